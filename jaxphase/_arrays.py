@@ -1,0 +1,137 @@
+"""Array helpers that are safe at zero, in any units, and on traced values."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Shape = tuple[int, ...]
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every leaf's value can be read on this host."""
+    return all(_is_readable(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def _is_readable(leaf: Any) -> bool:
+    if not isinstance(leaf, jax.Array):
+        return True
+    try:
+        return leaf.is_fully_addressable or leaf.is_fully_replicated
+    except (AttributeError, jax.errors.ConcretizationTypeError):
+        return False
+
+
+def is_tracing() -> bool:
+    """Whether JAX is staging operations out, as under `jit`, even those on constants."""
+    return not is_concrete(jax.device_put(np.float32(0)))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for values at hand, which compiles nothing; `jax.numpy` for traced ones."""
+    return np if is_concrete(trees) else jnp
+
+
+def power(x: Array) -> Array:
+    """`abs(x) ** 2`, with a derivative at zero."""
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+
+
+def root(x: Array) -> Array:
+    """The square root, with value and derivative 0 where `x <= 0`."""
+    positive = ~(x <= 0)
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1)), 0)
+
+
+def modulus(x: Array) -> Array:
+    """`abs(x)`, with derivative 0 at zero."""
+    if not jnp.iscomplexobj(x):
+        return jnp.abs(x)
+    return jnp.where(x == 0, 0, jnp.abs(jnp.where(x == 0, 1, x)))
+
+
+def norm(x: Array) -> Array:
+    """The Euclidean norm of values of moderate size, with derivative 0 at zero."""
+    return root(jnp.sum(power(x)))
+
+
+def wide_norm(x: Array) -> Array:
+    """The Euclidean norm of values whose squares may leave the dtype's range."""
+    peak = lax.stop_gradient(nonzero(jnp.max(jnp.abs(x))))
+    return peak * norm(times(x, 1 / peak))
+
+
+def nonzero(x: Array) -> Array:
+    """`x` with zeros replaced by ones: a safe divisor."""
+    return jnp.where(x == 0, 1, x)
+
+
+def times(x: Array, factor: Any) -> Array:
+    """`x * factor` for a real factor, in the dtype of `x` even under strict promotion."""
+    factor = jnp.asarray(factor, x.real.dtype)
+    return lax.complex(x.real * factor, x.imag * factor) if jnp.iscomplexobj(x) else x * factor
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The real inner product."""
+    return jnp.sum((a.conj() * b).real)
+
+
+def count(mask: Array, dtype: Any) -> Array:
+    """The number of True entries, as a `dtype`."""
+    return jnp.sum(mask.astype(dtype), dtype=dtype)
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`where` over two pytrees; `condition` spans the leading axes of every leaf."""
+
+    def pick(a: Any, b: Any) -> Any:
+        xp = namespace(condition, a, b)
+        trailing = (1,) * (xp.ndim(a) - xp.ndim(condition))
+        return xp.where(xp.reshape(condition, xp.shape(condition) + trailing), a, b)
+
+    return jax.tree.map(pick, if_true, if_false)
+
+
+def take(tree: Any, index: Any) -> Any:
+    """Index every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def mirror(x: Any, ndim: int) -> Any:
+    """`x[-j]` over the trailing `ndim` axes, with periodic indices."""
+    xp = np if isinstance(x, np.ndarray) else jnp
+    axes = tuple(range(-ndim, 0))
+    return xp.roll(xp.flip(x, axes), (1,) * ndim, axes)
+
+
+def as_key(key: Any) -> Array:
+    """A typed PRNG key from a key of either style, an integer seed, or None (seed 0)."""
+    if key is None or isinstance(key, int | np.integer):
+        return jax.random.key(0 if key is None else int(key))
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise TypeError(
+        f"key must be one JAX random key or an integer seed, not {key!r}; "
+        "pass jax.random.key(0), and use jax.vmap for several keys."
+    )
+
+
+def as_count(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> int:
+    """`value` as a Python integer in `[least, most]`, or an error that names it."""
+    if not is_concrete(value):
+        raise TypeError(f"{name} sets array shapes, so it cannot be traced; pass a Python int.")
+    array = np.asarray(value)
+    whole = array.dtype.kind in "iuf" and array.shape == () and float(array).is_integer()
+    if not whole and type(value) is not int:
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if not least <= int(value) <= most:
+        raise ValueError(
+            f"{name} is {int(value):,}; it must be at least {least} and at most {most:,}."
+        )
+    return int(value)

@@ -1,0 +1,133 @@
+"""The training loss of a slice of problems, and two estimates of its gradient."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxphase._arrays import nonzero
+from jaxphase._learn.parameters import Coordinates
+from jaxphase._loops import scan_steps
+from jaxphase._model import build_model, random_start, to_grid
+from jaxphase._problem import Problem
+from jaxphase._pytree import Node, static
+from jaxphase.metrics import relative_error
+from jaxphase.solvers import Solver
+from jaxphase.solvers._base import needs_whole_grid
+
+Loss = Callable[[Array, Problem, Array | None], Array]
+
+_PERTURBATION = 0.06
+# Beyond this many stored samples a run, the backward pass recomputes instead.
+_CHECKPOINT_ABOVE = 2**15
+
+
+class Example(NamedTuple):
+    """One problem, its true signal if known, and the raw key of its starts."""
+
+    problem: Problem
+    truth: Array | None
+    key: Array
+
+
+class Objective(Node):
+    """A soft minimum, over a problem's restarts, of the error of the truncated estimate.
+
+    Only the best restart matters to a user, and the mean error rewards timid schedules that
+    never solve anything.
+    """
+
+    coordinates: Coordinates
+    temperature: Any
+    steps: int = static()
+    restarts: int = static()
+    loss: Loss | None = static()
+
+    def error(self, solver: Solver, example: Example, key: Array) -> Array:
+        """The error of one restart."""
+        model = build_model(example.problem, needs_whole_grid(solver))
+        state = solver.init(model, random_start(model, key), jax.random.fold_in(key, 1))
+        state, _ = scan_steps(
+            lambda state, k: (solver.step(model, state, k), jnp.int32(0)),
+            state,
+            self.steps,
+            checkpoint=self.steps * model.size > _CHECKPOINT_ABOVE,
+        )
+        x = model.truncate(solver.estimate(model, state, jnp.int32(self.steps)))
+        if self.loss is not None:
+            value = jnp.asarray(self.loss(to_grid(model, x), example.problem, example.truth))
+            if value.shape != ():
+                raise ValueError(f"loss returned shape {value.shape}; it must return a scalar.")
+            return value.astype(model.scale.dtype)
+        if example.truth is not None:
+            # A wrong signal's error is about five times its residual: keep one temperature.
+            return relative_error(to_grid(model, x), example.truth) / 5
+        return model.residual(model.lift(x))
+
+    def keys(self, example: Example) -> Array:
+        """One key a restart."""
+        return jax.random.split(jax.random.wrap_key_data(example.key), self.restarts)
+
+    def soft_minimum(self, errors: Array) -> Array:
+        """The loss of a problem. A restart that overflowed counts as the worst of the others."""
+        finite = jnp.isfinite(errors)
+        worst = jnp.max(errors, where=finite, initial=-jnp.inf)
+        errors = jnp.where(finite, errors, lax.stop_gradient(worst))
+        temperature = jnp.asarray(self.temperature, errors.dtype)
+        best = lax.stop_gradient(jnp.min(errors))
+        return best - temperature * jnp.log1p(jnp.mean(jnp.expm1((best - errors) / temperature)))
+
+    def value(self, offsets: Array, example: Example) -> Array:
+        """The loss of one problem."""
+        solver = self.coordinates.solver(offsets)
+        errors = jax.vmap(lambda key: self.error(solver, example, key))(self.keys(example))
+        return self.soft_minimum(errors)
+
+
+def values(shared: tuple[Objective, Array], examples: Example) -> Array:
+    """The loss of each problem."""
+    objective, offsets = shared
+    return jax.vmap(lambda example: objective.value(offsets, example))(examples)
+
+
+def backpropagated(shared: tuple[Objective, Array], examples: Example) -> tuple[Array, Array]:
+    """Each problem's loss and gradient, with every restart's gradient clipped on its own.
+
+    A restart that passes near a zero of the spectrum, or between two basins, has a huge gradient
+    that says nothing about the others. Clipping the sum would keep its direction.
+    """
+    objective, offsets = shared
+
+    def of_problem(example: Example) -> tuple[Array, Array]:
+        def error(offsets: Array, key: Array) -> Array:
+            return objective.error(objective.coordinates.solver(offsets), example, key)
+
+        of_restarts = jax.vmap(jax.value_and_grad(error), (None, 0))
+        errors, gradients = of_restarts(offsets, objective.keys(example))
+        sizes = jnp.sqrt(jnp.sum(gradients**2, (1, 2)))
+        usable = jnp.isfinite(sizes)
+        limit = jnp.quantile(jnp.where(usable, sizes, 0), 0.5)
+        loss, weights = jax.value_and_grad(objective.soft_minimum)(errors)
+        weights *= jnp.minimum(1, limit / nonzero(sizes))
+        return loss, jnp.sum(weights[:, None, None] * gradients, 0, where=usable[:, None, None])
+
+    return jax.vmap(of_problem)(examples)
+
+
+def evolved(shared: tuple[Objective, Array], examples: Example) -> tuple[Array, Array]:
+    """Each problem's loss, and an antithetic estimate of the Gaussian-smoothed gradient.
+
+    It needs no derivative, so it is blind to chaos, and sees through hard thresholds.
+    """
+    objective, offsets = shared
+
+    def of_problem(example: Example) -> tuple[Array, Array]:
+        key = jax.random.fold_in(jax.random.wrap_key_data(example.key), objective.restarts)
+        direction = jax.random.normal(key, offsets.shape, offsets.dtype)
+        pair = jnp.stack([offsets + _PERTURBATION * direction, offsets - _PERTURBATION * direction])
+        ahead, behind = jax.vmap(objective.value, (0, None))(pair, example)
+        return (ahead + behind) / 2, direction * (ahead - behind) / (2 * _PERTURBATION)
+
+    return jax.vmap(of_problem)(examples)

@@ -1,0 +1,79 @@
+"""The unit-free coordinates in which schedules are trained."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxphase._pytree import Node, map_schedules, schedules, static
+from jaxphase.solvers import Solver
+
+# Where, as fractions of the run, a schedule may bend. The last steps differ most from the rest.
+_KNOTS = (0.0, 0.12, 0.3, 0.55, 0.78, 0.92, 1.0)
+_SINGLE_STEP_WEIGHT = 0.25
+
+
+class Coordinates(Node):
+    """Maps a table of offsets, one row a trained schedule, to a solver.
+
+    A row combines the columns of `basis`: a constant, piecewise-linear bumps, and single steps.
+    Moving smooth combinations first learns far faster than moving every step on its own.
+    Non-negative schedules are multiplied by the exponential, so they keep their sign and units.
+    """
+
+    start: Solver
+    basis: Any
+    names: tuple[str, ...] = static()
+    per_step: bool = static()
+
+    def origin(self) -> np.ndarray:
+        """The offsets that give `start`."""
+        return np.zeros((len(self.names), self.basis.shape[1]), self.basis.dtype)
+
+    def solver(self, offsets: Array) -> Solver:
+        """The solver at `offsets`."""
+        rows = jnp.matmul(offsets, self.basis.T, precision=lax.Precision.HIGHEST)
+
+        def moved(name: str, values: Any, nonnegative: bool) -> Any:
+            if name not in self.names:
+                return values
+            values, row = jnp.asarray(values, rows.dtype), rows[self.names.index(name)]
+            if self.per_step:
+                values = jnp.take(values.ravel(), jnp.arange(len(row)), mode="clip")
+            else:
+                row = row[0]
+            if nonnegative:
+                return values * jnp.exp(jnp.clip(row, -20, 20))
+            # Bounds are in the signal's units; every other signed schedule is a pure number.
+            return values + row * (jnp.abs(values) if name.endswith(("lower", "upper")) else 1)
+
+        return map_schedules(moved, self.start)
+
+
+def trained_names(solver: Solver, frozen: Iterable[str] | str) -> tuple[str, ...]:
+    """The dotted paths of the schedules that are not `frozen`."""
+    names = list(schedules(solver))
+    kept = names
+    for pattern in [frozen] if isinstance(frozen, str) else frozen:
+        matches = [name for name in names if f".{pattern}." in f".{name}."]
+        if not matches:
+            raise ValueError(f"frozen names {pattern!r}, but the solver's schedules are {names}.")
+        kept = [name for name in kept if name not in matches]
+    if not kept:
+        raise ValueError(
+            f"{solver!r} has nothing to learn; give it a prior such as L1(0.2), or freeze less."
+        )
+    return tuple(kept)
+
+
+def make_basis(steps: int, per_step: bool, single_steps: bool, dtype: Any) -> np.ndarray:
+    """The columns of `Coordinates.basis`."""
+    if not per_step:
+        return np.ones((1, 1), dtype)
+    time = np.linspace(0, 1, steps)
+    columns = [np.ones(steps), *(np.interp(time, _KNOTS, unit) for unit in np.eye(len(_KNOTS)))]
+    if single_steps:
+        columns += list(_SINGLE_STEP_WEIGHT * np.eye(steps))
+    return np.stack(columns, 1).astype(dtype)

@@ -1,0 +1,38 @@
+"""Starting values of lambda that suit the data's units."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxphase._model import data_scale
+from jaxphase._problem import Problem
+from jaxphase._pytree import map_schedules, nodes
+from jaxphase.priors import L0Penalty
+from jaxphase.solvers import Solver
+
+
+def rescaled_solvers(solver: Solver, names: tuple[str, ...], problems: Problem) -> Iterator[Solver]:
+    """The solver with its trained lambdas moved, an octave apart, across the useful range.
+
+    A lambda that wipes out the signal, or does nothing, has no gradient to follow.
+    """
+    lambdas = [name for name in names if name.split(".")[-1] == "lam"]
+    if not lambdas:
+        return
+    norm = float(np.median(np.asarray(jax.jit(jax.vmap(data_scale))(problems))))
+    entry = norm / math.sqrt(problems.sparsity or math.prod(problems._box))
+    counts = any(isinstance(node, L0Penalty) for node in nodes(solver))
+    degree = max(node._objective_degree for node in nodes(solver) if isinstance(node, Solver))
+    reference = norm ** (degree - 2) * entry ** (2 if counts else 1)
+    for octave in range(-9, 3):
+
+        def moved(name: str, values: Any, _: bool, level: float = reference * 2.0**octave) -> Any:
+            if name not in lambdas:
+                return values
+            shape = np.asarray(values, float)
+            return level * (shape / shape.max() if shape.any() else shape + 1).clip(1e-3)
+
+        yield map_schedules(moved, solver)

@@ -1,0 +1,158 @@
+"""Run one function on many slices of work: on threads, or on the devices of a mesh.
+
+XLA's CPU backend spreads a small operation badly over cores. Whole slices, each small enough to
+stay in one core's cache and each dispatched from its own thread, scale with the core count.
+"""
+
+import concurrent.futures
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+_SCOPED_SETTINGS = ("enable_x64", "default_device", "numpy_dtype_promotion", "numpy_rank_promotion")
+
+
+def on_cpu() -> bool:
+    """Whether work runs on the CPU by default."""
+    return jax.default_backend() == "cpu"
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    usable = getattr(os, "sched_getaffinity", None)
+    return len(usable(0)) if usable else os.cpu_count() or 1
+
+
+def require_mesh(mesh: Any) -> None:
+    """Raise unless `mesh` is a mesh or None."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, not {mesh!r}; "
+            "pass jax.make_mesh((jax.device_count(),), ('work',))."
+        )
+
+
+@functools.cache
+def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
+    # Keyed by process, because a forked child has none of its parent's threads.
+    return concurrent.futures.ThreadPoolExecutor(core_count(), "jaxphase")
+
+
+def submit(function: Callable[..., Any], *args: Any) -> concurrent.futures.Future:
+    """Call on a worker thread, under the JAX settings that this thread's `with` blocks set."""
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SCOPED_SETTINGS}
+
+    def call() -> Any:
+        with contextlib.ExitStack() as stack:
+            for name, value in settings.items():
+                if getattr(jax.config, f"jax_{name}") != value:
+                    stack.enter_context(getattr(jax, name)(value))
+            return function(*args)
+
+    return _pool(os.getpid()).submit(call)
+
+
+def map_on_threads(
+    function: Callable[[Any, threading.Event], Any],
+    items: Sequence[Any],
+    while_waiting: Callable[[], None] = lambda: None,
+) -> list[Any]:
+    """`[function(item, cancelled) for item in items]`. An interrupt sets `cancelled`."""
+    cancelled = threading.Event()
+    futures = [submit(function, item, cancelled) for item in items]
+    try:
+        while concurrent.futures.wait(futures, 0.2).not_done:
+            while_waiting()
+        return [future.result() for future in futures]
+    finally:
+        cancelled.set()
+        for future in futures:
+            future.cancel()
+
+
+_traced: set[Any] = set()
+_tracing_lock = threading.Lock()
+
+
+@contextlib.contextmanager
+def compiled_once(function: Any, args: Any) -> Iterator[None]:
+    """Let one thread alone make the first call of a jitted function with such arguments."""
+    leaves, structure = jax.tree.flatten(args)
+    signature = function, structure, tuple((np.shape(x), getattr(x, "dtype", None)) for x in leaves)
+    if signature in _traced:
+        yield
+        return
+    with _tracing_lock:
+        yield
+        _traced.add(signature)
+
+
+def call(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a jitted function from a worker thread, and wait for its result."""
+    with compiled_once(function, args):
+        outputs = function(*args)
+    return jax.block_until_ready(outputs)
+
+
+def map_slices(function: Callable[[Any, Any], Any], shared: Any, slices: Any, mesh: Mesh | None) -> Any:
+    """`function(shared, slice)` along the leading axis of `slices`, under tracing.
+
+    With a mesh, the axis must divide by its size, and every device ends up with every result.
+    """
+
+    def local(shared: Any, slices: Any) -> Any:
+        return lax.map(lambda one: function(shared, one), slices)
+
+    if mesh is None:
+        return local(shared, slices)
+    axes = mesh.axis_names
+
+    def gathered(shared: Any, slices: Any) -> Any:
+        return lax.all_gather(local(shared, slices), axes, tiled=True)
+
+    return jax.shard_map(
+        gathered,
+        mesh=_automatic(mesh),
+        in_specs=(PartitionSpec(), PartitionSpec(axes)),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )(shared, slices)
+
+
+def _automatic(mesh: Mesh) -> Mesh:
+    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+
+
+_map_slices_jitted = jax.jit(map_slices, static_argnums=(0, 3))
+
+
+def map_on_mesh(function: Callable[[Any, Any], Any], shared: Any, slices: Any, mesh: Mesh) -> Any:
+    """`map_slices` from and to host arrays, which must be the same in every process."""
+
+    def placed(tree: Any, spec: PartitionSpec) -> Any:
+        sharding = NamedSharding(_automatic(mesh), spec)
+        return jax.tree.map(
+            lambda x: jax.make_array_from_callback(x.shape, sharding, lambda index: x[index]),
+            to_host(tree),
+        )
+
+    shared, slices = placed(shared, PartitionSpec()), placed(slices, PartitionSpec(mesh.axis_names))
+    return to_host(_map_slices_jitted(function, shared, slices, mesh))
+
+
+def to_host(tree: Any) -> Any:
+    """Every leaf as a NumPy array."""
+    return jax.tree.map(np.asarray, tree)
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    """Host pytrees, stacked along a new leading axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

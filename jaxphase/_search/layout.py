@@ -1,0 +1,44 @@
+"""How much runs side by side."""
+
+import math
+from typing import NamedTuple
+
+from jax.sharding import Mesh
+
+from jaxphase import _parallel
+from jaxphase._problem import Problem
+
+# Samples of the grid, over all lanes of a slice, that keep one CPU core fast.
+_SLICE_SAMPLES = 2**15
+_MOST_LANES = 256
+_ACCELERATOR_WIDENING = 128
+_GROUP_SAMPLES = 2**16
+
+
+class Layout(NamedTuple):
+    """A round runs `slices` slices of `teams` attempts each, for `group` problems at a time."""
+
+    teams: int
+    slices: int
+    group: int
+
+
+def slice_lanes(problem: Problem) -> int:
+    """How many runs on this grid fill a slice on a CPU."""
+    return min(_MOST_LANES, max(1, _SLICE_SAMPLES // math.prod(problem.grid)))
+
+
+def lay_out(problem: Problem, lanes: int, attempts: int, mesh: Mesh | None) -> Layout:
+    """The layout for a flat batch whose problems each get `attempts` attempts of `lanes` lanes."""
+    (problems,) = problem.batch
+    devices = _parallel.core_count() if mesh is None else mesh.size
+    teams = max(1, slice_lanes(problem) // lanes)
+    if not _parallel.on_cpu():
+        devices = 1 if mesh is None else mesh.size
+        teams = max(1, _ACCELERATOR_WIDENING * _SLICE_SAMPLES // (lanes * math.prod(problem.grid)))
+    total = problems * attempts
+    teams = min(teams, -(-total // devices))
+    slices = devices if mesh is not None else min(devices, -(-total // teams))
+    group = max(_GROUP_SAMPLES // math.prod(problem.grid), teams * slices)
+    group = min(group - group % (teams * slices), 16 * teams * slices)
+    return Layout(teams, slices, min(problems, group))

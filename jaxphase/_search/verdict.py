@@ -1,0 +1,82 @@
+"""Decide, from the data alone, whether a signal is the answer."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import xlogy
+
+from jaxphase._arrays import count, nonzero, root
+from jaxphase._model import Model, Signal
+from jaxphase._status import Status
+
+# Residuals up to here are rounding: that of single precision, or of six printed digits.
+ROUNDING = 2e-5
+# How many standard errors the misfit's variance may exceed the noise's by, and limits on that.
+_TOLERATED_ERRORS = 2.8
+_LEAST_EXCESS, _MOST_EXCESS = 1.25, 3.0
+# What the fit must gain over chance for each unknown, in nats, beyond naming its position.
+_EVIDENCE_PER_UNKNOWN = 1.3
+
+
+def judge(model: Model, x: Signal, noise: Array | None, unsolved: Array, unique: bool) -> Array:
+    """The status of `x`, or `unsolved` if nothing speaks for it.
+
+    `noise` is in the user's units. With `unique`, even an exact fit must have fewer unknowns than
+    the data have independent values.
+    """
+    dtype = model.scale.dtype
+    weights = jnp.sum(model._weights, 0)
+
+    def mean(values: Array, weights: Array = weights) -> Array:
+        return jnp.sum(weights * values) / nonzero(jnp.sum(weights))
+
+    def both_sides(values: Array) -> Array:
+        return jnp.sum(model._weights * values, 0) / nonzero(weights)
+
+    nonzeros = count(x.box != 0, dtype)
+    unknowns = nonzeros * (1 if model.real else 2)
+    values = jnp.sum(jnp.max(model._weights, 0))
+    freedom = jnp.maximum(values - unknowns, 1)
+    intensity = both_sides(model._amplitudes**2)
+    misfit = mean((x.spectrum.power - intensity) ** 2) * values / freedom
+
+    # For a real signal, half the difference of I[j] and I[-j] is noise, and as large as the
+    # noise in their mean.
+    paired = jnp.where(jnp.min(model._weights, 0) > 0, weights, 0)
+    half_gap = (model._amplitudes[0] - model._amplitudes[-1]) / 2
+    asymmetry = 2 * half_gap * both_sides(model._amplitudes)
+    asymmetric = mean(half_gap**2, paired) > (ROUNDING / 4) ** 2
+    if noise is None:
+        known, variance = asymmetric, mean(asymmetry**2, paired)
+        # Noise that grows with the intensity is in effect sampled by fewer entries.
+        evenness = jnp.minimum(1, 3 * variance**2 / nonzero(mean(asymmetry**4, paired)))
+        error = (2 / freedom + 4 / nonzero(jnp.sum(paired))) / nonzero(evenness)
+    else:
+        known, error = jnp.asarray(True), 2 / freedom
+        variance = (noise / model.scale / model.scale) ** 2 * jnp.where(asymmetric, 0.5, 1)
+    excess = jnp.clip(jnp.exp(_TOLERATED_ERRORS * jnp.sqrt(error)), _LEAST_EXCESS, _MOST_EXCESS)
+    within_noise = known & (misfit <= excess * variance)
+    # The brightest entries decide that test, so the faint ones get a say too.
+    amplitude_misfit = mean((root(x.spectrum.power) - both_sides(model._amplitudes)) ** 2)
+    within_noise &= ~asymmetric | (amplitude_misfit <= 3 * excess * mean(half_gap**2, paired))
+
+    # In 1-D the autocorrelation has only as many lags as the signal spans.
+    if len(model.shape) == 1:
+        used = x.box != 0
+        span = (len(used) - jnp.argmax(used[::-1]) - jnp.argmax(used)).astype(dtype)
+        values = jnp.minimum(values, span * (1 if model.real else 2))
+    size = jnp.asarray(math.prod(model.shape), dtype)
+    size = size if model.mask is None else count(model.mask, dtype)
+    empty = size - nonzeros
+    positions = xlogy(size, size) - xlogy(nonzeros, nonzeros) - xlogy(empty, empty)
+    chance, floor = mean(intensity) ** 2, jnp.where(within_noise, variance, 0) + ROUNDING**2
+    gain = (values - unknowns) / 2 * jnp.log(chance / jnp.maximum(misfit, floor))
+    convincing = (values > unknowns) & (gain > positions + _EVIDENCE_PER_UNKNOWN * unknowns)
+
+    exact = model.residual(x) <= ROUNDING
+    determined = (values > unknowns) | (nonzeros <= 2) | (not unique)
+    status = jnp.where(convincing & ~known, Status.UNVERIFIED, unsolved)
+    status = jnp.where(within_noise, jnp.where(convincing, Status.SOLVED, Status.AMBIGUOUS), status)
+    status = jnp.where(exact, jnp.where(determined, Status.SOLVED, Status.AMBIGUOUS), status)
+    return status.astype(jnp.int32)

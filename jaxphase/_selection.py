@@ -1,0 +1,65 @@
+"""Exact selection of the k largest entries, without sorting."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxphase._arrays import count
+
+
+def keep_largest(x: Array, k: int) -> Array:
+    """Zero all but the `k` entries of largest modulus. Ties go to the lowest index."""
+    if k >= x.size:
+        return x
+    return jnp.where(largest(jnp.abs(x), k), x, 0)
+
+
+def largest(values: Array, k: int | Array) -> Array:
+    """Mask of the `k` largest of non-negative `values`; zeros may be left out."""
+    flat = lax.stop_gradient(values).ravel()
+    if isinstance(k, int):
+        # A data-dependent loop makes an accelerator wait for the host; its top_k is fast.
+        mask = lax.platform_dependent(
+            flat, cpu=lambda v: _by_bisection(v, k), default=lambda v: _by_top_k(v, k)
+        )
+    else:
+        mask = _by_bisection(flat, k)
+    return mask.reshape(values.shape)
+
+
+def _by_top_k(values: Array, k: int) -> Array:
+    return jnp.zeros(values.shape, bool).at[lax.top_k(values, min(k, values.size))[1]].set(True)
+
+
+def _by_bisection(values: Array, k: int | Array) -> Array:
+    # Non-negative floats order like their bit patterns, so the search ends exactly.
+    info = jnp.finfo(values.dtype)
+    bits = lax.bitcast_convert_type(values, jnp.dtype(f"int{info.bits}"))
+    two_octaves = 2 << info.nmant
+    # Float sums vectorise better than integer ones, and are exact this far.
+    tally = jnp.float32 if values.size <= 2**24 else jnp.int32
+    wanted = jnp.asarray(k, tally)
+
+    def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        pivot = jnp.maximum(low + (high - low) // 2, high - two_octaves)
+        above = count(bits > pivot, tally)
+        return jnp.where(above >= wanted, pivot, low), jnp.where(above <= wanted, pivot, high)
+
+    top = jnp.where(count(bits > 0, tally) > wanted, jnp.max(bits), 0)
+    low, high = lax.while_loop(lambda b: b[1] - b[0] > 1, narrow, (jnp.zeros_like(top), top))
+
+    # An open bracket means ties at `high`: bisect the index up to which they are kept.
+    index = jnp.arange(values.size, dtype=jnp.int32)
+
+    def kept(end: Array) -> Array:
+        return (bits > high) | ((bits == high) & (index < end))
+
+    def narrow_ties(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        first, last = bracket
+        middle = first + (last - first + 1) // 2
+        fits = count(kept(middle), tally) <= wanted
+        return jnp.where(fits, middle, first), jnp.where(fits, last, middle - 1)
+
+    last = jnp.where(low < high, jnp.int32(values.size), jnp.int32(0))
+    end, _ = lax.while_loop(lambda b: b[0] < b[1], narrow_ties, (jnp.zeros_like(last), last))
+    return kept(end)

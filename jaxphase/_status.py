@@ -1,0 +1,36 @@
+"""How a run ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The values of `result.status`. Only `SOLVED` sets `result.solved`."""
+
+    SOLVED = 0
+    STALLED = 1
+    OUT_OF_STEPS = 2
+    UNVERIFIED = 3
+    AMBIGUOUS = 4
+    BAD_INPUT = 5
+    DIVERGED = 6
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SOLVED: "x explains the data down to their noise or to rounding.",
+    Status.STALLED: "the solver stopped moving without explaining the data; try more restarts, "
+    "or solve(problem) with no solver. An L1 prior always leaves some bias.",
+    Status.OUT_OF_STEPS: "the steps ran out before the data were explained; raise max_steps, or "
+    "check the support and sparsity.",
+    Status.UNVERIFIED: "x fits far better than chance, but not to rounding, and the noise is "
+    "unknown; pass noise=, or check the answer on held-out data.",
+    Status.AMBIGUOUS: "x explains the data, but other signals may do so too; a tighter support, a "
+    "lower sparsity or less noise would tell them apart.",
+    Status.BAD_INPUT: "a traced value was invalid (NaN, inf, a negative parameter, an empty "
+    "support or nothing measured); call outside jit for the exact cause.",
+    Status.DIVERGED: "the iterates became NaN or inf; check the solver's parameters and prior.",
+}

@@ -1,0 +1,125 @@
+"""Priors on the entries of the signal."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxphase._arrays import as_count, count, is_concrete, modulus, nonzero, times
+from jaxphase._pytree import Schedule, schedule, static
+from jaxphase._selection import keep_largest
+from jaxphase._support import as_mask
+from jaxphase.priors._base import Prior, as_signal, weight
+
+
+class L1(Prior):
+    """`g(x) = lam * norm(x, 1)`, whose prox is soft thresholding.
+
+    >>> import jaxphase as jp
+    >>> jp.priors.L1(1.0).prox([3.0, -0.5, -2.0]).tolist()
+    [2.0, 0.0, -1.0]
+    """
+
+    _needs_grid = False
+    lam: Schedule = schedule(nonnegative=True)
+
+    def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
+        x = as_signal(x)
+        threshold = weight(self.lam, x, step)
+        if not jnp.iscomplexobj(x):
+            return x - jnp.clip(x, -threshold, threshold)
+        size = modulus(x)
+        return times(x, jnp.where(size > threshold, 1 - threshold / nonzero(size), 0))
+
+    def penalty(self, x: Array) -> Array:
+        x = as_signal(x)
+        return weight(self.lam, x) * jnp.sum(modulus(x))
+
+
+class L0(Prior):
+    """At most `k` nonzeros. The prox keeps the largest; ties go to the lowest index.
+
+    >>> import jaxphase as jp
+    >>> jp.priors.L0(2).prox([3.0, -0.5, -2.0]).tolist()
+    [3.0, 0.0, -2.0]
+    """
+
+    _needs_grid = False
+    k: int = static()
+
+    def __post_init__(self) -> None:
+        vars(self)["k"] = as_count("L0's sparsity k", self.k)
+
+    def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
+        return keep_largest(as_signal(x), self.k)
+
+
+class L0Penalty(Prior):
+    """`g(x) = lam * count_nonzero(x)`, whose prox zeroes entries up to `sqrt(2 * lam)`."""
+
+    _needs_grid = False
+    lam: Schedule = schedule(nonnegative=True)
+
+    def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
+        x = as_signal(x)
+        return jnp.where(jnp.abs(x) > jnp.sqrt(2 * weight(self.lam, x, step)), x, 0)
+
+    def penalty(self, x: Array) -> Array:
+        size = jnp.abs(as_signal(x))
+        # A round trip through a basis leaves rounding errors where the zeros were.
+        floor = 16 * jnp.finfo(size.dtype).eps * jnp.max(size)
+        return weight(self.lam, size) * count(size > floor, size.dtype)
+
+
+class Box(Prior):
+    """`lower <= x <= upper`, entry by entry. A bound of None is open. For real signals."""
+
+    _needs_grid = False
+    lower: Schedule | None = schedule(None)
+    upper: Schedule | None = schedule(None)
+
+    def __post_init__(self) -> None:
+        for name, open_end in (("lower", -np.inf), ("upper", np.inf)):
+            if isinstance(bound := getattr(self, name), float) and bound == open_end:
+                vars(self)[name] = None
+        super().__post_init__()
+        bounds: Any = (self.lower, self.upper)
+        if all(bound is not None for bound in bounds) and is_concrete(bounds):
+            steps = np.arange(max(map(np.size, bounds)))
+            lower, upper = (np.take(np.asarray(bound), steps, mode="clip") for bound in bounds)
+            if (lower > upper).any():
+                raise ValueError("Box's lower bound is above its upper bound; swap them.")
+
+    def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
+        x = _real_signal(self, x)
+        return jnp.clip(x, *(b if b is None else weight(b, x) for b in (self.lower, self.upper)))
+
+
+class NonNegative(Prior):
+    """`x >= 0`. For real signals."""
+
+    _needs_grid = False
+
+    def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
+        return jnp.maximum(_real_signal(self, x), 0)
+
+
+class Support(Prior):
+    """`x = 0` wherever the boolean `mask` is False."""
+
+    mask: Any
+
+    def __post_init__(self) -> None:
+        vars(self)["mask"] = as_mask("Support's mask", self.mask, (), np.shape(self.mask))
+
+    def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
+        x = as_signal(x)
+        return jnp.where(as_mask("Support's mask", self.mask, (), x.shape), x, 0)
+
+
+def _real_signal(prior: Prior, x: Array) -> Array:
+    if jnp.iscomplexobj(x := as_signal(x)):
+        raise TypeError(f"{type(prior).__name__} needs a real signal; drop it, or pass real=True.")
+    return x

@@ -1,0 +1,23 @@
+"""The algorithms: each a frozen pytree of hyperparameters with pure `init`, `step`, `estimate`.
+
+To write your own, subclass `Solver` and use the operations of `Model`.
+"""
+
+from jaxphase._model import Model, Signal
+from jaxphase._pytree import at_step, schedule, static
+from jaxphase.solvers._base import Solver
+from jaxphase.solvers._chain import Chain
+from jaxphase.solvers._fienup import Fienup
+from jaxphase.solvers._fistaph import FISTAPH
+from jaxphase.solvers._gespar import GESPAR
+from jaxphase.solvers._learned import LearnedFISTAPH
+from jaxphase.solvers._missing_power import LimitMissingPower
+from jaxphase.solvers._reflections import HIO, RAAR, RRR, DifferenceMap
+from jaxphase.solvers._shrinkwrap import Shrinkwrap
+from jaxphase.solvers._wirtinger import WirtingerFlow
+
+__all__ = [
+    "FISTAPH", "GESPAR", "HIO", "RAAR", "RRR", "Chain", "DifferenceMap", "Fienup",
+    "LearnedFISTAPH", "LimitMissingPower", "Model", "Shrinkwrap", "Signal", "Solver",
+    "WirtingerFlow", "at_step", "schedule", "static",
+]

@@ -1,0 +1,101 @@
+"""The interface of a solver."""
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxphase._arrays import norm
+from jaxphase._model import Model, Signal
+from jaxphase._pytree import Node, nodes
+from jaxphase.priors import InBasis, Prior
+
+
+class Solver(Node):
+    """One algorithm, for one start of one problem. The loops, restarts and batches are shared.
+
+    A subclass declares its hyperparameters as fields and defines `init`, `step` and `estimate`.
+    The state is any pytree of arrays, and `k` counts the steps already taken.
+    """
+
+    # The powers of the signal's unit in which `objective` and `progress` are measured.
+    _objective_degree: ClassVar[int] = 2
+    _progress_degree: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        prior = getattr(self, "prior", None)
+        if prior is not None and not isinstance(prior, Prior):
+            raise TypeError(
+                f"{type(self).__name__}'s prior must be a prior or None, not {prior!r}; "
+                "pass one such as jaxphase.priors.L1(0.2), or wrap a prox in priors.Custom."
+            )
+
+    def init(self, model: Model, start: Signal, key: Array) -> Any:
+        """The state before the first step."""
+        raise NotImplementedError(f"{type(self).__name__} must define init(model, start, key).")
+
+    def step(self, model: Model, state: Any, k: Array) -> Any:
+        """The state after step `k`."""
+        raise NotImplementedError(f"{type(self).__name__} must define step(model, state, k).")
+
+    def estimate(self, model: Model, state: Any, k: Array) -> Array:
+        """The answer, in the box, after `k` steps."""
+        raise NotImplementedError(f"{type(self).__name__} must define estimate(model, state, k).")
+
+    def objective(self, model: Model, state: Any, k: Array) -> Array:
+        """What the solver minimises, after `k` steps: by default `F` of the estimate."""
+        x = self.estimate(model, state, k)
+        return model.misfit(model.lift(x)) + model.penalty(getattr(self, "prior", None), x, k)
+
+    def progress(self, model: Model, before: Any, after: Any, k: Array) -> Array:
+        """A run stops when this falls below `tol`: by default, the estimate's move in step `k`."""
+        return norm(self.estimate(model, after, k + 1) - self.estimate(model, before, k))
+
+    def _planned_steps(self) -> int | None:
+        """The length of a run, for a solver that has one of its own."""
+        return None
+
+    def _with_schedules(self, steps: int) -> Self:
+        """The same solver, with implicit schedules written out so that they can be trained."""
+        return self
+
+
+class Wrapper(Solver):
+    """A solver that runs another on a changed model."""
+
+    solver: Solver
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_solver(self.solver)
+
+    def progress(self, model: Model, before: Any, after: Any, k: Array) -> Array:
+        return never(model)
+
+    def _planned_steps(self) -> int | None:
+        return self.solver._planned_steps()
+
+    def _with_schedules(self, steps: int) -> Self:
+        return self.replace(solver=self.solver._with_schedules(steps))
+
+
+def never(model: Model) -> Array:
+    """The `progress` of a run that must not stop."""
+    return jnp.full_like(model.scale, jnp.inf)
+
+
+def require_solver(value: Any) -> None:
+    """Raise unless `value` is a `Solver`."""
+    if not isinstance(value, Solver):
+        raise TypeError(
+            f"solver must be a solver instance, not {value!r}; pass one such as "
+            "jaxphase.FISTAPH(jaxphase.priors.L1(0.2))."
+        )
+
+
+def needs_whole_grid(tree: Any) -> bool:
+    """Whether a prior in `tree` must see the whole grid rather than the support's box."""
+    found = list(nodes(tree))
+    on_coefficients = {id(n) for b in found if isinstance(b, InBasis) for n in nodes(b.prior)}
+    return any(isinstance(n, Prior) and n._needs_grid and id(n) not in on_coefficients for n in found)

@@ -1,0 +1,94 @@
+"""Solvers run one after another."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxphase._arrays import as_count
+from jaxphase._model import Model, Signal
+from jaxphase._pytree import static
+from jaxphase.solvers._base import Solver, never, require_solver
+
+
+class State(NamedTuple):
+    stages: tuple[Any, ...]
+    key: Array
+
+
+class Chain(Solver):
+    """Run each of `solvers` for its number of `steps`, `repeat` times over, as one solver.
+
+    Each stage starts from the estimate of the one before, at step 0 of its own schedules. A run
+    lasts `sum(steps) * repeat` steps unless `max_steps` says otherwise, and never stops early.
+
+    >>> import jaxphase as jp
+    >>> recipe = jp.Chain([jp.HIO(), jp.FISTAPH()], steps=[80, 20], repeat=3)
+    """
+
+    solvers: Sequence[Solver]
+    steps: Sequence[int] = static()
+    repeat: int = static(1)
+
+    def __post_init__(self) -> None:
+        lists = isinstance(self.solvers, Sequence) and np.ndim(self.steps) == 1
+        if not lists or len(self.solvers) != len(self.steps) or not self.solvers:
+            raise ValueError(
+                "Chain needs a list of solvers and as many step counts, "
+                "such as Chain([HIO(), FISTAPH()], steps=[80, 20])."
+            )
+        for solver in self.solvers:
+            require_solver(solver)
+        vars(self).update(
+            solvers=tuple(self.solvers),
+            steps=tuple(as_count("Chain's steps", steps) for steps in self.steps),
+            repeat=as_count("Chain's repeat", self.repeat),
+        )
+
+    def _locate(self, k: Array) -> tuple[Array, Array]:
+        """The stage that takes step `k`, and that stage's own count."""
+        firsts = jnp.asarray(np.cumsum([0, *self.steps[:-1]]), jnp.int32)
+        position = k % sum(self.steps)
+        stage = jnp.sum(position >= firsts, dtype=jnp.int32) - 1
+        return stage, position - firsts[stage]
+
+    def _switch(self, stage: Array, branch: Callable[[int], Any]) -> Any:
+        return lax.switch(stage, [lambda i=i: branch(i) for i in range(len(self.solvers))])
+
+    def init(self, model: Model, start: Signal, key: Array) -> State:
+        stages = tuple(solver.init(model, start, key) for solver in self.solvers)
+        return State(stages, jax.random.key_data(key))
+
+    def step(self, model: Model, state: State, k: Array) -> State:
+        stage, own_k = self._locate(k)
+
+        def advance(i: int) -> tuple[Any, ...]:
+            def take_over() -> Any:
+                done = jnp.int32(self.steps[i - 1])
+                x = self.solvers[i - 1].estimate(model, state.stages[i - 1], done)
+                key = jax.random.fold_in(jax.random.wrap_key_data(state.key), k)
+                return self.solvers[i].init(model, model.lift(x), key)
+
+            own = lax.cond((own_k == 0) & (k > 0), take_over, lambda: state.stages[i])
+            own = self.solvers[i].step(model, own, own_k)
+            return (*state.stages[:i], own, *state.stages[i + 1 :])
+
+        return State(self._switch(stage, advance), state.key)
+
+    def estimate(self, model: Model, state: State, k: Array) -> Array:
+        stage, own_k = self._locate(jnp.maximum(k - 1, 0))
+        done = jnp.minimum(own_k + 1, k)
+        return self._switch(stage, lambda i: self.solvers[i].estimate(model, state.stages[i], done))
+
+    def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
+        return never(model)
+
+    def _planned_steps(self) -> int:
+        return sum(self.steps) * self.repeat
+
+    def _with_schedules(self, steps: int) -> Self:
+        pairs = zip(self.solvers, self.steps, strict=True)
+        return self.replace(solvers=[solver._with_schedules(own) for solver, own in pairs])

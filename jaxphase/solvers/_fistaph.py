@@ -1,0 +1,113 @@
+"""FISTA for phase retrieval."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxphase._arrays import inner, norm, times
+from jaxphase._model import Model, Signal
+from jaxphase._pytree import Schedule, at_step, schedule, static
+from jaxphase.priors import Prior
+from jaxphase.solvers._base import Solver
+
+
+class State(NamedTuple):
+    z: Array
+    y: Array
+    # Each of the rest is carried only by the variant that needs it.
+    previous: Array | None
+    objective: Array | None
+    accepted: Array | None
+    age: Array | None
+
+
+def momentum_at(momentum: Schedule | None, k: Array, like: Array) -> Array:
+    """Entry `k` of a momentum schedule; None is the paper's `max(0, (k - 1) / (k + 2))`."""
+    if momentum is not None:
+        return at_step(momentum, k, like)
+    k = jnp.asarray(k, like.real.dtype)
+    return jnp.maximum(k - 1, 0) / (k + 2)
+
+
+def paper_momentum(steps: int) -> np.ndarray:
+    """The paper's momentum for the first `steps` steps."""
+    k = np.arange(steps)
+    return np.maximum(k - 1, 0) / (k + 2)
+
+
+class FISTAPH(Solver):
+    """Fienup's iteration with momentum (Pauwels, Beck, Eldar and Sabach, section IV).
+
+    From `y[0] = z[0] = P(x0)`::
+
+        z[k+1] = P(prox(Re y[k]))
+        y[k+1] = z[k+1] + a[k] (z[k+1] - z[k])
+
+    The estimate is `prox(Re z)`. It stops when the gradient mapping `y[k] - z[k+1]`, over the
+    support's box, has a norm below `tol`.
+
+    Args:
+        prior: `g`, on top of the problem's support and sign.
+        momentum: `a`; by default `max(0, (k - 1) / (k + 2))`.
+        printed: use the indices as the paper prints them, one step behind FISTA:
+            `y[k+1] = z[k] + a[k] (z[k] - z[k-1])`.
+        monotone: reject a step that raises the objective, and take a plain step next.
+        adaptive_restart: begin the momentum schedule again when a step goes against it
+            (O'Donoghue and Candes's gradient test).
+
+    >>> import jaxphase as jp
+    >>> jp.FISTAPH(jp.priors.L1([0.1, 0.2, 0.3]), momentum=0.9).prior
+    L1(lam=<3 values: 0.1 to 0.3>)
+    """
+
+    prior: Prior | None = None
+    momentum: Schedule | None = schedule(None)
+    printed: bool = static(False)
+    monotone: bool = static(False)
+    adaptive_restart: bool = static(False)
+
+    def init(self, model: Model, start: Signal, key: Array) -> State:
+        z = model.project(start).box
+        return State(
+            z,
+            z,
+            previous=z if self.printed else None,
+            objective=self._objective(model, z, jnp.int32(0)) if self.monotone else None,
+            accepted=jnp.asarray(True) if self.monotone else None,
+            age=jnp.int32(0) if self.adaptive_restart else None,
+        )
+
+    def step(self, model: Model, state: State, k: Array) -> State:
+        z = model.project(model.lift(model.prox(self.prior, state.y, k))).box
+        previous, objective, accepted, age = state[2:]
+        if objective is not None:
+            proposed = self._objective(model, z, k + 1)
+            # A plain step descends by itself, unless the prior has changed: never refuse it.
+            accepted = (proposed <= objective) | jnp.all(state.y == state.z)
+            z, objective = jnp.where(accepted, z, state.z), jnp.where(accepted, proposed, objective)
+        a = momentum_at(self.momentum, k if age is None else age, z)
+        if age is not None:
+            uphill = inner(state.y - z, z - state.z) > 0
+            a, age = jnp.where(uphill, 0, a), jnp.where(uphill, 0, age + 1)
+        if previous is None:
+            y = z + times(z - state.z, a)
+        else:
+            y, previous = state.z + times(state.z - previous, a), state.z
+        y = y if accepted is None else jnp.where(accepted, y, z)
+        return State(z, y, previous, objective, accepted, age)
+
+    def estimate(self, model: Model, state: State, k: Array) -> Array:
+        return model.prox(self.prior, state.z, k)
+
+    def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
+        mapping = norm(before.y - after.z)
+        return mapping if after.accepted is None else jnp.where(after.accepted, mapping, jnp.inf)
+
+    def _objective(self, model: Model, z: Array, k: Array) -> Array:
+        x = model.prox(self.prior, z, k)
+        return model.misfit(model.lift(x)) + model.penalty(self.prior, x, k)
+
+    def _with_schedules(self, steps: int) -> Self:
+        return self.replace(momentum=paper_momentum(steps)) if self.momentum is None else self

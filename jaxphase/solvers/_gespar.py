@@ -1,0 +1,131 @@
+"""GESPAR: greedy swaps around damped Gauss-Newton."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxphase._arrays import nonzero, norm, select, times
+from jaxphase._model import Model, Signal, both_sides
+from jaxphase.solvers._base import Solver
+
+_NEWTON_STEPS = 100
+_HALVINGS = 24
+# The authors' 1e-4, relative to the norm of their signals.
+_SMALLEST_MOVE = 1e-5
+
+
+class State(NamedTuple):
+    weights: Array
+    indices: Array
+    values: Array
+    step_size: Array
+    newton_steps: Array
+    best: Array
+    best_objective: Array
+    finished: Array
+
+
+class GESPAR(Solver):
+    """Shechtman, Beck and Eldar's local search on `sum(w (abs(F x)^2 - c^2)^2) / (2 n)`.
+
+    Each `w` is 1 or 2 at random. The first index of the support is pinned, and the start's
+    largest entries give the other `sparsity - 1`. A step is one damped Gauss-Newton step on those
+    indices. Once they converge, the smallest unpinned entry is swapped for the index of largest
+    gradient; the run stops when a swap does not improve. The problem must have a `sparsity`.
+    """
+
+    _objective_degree = 4
+
+    def init(self, model: Model, start: Signal, key: Array) -> State:
+        if model.sparsity is None:
+            raise ValueError("GESPAR needs the problem's sparsity; pass sparsity=K to problem().")
+        coins = jax.random.bernoulli(key, jnp.float32(0.5), model._transform.grid)
+        weights = model._weights * both_sides(model._transform, coins.astype(model.scale.dtype) + 1)
+        allowed = _allowed(model)
+        ranks = jnp.where(allowed, jnp.abs(start.box).ravel(), -1).at[allowed.argmax()].set(jnp.inf)
+        indices = lax.top_k(ranks, model.sparsity)[1]
+        values = start.box.ravel()[indices]
+        values = times(values, 1 / nonzero(norm(values)))
+        one = jnp.ones_like(model.scale)
+        best = _scatter(model, indices, values)
+        return State(
+            weights, indices, values, one, jnp.int32(0), best, one * jnp.inf, jnp.asarray(False)
+        )
+
+    def step(self, model: Model, state: State, k: Array) -> State:
+        model = model.replace(_weights=state.weights)
+        x, step_size = _gauss_newton(model, state)
+        values = x.box.ravel()[state.indices]
+        newton_steps = state.newton_steps + 1
+        moving = state._replace(values=values, step_size=step_size, newton_steps=newton_steps)
+        converged = (norm(values - state.values) < _SMALLEST_MOVE) | (newton_steps >= _NEWTON_STEPS)
+        return select(state.finished, state, select(converged, _swap(model, moving, x), moving))
+
+    def estimate(self, model: Model, state: State, k: Array) -> Array:
+        current = _scatter(model, state.indices, state.values)
+        x = jnp.where(jnp.isinf(state.best_objective), current, state.best)
+        return model.constrain(jnp.where(jnp.sum(x) < 0, -x, x) if model.nonnegative else x)
+
+    def objective(self, model: Model, state: State, k: Array) -> Array:
+        x = model.lift(self.estimate(model, state, k))
+        return model.replace(_weights=state.weights).intensity_misfit(x)
+
+    def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
+        return jnp.where(after.finished, jnp.zeros_like(model.scale), jnp.inf)
+
+
+def _allowed(model: Model) -> Array:
+    return jnp.ones(math.prod(model.shape), bool) if model.mask is None else model.mask.ravel()
+
+
+def _scatter(model: Model, indices: Array, values: Array) -> Array:
+    flat = jnp.zeros(math.prod(model.shape), values.dtype)
+    return flat.at[indices].set(values).reshape(model.shape)
+
+
+def _gauss_newton(model: Model, state: State) -> tuple[Signal, Array]:
+    x = model.lift(_scatter(model, state.indices, state.values))
+    units = jnp.eye(len(state.indices), dtype=state.values.dtype)
+    units = units if model.real else jnp.concatenate([units, 1j * units])
+    atoms = jax.vmap(lambda unit: model.lift(_scatter(model, state.indices, unit)).spectrum)(units)
+    jacobian = 2 * (atoms.re * x.spectrum.re[None] + atoms.im * x.spectrum.im[None])
+    jacobian = jacobian.reshape(len(units), -1)
+    weights = jnp.sum(model._weights, 0).reshape(1, -1)
+    errors = jnp.sum(model._weights * model._intensity_errors(x), 0).ravel()
+    with jax.default_matmul_precision("highest"):
+        normal = (jacobian * weights) @ jacobian.T
+        # A ridge at rounding level fixes the directions that the data leave free.
+        ridge = 8 * jnp.finfo(normal.dtype).eps * nonzero(jnp.trace(normal))
+        factor = jnp.linalg.cholesky(normal + ridge * jnp.eye(len(units), dtype=normal.dtype))
+        solution = jax.scipy.linalg.cho_solve((factor, True), jacobian @ errors)
+        change = jnp.nan_to_num(solution).astype(units.dtype) @ units
+    direction = model.lift(_scatter(model, state.indices, change))
+
+    value, smallest = model.intensity_misfit(x), 2.0**-_HALVINGS
+    step_size = lax.while_loop(
+        lambda t: (model.intensity_misfit(x - direction * t) > value) & (t > smallest),
+        lambda t: t / 2,
+        jnp.minimum(2 * state.step_size, 1),
+    )
+    return x - direction * step_size, step_size
+
+
+def _swap(model: Model, state: State, x: Signal) -> State:
+    objective = model.intensity_misfit(x)
+    improved = objective < state.best_objective
+    outside = _allowed(model).at[state.indices].set(False)
+    entering = jnp.argmax(jnp.where(outside, jnp.abs(model.intensity_gradient(x)).ravel(), -1))
+    leaving = jnp.argmin(jnp.abs(state.values).at[0].set(jnp.inf))
+    return State(
+        state.weights,
+        state.indices.at[leaving].set(entering.astype(state.indices.dtype)),
+        state.values.at[leaving].set(0),
+        jnp.ones_like(state.step_size),
+        jnp.int32(0),
+        jnp.where(improved, x.box, state.best),
+        jnp.minimum(objective, state.best_objective),
+        ~improved | ~outside.any() | (len(state.indices) == 1),
+    )

@@ -1,0 +1,75 @@
+"""Proximal Wirtinger flow."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxphase._arrays import inner, power, times
+from jaxphase._model import Model, Signal
+from jaxphase.priors import Prior
+from jaxphase.solvers._base import Solver, never
+
+_FIRST_STEP = 0.125
+_SMALLEST_STEP = 2.0**-60
+_LARGEST_STEP = 2.0**10
+
+
+class State(NamedTuple):
+    x: Signal
+    step_size: Array
+    objective: Array
+
+
+class WirtingerFlow(Solver):
+    """Proximal gradient descent on `f(x) + g(x)`, `f(x) = norm(abs(F x)^2 - c^2)^2 / (2 n)`.
+
+    `x[k+1] = prox(x[k] - t grad f(x[k]))`, where `t` starts at twice its last value and halves
+    until the quadratic model bounds `f` (after Candes, Li and Soltanolkotabi, with Beck and
+    Teboulle's backtracking). It reports this objective, and stops when it changes by less than
+    `tol`. Because `f` is quartic, a useful `lam` is far larger than for `Fienup`.
+    """
+
+    _objective_degree = 4
+    _progress_degree = 4
+    prior: Prior | None = None
+
+    def init(self, model: Model, start: Signal, key: Array) -> State:
+        x = model.lift(model.constrain(start.box))
+        return State(x, jnp.full_like(model.scale, _FIRST_STEP), never(model))
+
+    def step(self, model: Model, state: State, k: Array) -> State:
+        gradient = model.intensity_gradient(state.x)
+        # The step size is piecewise constant in all its inputs, so it carries no derivative.
+        solver, *frozen = lax.stop_gradient((self, model, state, gradient))
+        step_size = solver._backtrack(*frozen, k)
+        x = self._move(model, state.x, gradient, step_size, k)
+        penalty = model.penalty(self.prior, x.box, k) / model.scale / model.scale
+        return State(x, step_size, model.intensity_misfit(x) + penalty)
+
+    def _move(self, model: Model, x: Signal, gradient: Array, t: Array, k: Array) -> Signal:
+        in_user_units = t / model.scale / model.scale
+        return model.lift(model.prox(self.prior, x.box - times(gradient, t), k, in_user_units))
+
+    def _backtrack(self, model: Model, state: State, gradient: Array, k: Array) -> Array:
+        value = model.intensity_misfit(state.x)
+        rounding = 4 * jnp.finfo(value.dtype).eps * value
+
+        def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            t = carry[0] / 2
+            x = self._move(model, state.x, gradient, t, k)
+            move = x.box - state.x.box
+            bound = value + inner(gradient, move) + jnp.sum(power(move)) / (2 * t)
+            return t, ~(model.intensity_misfit(x) <= bound + rounding) & (t > _SMALLEST_STEP)
+
+        first = jnp.minimum(4 * state.step_size, _LARGEST_STEP)
+        return lax.while_loop(lambda carry: carry[1], halve, (first, jnp.asarray(True)))[0]
+
+    def estimate(self, model: Model, state: State, k: Array) -> Array:
+        return state.x.box
+
+    def objective(self, model: Model, state: State, k: Array) -> Array:
+        return state.objective
+
+    def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
+        return jnp.abs(before.objective - after.objective)
