@@ -45,9 +45,11 @@ def make_pattern(kind, n, seed):
     rng = np.random.default_rng([seed, n, KINDS.index(kind)])
     x, radius = make_object(kind, n, rng)
     intensity = np.fft.fftshift(abs(np.fft.fft2(x)) ** 2)
+    if seed % 2:  # Partial coherence: no object fits such data exactly.
+        intensity = ndimage.gaussian_filter(intensity, rng.uniform(0.3, 0.5), mode="wrap")
     rows, columns = np.mgrid[:n, :n] - n // 2
     speckle = n / (2 * radius)
-    missing = np.hypot(rows, columns) < rng.uniform(0.5, 2.0) * speckle
+    missing = np.hypot(rows, columns) < rng.uniform(0.5, 2.5) * speckle
     gap = int(rng.uniform(0.08, 0.3) * n)
     missing |= (rows >= gap) & (rows < gap + rng.integers(0, 4))
     photons = 10 ** rng.uniform(2, 3.5) * n * n

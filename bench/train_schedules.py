@@ -15,10 +15,11 @@ import jaxphase as jp
 from jaxphase._search.sparse import Explorer
 
 FOLDER = Path(jp.__file__).parent / "_schedules"
-# (families, [(sparsity, steps, updates), ...]): a curriculum from easier to harder.
+STEPS, UPDATES = 256, 300
+# The families to train on, their sparsity, and the slope beyond the knee to start from.
 RECIPES = {
-    "spread": (("gaussian", "uniform", "gaussian", "paper"), [(20, 96, 400), (24, 192, 500)]),
-    "level": (("binary", "paper", "paper", "paper"), [(20, 96, 400), (26, 256, 500)]),
+    "spread": (("gaussian", "uniform", "uniform", "uniform"), 30, 1.0),
+    "level": (("binary", "paper", "paper", "paper"), 23, 0.0),
 }
 
 
@@ -34,25 +35,29 @@ def sampler(families, sparsity):
         )
         x *= jnp.sqrt(sparsity) / jnp.linalg.norm(x, axis=1, keepdims=True)
         amplitude = jp.signals.measure(x, snr=30, key=noise_key, ndim=1)
-        return jp.problem(amplitude=amplitude, support=64, sparsity=sparsity, ndim=1)
+        return jp.problem(amplitude=amplitude, support=64, sparsity=sparsity, ndim=1), x
 
     return sample
 
 
+def failure(x, problem, truth):
+    # All wrong answers count alike: a low residual would reward resting in false minima.
+    return jnp.clip(jp.metrics.relative_error(x, truth), 0.3, 0.6)
+
+
 def train(name):
-    families, curriculum = RECIPES[name]
-    solver = Explorer(
-        jp.priors.L1(0.45), momentum=0.0, reflection=0.8, memory=1.0, relaxation=0.3, jump=1.0,
-        width=0.2, knee=1.2,
+    families, sparsity, tail = RECIPES[name]
+    rrr = Explorer(
+        jp.priors.L1(0.5), momentum=0.0, reflection=0.9, memory=1.0, relaxation=0.4, jump=1.0,
+        width=0.1, knee=1.2, tail=tail,
     )
-    for stage, (sparsity, steps, updates) in enumerate(curriculum):
-        solver = jp.learn(
-            solver, sampler(families, sparsity), steps=steps, key=stage, updates=updates,
-            restarts=16, per_step=False, validate_every=50,
-            optimizer=optax.adam(optax.cosine_decay_schedule(0.015, updates, 0.05)),
-        ).solver
-        print(name, solver, flush=True)
-    jp.save(FOLDER / f"{name}.npz", solver)
+    learned = jp.learn(
+        rrr, sampler(families, sparsity), steps=STEPS, updates=UPDATES, restarts=16, loss=failure,
+        temperature=0.12, per_step=False, validate_every=30,
+        optimizer=optax.adam(optax.cosine_decay_schedule(0.02, UPDATES, 0.05)),
+    )
+    print(name, learned, learned.history["validation"])
+    jp.save(FOLDER / f"{name}.npz", learned.solver)
 
 
 if __name__ == "__main__":

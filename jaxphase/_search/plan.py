@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxphase._arrays import select, take
 from jaxphase._loops import Lanes, advance, over_lanes
-from jaxphase._model import Model, Signal, build_model, from_grid, random_start, to_grid
+from jaxphase._model import Model, build_model, from_grid, random_start, to_grid
 from jaxphase._problem import Problem
 from jaxphase._pytree import Node, schedules_valid, static
 from jaxphase._search.verdict import judge
@@ -38,6 +38,8 @@ class Candidate(NamedTuple):
 
     x: Array
     residual: Array
+    # What candidates are ranked by: the residual, unless they differ in how free they were.
+    score: Array
     status: Array
     # Whether the search for this problem should end here.
     final: Array
@@ -55,7 +57,6 @@ class Plan(Node):
     solver: Solver
     key: Any
     restarts: Any
-    given_starts: Any
     steps: Any
     # None is the default tolerance; it is not read unless `stops_early`.
     tol: Any
@@ -64,6 +65,8 @@ class Plan(Node):
     # An untuned search ends at its first solution, and is stricter about what counts as one.
     untuned: bool = static(False)
     ends_when_solved: bool = static(False)
+    # How many of the restarts begin at the user's `x0`, if any do.
+    given_starts: Any = None
 
     @property
     def attempts(self) -> Any:
@@ -73,6 +76,9 @@ class Plan(Node):
     def length(self, attempts: Any) -> Any:
         """The number of steps of each of these attempts."""
         return attempts * 0 + self.steps
+
+    def _model(self, problem: Problem) -> Model:
+        return build_model(problem, needs_whole_grid(self.solver))
 
     def _indices(self, work: Work) -> tuple[Array, Array]:
         """Each lane's restart number, and whether there is such a restart."""
@@ -89,7 +95,7 @@ class Plan(Node):
                 start = select(index < self.given_starts, from_grid(model, x0), start)
             return self.solver.init(model, start, jax.random.fold_in(key, 1))
 
-        models = jax.vmap(lambda p: build_model(p, needs_whole_grid(self.solver)))(work.problems)
+        models = jax.vmap(self._model)(work.problems)
         indices, exists = self._indices(work)
         states, steps = over_lanes(init)(models, indices, work.starts), jnp.zeros_like(indices)
         if work.resumed:
@@ -138,19 +144,22 @@ class Plan(Node):
             candidates = candidates._replace(state=tuple(map(_storable, leaves)))
         return candidates, residuals
 
-    def _refine(self, problem: Problem, model: Model, x: Array) -> tuple[Signal, Array]:
-        """The attempt's answer from its best lane's, and the steps that took."""
-        return model.lift(x), jnp.int32(0)
+    def _refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
+        """The attempt's answer from its best lane's: its model, its box, and the steps it took."""
+        return model, x, jnp.int32(0)
+
+    def _score(self, residual: Array, x: Array) -> Array:
+        return residual
 
     def _conclude(
         self, problem: Problem, model: Model, x: Array, unsolved: Array, steps: Array
     ) -> Candidate:
-        signal, extra = self._refine(problem, model, x)
+        model, x, extra = self._refine(problem, model, x)
         valid = problem._valid & schedules_valid(self.solver)
         usable = valid & (unsolved != Status.DIVERGED)
         # All-zero data have the answer zero, whatever a solver made of them.
         blank = ~jnp.any(problem.amplitude > 0)
-        signal = select(usable & ~blank, signal, jax.tree.map(jnp.zeros_like, signal))
+        signal = model.lift(jnp.where(usable & ~blank, x, 0))
         usable |= valid & blank
         status = judge(model, signal, problem.noise, unsolved, unique=self.untuned)
         status = jnp.where(valid, jnp.where(usable, status, Status.DIVERGED), Status.BAD_INPUT)
@@ -160,9 +169,8 @@ class Plan(Node):
             final |= status == Status.SOLVED
             final |= False if self.tol is None else residual <= self.tol
         digits = jnp.stack(jnp.divmod(jnp.append(steps, extra), STEP_BASE)).sum(1, dtype=jnp.int32)
-        return Candidate(
-            to_grid(model, signal.box), residual, status.astype(jnp.int32), final, digits, ()
-        )
+        x, score = to_grid(model, signal.box), self._score(residual, signal.box)
+        return Candidate(x, residual, score, status.astype(jnp.int32), final, digits, ())
 
 
 def run_whole(plan: Plan, work: Work) -> tuple[Candidate, Array]:

@@ -40,6 +40,7 @@ def no_candidates(xp: Any, problems: Problem) -> Candidate:
     return Candidate(
         x=xp.zeros(problems.amplitude.shape, signal_dtype(problems)),
         residual=xp.full(size, np.inf, problems.amplitude.dtype),
+        score=xp.full(size, np.inf, problems.amplitude.dtype),
         status=xp.full(size, Status.DIVERGED.value, np.int32),
         final=xp.zeros(size, bool),
         spent=xp.zeros((size, 2), np.int32),
@@ -64,7 +65,7 @@ def assign(xp: Any, plan: Plan, group: Group, standing: Standing, teams: int) ->
     steps = xp.asarray(plan.length(attempts), np.int32)
     active &= steps == steps[0]
     starts = None
-    if group.starts is not None:
+    if group.starts is not None and plan.given_starts is not None:
         lanes = attempts[:, None] * plan.lanes + xp.arange(plan.lanes, dtype=np.int32)[None]
         starts = group.starts[rows[:, None], xp.clip(lanes, 0, group.starts.shape[1] - 1)]
     problems, resumed = take((group.problems, group.resumed), rows)
@@ -80,10 +81,10 @@ def merge(
     owns = (xp.arange(len(best.final), dtype=rows.dtype)[:, None] == rows[None]) & work.active[None]
     largest = np.finfo(found.residual.dtype).max
     earliness = xp.arange(-teams, 0, dtype=found.residual.dtype)
-    rank = xp.where(found.final, earliness, xp.minimum(found.residual, largest))
+    rank = xp.where(found.final, earliness, xp.minimum(found.score, largest))
     winner = xp.argmin(xp.where(owns, rank[None], np.inf), 1)
     challenger = take(found, winner)
-    better = owns.any(1) & (challenger.final | (challenger.residual < best.residual))
+    better = owns.any(1) & (challenger.final | (challenger.score < best.score))
     better |= owns.any(1) & (best.status == Status.DIVERGED.value)
 
     spent = best.spent + xp.where(owns[..., None], found.spent[None], 0).sum(1, dtype=np.int32)

@@ -103,8 +103,9 @@ def solve(
         samples = math.prod(problem.grid)
         restarts = restarts or given or max(1, min(_DEFAULT_RESTARTS, 102_400 // samples))
         steps = (solver._planned_steps() or _DEFAULT_STEPS) if max_steps is None else max_steps
-        counts = np.int32(restarts), np.int32(given), np.int32(steps)
-        plans = [Plan(solver, key, *counts, tol, _even_lanes(flat, restarts), stops_early)]
+        counts, lanes = (np.int32(restarts), np.int32(steps)), _even_lanes(flat, restarts)
+        given_starts = np.int32(given) if given else None
+        plans = [Plan(solver, key, *counts, tol, lanes, stops_early, given_starts=given_starts)]
         recipe, state_kind = type(solver).__name__, _state_kind(problem, solver)
         recorded = min(restarts, RECORDED_RESTARTS)
         if earlier is not None and restarts == 1 and earlier._state_kind == state_kind:

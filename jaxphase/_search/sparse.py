@@ -83,10 +83,9 @@ class SparsePlan(Plan):
         doublings = xp.minimum(attempts // _ATTEMPTS_PER_LENGTH, _LONGEST.bit_length())
         return xp.minimum(_SHORTEST << doublings, self.steps)
 
-    def _refine(self, problem: Problem, model: Model, x: Array) -> tuple[Signal, Array]:
+    def _refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
         assert isinstance(self.solver, Portfolio)
-        x, steps = polish(problem, model, x, self.solver.most, self.polish_rounds)
-        return model.lift(x), steps
+        return model, *polish(problem, model, x, self.solver.most, self.polish_rounds)
 
 
 @functools.cache

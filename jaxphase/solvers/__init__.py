@@ -10,6 +10,7 @@ from jaxphase.solvers._chain import Chain
 from jaxphase.solvers._fienup import Fienup
 from jaxphase.solvers._fistaph import FISTAPH
 from jaxphase.solvers._gespar import GESPAR
+from jaxphase.solvers._half_support import HalfSupport
 from jaxphase.solvers._learned import LearnedFISTAPH
 from jaxphase.solvers._missing_power import LimitMissingPower
 from jaxphase.solvers._reflections import HIO, RAAR, RRR, DifferenceMap
@@ -17,7 +18,7 @@ from jaxphase.solvers._shrinkwrap import Shrinkwrap
 from jaxphase.solvers._wirtinger import WirtingerFlow
 
 __all__ = [
-    "FISTAPH", "GESPAR", "HIO", "RAAR", "RRR", "Chain", "DifferenceMap", "Fienup",
+    "FISTAPH", "GESPAR", "HIO", "RAAR", "RRR", "Chain", "DifferenceMap", "Fienup", "HalfSupport",
     "LearnedFISTAPH", "LimitMissingPower", "Model", "Shrinkwrap", "Signal", "Solver",
     "WirtingerFlow", "at_step", "schedule", "static",
 ]

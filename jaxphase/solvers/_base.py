@@ -52,6 +52,10 @@ class Solver(Node):
         """A run stops when this falls below `tol`: by default, the estimate's move in step `k`."""
         return norm(self.estimate(model, after, k + 1) - self.estimate(model, before, k))
 
+    def _forget(self, state: Any) -> Any:
+        """The state without records, such as a best error, that a new support makes stale."""
+        return state
+
     def _planned_steps(self) -> int | None:
         """The length of a run, for a solver that has one of its own."""
         return None

@@ -1,6 +1,6 @@
 """FISTAPH with a shrinkage curve and relaxation terms to learn."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +16,17 @@ from jaxphase.solvers._fistaph import momentum_at, paper_momentum
 class State(NamedTuple):
     z: Signal
     y: Signal
+
+
+def relaxed_step(
+    model: Model, state: State, shrunk: Array, momentum: Any, reflection: Any, memory: Any,
+    relaxation: Any,
+) -> State:
+    """The step of `LearnedFISTAPH`, given `shrink(y)`."""
+    x = model.lift(shrunk)
+    removed = state.y - x
+    z = model.project(x - removed * reflection)
+    return State(z, z + (z - state.z) * momentum + removed * memory + (x - z) * relaxation)
 
 
 class LearnedFISTAPH(Solver):
@@ -58,14 +69,9 @@ class LearnedFISTAPH(Solver):
         return State(z, z)
 
     def step(self, model: Model, state: State, k: Array) -> State:
-        def now(values: Schedule) -> Array:
-            return at_step(values, k, model.scale)
-
-        x = model.lift(self._shrink(model, state.y.box, k))
-        removed = state.y - x
-        z = model.project(x - removed * now(self.reflection))
-        y = z + (z - state.z) * momentum_at(self.momentum, k, model.scale)
-        return State(z, y + removed * now(self.memory) + (x - z) * now(self.relaxation))
+        weights = (at_step(w, k, model.scale) for w in (self.reflection, self.memory, self.relaxation))
+        x = self._shrink(model, state.y.box, k)
+        return relaxed_step(model, state, x, momentum_at(self.momentum, k, model.scale), *weights)
 
     def estimate(self, model: Model, state: State, k: Array) -> Array:
         return self._shrink(model, state.z.box, k)

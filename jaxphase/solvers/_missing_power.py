@@ -30,3 +30,6 @@ class LimitMissingPower(Wrapper):
 
     def estimate(self, model: Model, state: Any, k: Array) -> Array:
         return self.solver.estimate(self._limited(model, k), state, k)
+
+    def _forget(self, state: Any) -> Any:
+        return self.solver._forget(state)

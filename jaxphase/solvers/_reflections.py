@@ -58,6 +58,9 @@ class Reflecting(Solver):
         move = after.x - before.x
         return norm(move.box) + jnp.sqrt(model.energy(move.spectrum))
 
+    def _forget(self, state: State) -> State:
+        return state._replace(best_error=jnp.full_like(state.best_error, jnp.inf))
+
 
 def _gap(model: Model, projected: Signal, answer: Array) -> Array:
     """Half the squared distance between `answer` and a signal with the right magnitudes."""

@@ -1,0 +1,84 @@
+"""Timing, confidence intervals, problems and the results folder, for every benchmark."""
+
+import argparse
+import json
+import os
+import platform
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import scipy.stats
+
+import jaxphase as jp
+from jaxphase._atomic import atomic_path
+from jaxphase._parallel import core_count
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def timed(function):
+    """(result, seconds), with the result awaited."""
+    began = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, time.perf_counter() - began
+
+
+def race(functions, rounds=5):
+    """The best time of each function after a warm-up. They take turns, so drift hits all alike."""
+    times = [{name: timed(f)[1] for name, f in functions.items()} for _ in range(rounds + 1)]
+    return {name: min(own[name] for own in times[1:]) for name in functions}
+
+
+def proportion(hits):
+    """The rate of True, its count, and its 95% Wilson interval."""
+    hits = np.asarray(hits).ravel()
+    low, high = scipy.stats.binomtest(int(hits.sum()), hits.size).proportion_ci(method="wilson")
+    return {"rate": float(hits.mean()), "of": hits.size, "interval": [round(low, 3), round(high, 3)]}
+
+
+def sparse_batch(key, n, sparsity, count, *, snr=None, family="paper", noise_given=False, **known):
+    """(problems, signals) in the paper's setting. `told` overrides the sparsity that is stated."""
+    signal_key, noise_key = jax.random.split(jax.random.key(key) if isinstance(key, int) else key)
+    positive = known.get("nonnegative", False)
+    x = jp.signals.sparse(signal_key, n, sparsity, batch=count, family=family, nonnegative=positive)
+    if noise_given:
+        known["noise"] = jp.signals.noise_level(jp.signals.measure(x, ndim=1) ** 2, snr, 1)
+    amplitude = jp.signals.measure(x, snr=snr, key=noise_key, ndim=1)
+    told = known.pop("told", sparsity)
+    return jp.problem(amplitude=amplitude, support=n // 2, sparsity=told, ndim=1, **known), x
+
+
+def data_folder():
+    if "JAXPHASE_DATA" not in os.environ:
+        raise SystemExit("set JAXPHASE_DATA; docs/benchmarks.md says where the data are published")
+    return Path(os.environ["JAXPHASE_DATA"])
+
+
+def machine():
+    return f"{core_count()} cores, {platform.machine()}, Python {platform.python_version()}, JAX {jax.__version__}"
+
+
+def read_json(path):
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def write_json(path, contents):
+    """One top-level entry a line, with four significant digits."""
+    rounded = json.loads(json.dumps(contents), parse_float=lambda text: float(f"{float(text):.4g}"))
+    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in rounded.items())
+    with atomic_path(path) as temporary:
+        temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def run_parts(name, description, parts):
+    """Run the parts named on the command line, or all. Each yields (label, figures) pairs."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=", ".join(by_name))
+    path = RESULTS / f"{name}.json"
+    for part in parser.parse_args().parts or by_name:
+        for label, figures in by_name[part]():
+            print(f"{part}: {label}: {figures}", flush=True)
+            write_json(path, read_json(path) | {f"{part}: {label}": figures, f"{part}: machine": machine()})

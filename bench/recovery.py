@@ -1,0 +1,58 @@
+"""What the untuned `solve` recovers at its default budget, and how far `solved` can be trusted."""
+
+import numpy as np
+
+import jaxphase as jp
+from bench.common import proportion, run_parts, sparse_batch, timed
+from jaxphase._arrays import take
+
+# No schedule or constant was tuned on keys from here up.
+FIRST_KEY = 50_000
+
+
+def point(n, sparsity, count, **options):
+    label = ", ".join(f"{name} = {value}" for name, value in {"n": n, "K": sparsity, **options}.items())
+    problems, truth = sparse_batch(FIRST_KEY + sum(label.encode()) + 977 * sparsity, n, sparsity, count, **options)
+    jp.solve(problems, max_steps=20_000)  # Compile.
+    result, seconds = timed(lambda: jp.solve(problems))
+    right, solved = np.asarray(jp.metrics.recovered(result.x, truth, ndim=1)), np.asarray(result.solved)
+    close = np.asarray(jp.metrics.relative_error(result.x, truth, ndim=1)) < 0.2
+    return label, proportion(right) | {
+        "within_20_percent": int(close.sum()), "marked": int(solved.sum()),
+        "marked_but_wrong": int((solved & ~right).sum()), "marked_but_far": int((solved & ~close).sum()),
+        "right_but_unmarked": int((right & ~solved).sum()),
+        "median_steps": float(np.median(result.iterations)), "mean_seconds": seconds / count,
+    }
+
+
+def noiseless():
+    for sparsity in (16, 20, 24, 32):
+        yield point(128, sparsity, 200)
+    yield point(128, 48, 20)
+    problem = take(sparse_batch(FIRST_KEY, 128, 60, 1, family="uniform", told=30)[0], 0)
+    jp.solve(problem, max_steps=20_000)
+    yield "a problem that cannot be solved", {"seconds": timed(lambda: jp.solve(problem))[1]}
+
+
+def noisy():
+    for sparsity, snr in ((8, 20), (16, 20), (24, 20), (16, 30)):
+        for given in (False, True):
+            yield point(128, sparsity, 200, snr=snr, noise_given=given)
+    yield point(128, 32, 50, snr=20)
+    yield point(128, 16, 100, snr=20, family="gaussian")
+    yield point(128, 16, 50, snr=10)
+
+
+def other_signals():
+    for n, sparsity in ((64, 16), (256, 40), (1024, 64)):
+        yield point(n, sparsity, 50)
+    for family in ("gaussian", "uniform", "wide", "binary"):
+        yield point(128, 24, 50, family=family)
+    yield point(128, 32, 30, family="gaussian")
+    yield point(128, 24, 50, family="uniform", nonnegative=True)
+    yield point(128, 20, 50, told=30)
+    yield point(128, 20, 50, told=None)
+
+
+if __name__ == "__main__":
+    run_parts("recovery", __doc__, [noiseless, noisy, other_signals])

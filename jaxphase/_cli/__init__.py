@@ -1,0 +1,63 @@
+"""The `jaxphase` command."""
+
+import argparse
+import logging
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from jaxphase._cli import demo, learn, solve
+from jaxphase._cli.outputs import say
+from jaxphase._version import __version__
+
+_BAD_INPUT, _FAILED, _INTERRUPTED = 2, 3, 130
+_EXIT_CODES = "exit codes: 0 solved, 1 ran but not solved, 2 bad input, 3 failed, 130 interrupted"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    say(f"warning: {message}")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit code."""
+    parser = _Parser(
+        prog="jaxphase", description="Recover signals from Fourier magnitudes.", epilog=_EXIT_CODES
+    )
+    parser.add_argument("--version", action="version", version=f"jaxphase {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in (("demo", demo), ("solve", solve), ("learn", learn)):
+        own = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, epilog=_EXIT_CODES
+        )
+        module.add_arguments(own)
+        own.add_argument("--key", type=int, default=0, help="random seed (default 0)")
+        own.add_argument("--json", action="store_true", help="print the summary as JSON")
+        own.add_argument("--quiet", action="store_true", help="show no progress")
+        own.set_defaults(run=module.run)
+    for library in ("fabio", "tifffile"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)  # Their failures are reported once.
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = _show_warning
+        try:
+            options = parser.parse_args(sys.argv[1:] if arguments is None else arguments)
+            return options.run(options)
+        except KeyboardInterrupt:
+            say("interrupted; finished chunks and checkpoints are kept for the same command.")
+            return _INTERRUPTED
+        except OSError as error:
+            say(f"error: {error.filename}: {error.strerror}." if error.filename else f"error: {error}")
+            return _BAD_INPUT
+        except (ValueError, TypeError, ImportError) as error:
+            say(f"error: {error}")
+            return _BAD_INPUT
+        except Exception as error:  # Python's own exit code, 1, would read as "not solved".
+            say(f"failed: {type(error).__name__}: {error}")
+            return _FAILED

@@ -1,0 +1,185 @@
+"""From the flags that describe a measurement to a problem."""
+
+import argparse
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxphase as jp
+from jaxphase._checks import warn
+from jaxphase.files._read import mask_from, read_contents
+from jaxphase.files._request import DEFAULT_MAX_BYTES, Request
+
+# The library's messages name arguments; here the user typed flags.
+_FLAG_FOR = {
+    r"missing=~np.isfinite\(\w+\)": "--mask-nonfinite",
+    r"pass 10 \*\* \(dB / \d+\)": "add --decibels",
+    "pass centered=True": "add --centered",
+    "pass centered=False": "drop --centered",
+    "but centered=True": "but --centered is set",
+    "but centered=False": "but --centered is not set",
+    "real=True, but": "the signal is taken as real, but",
+    "pass real=False": "add --complex",
+    "is two-sided": "is two-sided (else add --one-sided N)",
+    "`centered`": "--centered",
+    "nonnegative=True needs real=True": "--nonnegative and --complex exclude each other",
+    "pass None": "leave it out",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser, quantity: Any) -> None:
+    """Add the flags; `quantity` is the group of those that say what the file holds."""
+    quantity.add_argument("--amplitude", action="store_true", help="FILE holds abs(fftn(x))")
+    quantity.add_argument("--intensity", action="store_true", help="FILE holds its square")
+    add = parser.add_argument_group("what is known").add_argument
+    add("--support", metavar="64|64x64|FILE", help="a box, or a mask of where x may be nonzero")
+    add("--sparsity", type=int, metavar="K", help="at most K nonzeros")
+    add("--centered", action="store_true", help="the zero frequency is at n // 2")
+    add("--complex", action="store_true", help="x is complex")
+    add("--nonnegative", action="store_true", help="x is real and at least 0")
+    add("--noise", type=float, help="standard deviation of the noise on the intensities")
+    add("--ndim", type=int, help="trailing axes to transform; axes before them are a stack")
+    add = parser.add_argument_group("unmeasured entries").add_argument
+    add("--missing", type=Path, metavar="FILE", help="a mask, nonzero where not measured")
+    add("--mask-means", choices=("missing", "valid"), help="what nonzero means in that mask")
+    add("--mask-nonfinite", action="store_true", help="NaN and inf are not measured")
+    add("--mask-negative", action="store_true", help="negative values are not measured")
+    add("--saturation", type=float, metavar="LEVEL", help="values from LEVEL up are not measured")
+    add = parser.add_argument_group("reading files").add_argument
+    for prefix, of in (("--", "FILE"), ("--support-", "the support"), ("--missing-", "the mask")):
+        add(f"{prefix}dataset", metavar="NAME", help=f"which array is {of}")
+        add(f"{prefix}column", metavar="NAME|N", help=f"which text column is {of}, from 1")
+    add("--image", action="store_true", help="read text tables as 2-D arrays")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark of FILE")
+    add("--decibels", action="store_true", help="FILE is in decibels")
+    add("--one-sided", type=int, metavar="N", help="FILE is the rfft half of a length of N")
+    add(
+        "--max-bytes", type=float, default=DEFAULT_MAX_BYTES, metavar="N",
+        help=f"refuse larger arrays (default {DEFAULT_MAX_BYTES:.0e})",
+    )
+
+
+def paths(options: argparse.Namespace) -> list[Any]:
+    """Every file that these flags may read."""
+    return [options.file, options.support, options.missing]
+
+
+def request(options: argparse.Namespace, path: Path, role: str = "") -> Request:
+    """How to read the data, or the mask with this role."""
+    dataset, column = (
+        getattr(options, f"{role}_{name}" if role else name) for name in ("dataset", "column")
+    )
+    decimal, prefix = (None, f"--{role}-") if role else (options.decimal, "--")
+    return Request(path, dataset, column, options.image, decimal, options.max_bytes, prefix)
+
+
+def support_of(options: argparse.Namespace) -> Any:
+    """The `support` argument that `--support` stands for."""
+    if options.support is None:
+        return None
+    if re.fullmatch(r"-?\d+([xX,]-?\d+)*", options.support):
+        sizes = tuple(int(size) for size in re.split("[xX,]", options.support))
+        return sizes if len(sizes) > 1 else sizes[0]
+    return mask_from(request(options, Path(options.support), "support"))
+
+
+def build_problem(options: argparse.Namespace, **data: Any) -> jp.Problem:
+    """`jaxphase.problem` with what the flags say, and messages that name flags."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            problem = jp.problem(
+                sparsity=options.sparsity, real=not options.complex, noise=options.noise,
+                nonnegative=options.nonnegative, centered=options.centered, **data,
+            )
+    except (ValueError, TypeError) as error:
+        raise ValueError(_with_flags(str(error))) from error
+    for warning in caught:
+        warn(_with_flags(str(warning.message)))
+    return problem
+
+
+def _with_flags(message: str) -> str:
+    for pattern, flag in _FLAG_FOR.items():
+        message = re.sub(pattern, flag, message)
+    return message
+
+
+def read_problem(options: argparse.Namespace) -> jp.Problem:
+    """The problem, or stack of problems, in `options.file`."""
+    values, masked, centered = read_contents(request(options, options.file))
+    if centered is not None and centered != options.centered:
+        raise ValueError(
+            f"{options.file}: its frequency column has 0 "
+            + ("in the middle; add --centered." if centered else "first; drop --centered.")
+        )
+    if values.dtype.kind in "cb" or values.ndim == 0:
+        what = "complex values" if values.dtype.kind == "c" else "a mask or a single number"
+        raise ValueError(f"{options.file} holds {what}; give the Fourier magnitudes.")
+    support = support_of(options)
+    ndim = _transformed_axes(options, values.shape, support)
+    quantity = "amplitude" if options.amplitude else "intensity"
+    missing = _unmeasured(options, values) | (False if masked is None else masked)
+    if options.decibels:
+        values = jp.files.from_decibels(values, quantity)
+    if options.mask_nonfinite:
+        missing |= ~np.isfinite(values)
+    if options.one_sided is not None:
+        if options.complex or options.centered:
+            raise ValueError("--one-sided is for real signals with the zero frequency first.")
+        values, missing = (
+            jp.files.from_one_sided(half, options.one_sided, ndim) for half in (values, missing)
+        )
+    return build_problem(
+        options, **{quantity: values}, support=support, ndim=ndim,
+        missing=missing if missing.any() else None,
+    )
+
+
+def _transformed_axes(options: argparse.Namespace, shape: tuple[int, ...], support: Any) -> int:
+    if options.ndim is not None:
+        return options.ndim
+    if isinstance(support, tuple | np.ndarray):
+        return min(len(shape), len(support) if isinstance(support, tuple) else support.ndim)
+    if len(shape) > 2:
+        raise ValueError(
+            f"{options.file} has shape {shape}: say --ndim 2 for a stack of images, --ndim 3 for "
+            "a volume, or --ndim 1 for a stack of signals."
+        )
+    return len(shape)
+
+
+def _unmeasured(options: argparse.Namespace, values: np.ndarray) -> np.ndarray:
+    missing = np.zeros(values.shape, bool)
+    if options.missing is not None:
+        mask = mask_from(request(options, options.missing, "missing"))
+        if values.shape[max(values.ndim - mask.ndim, 0) :] != mask.shape:
+            raise ValueError(
+                f"{options.missing} has shape {mask.shape} but the data have {values.shape}."
+            )
+        if options.mask_means is None and mask.mean() > 0.5:
+            raise ValueError(
+                f"{options.missing} marks {mask.mean():.0%} of the data, so nonzero may mean "
+                "valid; say --mask-means valid, or --mask-means missing."
+            )
+        missing |= ~mask if options.mask_means == "valid" else mask
+    if options.mask_negative:
+        missing |= values < 0
+    counts = values.dtype.kind in "iu"
+    if counts or options.saturation is not None:
+        saturated = np.ma.getmaskarray(jp.files.mask_saturated(values, options.saturation))
+        if options.saturation is None and (saturated & ~missing).any():
+            warn(
+                f"{saturated.sum():,} entries are at the largest {values.dtype} and are taken as "
+                "saturated; --saturation LEVEL sets another limit."
+            )
+        missing |= saturated
+    used = values[~missing & np.isfinite(values)]
+    if used.size and 8 <= (used == used.max()).sum() < used.size / 4 and used.max() > 1:
+        warn(f"many entries equal {used.max():g}; if they are clipped, add --saturation with it.")
+    if counts and used.size and used.min() < 0 and np.isin(used[used < 0], (-1, -2)).all():
+        warn("values of -1 and -2 become 0; if they mark gaps and bad pixels, add --mask-negative.")
+    return missing

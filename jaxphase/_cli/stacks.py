@@ -1,0 +1,52 @@
+"""Solve a stack in chunks, keeping each on disk until the whole is written."""
+
+import hashlib
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxphase as jp
+from jaxphase._arrays import take
+from jaxphase._parallel import to_host
+from jaxphase._problem import flatten_batch
+from jaxphase._progress import Progress
+
+_CHUNK_SAMPLES = 2**13
+
+
+def parts_folder(output: Path, ingredients: object, settings: str) -> Path:
+    """Where the chunks go. Other data or settings give another folder, so nothing stale is read."""
+    digest = hashlib.sha256(f"{settings} {jax.tree.structure(ingredients)}".encode())
+    for leaf in jax.tree.leaves(ingredients):
+        digest.update(np.asarray(leaf).tobytes())
+    return output.with_name(f"{output.name}.{digest.hexdigest()[:12]}.parts")
+
+
+def solve_stack(
+    problem: jp.Problem,
+    solve: Callable[[jp.Problem], jp.Result],
+    folder: Path,
+    chunk: int | None,
+    show: bool,
+) -> jp.Result:
+    """The stack's result, from the chunks in `folder` and by solving those that are not."""
+    flat = flatten_batch(to_host(problem))
+    (total,) = flat.batch
+    chunk = chunk or max(1, _CHUNK_SAMPLES // math.prod(problem.grid))
+    folder.mkdir(exist_ok=True)
+    report, parts, reused = Progress("solve", show), [], 0
+    for first in range(0, total, chunk):
+        last = min(first + chunk, total)
+        path = folder / f"{first}-{last}.npz"
+        if path.exists():
+            reused += last - first
+        else:
+            jp.save(path, solve(take(flat, slice(first, last))))
+        parts.append(to_host(jp.load(path)))
+        report.update(last / total, f"{last:,} of {total:,} problems")
+    report.finish(f"{total:,} problems" + (f", {reused:,} from an earlier run" if reused else ""))
+    whole = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    return jax.tree.map(lambda leaf: leaf.reshape(problem.batch + leaf.shape[1:]), whole)

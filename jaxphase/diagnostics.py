@@ -1,0 +1,132 @@
+"""The functions in the paper's analysis, for checking and plotting a run.
+
+Arguments are on the data's grid and in the user's units, and values are those of the paper's
+definitions. `g` is the prior, at step 0 of its schedules, plus the problem's support and sign.
+A batch of problems takes a batch of signals.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxphase._arrays import norm, power, times
+from jaxphase._model import Model, build_model, from_grid, to_grid
+from jaxphase._problem import Problem, flatten_batch, require_problem
+from jaxphase._starts import signal_dtype
+from jaxphase.priors import Prior
+from jaxphase.solvers._base import needs_whole_grid
+
+__all__ = [
+    "envelope", "envelope_gradient", "gradient_mapping", "majorizer", "objective", "project",
+    "residual",
+]
+
+
+def project(problem: Problem, x: Any) -> Array:
+    """`P(x)`: the nearest complex signal whose Fourier magnitudes are the measured ones."""
+    return _evaluate(_project, problem, None, x)
+
+
+def residual(problem: Problem, x: Any) -> Array:
+    """`norm(abs(F x) - c) / norm(c)` over the measured entries."""
+    return _evaluate(_residual, problem, None, x)
+
+
+def objective(problem: Problem, x: Any, prior: Prior | None = None) -> Array:
+    """`F(x) = norm(abs(F x) - c)^2 / (2 n) + g(x)`, which is inf where `x` breaks a constraint."""
+    return _evaluate(_objective, problem, prior, x)
+
+
+def majorizer(problem: Problem, x: Any, y: Any, prior: Prior | None = None) -> Array:
+    """`h(x, y) = norm(y - P(x))^2 / 2 + g(y)`: at least `F(y)`, and equal to it at `y = x`."""
+    return _evaluate(_majorizer, problem, prior, x, y)
+
+
+def envelope(problem: Problem, z: Any, prior: Prior | None = None) -> Array:
+    """The paper's `H(Re z, Im z) = min over x of norm(x - z)^2 / 2 + g(x)`."""
+    return _evaluate(_envelope, problem, prior, z)
+
+
+def envelope_gradient(problem: Problem, z: Any, prior: Prior | None = None) -> Array:
+    """The gradient of `H` as one complex array, `z - prox(Re z)`."""
+    return _evaluate(_envelope_gradient, problem, prior, z)
+
+
+def gradient_mapping(problem: Problem, z: Any, prior: Prior | None = None) -> Array:
+    """`z - P(z - grad H(z))`, which vanishes at the fixed points of Fienup's iteration."""
+    return _evaluate(_gradient_mapping, problem, prior, z)
+
+
+def _evaluate(function: Callable[..., Array], problem: Problem, prior: Any, *signals: Any) -> Array:
+    require_problem(problem)
+    for signal in signals:
+        if jnp.asarray(signal).shape != problem.amplitude.shape:
+            raise ValueError(
+                f"the signal has shape {jnp.asarray(signal).shape}; pass one shaped like the "
+                f"data, {problem.amplitude.shape}, and use jax.vmap for several."
+            )
+    return _mapped(function, problem, prior, tuple(map(jnp.asarray, signals)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _mapped(function: Callable[..., Array], problem: Problem, prior: Any, signals: Any) -> Array:
+    dtype = signal_dtype(problem.replace(real=False))
+    flat = [signal.astype(dtype).reshape(-1, *problem.grid) for signal in signals]
+    values = jax.vmap(lambda one, *own: function(one, prior, *own))(flatten_batch(problem), *flat)
+    return values.reshape(problem.batch + values.shape[1:])
+
+
+def _complex_model(problem: Problem) -> Model:
+    return build_model(problem.replace(real=False), whole_grid=True)
+
+
+def _project(problem: Problem, _: None, x: Array) -> Array:
+    model = _complex_model(problem)
+    return to_grid(model, model.project(from_grid(model, x)).box)
+
+
+def _residual(problem: Problem, _: None, x: Array) -> Array:
+    model = _complex_model(problem)
+    return model.residual(from_grid(model, x))
+
+
+def _prox(problem: Problem, prior: Any, z: Array, step: float = 1.0) -> tuple[Array, Array]:
+    """The prox at `z`, and the finite part of `g` there."""
+    model = build_model(problem, needs_whole_grid(prior))
+    x = model.prox(prior, from_grid(model, z.real if problem.real else z).box, 0, step)
+    return to_grid(model, x).astype(z.dtype), model.penalty(prior, x, 0) * model.scale * model.scale
+
+
+def _prior_value(problem: Problem, prior: Any, x: Array) -> Array:
+    # With a step of 0 the prox is the projection onto the constraints.
+    feasible, value = _prox(problem, prior, x, 0.0)
+    unit = 1 / lax.stop_gradient(_complex_model(problem).scale)
+    slack = 100 * jnp.finfo(unit.dtype).eps * (1 + norm(times(x, unit)))
+    return jnp.where(norm(times(x - feasible, unit)) > slack, jnp.inf, value)
+
+
+def _objective(problem: Problem, prior: Any, x: Array) -> Array:
+    model = _complex_model(problem)
+    misfit = model.misfit(from_grid(model, x)) * model.scale * model.scale
+    return misfit + _prior_value(problem, prior, x)
+
+
+def _majorizer(problem: Problem, prior: Any, x: Array, y: Array) -> Array:
+    return jnp.sum(power(y - _project(problem, None, x))) / 2 + _prior_value(problem, prior, y)
+
+
+def _envelope(problem: Problem, prior: Any, z: Array) -> Array:
+    x, value = _prox(problem, prior, z)
+    return jnp.sum(power(x - z)) / 2 + value
+
+
+def _envelope_gradient(problem: Problem, prior: Any, z: Array) -> Array:
+    return z - _prox(problem, prior, z)[0]
+
+
+def _gradient_mapping(problem: Problem, prior: Any, z: Array) -> Array:
+    return z - _project(problem, None, _prox(problem, prior, z)[0])

@@ -1,0 +1,77 @@
+"""Decide what a table of numbers is: a list of values, a list beside its axis, or an image."""
+
+import numpy as np
+
+from jaxphase.files._cells import Table, read_table
+from jaxphase.files._request import Contents, Entry, Request, listing
+
+# Without a header, more columns than this are an image.
+_MOST_TABLE_COLUMNS = 4
+
+
+def read_text(request: Request) -> Contents:
+    request.check_size(Entry((request.path.stat().st_size,), 1))
+    if request.decimal not in (None, "point", "comma"):
+        raise request.error(f"decimal is {request.decimal!r}; choose 'point' or 'comma'.")
+    table = read_table(request)
+    if request.image:
+        return Contents(_without_labels(table))
+    rows, columns = table.values.shape
+    if rows <= _MOST_TABLE_COLUMNS < columns and (rows == 1 or table.names is None):
+        table = Table(table.values.T, None, list(range(1, rows + 1)))
+    axes = [i for i, column in enumerate(table.values.T) if _is_axis(column)]
+    others = [i for i in range(len(table.numbers)) if i not in axes]
+    if request.column is not None:
+        chosen = _find_column(table, request)
+    elif len(table.numbers) == 1:
+        chosen = 0
+    elif len(others) == 1 and len(table.numbers) <= _MOST_TABLE_COLUMNS:
+        chosen = others[0]
+    elif len(table.numbers) > _MOST_TABLE_COLUMNS and table.names is None and 0 not in axes:
+        return Contents(table.values)
+    else:
+        raise request.error(
+            f"has {columns} columns and {rows} rows; pick one of {_choices(table)} with "
+            f"{request.option('column', 'NAME_OR_NUMBER')}, or read all as a 2-D array with "
+            f"{request.option('image')}."
+        )
+    frequencies = [table.values[:, i] for i in axes if i != chosen]
+    return Contents(table.values[:, chosen], centered=_says_centered(frequencies))
+
+
+def _without_labels(table: Table) -> np.ndarray:
+    """Drop the row numbers that a data frame writes under an empty header."""
+    labelled = table.names is not None and not table.names[0] and _is_axis(table.values[:, 0])
+    return table.values[:, 1:] if labelled else table.values
+
+
+def _is_axis(column: np.ndarray) -> bool:
+    """Whether the values are evenly spaced, in order or in `fftfreq`'s order."""
+    if len(column) < 3 or not np.isfinite(column).all():
+        return False
+    for values in (column, np.roll(column, -column.argmin())):
+        line, step = np.linspace(values[0], values[-1], len(values), retstep=True)
+        if np.abs(values - line).max() < 0.25 * abs(step):
+            return True
+    return False
+
+
+def _says_centered(axes: list[np.ndarray]) -> bool | None:
+    for axis in (axis for axis in axes if axis.min() < 0 < axis.max()):
+        return {0: False, len(axis) // 2: True}.get(int(np.abs(axis).argmin()))
+    return None
+
+
+def _choices(table: Table) -> str:
+    names = table.names or [""] * len(table.numbers)
+    pairs = zip(table.numbers, names, strict=True)
+    return listing([f"{number} ({name})" if name else str(number) for number, name in pairs])
+
+
+def _find_column(table: Table, request: Request) -> int:
+    wanted = str(request.column).strip().casefold()
+    for labels in (table.names or [], table.numbers):
+        matches = [i for i, label in enumerate(labels) if str(label).casefold() == wanted]
+        if len(matches) == 1:
+            return matches[0]
+    raise request.error(f"has no single column {request.column!r}; it has {_choices(table)}.")

@@ -1,0 +1,180 @@
+"""Tools around the reconstruction of an image: before it, and to judge it without the truth."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxphase import metrics
+from jaxphase._arrays import as_count, as_key, mirror
+from jaxphase._filters import blur
+from jaxphase._model import data_scale, uncentered
+from jaxphase._problem import Problem, require_problem
+from jaxphase._search import solve
+from jaxphase._support import as_mask
+from jaxphase._transforms.base import fftn
+from jaxphase.solvers import Solver
+
+__all__ = [
+    "PRTF", "autocorrelation_support", "average", "find_center", "hold_out", "prtf", "recenter",
+    "reconstructions",
+]
+
+
+def _require_single(problem: Problem) -> None:
+    require_problem(problem)
+    if problem.batch:
+        raise ValueError(f"this takes one problem, not a batch of {problem.batch}; pick one.")
+
+
+def find_center(intensity: Any, missing: Any = None) -> tuple[float, ...]:
+    """The point, to half a pixel, about which a pattern is most nearly symmetric.
+
+    It holds for real objects and weak phase objects, and searches the middle half of each axis.
+    """
+    values, measured = _measured_values(intensity, missing)
+    values = np.where(measured, np.maximum(values, 0), 0)
+    if not values.any():
+        raise ValueError("intensity has no positive measured value, so it has no centre.")
+    values = np.log1p(values / np.median(values[values > 0]))
+    shape, axes = tuple(2 * n for n in values.shape), tuple(range(values.ndim))
+    ones, linear, squares = (np.fft.rfftn(a, shape, axes) for a in (measured, values, values**2))
+    # Entry s of a convolution pairs each pixel j with s - j: its mirror image about s / 2.
+    pairs, total, energy, product = (
+        np.fft.irfftn(spectrum, shape, axes)[tuple(slice(n // 2, 3 * n // 2) for n in values.shape)]
+        for spectrum in (ones * ones, linear * ones, squares * ones, linear * linear)
+    )
+    mean_part = total**2 / np.maximum(pairs, 1)
+    agreement = (product - mean_part) / np.maximum(energy - mean_part, 1e-6 * energy.max())
+    best = np.unravel_index(agreement.argmax(), agreement.shape)
+    return tuple(float(s + n // 2) / 2 for s, n in zip(best, values.shape, strict=True))
+
+
+def recenter(intensity: Any, center: Any, missing: Any = None) -> np.ma.MaskedArray:
+    """The pattern moved by whole pixels so that `center` is at `n // 2`, for `centered=True`.
+
+    Pixels that enter from beyond the detector are masked, as are the `missing` ones.
+    """
+    values, measured = _measured_values(intensity, missing)
+    if np.shape(center) != (values.ndim,):
+        raise ValueError(f"center must give one coordinate for each of the {values.ndim} axes.")
+    for axis, (n, at) in enumerate(zip(values.shape, center, strict=True)):
+        source = np.arange(n) - n // 2 + math.floor(at + 0.5)
+        values, measured = (np.take(a, source, axis, mode="clip") for a in (values, measured))
+        np.moveaxis(measured, axis, 0)[(source < 0) | (source >= n)] = False
+    return np.ma.masked_array(values, ~measured)
+
+
+def _measured_values(intensity: Any, missing: Any) -> tuple[np.ndarray, np.ndarray]:
+    values = np.asarray(intensity, float)
+    measured = np.isfinite(values) & ~np.ma.getmaskarray(intensity)
+    if missing is not None:
+        measured &= ~as_mask("missing", missing, (), values.shape)
+    return values, measured
+
+
+def autocorrelation_support(problem: Problem, threshold: float = 0.01) -> Array:
+    """A loose support: where the autocorrelation exceeds `threshold` times its peak.
+
+    It is twice the object's size, and contains some shift of the object.
+    """
+    _require_single(problem)
+    if not 0 < threshold < 1:
+        raise ValueError(f"threshold is {threshold}; pass a fraction between 0 and 1.")
+    amplitude, measured = uncentered(problem)
+    intensity = (amplitude / data_scale(problem)) ** 2
+    # A sharp edge in the data rings across the whole autocorrelation.
+    intensity *= jnp.clip(1 - 2 * blur((~measured).astype(amplitude.dtype), 2.0), 0, 1) ** 2
+    size = blur(jnp.abs(fftn(intensity)), 1.0)
+    mask = size > threshold * size.max()
+    return jnp.fft.fftshift(mask) if problem.centered else mask
+
+
+def hold_out(
+    problem: Problem, fraction: float = 0.05, *, key: Any = None, block: int = 3
+) -> tuple[Problem, Problem]:
+    """Split the measurements into a problem to solve and one to check the answer on.
+
+    `diagnostics.residual(check, x)` stays high for an `x` that merely overfits. Neighbouring and
+    opposite frequencies predict each other, so both go together, in blocks of `block` pixels.
+    """
+    _require_single(problem)
+    if not 0 < fraction < 0.5:
+        raise ValueError(f"fraction is {fraction}; hold out between 0 and 0.5 of the data.")
+    block = as_count("block", block)
+    cells = tuple(-(-n // block) for n in problem.grid)
+    order = jax.random.permutation(as_key(key), math.prod(cells)).reshape(cells)
+    held = order < max(1, round(fraction / 2 * order.size))
+    held = held[jnp.ix_(*(jnp.arange(n) // block for n in problem.grid))]
+    held |= mirror(held, problem.ndim)
+    held = jnp.fft.fftshift(held) if problem.centered else held
+    missing = False if problem.missing is None else problem.missing
+
+    def without(dropped: Array) -> Problem:
+        return problem.replace(amplitude=jnp.where(dropped, 0, problem.amplitude), missing=dropped)
+
+    return without(held | missing), without(~held | missing)
+
+
+def reconstructions(
+    problem: Problem, solver: Solver | None = None, *, count: int = 8, key: Any = None,
+    **options: Any,
+) -> Array:
+    """`count` independent answers, lowest residual first. `options` go to `solve`."""
+    _require_single(problem)
+    keys = jax.random.split(as_key(key), as_count("count", count))
+    results = [solve(problem, solver, key=own, **options) for own in keys]
+    order = jnp.argsort(jnp.stack([result.residual for result in results]))
+    return jnp.stack([result.x for result in results])[order]
+
+
+def average(signals: Any) -> Array:
+    """The mean along axis 0, after aligning each to the first: sub-pixel shift, twin and phase."""
+    signals = jnp.asarray(signals)
+    if signals.ndim < 2:
+        raise ValueError("signals must be a stack, with one reconstruction along each of axis 0.")
+    return jnp.mean(metrics.align(signals, signals[0], subpixel=True), 0)
+
+
+class PRTF(NamedTuple):
+    """A phase retrieval transfer function.
+
+    Attributes:
+        frequency: the middle of each shell, in cycles per sample.
+        value: the averaged reconstruction's amplitude over the measured one, in that shell.
+        threshold: the level that defines the resolution.
+        resolution: the half-period, in samples, at which `value` first falls below `threshold`;
+            1 if it never does.
+    """
+
+    frequency: np.ndarray
+    value: np.ndarray
+    threshold: float
+    resolution: float
+
+
+def prtf(
+    problem: Problem, mean: Any, *, shells: int | None = None, threshold: float = 1 / math.e
+) -> PRTF:
+    """How reproducible the phases are, from the `average` of independent reconstructions."""
+    _require_single(problem)
+    if np.shape(mean) != problem.grid:
+        raise ValueError(f"mean has shape {np.shape(mean)}; pass the average, {problem.grid}.")
+    shells = max(2, min(problem.grid) // 8) if shells is None else as_count("shells", shells)
+    amplitude, measured = (np.asarray(a) for a in uncentered(problem))
+    radius = np.sqrt(sum(f**2 for f in np.ix_(*map(np.fft.fftfreq, problem.grid))))
+    used = measured & (amplitude > 0) & (radius < 0.5)
+    shell = (radius[used] * 2 * shells).astype(int)
+    found, wanted = (
+        np.bincount(shell, a[used], shells) for a in (abs(np.fft.fftn(np.asarray(mean))), amplitude)
+    )
+    frequency = (np.flatnonzero(wanted) + 0.5) / (2 * shells)
+    value = found[wanted > 0] / wanted[wanted > 0]
+    cutoff = 0.5
+    if (below := np.flatnonzero(value < threshold)).size:
+        crossing = [below[0], max(below[0] - 1, 0)]
+        cutoff = float(np.interp(threshold, value[crossing], frequency[crossing]))
+    return PRTF(frequency, value, threshold, 0.5 / cutoff)

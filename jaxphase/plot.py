@@ -1,0 +1,182 @@
+"""Figures, with matplotlib (the `plot` extra).
+
+Each function returns its figure. Those that draw one panel take `ax` to draw into yours.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxphase import metrics
+from jaxphase._extras import require
+from jaxphase._problem import Problem
+from jaxphase._pytree import schedules as _schedules
+from jaxphase._result import Result
+from jaxphase._support import bounding_box
+from jaxphase.imaging import PRTF
+
+__all__ = ["convergence", "prtf", "reconstruction", "restarts", "schedules", "signal"]
+
+
+def _panels(rows: int, columns: int, width: float = 4.4, height: float = 3.8) -> tuple[Any, Any]:
+    figure, axes = require("matplotlib.pyplot", "plot").subplots(
+        rows, columns, figsize=(width * columns, height * rows), layout="constrained", squeeze=False
+    )
+    return figure, axes.ravel()
+
+
+def _axis(ax: Any) -> Any:
+    return _panels(1, 1, 6.4, 3.4)[1][0] if ax is None else ax
+
+
+def _answer(x: Any) -> np.ndarray:
+    if isinstance(x, Result) and np.ndim(x.residual):
+        raise ValueError("this result is a batch; pick one with jax.tree.map(lambda a: a[i], ...).")
+    return np.asarray(x.x if isinstance(x, Result) else x)
+
+
+def _stems(ax: Any, x: np.ndarray, truth: np.ndarray | None = None) -> None:
+    show = np.abs if np.iscomplexobj(x) else np.asarray
+    used = np.flatnonzero(x)
+    ax.axhline(0, color="0.7", linewidth=0.8)
+    ax.vlines(used, 0, show(x)[used], linewidth=1)
+    ax.plot(used, show(x)[used], ".", label="recovered")
+    if truth is not None:
+        used = np.flatnonzero(truth)
+        ax.plot(used, show(truth)[used], "o", color="C1", fillstyle="none", label="truth")
+        ax.legend()
+    ax.set(xlabel="index", ylabel="modulus" if np.iscomplexobj(x) else "value")
+
+
+def _window(x: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Periodic indices of the part of an image that holds the object."""
+    if not x.any():
+        return np.ix_(*map(np.arange, x.shape))
+    box, origin = bounding_box(abs(x) > 1e-4 * abs(x).max())
+    margins = [min(size // 12 + 1, (n - size) // 2) for size, n in zip(box, x.shape, strict=True)]
+    spans = zip(origin, box, margins, x.shape, strict=True)
+    return np.ix_(*(np.arange(first - m, first + size + m) % n for first, size, m, n in spans))
+
+
+def _image(ax: Any, x: np.ndarray, title: str) -> None:
+    if x.ndim == 3:
+        x, title = abs(x).sum(0), f"{title} (projected)"
+    values = abs(x) if np.iscomplexobj(x) else x * (np.sign(x.sum()) or 1)
+    peak, style = abs(values).max() or 1, {"cmap": "inferno"}
+    visible = abs(values[abs(values) > 1e-4 * peak])
+    if values.min() < -0.3 * peak:
+        style = {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak}
+    elif 0 < visible.size < 0.02 * values.size and np.median(visible) < 0.1 * peak:
+        # A few points of very unequal size, such as stars, vanish on a linear scale.
+        values = np.maximum(values, peak * 1e-4)
+        style = {"cmap": "inferno", "norm": "log"}
+    ax.figure.colorbar(ax.imshow(values, interpolation="nearest", **style), ax=ax, shrink=0.8)
+    ax.set(title=title, xticks=[], yticks=[])
+
+
+def signal(x: Any, truth: Any = None, *, ax: Any = None) -> Any:
+    """A signal or a result, aligned with the truth if given: stems in 1-D, else images."""
+    x = _answer(x)
+    if truth is not None:
+        truth = np.asarray(truth)
+        x = np.asarray(metrics.align(x, truth))
+    if x.ndim == 1:
+        _stems(ax := _axis(ax), x, truth)
+        return ax.figure
+    shown = {"recovered": x} if truth is None else {"truth": truth, "recovered": x}
+    axes = _panels(1, len(shown))[1] if ax is None else np.ravel(ax)
+    window = _window(x if truth is None else truth)
+    for own, (title, image) in zip(axes[::-1], reversed(shown.items()), strict=False):
+        _image(own, image[window], title)
+    return axes[0].figure
+
+
+def reconstruction(problem: Problem, x: Any) -> Any:
+    """The measured pattern beside the reconstruction, and its phase if it is complex."""
+    title = f"residual {float(x.residual):.3g}" if isinstance(x, Result) and _answer(x).size else ""
+    x = _answer(x)
+    if x.shape != problem.grid or problem.batch:
+        raise ValueError(f"x has shape {x.shape}; pass one problem and a signal on its grid.")
+    with_phase = np.iscomplexobj(x) and x.ndim > 1
+    figure, axes = _panels(1, 2 + with_phase)
+    centre = np.asarray if problem.centered else np.fft.fftshift
+    missing = False if problem.missing is None else np.asarray(problem.missing)
+    pattern = centre(np.where(missing, np.nan, np.asarray(problem.amplitude, float)))
+    if x.ndim == 1:
+        frequencies = np.fft.fftshift(np.fft.fftfreq(len(x)))
+        axes[0].plot(frequencies, pattern, ".", color="C1", label="measured")
+        axes[0].plot(frequencies, np.fft.fftshift(abs(np.fft.fft(x))), linewidth=1, label="fitted")
+        axes[0].set(xlabel="cycles per sample", ylabel="amplitude", title="Fourier magnitudes")
+        axes[0].legend()
+        _stems(axes[1], x)
+        axes[1].set_title(f"reconstruction, {title}".rstrip(", "))
+        return figure
+    pattern = pattern[len(pattern) // 2] if x.ndim == 3 else pattern
+    floor = np.min(pattern, where=pattern > 0, initial=np.nanmax(pattern, initial=0) or 1)
+    image = axes[0].imshow(2 * np.log10(np.maximum(pattern, floor)), interpolation="nearest")
+    figure.colorbar(image, ax=axes[0], shrink=0.8)
+    axes[0].set(title="log10 of the measured intensity", xticks=[], yticks=[])
+    x = x[_window(x)]
+    _image(axes[1], x, f"reconstruction, {title}".rstrip(", "))
+    if with_phase:
+        x = x[len(x) // 2] if x.ndim == 3 else x
+        phase = np.where(abs(x) > 0.1 * abs(x).max(), np.angle(x * x.sum().conj()), np.nan)
+        image = axes[2].imshow(phase, cmap="twilight", vmin=-np.pi, vmax=np.pi)
+        figure.colorbar(image, ax=axes[2], shrink=0.8)
+        axes[2].set(title="phase", xticks=[], yticks=[])
+    return figure
+
+
+def convergence(runs: Any, *, ax: Any = None) -> Any:
+    """The objective against the step, for what `unroll` returned or a dict of such by label."""
+    ax = _axis(ax)
+    for number, (label, run) in enumerate((runs if isinstance(runs, Mapping) else {"": runs}).items()):
+        values = np.asarray(getattr(run, "objective", run))
+        curves = values.reshape(-1, values.shape[-1]).T
+        opacity = max(0.15, curves.shape[1] ** -0.5)
+        lines = ax.semilogy(np.arange(1, len(curves) + 1), curves, f"C{number}", alpha=opacity)
+        lines[0].set_label(label)
+    ax.set(xlabel="step", ylabel="objective")
+    if isinstance(runs, Mapping):
+        for handle in ax.legend().legend_handles:
+            handle.set_alpha(1)
+    return ax.figure
+
+
+def restarts(result: Result, *, ax: Any = None) -> Any:
+    """The restarts' residuals in order. Successes stand apart at the low end."""
+    _answer(result)
+    if result.restart_residuals is None:
+        raise ValueError("the untuned search keeps no restarts; pass a solver to solve.")
+    ax, residuals = _axis(ax), np.sort(np.asarray(result.restart_residuals))
+    ax.semilogy(np.arange(1, len(residuals) + 1), residuals, ".")
+    ax.set(xlabel="restart, best first", ylabel="residual")
+    return ax.figure
+
+
+def schedules(solver: Any) -> Any:
+    """Each schedule of a solver, or of what `learn` returned, against the step."""
+    found = _schedules(solver.solver if hasattr(solver, "history") else solver)
+    if not found:
+        raise ValueError(f"{solver!r} has no schedule to plot.")
+    columns = min(len(found), 5)
+    figure, axes = _panels(math.ceil(len(found) / columns), columns, 3.2, 2.5)
+    steps = np.arange(max(2, *(np.size(values) for values, _ in found.values())))
+    for ax, (name, (values, _)) in zip(axes, found.items(), strict=False):
+        ax.plot(steps, np.take(np.asarray(values), steps, mode="clip"), ".-")
+        ax.set(title=name, xlabel="step")
+    for ax in axes[len(found) :]:
+        ax.set_axis_off()
+    return figure
+
+
+def prtf(curve: PRTF, *, ax: Any = None) -> Any:
+    """A phase retrieval transfer function, with its threshold and resolution."""
+    ax = _axis(ax)
+    ax.plot(curve.frequency, curve.value)
+    ax.axhline(curve.threshold, color="0.5", linestyle=":")
+    ax.set(xlabel="cycles per sample", ylabel="PRTF", ylim=(0, 1.05))
+    ax.set_title(f"half-period resolution {curve.resolution:.2f} samples")
+    return ax.figure

@@ -1,0 +1,80 @@
+"""The solver that finds an object with no support given."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxphase._arrays import modulus, nonzero, norm, times
+from jaxphase._filters import blur
+from jaxphase._model import Model, Signal
+from jaxphase._pytree import Schedule, at_step, schedule
+from jaxphase.solvers import _learned
+from jaxphase.solvers._base import Solver
+from jaxphase.solvers._shrinkwrap import typical_level
+
+_EVERY = 10
+_SMOOTHING = 0.5
+_MISSING_POWER = 3.0
+# The start is a noisy ball with this radius, as a fraction of the grid.
+_START_RADIUS = 0.2
+_WEIGHTS = {"momentum": 0.08, "reflection": 0.33, "memory": 0.99, "relaxation": -0.27}
+
+
+class State(NamedTuple):
+    inner: _learned.State
+    x: Array
+    average: Array
+    thresholds: Array
+    ceiling: Array
+
+
+class SoftShrinkwrap(Solver):
+    """`LearnedFISTAPH`'s step, with a soft threshold that is high only away from the object.
+
+    A hard support never regains what it has cut. Here a sample outside costs `penalty` times the
+    object's typical level, and the step's memory pushes it through if the data insist. Values are
+    capped at `cap` times that level, which stops the object from collapsing into hot spots.
+    "Outside" is where the blurred running average is under `threshold` times its own level.
+    """
+
+    penalty: Schedule = schedule(0.7, nonnegative=True)
+    threshold: Schedule = schedule(0.13, nonnegative=True)
+    sigma: Schedule = schedule(1.0, nonnegative=True)
+    lam: Schedule = schedule(0.012, nonnegative=True)
+    cap: Schedule = schedule(2.2, nonnegative=True)
+
+    def init(self, model: Model, start: Signal, key: Array) -> State:
+        dtype = model.scale.dtype
+        distance = sum(
+            ((lax.broadcasted_iota(dtype, model.shape, axis) - size / 2) / n) ** 2
+            for axis, (size, n) in enumerate(zip(model.shape, model._transform.grid, strict=True))
+        )
+        ball = jnp.where(distance <= _START_RADIUS**2, jax.random.uniform(key, model.shape, dtype), 0)
+        x = (ball / nonzero(norm(ball))).astype(start.box.dtype)
+        z = model.project(model.lift(x))
+        x = jnp.where(ball > 0, z.box, 0)
+        return State(_learned.State(z, z), x, jnp.abs(x), ball, jnp.ones((), dtype))
+
+    def step(self, model: Model, state: State, k: Array) -> State:
+        state = lax.cond(k % _EVERY == 0, lambda: self._refit(state, k), lambda: state)
+        y = model.constrain(state.inner.y.box)
+        size = modulus(y)
+        x = times(y, jnp.clip(size - state.thresholds, 0, state.ceiling) / nonzero(size))
+        limited = model.replace(_missing_power=jnp.full_like(model.scale, _MISSING_POWER))
+        return state._replace(inner=_learned.relaxed_step(limited, state.inner, x, **_WEIGHTS), x=x)
+
+    def _refit(self, state: State, k: Array) -> State:
+        penalty, threshold, sigma, lam, cap = (
+            at_step(values, k, state.x)
+            for values in (self.penalty, self.threshold, self.sigma, self.lam, self.cap)
+        )
+        average = state.average + _SMOOTHING * (jnp.abs(state.x) - state.average)
+        smooth, level = blur(average, sigma), typical_level(average)
+        outside = 1 / (1 + (smooth / nonzero(threshold * typical_level(smooth))) ** 4)
+        thresholds = level * (lam + penalty * outside)
+        return state._replace(average=average, thresholds=thresholds, ceiling=cap * level)
+
+    def estimate(self, model: Model, state: State, k: Array) -> Array:
+        return state.x

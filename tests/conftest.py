@@ -1,0 +1,36 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "agg")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture
+def double():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def data_folder():
+    if "JAXPHASE_DATA" not in os.environ:
+        pytest.skip("JAXPHASE_DATA is not set; docs/benchmarks.md says where the data are published")
+    return Path(os.environ["JAXPHASE_DATA"])
+
+
+@pytest.fixture
+def compilations():
+    """The list of programs that XLA compiles during the test."""
+    events = []
+
+    def listener(name, seconds, **details):
+        if name.endswith("backend_compile_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listener)
