@@ -35,7 +35,11 @@ def proportion(hits):
     """The rate of True, its count, and its 95% Wilson interval."""
     hits = np.asarray(hits).ravel()
     low, high = scipy.stats.binomtest(int(hits.sum()), hits.size).proportion_ci(method="wilson")
-    return {"rate": float(hits.mean()), "of": hits.size, "interval": [round(low, 3), round(high, 3)]}
+    return {
+        "rate": float(hits.mean()),
+        "of": hits.size,
+        "interval": [round(low, 3), round(high, 3)],
+    }
 
 
 def sparse_batch(key, n, sparsity, count, *, snr=None, family="paper", noise_given=False, **known):
@@ -81,4 +85,6 @@ def run_parts(name, description, parts):
     for part in parser.parse_args().parts or by_name:
         for label, figures in by_name[part]():
             print(f"{part}: {label}: {figures}", flush=True)
-            write_json(path, read_json(path) | {f"{part}: {label}": figures, f"{part}: machine": machine()})
+            write_json(
+                path, read_json(path) | {f"{part}: {label}": figures, f"{part}: machine": machine()}
+            )

@@ -35,17 +35,25 @@ def success(solver, sparsity, count=2048, key=TEST_KEY, n=128, steps=STEPS, **fa
     """Each problem's share of 64 restarts that recover it, by the paper's metric."""
     batch = sparse_batch(key + sparsity, n, sparsity, count, **family)
     chunks = (take(batch, slice(i, i + 16)) for i in range(0, count, 16))
-    return np.concatenate([_hits(*chunk, solver, jax.random.key(i), steps) for i, chunk in enumerate(chunks)])
+    return np.concatenate(
+        [_hits(*chunk, solver, jax.random.key(i), steps) for i, chunk in enumerate(chunks)]
+    )
 
 
 def compare(rates, baseline):
     """Success per restart and the gain over the baseline, with 95% bootstrap intervals over problems."""
     resampled = np.random.default_rng(0).integers(len(rates), size=(1000, len(rates)))
     means = rates[resampled].mean(1).astype(float)
-    figures = {"success": float(rates.mean()), "interval": np.quantile(means, [0.025, 0.975]).tolist()}
+    figures = {
+        "success": float(rates.mean()),
+        "interval": np.quantile(means, [0.025, 0.975]).tolist(),
+    }
     if baseline.any():
         gains = means / np.maximum(baseline[resampled].mean(1), 1e-12)
-        figures |= {"gain": float(rates.mean() / baseline.mean()), "gain_interval": np.quantile(gains, [0.025, 0.975]).tolist()}
+        figures |= {
+            "gain": float(rates.mean() / baseline.mean()),
+            "gain_interval": np.quantile(gains, [0.025, 0.975]).tolist(),
+        }
     return figures | {"baseline": float(baseline.mean()), "problems": len(rates)}
 
 
@@ -83,21 +91,33 @@ def steps_per_solution():
     for sparsity in (12, 16):
         problems, truth = sparse_batch(TEST_KEY + sparsity, 128, sparsity, 512)
         starts = np.random.default_rng(0).normal(size=(512, 64, 128)) * (np.arange(128) < 64)
-        runs = jp.solve(take(problems, np.repeat(np.arange(512), 64)), PAPER, x0=starts.reshape(-1, 128))
+        runs = jp.solve(
+            take(problems, np.repeat(np.arange(512), 64)), PAPER, x0=starts.reshape(-1, 128)
+        )
         solutions = int(jp.metrics.recovered(runs.x, np.repeat(truth, 64, 0), ndim=1).sum())
         converged = int(np.asarray(runs.iterations).sum()) / solutions
         learned = STEPS / float(success(rich, sparsity, 512).mean())
-        yield f"K = {sparsity}", {
-            "paper to convergence": converged, "its solutions": solutions, "learned": learned,
-            "ratio": converged / learned,
-        }
+        yield (
+            f"K = {sparsity}",
+            {
+                "paper to convergence": converged,
+                "its solutions": solutions,
+                "learned": learned,
+                "ratio": converged / learned,
+            },
+        )
 
 
 def transfer():
     solvers = jp.load(RESULTS / "learned-solvers.npz")
     for sparsity, options in [
-        (8, {}), (20, {}), (8, {"n": 64}), (20, {"n": 256}), (12, {"snr": 20}),
-        (12, {"family": "gaussian"}), (12, {"family": "binary"}),
+        (8, {}),
+        (20, {}),
+        (8, {"n": 64}),
+        (20, {"n": 256}),
+        (12, {"snr": 20}),
+        (12, {"family": "gaussian"}),
+        (12, {"family": "binary"}),
     ]:
         # Lambda is in the signal's units: these families have entries of size 1 rather than 3.5.
         scale = 1 / 3.5 if "family" in options else 1.0
@@ -113,7 +133,10 @@ def transfer():
 
 def other_families():
     """Default training of FISTAPH, against the paper's momentum with lambda as given and as tuned."""
-    for sparsity, family in [(12, {"family": "gaussian"}), (16, {"family": "uniform", "nonnegative": True})]:
+    for sparsity, family in [
+        (12, {"family": "gaussian"}),
+        (16, {"family": "uniform", "nonnegative": True}),
+    ]:
         learned = jp.learn(PAPER, sampler(sparsity, **family), steps=STEPS, progress=False).solver
         options = (jp.FISTAPH(L1(0.2 / 2 ** (i / 2))) for i in range(12))
         tuned = max(options, key=lambda s: success(s, sparsity, 128, TUNING_KEY, **family).mean())
@@ -127,10 +150,15 @@ def memory():
     for steps, checkpoint in itertools.product((100, 1000), (True, False)):
 
         def loss(solver, steps=steps, checkpoint=checkpoint):
-            return jp.unroll(problem, solver, np.ones((256, 128)), steps, checkpoint=checkpoint).x.sum()
+            return jp.unroll(
+                problem, solver, np.ones((256, 128)), steps, checkpoint=checkpoint
+            ).x.sum()
 
         analysis = jax.jit(jax.grad(loss)).lower(PAPER).compile().memory_analysis()
-        yield f"{steps} steps, checkpoint={checkpoint}", {"megabytes": analysis.temp_size_in_bytes / 1e6}
+        yield (
+            f"{steps} steps, checkpoint={checkpoint}",
+            {"megabytes": analysis.temp_size_in_bytes / 1e6},
+        )
 
 
 if __name__ == "__main__":

@@ -18,14 +18,22 @@ from jaxphase._arrays import take
 from jaxphase.priors import L0, L1
 
 FULL = {
-    "sparsities": {64: (6, 10, 14), 128: (8, 12, 16), 256: (12, 18, 24)}, "snrs": (None, 30, 20),
-    "problems": 100, "starts": 100, "steps": 300,
+    "sparsities": {64: (6, 10, 14), 128: (8, 12, 16), 256: (12, 18, 24)},
+    "snrs": (None, 30, 20),
+    "problems": 100,
+    "starts": 100,
+    "steps": 300,
     "wirtinger": (1, 2.15, 4.64, 10, 21.5, 46.4, 100, 215, 464),
     "lambdas": (0.025, 0.05, 0.1, 0.4, 0.8),
 }
 QUICK = {
-    "sparsities": {32: (3,)}, "snrs": (None, 20), "problems": 4, "starts": 10, "steps": 50,
-    "wirtinger": (10, 100), "lambdas": (0.1,),
+    "sparsities": {32: (3,)},
+    "snrs": (None, 20),
+    "problems": 4,
+    "starts": 10,
+    "steps": 50,
+    "wirtinger": (10, 100),
+    "lambdas": (0.1,),
 }
 METHODS = ("AM L0", "AM L1", "FISTAPH", "GESPAR", "Wirtinger L0", "Wirtinger L1", "untuned")
 
@@ -33,9 +41,12 @@ METHODS = ("AM L0", "AM L1", "FISTAPH", "GESPAR", "Wirtinger L0", "Wirtinger L1"
 def solvers(grid, n, snr, sparsity):
     """Solvers by method and lambda."""
     yield from {
-        ("AM L0", None): jp.Fienup(L0(sparsity)), ("AM L1", 0.2): jp.Fienup(L1(0.2)),
-        ("FISTAPH", 0.2): jp.FISTAPH(L1(0.2)), ("GESPAR", None): jp.GESPAR(),
-        ("Wirtinger L0", None): jp.WirtingerFlow(L0(sparsity)), ("untuned", None): None,
+        ("AM L0", None): jp.Fienup(L0(sparsity)),
+        ("AM L1", 0.2): jp.Fienup(L1(0.2)),
+        ("FISTAPH", 0.2): jp.FISTAPH(L1(0.2)),
+        ("GESPAR", None): jp.GESPAR(),
+        ("Wirtinger L0", None): jp.WirtingerFlow(L0(sparsity)),
+        ("untuned", None): None,
     }.items()
     for lam in grid["wirtinger"]:
         yield ("Wirtinger L1", lam), jp.WirtingerFlow(L1(lam))
@@ -48,13 +59,20 @@ def solvers(grid, n, snr, sparsity):
 def run_cell(grid, solver, problems, truth, starts):
     """Problems go in pairs, one a core; a problem's time is half its pair's."""
     options = {} if solver is None else {"x0": starts[None], "max_steps": grid["steps"]}
-    pairs = [take(jax.tree.map(np.asarray, problems), slice(i, i + 2)) for i in range(0, len(truth), 2)]
+    pairs = [
+        take(jax.tree.map(np.asarray, problems), slice(i, i + 2)) for i in range(0, len(truth), 2)
+    ]
     jp.solve(pairs[0], solver, **options)  # Compile.
-    results, seconds = zip(*(timed(lambda p=p: jp.solve(p, solver, **options)) for p in pairs), strict=True)
+    results, seconds = zip(
+        *(timed(lambda p=p: jp.solve(p, solver, **options)) for p in pairs), strict=True
+    )
     x, seconds = np.concatenate([result.x for result in results]), np.sort(seconds) / 2
-    ranks = np.clip(scipy.stats.binom.interval(0.95, len(seconds), 0.5), 1, len(seconds)).astype(int)
+    ranks = np.clip(scipy.stats.binom.interval(0.95, len(seconds), 0.5), 1, len(seconds)).astype(
+        int
+    )
     return proportion(jp.metrics.recovered(x, truth, ndim=1)) | {
-        "seconds": float(np.median(seconds)), "seconds_interval": seconds[ranks - 1].tolist(),
+        "seconds": float(np.median(seconds)),
+        "seconds_interval": seconds[ranks - 1].tolist(),
     }
 
 
@@ -66,11 +84,18 @@ def run(grid, path):
     cells = read_json(path)
     for snr, (n, sparsities) in itertools.product(grid["snrs"], grid["sparsities"].items()):
         for sparsity in sparsities:
-            problems, truth = sparse_batch(90_000 + n + sparsity, n, sparsity, grid["problems"], snr=snr)
-            starts = np.random.default_rng(n).normal(size=(grid["starts"], n)) * (np.arange(n) < n // 2)
+            problems, truth = sparse_batch(
+                90_000 + n + sparsity, n, sparsity, grid["problems"], snr=snr
+            )
+            starts = np.random.default_rng(n).normal(size=(grid["starts"], n)) * (
+                np.arange(n) < n // 2
+            )
             for label, solver in solvers(grid, n, snr, sparsity):
                 if (name := cell_name(n, snr, sparsity, *label)) not in cells:
-                    cells |= {"machine": machine(), name: run_cell(grid, solver, problems, truth, starts)}
+                    cells |= {
+                        "machine": machine(),
+                        name: run_cell(grid, solver, problems, truth, starts),
+                    }
                     write_json(path, cells)
                     print(name, cells[name], flush=True)
         jax.clear_caches()
@@ -79,22 +104,43 @@ def run(grid, path):
 
 def reported(grid, cells, n, snr, sparsity, method):
     """A method's cell. As in the paper, Wirtinger L1 gets its best lambda in hindsight."""
-    lambdas = {"Wirtinger L1": grid["wirtinger"], "AM L1": [0.2], "FISTAPH": [0.2]}.get(method, [None])
-    return max((cells[cell_name(n, snr, sparsity, method, lam)] for lam in lambdas), key=lambda c: c["rate"])
+    lambdas = {"Wirtinger L1": grid["wirtinger"], "AM L1": [0.2], "FISTAPH": [0.2]}.get(
+        method, [None]
+    )
+    return max(
+        (cells[cell_name(n, snr, sparsity, method, lam)] for lam in lambdas),
+        key=lambda c: c["rate"],
+    )
 
 
 def draw_cells(ax, xs, cells, label, value="rate", interval="interval"):
     (line,) = ax.plot(xs, [cell[value] for cell in cells], "o-", markersize=4, label=label)
-    ax.fill_between(xs, *np.transpose([cell[interval] for cell in cells]), color=line.get_color(), alpha=0.12, linewidth=0)
+    ax.fill_between(
+        xs,
+        *np.transpose([cell[interval] for cell in cells]),
+        color=line.get_color(),
+        alpha=0.12,
+        linewidth=0,
+    )
 
 
 def draw_grid(grid, cells, path, ylabel, **keys):
     shape = len(grid["snrs"]), len(grid["sparsities"])
-    figure, axes = plt.subplots(*shape, figsize=(11, 8.5), sharey=True, squeeze=False, layout="constrained")
-    for ax, (snr, (n, ks)) in zip(axes.flat, itertools.product(grid["snrs"], grid["sparsities"].items()), strict=True):
+    figure, axes = plt.subplots(
+        *shape, figsize=(11, 8.5), sharey=True, squeeze=False, layout="constrained"
+    )
+    for ax, (snr, (n, ks)) in zip(
+        axes.flat, itertools.product(grid["snrs"], grid["sparsities"].items()), strict=True
+    ):
         for method in METHODS:
-            draw_cells(ax, ks, [reported(grid, cells, n, snr, k, method) for k in ks], method, **keys)
-        ax.set(title=f"n = {n}, " + (f"{snr} dB" if snr else "no noise"), xticks=ks, yscale="log" if keys else "linear")
+            draw_cells(
+                ax, ks, [reported(grid, cells, n, snr, k, method) for k in ks], method, **keys
+            )
+        ax.set(
+            title=f"n = {n}, " + (f"{snr} dB" if snr else "no noise"),
+            xticks=ks,
+            yscale="log" if keys else "linear",
+        )
     figure.supxlabel("sparsity K")
     figure.supylabel(ylabel)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
@@ -103,11 +149,22 @@ def draw_grid(grid, cells, path, ylabel, **keys):
 
 
 def draw_lambdas(grid, cells, path):
-    figure, axes = plt.subplots(1, len(grid["sparsities"]), figsize=(11, 3.2), sharey=True, squeeze=False, layout="constrained")
+    figure, axes = plt.subplots(
+        1,
+        len(grid["sparsities"]),
+        figsize=(11, 3.2),
+        sharey=True,
+        squeeze=False,
+        layout="constrained",
+    )
     lambdas = sorted((*grid["lambdas"], 0.2))
     for ax, (n, ks) in zip(axes.flat, grid["sparsities"].items(), strict=True):
         k = ks[len(ks) // 2]
-        for method, own in (("AM L1", lambdas), ("FISTAPH", lambdas), ("Wirtinger L1", grid["wirtinger"])):
+        for method, own in (
+            ("AM L1", lambdas),
+            ("FISTAPH", lambdas),
+            ("Wirtinger L1", grid["wirtinger"]),
+        ):
             draw_cells(ax, own, [cells[cell_name(n, None, k, method, lam)] for lam in own], method)
         ax.set(title=f"n = {n}, K = {k}, no noise", xscale="log", xlabel="lambda")
     axes[0, 0].set_ylabel("recovery rate")
@@ -124,10 +181,16 @@ def main(arguments=None):
     grid, stem = (QUICK, "paper-quick") if options.quick else (FULL, "paper")
     options.folder.mkdir(parents=True, exist_ok=True)
     cells = run(grid, options.folder / f"{stem}.json")
-    draw_grid(grid, cells, options.folder / f"{stem}-recovery.png", "recovery rate, with its 95% interval")
     draw_grid(
-        grid, cells, options.folder / f"{stem}-time.png", "median seconds a problem, with its 95% interval",
-        value="seconds", interval="seconds_interval",
+        grid, cells, options.folder / f"{stem}-recovery.png", "recovery rate, with its 95% interval"
+    )
+    draw_grid(
+        grid,
+        cells,
+        options.folder / f"{stem}-time.png",
+        "median seconds a problem, with its 95% interval",
+        value="seconds",
+        interval="seconds_interval",
     )
     draw_lambdas(grid, cells, options.folder / f"{stem}-lambda.png")
 

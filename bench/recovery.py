@@ -11,17 +11,27 @@ FIRST_KEY = 50_000
 
 
 def point(n, sparsity, count, **options):
-    label = ", ".join(f"{name} = {value}" for name, value in {"n": n, "K": sparsity, **options}.items())
-    problems, truth = sparse_batch(FIRST_KEY + sum(label.encode()) + 977 * sparsity, n, sparsity, count, **options)
+    label = ", ".join(
+        f"{name} = {value}" for name, value in {"n": n, "K": sparsity, **options}.items()
+    )
+    problems, truth = sparse_batch(
+        FIRST_KEY + sum(label.encode()) + 977 * sparsity, n, sparsity, count, **options
+    )
     jp.solve(problems, max_steps=20_000)  # Compile.
     result, seconds = timed(lambda: jp.solve(problems))
-    right, solved = np.asarray(jp.metrics.recovered(result.x, truth, ndim=1)), np.asarray(result.solved)
+    right, solved = (
+        np.asarray(jp.metrics.recovered(result.x, truth, ndim=1)),
+        np.asarray(result.solved),
+    )
     close = np.asarray(jp.metrics.relative_error(result.x, truth, ndim=1)) < 0.2
     return label, proportion(right) | {
-        "within_20_percent": int(close.sum()), "marked": int(solved.sum()),
-        "marked_but_wrong": int((solved & ~right).sum()), "marked_but_far": int((solved & ~close).sum()),
+        "within_20_percent": int(close.sum()),
+        "marked": int(solved.sum()),
+        "marked_but_wrong": int((solved & ~right).sum()),
+        "marked_but_far": int((solved & ~close).sum()),
         "right_but_unmarked": int((right & ~solved).sum()),
-        "median_steps": float(np.median(result.iterations)), "mean_seconds": seconds / count,
+        "median_steps": float(np.median(result.iterations)),
+        "mean_seconds": seconds / count,
     }
 
 

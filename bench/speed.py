@@ -24,7 +24,9 @@ def step_rate():
     for n in (128, 256, 1024):
         problem = take(sparse_batch(n, n, 12, 1)[0], 0)
         starts = np.random.default_rng(0).normal(size=(RESTARTS, n // 2)).astype(np.float32)
-        theirs = functools.partial(baselines.batched_fistaph, np.asarray(problem.amplitude), starts, 0.2)
+        theirs = functools.partial(
+            baselines.batched_fistaph, np.asarray(problem.amplitude), starts, 0.2
+        )
         same = jp.unroll(problem, SOLVER, np.pad(starts, ((0, 0), (0, n // 2))), 5).x[:, : n // 2]
         assert np.median(abs(same - theirs(5, 1)).max(1)) < 1e-3, "the baseline must be FISTAPH too"
 
@@ -107,7 +109,10 @@ def first_call():
 def scaling():
     """Seconds of a warm-up, a tenth of the work, and all of it."""
     options = "dict(solver=solver, restarts=r, max_steps=32, tol=0)"
-    yield "1,000,000 restarts", in_fresh_process(f"[(make(1), {options}) for r in (10**5, 10**5, 10**6)]")
+    yield (
+        "1,000,000 restarts",
+        in_fresh_process(f"[(make(1), {options}) for r in (10**5, 10**5, 10**6)]"),
+    )
     yield "100,000 problems", in_fresh_process("[(make(p), {}) for p in (1000, 10**4, 10**5)]")
 
 

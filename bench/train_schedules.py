@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 import jaxphase as jp
@@ -48,16 +49,30 @@ def failure(x, problem, truth):
 def train(name):
     families, sparsity, tail = RECIPES[name]
     rrr = Explorer(
-        jp.priors.L1(0.5), momentum=0.0, reflection=0.9, memory=1.0, relaxation=0.4, jump=1.0,
-        width=0.1, knee=1.2, tail=tail,
+        jp.priors.L1(0.5),
+        momentum=0.0,
+        reflection=0.9,
+        memory=1.0,
+        relaxation=0.4,
+        jump=1.0,
+        width=0.1,
+        knee=1.2,
+        tail=tail,
     )
     learned = jp.learn(
-        rrr, sampler(families, sparsity), steps=STEPS, updates=UPDATES, restarts=16, loss=failure,
-        temperature=0.12, per_step=False, validate_every=30,
+        rrr,
+        sampler(families, sparsity),
+        steps=STEPS,
+        updates=UPDATES,
+        restarts=16,
+        loss=failure,
+        temperature=0.12,
+        per_step=False,
+        validate_every=30,
         optimizer=optax.adam(optax.cosine_decay_schedule(0.02, UPDATES, 0.05)),
     )
     print(name, learned, learned.history["validation"])
-    jp.save(FOLDER / f"{name}.npz", learned.solver)
+    jp.save(FOLDER / f"{name}.npz", jax.tree.map(np.asarray, learned.solver))
 
 
 if __name__ == "__main__":

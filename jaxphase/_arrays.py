@@ -74,6 +74,16 @@ def times(x: Array, factor: Any) -> Array:
     return lax.complex(x.real * factor, x.imag * factor) if jnp.iscomplexobj(x) else x * factor
 
 
+def rescaled(value: Array, unit: Array, degree: int) -> Array:
+    """`value * unit ** degree`, where that power alone may leave the dtype's range.
+
+    It multiplies, because XLA would turn repeated divisions into one division by the power.
+    """
+    for _ in range(degree):
+        value = value * unit
+    return value
+
+
 def inner(a: Array, b: Array) -> Array:
     """The real inner product."""
     return jnp.sum((a.conj() * b).real)

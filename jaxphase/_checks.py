@@ -50,7 +50,11 @@ def check_values(name: str, values: np.ndarray, missing: np.ndarray | None, ndim
 
 
 def warn_of_slips(
-    amplitude: np.ndarray, missing: np.ndarray | None, ndim: int, real: bool, centered: bool,
+    amplitude: np.ndarray,
+    missing: np.ndarray | None,
+    ndim: int,
+    real: bool,
+    centered: bool,
     nonnegative: bool,
 ) -> None:
     """Warn where the data contradict `centered` or `real`."""

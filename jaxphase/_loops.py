@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._arrays import as_count, as_key, select
+from jaxphase._arrays import as_count, as_key, rescaled, select
 from jaxphase._memory import require_memory
 from jaxphase._model import Model, build_model, from_grid, to_grid
 from jaxphase._problem import Problem, flatten_batch, require_problem
@@ -97,7 +97,12 @@ class Unrolled(Node):
 
 
 def unroll(
-    problem: Problem, solver: Solver, x0: Any, steps: int, *, key: Any = None,
+    problem: Problem,
+    solver: Solver,
+    x0: Any,
+    steps: int,
+    *,
+    key: Any = None,
     checkpoint: bool = True,
 ) -> Unrolled:
     """Run exactly `steps` steps from `x0`, differentiably.
@@ -126,7 +131,9 @@ def unroll(
     starts, several = as_starts(problem, x0)
     lead = starts.shape[: -problem.ndim]
     require_memory(
-        math.prod(lead) * problem.amplitude.dtype.itemsize * (2 * steps + 12 * math.prod(problem.grid)),
+        math.prod(lead)
+        * problem.amplitude.dtype.itemsize
+        * (2 * steps + 12 * math.prod(problem.grid)),
         f"unrolling {math.prod(lead):,} runs for {steps:,} steps",
         "unroll fewer at a time, or use solve, which works in chunks",
     )
@@ -135,7 +142,12 @@ def unroll(
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
 def _unroll(
-    problem: Problem, solver: Solver, starts: Array, key: Array, steps: int, several: bool,
+    problem: Problem,
+    solver: Solver,
+    starts: Array,
+    key: Array,
+    steps: int,
+    several: bool,
     checkpoint: bool,
 ) -> Unrolled:
     def run(problem: Problem, x0: Array) -> Unrolled:
@@ -147,10 +159,11 @@ def _unroll(
 
         state = solver.init(model, from_grid(model, x0), key)
         state, objective = scan_steps(step, state, steps, checkpoint)
-        for _ in range(solver._objective_degree):
-            objective *= model.scale
+        objective = rescaled(objective, model.scale, solver._objective_degree)
         x = to_grid(model, solver.estimate(model, state, jnp.int32(steps)))
-        return Unrolled(x, objective, problem._valid & schedules_valid(solver) & jnp.isfinite(x).all())
+        return Unrolled(
+            x, objective, problem._valid & schedules_valid(solver) & jnp.isfinite(x).all()
+        )
 
     lead = starts.shape[: -problem.ndim] if several else problem.batch
     starts = starts.reshape(-1, *starts.shape[len(problem.batch) :])

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxphase import _transforms
-from jaxphase._arrays import Shape, count, mirror, nonzero, norm, root, times, wide_norm
+from jaxphase._arrays import rescaled, Shape, count, mirror, nonzero, norm, root, times, wide_norm
 from jaxphase._problem import Problem, has_support
 from jaxphase._pytree import Node, at_step, map_schedules, static
 from jaxphase._selection import keep_largest
@@ -82,8 +82,9 @@ class Model(Node):
         One inverse transform. A coefficient of zero takes phase 0 at the box's corner.
         """
         spectrum = x.spectrum
-        fixed = jnp.asarray(self._transform.phase(), jnp.result_type(self.scale.dtype, 1j))
-        projected = Spectrum(*_phase(spectrum.re, spectrum.im, fixed.real, fixed.imag))
+        fixed = self._transform.phase()
+        at_zero = (jnp.asarray(part, self.scale.dtype) for part in (fixed.real, fixed.imag))
+        projected = Spectrum(*_phase(spectrum.re, spectrum.im, *at_zero))
         projected *= self._target
         if self._unmeasured is not None:
             projected += spectrum * (self._unmeasured * self._damping(spectrum))
@@ -101,10 +102,13 @@ class Model(Node):
         x = x if self.mask is None else jnp.where(self.mask, x, 0)
         return jnp.maximum(x, 0) if self.nonnegative else x
 
-    def truncate(self, x: Array) -> Array:
-        """The projection onto the problem's support, sign and sparsity."""
+    def truncate(self, x: Array, in_loop: bool = True) -> Array:
+        """The projection onto the problem's support, sign and sparsity.
+
+        With `in_loop=False` it compiles faster and runs slower, which suits a single use.
+        """
         x = self.constrain(x)
-        return x if self.sparsity is None else keep_largest(x, self.sparsity)
+        return x if self.sparsity is None else keep_largest(x, self.sparsity, in_loop)
 
     def prox(self, prior: Prior | None, x: Array, k: ArrayLike, step: ArrayLike = 1.0) -> Array:
         """The prox of `step * g` at step `k` of its schedules, within the support and sign."""
@@ -124,7 +128,7 @@ class Model(Node):
         if prior is None:
             return jnp.zeros_like(self.scale)
         value = _frozen_at(prior, k, x).penalty(times(x, self.scale))
-        return jnp.asarray(value, self.scale.dtype) / self.scale / self.scale
+        return rescaled(jnp.asarray(value, self.scale.dtype), 1 / self.scale, 2)
 
     def misfit(self, x: Signal) -> Array:
         """`norm(abs(F x) - c)^2 / (2 n)` over the measured entries."""
@@ -254,9 +258,19 @@ def to_grid(model: Model, x: Array) -> Array:
     return _crop(pad_to_grid(model, times(x, model.scale)), -model._origin, model._transform.grid)
 
 
-def random_start(model: Model, key: Array) -> Signal:
-    """White Gaussian noise on the support, with the norm that the data imply."""
-    noise = jax.random.normal(key, (1 if model.real else 2, *model.shape), model.scale.dtype)
+def random_start(model: Model, key: Array) -> tuple[Signal, Array]:
+    """A random start on the support with the norm that the data imply, and a key for the solver.
+
+    It is white Gaussian noise. A dense image also gets a constant, which keeps vortices out of its
+    phase and favours the support's own orientation over the twin.
+    """
+    dtype, shape = model.scale.dtype, (1 if model.real else 2, *model.shape)
+    # One draw serves both purposes: each call of the generator is slow to compile.
+    words = jax.random.key_data(key).size
+    bits = jax.random.bits(key, (math.prod(shape) + words,), jnp.uint32)
+    uniform = ((bits[words:] >> 9).astype(dtype) + 0.5) / 2**22 - 1
+    noise = lax.erf_inv(uniform).reshape(shape)
     x = noise[0] if model.real else lax.complex(noise[0], noise[1])
+    x = x + 0.7 if x.ndim > 1 and model.sparsity is None else x
     x = model.constrain(jnp.abs(x) if model.nonnegative else x)
-    return model.lift(times(x, 1 / nonzero(norm(x))))
+    return model.lift(times(x, 1 / nonzero(norm(x)))), jax.random.wrap_key_data(bits[:words])

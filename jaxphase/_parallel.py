@@ -102,7 +102,9 @@ def call(function: Callable[..., Any], *args: Any) -> Any:
     return jax.block_until_ready(outputs)
 
 
-def map_slices(function: Callable[[Any, Any], Any], shared: Any, slices: Any, mesh: Mesh | None) -> Any:
+def map_slices(
+    function: Callable[[Any, Any], Any], shared: Any, slices: Any, mesh: Mesh | None
+) -> Any:
     """`function(shared, slice)` along the leading axis of `slices`, under tracing.
 
     With a mesh, the axis must divide by its size, and every device ends up with every result.

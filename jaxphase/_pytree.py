@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxphase._arrays import is_concrete
+from jaxphase._arrays import is_concrete, namespace
 
 Schedule = ArrayLike | list[float] | tuple[float, ...]
 
@@ -138,11 +138,11 @@ def schedules(tree: Any) -> dict[str, tuple[Any, bool]]:
     return found
 
 
-def schedules_valid(tree: Any) -> Array:
-    """The constructors' check of values, for schedules that were traced."""
-    valid = jnp.asarray(True)
+def schedules_valid(tree: Any) -> Any:
+    """The constructors' check of values, for schedules that were traced or trained."""
+    xp, valid = namespace(tree), True
     for value, nonnegative in schedules(tree).values():
-        valid &= jnp.all(jnp.isfinite(value) & ((value >= 0) | (not nonnegative)))
+        valid &= xp.all(xp.isfinite(value) & ((xp.asarray(value) >= 0) | (not nonnegative)))
     return valid
 
 

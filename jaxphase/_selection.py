@@ -1,4 +1,4 @@
-"""Exact selection of the k largest entries, without sorting."""
+"""Exact selection of the k largest entries."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -6,28 +6,36 @@ from jax import Array, lax
 from jaxphase._arrays import count
 
 
-def keep_largest(x: Array, k: int) -> Array:
+def keep_largest(x: Array, k: int, in_loop: bool = True) -> Array:
     """Zero all but the `k` entries of largest modulus. Ties go to the lowest index."""
-    if k >= x.size:
-        return x
-    return jnp.where(largest(jnp.abs(x), k), x, 0)
+    return x if k >= x.size else jnp.where(largest(jnp.abs(x), k, in_loop), x, 0)
 
 
-def largest(values: Array, k: int | Array) -> Array:
-    """Mask of the `k` largest of non-negative `values`; zeros may be left out."""
+def largest(values: Array, k: int | Array, in_loop: bool = True) -> Array:
+    """Mask of the `k` largest of non-negative `values`; zeros may be left out.
+
+    On a CPU, bisection runs several times faster than `top_k` but compiles slower, so it is for
+    selections `in_loop`, at every step. Its data-dependent loop would stall an accelerator.
+    """
     flat = lax.stop_gradient(values).ravel()
-    if isinstance(k, int):
-        # A data-dependent loop makes an accelerator wait for the host; its top_k is fast.
+    if not isinstance(k, int):
+        mask = _by_bisection(flat, k)
+    elif in_loop:
         mask = lax.platform_dependent(
             flat, cpu=lambda v: _by_bisection(v, k), default=lambda v: _by_top_k(v, k)
         )
     else:
-        mask = _by_bisection(flat, k)
+        mask = _by_top_k(flat, k)
     return mask.reshape(values.shape)
 
 
 def _by_top_k(values: Array, k: int) -> Array:
-    return jnp.zeros(values.shape, bool).at[lax.top_k(values, min(k, values.size))[1]].set(True)
+    top, indices = lax.top_k(values, min(k, values.size))
+    # Reductions, not slices: XLA merges a slice into top_k and then falls back to a full sort.
+    least = jnp.min(top)
+    last = jnp.max(jnp.where(top == least, indices, 0))
+    earlier = jnp.arange(values.size, dtype=indices.dtype) <= last
+    return (values > least) | ((values == least) & earlier)
 
 
 def _by_bisection(values: Array, k: int | Array) -> Array:

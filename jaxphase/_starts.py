@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxphase._arrays import namespace
@@ -39,4 +38,4 @@ def as_starts(problem: Problem, x0: Any) -> tuple[Any, bool]:
 def signal_dtype(problem: Problem) -> np.dtype:
     """The dtype of the problem's answers."""
     dtype = problem.amplitude.dtype
-    return dtype if problem.real else jnp.result_type(dtype, 1j)
+    return dtype if problem.real else np.result_type(dtype, np.complex64)

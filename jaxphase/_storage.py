@@ -94,8 +94,15 @@ def load(path: PathLike) -> Any:
         except _Refusal as refusal:
             raise ValueError(f"{path} {refusal}.") from None
         except (
-            zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError,
-            AttributeError, RuntimeError,
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            KeyError,
+            TypeError,
+            ValueError,
+            AttributeError,
+            RuntimeError,
         ) as error:
             raise ValueError(
                 f"{path} is truncated, damaged or not a jaxphase file ({error}); "

@@ -21,7 +21,12 @@ from jaxphase.priors import Prior
 from jaxphase.solvers._base import needs_whole_grid
 
 __all__ = [
-    "envelope", "envelope_gradient", "gradient_mapping", "majorizer", "objective", "project",
+    "envelope",
+    "envelope_gradient",
+    "gradient_mapping",
+    "majorizer",
+    "objective",
+    "project",
     "residual",
 ]
 

@@ -19,7 +19,13 @@ from jaxphase._transforms.base import fftn
 from jaxphase.solvers import Solver
 
 __all__ = [
-    "PRTF", "autocorrelation_support", "average", "find_center", "hold_out", "prtf", "recenter",
+    "PRTF",
+    "autocorrelation_support",
+    "average",
+    "find_center",
+    "hold_out",
+    "prtf",
+    "recenter",
     "reconstructions",
 ]
 
@@ -120,7 +126,11 @@ def hold_out(
 
 
 def reconstructions(
-    problem: Problem, solver: Solver | None = None, *, count: int = 8, key: Any = None,
+    problem: Problem,
+    solver: Solver | None = None,
+    *,
+    count: int = 8,
+    key: Any = None,
     **options: Any,
 ) -> Array:
     """`count` independent answers, lowest residual first. `options` go to `solve`."""

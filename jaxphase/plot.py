@@ -132,7 +132,9 @@ def reconstruction(problem: Problem, x: Any) -> Any:
 def convergence(runs: Any, *, ax: Any = None) -> Any:
     """The objective against the step, for what `unroll` returned or a dict of such by label."""
     ax = _axis(ax)
-    for number, (label, run) in enumerate((runs if isinstance(runs, Mapping) else {"": runs}).items()):
+    for number, (label, run) in enumerate(
+        (runs if isinstance(runs, Mapping) else {"": runs}).items()
+    ):
         values = np.asarray(getattr(run, "objective", run))
         curves = values.reshape(-1, values.shape[-1]).T
         opacity = max(0.15, curves.shape[1] ** -0.5)

@@ -27,7 +27,9 @@ def sparse_problem(seed=0, sparsity=8, count=None, **options):
 def recovered(x, truth):
     """The paper's metric, by trying every shift, reversal and sign."""
     x, truth = np.sign(np.atleast_2d(x)), np.sign(np.atleast_2d(truth))
-    variants = (s * np.roll(y, k, 1) for y in (x, x[:, ::-1]) for s in (1, -1) for k in range(x.shape[1]))
+    variants = (
+        s * np.roll(y, k, 1) for y in (x, x[:, ::-1]) for s in (1, -1) for k in range(x.shape[1])
+    )
     return np.any([(variant == truth).all(1) for variant in variants], 0)
 
 

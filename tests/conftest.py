@@ -9,6 +9,12 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
+@pytest.fixture(autouse=True)
+def optimisation(request):
+    """Most tests spend their time compiling; only those marked `heavy` repay an optimised program."""
+    jax.config.update("jax_disable_most_optimizations", not request.node.get_closest_marker("heavy"))
+
+
 @pytest.fixture
 def double():
     with jax.enable_x64(True):
@@ -18,7 +24,9 @@ def double():
 @pytest.fixture
 def data_folder():
     if "JAXPHASE_DATA" not in os.environ:
-        pytest.skip("JAXPHASE_DATA is not set; docs/benchmarks.md says where the data are published")
+        pytest.skip(
+            "JAXPHASE_DATA is not set; docs/benchmarks.md says where the data are published"
+        )
     return Path(os.environ["JAXPHASE_DATA"])
 
 

@@ -30,7 +30,11 @@ def fistaph(x, P, prox, steps, momentum=None, printed=False, restart=None, objec
         new = P(prox(y, k))
         if objective and objective(prox(new, k + 1)) > objective(prox(z, k)):
             new = z
-        a = max(0, (age - 1) / (age + 2)) if momentum is None else momentum[min(age, len(momentum) - 1)]
+        a = (
+            max(0, (age - 1) / (age + 2))
+            if momentum is None
+            else momentum[min(age, len(momentum) - 1)]
+        )
         age += 1
         if restart is not None and np.vdot((y - new)[restart], (new - z)[restart]).real > 0:
             a = age = 0
@@ -72,7 +76,9 @@ def gespar(x0, c, w, support, k):
         for _ in range(100):
             jacobian, errors = linearise(x)
             move = np.zeros(n)
-            move[indices] = np.linalg.lstsq(w[:, None] ** 0.5 * jacobian[:, indices], w**0.5 * errors)[0]
+            move[indices] = np.linalg.lstsq(
+                w[:, None] ** 0.5 * jacobian[:, indices], w**0.5 * errors
+            )[0]
             t = min(1, 2 * t)
             while f(x - t * move) > f(x) and t > 2.0**-24:
                 t /= 2

@@ -35,7 +35,9 @@ def test_from_a_file_to_a_picture(capsys):
     streams = capsys.readouterr()
     assert json.loads(streams.out)["status"] == "SOLVED" and "solve: done" in streams.err
     with np.load("out.npz") as output:
-        assert recovered(output["x"], X) and output["key"] == 5 and output["version"] == jp.__version__
+        assert (
+            recovered(output["x"], X) and output["key"] == 5 and output["version"] == jp.__version__
+        )
         assert json.loads(str(output["settings"]))["sparsity"] == 8
     assert jp.load("out.npz").solved and Path("out.png").read_bytes().startswith(b"\x89PNG")
     assert run("solve c.npy --amplitude --support 64 --sparsity 8 -o out.cxi") == 0
@@ -50,7 +52,7 @@ def test_from_a_file_to_a_picture(capsys):
         (10 * np.log10((C / C.max()) ** 2), "--intensity --decibels", "--decibels"),
         (np.where(BAD, 0, C), "--amplitude --missing valid.npy --mask-means valid", "--mask-means"),
         (np.where(BAD, 999, C), "--amplitude --saturation 999", None),
-        (np.where(BAD, 2**32 - 1, 1e6 * C**2).astype(np.uint32), "--intensity", None),
+        (np.where(BAD, 2**32 - 1, 1e6 * C.astype(float) ** 2).astype(np.uint32), "--intensity", None),
         (np.where(BAD, -1, C)[None, :, None], "--amplitude --mask-negative", None),
         (C[:65], "--amplitude --one-sided 128", None),
     ],
@@ -121,7 +123,10 @@ def test_a_stack_resumes_where_it_was_killed(monkeypatch):
 @pytest.mark.parametrize("source", ["", "signals.npy --signals"])
 def test_a_learned_solver_is_used_from_its_file(source):
     np.save("signals.npy", sparse_signals(2, 8, 50))
-    assert run(f"learn {source} --support 64 --sparsity 8 --steps 6 --updates 3 -o s.npz --plot s.png") == 0
+    assert (
+        run(f"learn {source} --support 64 --sparsity 8 --steps 6 --updates 3 -o s.npz --plot s.png")
+        == 0
+    )
     assert run(f"solve c.npy --amplitude {KNOWN} --solver s.npz --restarts 7") == 1
     assert jp.load("out.npz").recipe == "LearnedFISTAPH"
 

@@ -11,7 +11,7 @@ import jaxphase as jp
 from jaxphase.files import read
 
 IMAGE = np.random.default_rng(0).integers(0, 60000, (6, 7)).astype(np.uint16)
-VALUES = [12.5, 3.25, 0.75, 1200.125, 7.0, 3.5]
+VALUES = [12.5, 3.0625, 0.75, 1200.125, 7.0, 3.5]
 TEXT = [str(value) for value in VALUES]
 COMMAS = [text.replace(".", ",") for text in TEXT]
 
@@ -39,7 +39,9 @@ def write_numpy(save):
 
 
 WRITERS = {
-    "a.npy": write_numpy(lambda file, values: np.save(file, np.asfortranarray(values[None]).astype(">u2"))),
+    "a.npy": write_numpy(
+        lambda file, values: np.save(file, np.asfortranarray(values[None]).astype(">u2"))
+    ),
     "a.NPZ": write_numpy(np.savez_compressed),
     "v5.mat": lambda path, values: scipy.io.savemat(path, {"data": values, "note": "hi", "n": 3}),
     "v73.MAT": write_mat73,
@@ -76,13 +78,22 @@ def rows(*columns, mark=","):
 @pytest.mark.parametrize(
     "text",
     [
-        "\n".join(TEXT), " ".join(TEXT), ", ".join(TEXT) + ",\n", "\n".join(COMMAS), ";".join(COMMAS),
-        f"[{' '.join(TEXT[:4])} {' '.join(TEXT[4:])}]", "\r\n\r\n".join(["Größe", *TEXT]),
+        "\n".join(TEXT),
+        " ".join(TEXT),
+        ", ".join(TEXT) + ",\n",
+        "\n".join(COMMAS),
+        ";".join(COMMAS),
+        f"[{' '.join(TEXT[:4])} {' '.join(TEXT[4:])}]",
+        "\r\n\r\n".join(["Größe", *TEXT]),
         "Scan 12, 5 March\n\nindex,amplitude\n" + rows(range(6), TEXT) + "\n,\n",
-        "sep=;\nf;Betrag\n" + rows([f"{f:.3f}".replace(".", ",") for f in np.fft.fftfreq(6)], COMMAS, mark=";"),
-        "# bin value\n" + rows(range(1, 7), COMMAS, mark="  "), ",0\n" + rows(range(6), TEXT),
-        rows(TEXT, range(6), np.arange(6) / 6, mark="\t"), "0,1,2,3,4,5\n" + ",".join(TEXT),
-        "name,value\n" + rows("abcdef", TEXT), rows(range(6), [f'"{value:,}"' for value in VALUES]),
+        "sep=;\nf;Betrag\n"
+        + rows([f"{f:.3f}".replace(".", ",") for f in np.fft.fftfreq(6)], COMMAS, mark=";"),
+        "# bin value\n" + rows(range(1, 7), COMMAS, mark="  "),
+        ",0\n" + rows(range(6), TEXT),
+        rows(TEXT, range(6), np.arange(6) / 6, mark="\t"),
+        "0,1,2,3,4,5\n" + ",".join(TEXT),
+        "name,value\n" + rows("abcdef", TEXT),
+        rows(range(6), [f'"{value:,}"' for value in VALUES]),
         "\n".join(f"{value:.7E}".replace("E", "D") for value in VALUES),
     ],
 )
@@ -115,7 +126,9 @@ def test_ambiguous_or_broken_text_is_refused(tmp_path, text, message):
 
 def test_options_settle_ambiguity(tmp_path):
     (path := tmp_path / "data.csv").write_text("a,b\n" + rows(TEXT, TEXT[::-1]))
-    assert read(path, column="B").tolist() == VALUES[::-1] and read(path, column=1).tolist() == VALUES
+    assert (
+        read(path, column="B").tolist() == VALUES[::-1] and read(path, column=1).tolist() == VALUES
+    )
     assert read(path, image=True).shape == (6, 2)
     path.write_text("12,5\n3,25\n17,5")
     assert read(path, decimal="comma").tolist() == [12.5, 3.25, 17.5]
@@ -141,7 +154,9 @@ def test_pickles_and_huge_declarations_are_not_read(tmp_path):
 
 def test_cxi_keeps_its_mask(tmp_path):
     missing = IMAGE < 9000
-    jp.files.write_cxi(path := tmp_path / "a.cxi", jp.problem(intensity=IMAGE, missing=missing, real=False))
+    jp.files.write_cxi(
+        path := tmp_path / "a.cxi", jp.problem(intensity=IMAGE, missing=missing, real=False)
+    )
     with h5py.File(path, "r+") as file:
         file["entry_1/instrument_1/detector_1/mask"][...] |= 0x1000  # "Has signal" is no fault.
     values = read(path)

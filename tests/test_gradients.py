@@ -51,9 +51,14 @@ def test_gradients_stay_finite_at_the_kinks(kind):
     box = np.float32(np.arange(16) < 8)
     with_zeros = magnitudes(box) ** 2
     for lam, x0, intensity in [
-        (0.1, 0 * box, with_zeros), (0.1, box, with_zeros), (1e6, box, with_zeros), (0.1, box, 0 * box)
+        (0.1, 0 * box, with_zeros),
+        (0.1, box, with_zeros),
+        (1e6, box, with_zeros),
+        (0.1, box, 0 * box),
     ]:
-        assert all(np.isfinite(g).all() for g in jax.tree.leaves(gradient(kind(L1(lam)), x0, intensity)))
+        assert all(
+            np.isfinite(g).all() for g in jax.tree.leaves(gradient(kind(L1(lam)), x0, intensity))
+        )
 
 
 def test_checkpointing_keeps_memory_near_the_square_root():

@@ -27,13 +27,18 @@ def success(solver, steps, scale):
     return np.mean(jp.metrics.relative_error(x, truth[:, None], ndim=1) < 0.2)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_training_raises_the_success_rate_in_any_units(scale):
     learned = jp.learn(
-        jp.LearnedFISTAPH(jp.priors.L1(0.2)), lambda key: supervised(key, scale)[0], updates=250,
+        jp.LearnedFISTAPH(jp.priors.L1(0.2)),
+        lambda key: supervised(key, scale)[0],
+        updates=250,
         **QUICK | {"steps": 16},
     )
-    tuned = max(success(jp.FISTAPH(jp.priors.L1(lam * scale)), 16, scale) for lam in (0.03, 0.06, 0.12))
+    tuned = max(
+        success(jp.FISTAPH(jp.priors.L1(lam * scale)), 16, scale) for lam in (0.03, 0.06, 0.12)
+    )
     assert success(learned.solver, 16, scale) > 1.5 * tuned > 0
     assert learned.solver.prior.lam.shape == (16,) and learned.solver.prior.lam.min() > 0
 

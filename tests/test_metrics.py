@@ -19,9 +19,14 @@ def test_alignment_undoes_every_invariance(shape, real):
 
 
 def test_subpixel_alignment():
-    x = ndimage.gaussian_filter(random_signal(np.random.default_rng(0), (32, 31), False), 2, mode="wrap")
+    x = ndimage.gaussian_filter(
+        random_signal(np.random.default_rng(0), (32, 31), False), 2, mode="wrap"
+    )
     moved = 1j * np.fft.ifft2(ndimage.fourier_shift(np.fft.fft2(x), (3.37, -5.2)))
-    errors = [np.linalg.norm(np.asarray(jp.metrics.align(moved, x, subpixel=s)) - x) for s in (False, True)]
+    errors = [
+        np.linalg.norm(np.asarray(jp.metrics.align(moved, x, subpixel=s)) - x)
+        for s in (False, True)
+    ]
     assert errors[1] < 0.02 * errors[0]
 
 
@@ -45,4 +50,6 @@ def test_noise_has_the_stated_snr(noise_on, exponent):
     x = sparse_signals(0, 12, 100)
     noisy = np.asarray(jp.signals.measure(x, snr=40, key=1, noise_on=noise_on, ndim=1)) ** exponent
     clean = magnitudes(x) ** exponent
-    assert 10 * np.log10(np.sum(clean**2) / np.sum((noisy - clean) ** 2)) == pytest.approx(40, abs=0.2)
+    assert 10 * np.log10(np.sum(clean**2) / np.sum((noisy - clean) ** 2)) == pytest.approx(
+        40, abs=0.2
+    )

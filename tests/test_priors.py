@@ -10,7 +10,17 @@ import scipy.optimize
 
 import jaxphase as jp
 from jaxphase.priors import (
-    DCT, L0, L1, Box, Custom, InBasis, L0Penalty, NonNegative, Support, TotalVariation, Wavelet,
+    DCT,
+    L0,
+    L1,
+    Box,
+    Custom,
+    InBasis,
+    L0Penalty,
+    NonNegative,
+    Support,
+    TotalVariation,
+    Wavelet,
 )
 from tests import reference
 from tests.cases import magnitudes, random_signal
@@ -54,8 +64,11 @@ def test_complex_soft_threshold_keeps_the_phase():
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: L1(1) + L1(2), lambda: L1(1) + TotalVariation(1), lambda: L0(2) + Box(1, 2),
-        lambda: InBasis(L1(1), DCT()) + NonNegative(), lambda: Custom(abs) + L1(1),
+        lambda: L1(1) + L1(2),
+        lambda: L1(1) + TotalVariation(1),
+        lambda: L0(2) + Box(1, 2),
+        lambda: InBasis(L1(1), DCT()) + NonNegative(),
+        lambda: Custom(abs) + L1(1),
     ],
 )
 def test_inexact_sums_are_refused(make):
@@ -116,6 +129,9 @@ def test_a_custom_prox_sees_the_users_grid_and_units(double):
     prior = Custom(lambda x, t: x - jnp.clip(x, -t * weights, t * weights), lam=0.5)
     run = jp.unroll(jp.problem(amplitude=c, support=support), jp.Fienup(prior), x0, 5)
     expected = reference.fienup(
-        x0, lambda x: reference.project(x, c), lambda x, k: reference.soft(x, weights / 2) * support, 5
+        x0,
+        lambda x: reference.project(x, c),
+        lambda x, k: reference.soft(x, weights / 2) * support,
+        5,
     )
     np.testing.assert_allclose(run.x, expected, atol=1e-9)

@@ -7,6 +7,7 @@ import pytest
 import jaxphase as jp
 from tests.cases import magnitudes, recovered, residual, sparse_problem, sparse_signals
 
+pytestmark = pytest.mark.heavy
 COUNT = 24
 
 
@@ -57,13 +58,14 @@ def test_what_cannot_be_told_is_not_claimed():
     for sparsity in (16, None):
         assert not solve_batch(magnitudes(dense) ** 2, sparsity, max_steps=20_000).solved.any()
     drowned, _ = with_noise(sparse_signals(7, 16, COUNT), 6)
-    assert not solve_batch(drowned, max_steps=20_000).solved.any()
+    with pytest.warns(UserWarning, match="far from symmetric"):
+        assert not solve_batch(drowned, max_steps=20_000).solved.any()
 
 
 @pytest.mark.parametrize("budget", [0, 10, 300, 50_000])
 def test_the_budget_is_kept(budget):
     result = solve_batch(magnitudes(sparse_signals(0, 50, COUNT)) ** 2, max_steps=budget)
-    assert 0.5 * budget <= np.mean(result.iterations) <= np.max(result.iterations) <= budget
+    assert budget // 2 <= int(result.iterations.min()) <= int(result.iterations.max()) <= budget
     assert (np.count_nonzero(result.x, axis=1) <= 16).all()
 
 
@@ -82,6 +84,12 @@ def test_jit_and_vmap_give_the_eager_answer():
     assert eager[0].residual == pytest.approx(residual(eager[0].x, c[0]), abs=1e-6)
 
 
+def test_the_answer_does_not_depend_on_key_or_units():
+    x = sparse_signals(3, 16, COUNT)
+    answers = [jp.solve(jp.problem(amplitude=magnitudes(x) * scale, support=64, sparsity=16, ndim=1), key=key).x / scale for key, scale in enumerate([1.0, 1e-15, 1e15])]
+    np.testing.assert_allclose(answers[1:], [answers[0]] * 2, atol=1e-3)
+
+
 def test_a_good_start_is_polished_where_it_lies():
     problem, x = sparse_problem(sparsity=8)
     result = jp.solve(problem, x0=x + 0.1 * np.cos(np.arange(128, dtype=np.float32) ** 2))
@@ -92,10 +100,14 @@ def test_a_good_start_is_polished_where_it_lies():
 def test_complex_centred_odd_and_incomplete_in_double(double):
     rng = np.random.default_rng(0)
     x = np.zeros(101, complex)
-    x[rng.choice(np.arange(30, 70), 8, replace=False)] = rng.normal(size=8) + 1j * rng.normal(size=8)
+    x[rng.choice(np.arange(30, 70), 8, replace=False)] = rng.normal(size=8) + 1j * rng.normal(
+        size=8
+    )
     missing = abs(np.arange(101) - 50) < 3
     c = np.where(missing, np.nan, np.fft.fftshift(magnitudes(x)))
-    problem = jp.problem(amplitude=c, missing=missing, support=41, sparsity=8, real=False, centered=True)
+    problem = jp.problem(
+        amplitude=c, missing=missing, support=41, sparsity=8, real=False, centered=True
+    )
     result = jp.solve(problem)
     assert result.solved and jp.metrics.relative_error(result.x, x) < 1e-10
     assert not result.x[:30].any() and not result.x[71:].any()

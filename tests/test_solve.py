@@ -17,8 +17,15 @@ from tests.cases import magnitudes, recovered, residual, sparse_problem, sparse_
 SOLVER = jp.FISTAPH(jp.priors.L1(0.2))
 STARTS = np.random.default_rng(0).normal(size=(5, 128)).astype(np.float32)
 EVERY = [
-    jp.Fienup(jp.priors.L0(8)), SOLVER, jp.WirtingerFlow(jp.priors.L1(50)), jp.GESPAR(), jp.HIO(),
-    jp.RAAR(), jp.RRR(), jp.DifferenceMap(), jp.LearnedFISTAPH(jp.priors.L1(0.2), memory=0.5),
+    jp.Fienup(jp.priors.L0(8)),
+    SOLVER,
+    jp.WirtingerFlow(jp.priors.L1(50)),
+    jp.GESPAR(),
+    jp.HIO(),
+    jp.RAAR(),
+    jp.RRR(),
+    jp.DifferenceMap(),
+    jp.LearnedFISTAPH(jp.priors.L1(0.2), memory=0.5),
 ]
 
 
@@ -48,7 +55,11 @@ def test_a_batch_equals_its_problems_alone_and_under_jit():
     def run(problem):
         return jp.solve(problem, SOLVER, restarts=601, max_steps=10, tol=0, key=4)
 
-    batch, jitted, alone = run(problems), jax.jit(run)(problems), run(jax.tree.map(lambda a: a[1, 2], problems))
+    batch, jitted, alone = (
+        run(problems),
+        jax.jit(run)(problems),
+        run(jax.tree.map(lambda a: a[1, 2], problems)),
+    )
     assert batch.x.shape == (2, 3, 128)
     np.testing.assert_array_equal(batch.iterations, np.full((2, 3), 6010))
     for a, b in zip(jax.tree.leaves(batch), jax.tree.leaves(jitted), strict=True):
@@ -61,7 +72,7 @@ def test_a_batch_equals_its_problems_alone_and_under_jit():
 def test_the_stopping_rule_is_in_the_users_units(double):
     problem = jp.problem(amplitude=magnitudes(sparse_signals(0, 8).astype(float)), support=64)
     solver = jp.Fienup(jp.priors.L1(0.2))
-    changes = abs(np.diff(jp.unroll(problem, solver, STARTS[0], 400).objective))
+    changes = abs(np.diff(jp.unroll(problem, solver, STARTS[0], 1000).objective))
     result = jp.solve(problem, solver, x0=STARTS[0], tol=1e-5)
     assert result.iterations == np.argmax(changes <= 1e-5) + 2
     assert (result.status, result.solved, result.x.dtype) == (jp.Status.STALLED, False, np.float64)
@@ -135,7 +146,9 @@ def test_bad_traced_values_spoil_nothing_else():
 
 
 def test_divergence_is_reported():
-    result = jp.solve(sparse_problem()[0], jp.Fienup(jp.priors.Custom(lambda x, t: x * jnp.nan)), restarts=2)
+    result = jp.solve(
+        sparse_problem()[0], jp.Fienup(jp.priors.Custom(lambda x, t: x * jnp.nan)), restarts=2
+    )
     assert (result.status, result.residual) == (jp.Status.DIVERGED, np.inf)
     assert not result.x.any()
 
@@ -155,7 +168,10 @@ def test_solvers_work_in_any_units(scale):
         problem = jp.problem(intensity=intensity, support=64, sparsity=8)
         return jp.solve(problem, solver, restarts=4, max_steps=10).x / scale
 
-    for make in (lambda s: jp.FISTAPH(jp.priors.L1(0.2 * s)), lambda s: jp.WirtingerFlow(jp.priors.L0(8))):
+    for make in (
+        lambda s: jp.FISTAPH(jp.priors.L1(0.2 * s)),
+        lambda s: jp.WirtingerFlow(jp.priors.L0(8)),
+    ):
         np.testing.assert_allclose(run(scale, make(scale)), run(1.0, make(1.0)), atol=1e-3)
 
 
@@ -186,6 +202,6 @@ def test_lowers_for_cuda(solver, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     run = jax.jit(lambda c: jp.solve(jp.problem(amplitude=c, support=24, sparsity=8), solver).x)
     text = jax.export.export(run, platforms=["cuda"])(np.ones(48, np.float32)).mlir_module()
-    products = [line for line in text.splitlines() if "dot_general" in line]
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
     assert "callback" not in text

@@ -10,7 +10,10 @@ from tests.cases import magnitudes, random_signal, recovered, sparse_problem, sp
 
 pytestmark = pytest.mark.filterwarnings("ignore:the data look")
 GEOMETRIES = [
-    ((32,), True, False), ((27,), False, True), ((9, 12), True, True), ((5, 6, 7), False, False)
+    ((32,), True, False),
+    ((27,), False, True),
+    ((9, 12), True, True),
+    ((5, 6, 7), False, False),
 ]
 
 
@@ -18,14 +21,25 @@ def make_case(grid, real, centered, **options):
     rng = np.random.default_rng(3)
     support = rng.random(grid) < 0.7
     support[len(support) // 3 : 2 * len(support) // 3] = False  # Its box wraps around the edge.
-    c = magnitudes(random_signal(rng, grid, real) * support, len(grid)) * rng.uniform(0.97, 1.03, grid)
+    c = magnitudes(random_signal(rng, grid, real) * support, len(grid)) * rng.uniform(
+        0.97, 1.03, grid
+    )
     measured = rng.random(grid) > 0.1
     layout = np.fft.fftshift if centered else np.asarray
     problem = jp.problem(
-        amplitude=layout(np.where(measured, c, np.nan)), missing=layout(~measured),
-        support=support, real=real, centered=centered, **options,
+        amplitude=layout(np.where(measured, c, np.nan)),
+        missing=layout(~measured),
+        support=support,
+        real=real,
+        centered=centered,
+        **options,
     )
-    return problem, support, random_signal(rng, grid, real), lambda x: reference.project(x, c, measured, real)
+    return (
+        problem,
+        support,
+        random_signal(rng, grid, real),
+        lambda x: reference.project(x, c, measured, real),
+    )
 
 
 @pytest.mark.parametrize(("grid", "real", "centered"), GEOMETRIES)
@@ -48,21 +62,26 @@ def test_fienup_and_fistaph_match_numpy(double, grid, real, centered):
 
 @pytest.mark.parametrize("variant", ["plain", "printed", "monotone", "adaptive_restart", "learned"])
 def test_fistaph_variants_match_numpy(double, variant):
-    x0, c = np.random.default_rng(0).normal(size=128), magnitudes(sparse_signals(0, 8).astype(float))
+    x0, c = (
+        np.random.default_rng(0).normal(size=128),
+        magnitudes(sparse_signals(0, 8).astype(float)),
+    )
     support = np.arange(128) < 64
+    momentum = [1.2] if variant == "monotone" else None  # So that some steps are rejected.
 
     def objective(x):
         return np.sum((magnitudes(x) - c) ** 2) / 256 + 0.2 * abs(x).sum()
 
     def expected(**options):
         P, prox = lambda x: reference.project(x, c), lambda x, k: reference.soft(x, 0.2) * support
-        return reference.fistaph(x0, P, prox, 45, **options)
+        return reference.fistaph(x0, P, prox, 45, momentum, **options)
 
     options = {
-        "printed": {"printed": True}, "monotone": {"objective": objective},
+        "printed": {"printed": True},
+        "monotone": {"objective": objective},
         "adaptive_restart": {"restart": support},
     }.get(variant, {})
-    solver = jp.FISTAPH(L1(0.2), **({variant: True} if options else {}))
+    solver = jp.FISTAPH(L1(0.2), momentum, **({variant: True} if options else {}))
     solver = jp.LearnedFISTAPH(L1(0.2)) if variant == "learned" else solver
     x = jp.unroll(jp.problem(amplitude=c, support=64), solver, x0, 45).x
     np.testing.assert_allclose(x, expected(**options), atol=1e-7)
@@ -75,7 +94,11 @@ def test_wirtinger_matches_numpy(double, prior):
     x0 = np.random.default_rng(0).normal(size=128) * support
 
     def prox(x, t):
-        return reference.soft(x * support, 30 * t) if isinstance(prior, L1) else reference.hard(x * support, 8)
+        return (
+            reference.soft(x * support, 30 * t)
+            if isinstance(prior, L1)
+            else reference.hard(x * support, 8)
+        )
 
     run = jp.unroll(jp.problem(amplitude=c, support=64), jp.WirtingerFlow(prior), x0, 20)
     np.testing.assert_allclose(run.x, reference.wirtinger(x0, c, prox, 20), atol=1e-8)
@@ -93,7 +116,9 @@ def test_gespar_matches_numpy(double, seed):
 @pytest.mark.parametrize(
     ("solver", "update"),
     [
-        (jp.HIO(0.8), reference.hio), (jp.RAAR(0.8), reference.raar), (jp.RRR(0.8), reference.rrr),
+        (jp.HIO(0.8), reference.hio),
+        (jp.RAAR(0.8), reference.raar),
+        (jp.RRR(0.8), reference.rrr),
         (jp.DifferenceMap(0.8), reference.difference_map),
     ],
 )
@@ -122,7 +147,9 @@ def test_reflecting_solvers_match_numpy(double, solver, update, real):
 
 def test_reflecting_solvers_return_their_best_estimate():
     problem, _ = sparse_problem(sparsity=24)
-    objective = np.asarray(jp.unroll(problem, jp.RRR(), np.cos(np.arange(128.0) ** 2), 200).objective)
+    objective = np.asarray(
+        jp.unroll(problem, jp.RRR(), np.cos(np.arange(128.0) ** 2), 200).objective
+    )
     np.testing.assert_allclose(objective, np.minimum.accumulate(objective), rtol=1e-5)
 
 
@@ -136,10 +163,12 @@ def test_a_chain_equals_its_stages_in_turn(double):
     assert chained.iterations == 20
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("solver", "rates"),
     [
-        (jp.Fienup(L1(0.2)), {8: 0.95, 12: 0.75}), (jp.FISTAPH(L1(0.2)), {12: 0.75, 16: 0.2}),
+        (jp.Fienup(L1(0.2)), {8: 0.95, 12: 0.75}),
+        (jp.FISTAPH(L1(0.2)), {12: 0.75, 16: 0.2}),
         (jp.GESPAR(), {8: 0.75}),
     ],
 )

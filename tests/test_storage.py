@@ -24,7 +24,12 @@ def assert_identical(a, b):
         jp.Chain([jp.solvers.Shrinkwrap(jp.HIO()), jp.GESPAR()], [3, 4], repeat=2),
         jp.Fienup(priors.InBasis(priors.L0(2), np.eye(3))),
         jp.Fienup(priors.InBasis(priors.L0Penalty(0.1), priors.Wavelet(2))),
-        {"x": [np.arange(3), None], "x.0": np.ones(2), "file": np.float32(2), "jaxphase": np.ones(1)},
+        {
+            "x": [np.arange(3), None],
+            "x.0": np.ones(2),
+            "file": np.float32(2),
+            "jaxphase": np.ones(1),
+        },
     ],
     ids=lambda obj: type(obj).__name__,
 )
@@ -49,7 +54,9 @@ def test_files_of_format_1_still_open():
     result, learned = saved["result"], saved["learned"]
     assert {type(solver).__name__ for solver in saved["solvers"]} >= {"FISTAPH", "Chain", "RRR"}
     assert learned.history["loss"].shape == (2,) and learned.solver.momentum.shape == (3,)
-    assert jp.diagnostics.residual(saved["problem"], result.x) == pytest.approx(float(result.residual))
+    assert jp.diagnostics.residual(saved["problem"], result.x) == pytest.approx(
+        float(result.residual)
+    )
     resumed = jp.solve(saved["problem"], saved["solvers"][0], x0=result, max_steps=5, tol=0)
     np.testing.assert_allclose(resumed.x, saved["five steps later"], atol=1e-4)
 

@@ -10,9 +10,17 @@ from tests import reference
 from tests.cases import random_signal
 
 SHAPES = [
-    ((128,), (64,), True), ((31,), (13,), True), ((7,), (7,), True), ((256,), (101,), True),
-    ((40,), (40,), True), ((1,), (1,), True), ((33,), (9,), False), ((12, 9), (5, 4), True),
-    ((9, 12), (9, 7), False), ((6, 7, 8), (3, 4, 5), True), ((5, 4, 3), (2, 2, 3), False),
+    ((128,), (64,), True),
+    ((31,), (13,), True),
+    ((7,), (7,), True),
+    ((256,), (101,), True),
+    ((40,), (40,), True),
+    ((1,), (1,), True),
+    ((33,), (9,), False),
+    ((12, 9), (5, 4), True),
+    ((9, 12), (9, 7), False),
+    ((6, 7, 8), (3, 4, 5), True),
+    ((5, 4, 3), (2, 2, 3), False),
 ]
 
 
@@ -62,7 +70,11 @@ def test_the_choice_follows_the_size():
 @pytest.mark.parametrize("k", [1, 7, 39])
 def test_selection_equals_a_stable_sort(select, k):
     rng = np.random.default_rng(k)
-    rows = [rng.random((20, 40)), rng.integers(0, 3, (20, 40)), 10 ** rng.uniform(-30, 30, (20, 40))]
+    rows = [
+        rng.random((20, 40)),
+        rng.integers(0, 3, (20, 40)),
+        10 ** rng.uniform(-30, 30, (20, 40)),
+    ]
     values = np.concatenate([*rows, np.ones((1, 40)), np.zeros((1, 40))]).astype(np.float32)
     mask = jax.jit(jax.vmap(lambda row: select(row, k)))(values)
     expected = np.argsort(np.argsort(-values, stable=True), stable=True) < k

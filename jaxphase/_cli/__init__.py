@@ -53,7 +53,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             say("interrupted; finished chunks and checkpoints are kept for the same command.")
             return _INTERRUPTED
         except OSError as error:
-            say(f"error: {error.filename}: {error.strerror}." if error.filename else f"error: {error}")
+            say(
+                f"error: {error.filename}: {error.strerror}."
+                if error.filename
+                else f"error: {error}"
+            )
             return _BAD_INPUT
         except (ValueError, TypeError, ImportError) as error:
             say(f"error: {error}")

@@ -57,7 +57,10 @@ def add_arguments(parser: argparse.ArgumentParser, quantity: Any) -> None:
     add("--decibels", action="store_true", help="FILE is in decibels")
     add("--one-sided", type=int, metavar="N", help="FILE is the rfft half of a length of N")
     add(
-        "--max-bytes", type=float, default=DEFAULT_MAX_BYTES, metavar="N",
+        "--max-bytes",
+        type=float,
+        default=DEFAULT_MAX_BYTES,
+        metavar="N",
         help=f"refuse larger arrays (default {DEFAULT_MAX_BYTES:.0e})",
     )
 
@@ -92,8 +95,12 @@ def build_problem(options: argparse.Namespace, **data: Any) -> jp.Problem:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             problem = jp.problem(
-                sparsity=options.sparsity, real=not options.complex, noise=options.noise,
-                nonnegative=options.nonnegative, centered=options.centered, **data,
+                sparsity=options.sparsity,
+                real=not options.complex,
+                noise=options.noise,
+                nonnegative=options.nonnegative,
+                centered=options.centered,
+                **data,
             )
     except (ValueError, TypeError) as error:
         raise ValueError(_with_flags(str(error))) from error
@@ -134,7 +141,10 @@ def read_problem(options: argparse.Namespace) -> jp.Problem:
             jp.files.from_one_sided(half, options.one_sided, ndim) for half in (values, missing)
         )
     return build_problem(
-        options, **{quantity: values}, support=support, ndim=ndim,
+        options,
+        **{quantity: values},
+        support=support,
+        ndim=ndim,
         missing=missing if missing.any() else None,
     )
 

@@ -16,7 +16,11 @@ from jaxphase._problem import flatten_batch
 from jaxphase.files._read import read_contents
 
 _BATCH = 32
-_SOLVERS: dict[str, Any] = {"learned": jp.LearnedFISTAPH, "fistaph": jp.FISTAPH, "fienup": jp.Fienup}
+_SOLVERS: dict[str, Any] = {
+    "learned": jp.LearnedFISTAPH,
+    "fistaph": jp.FISTAPH,
+    "fienup": jp.Fienup,
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,8 +47,11 @@ def run(options: argparse.Namespace) -> int:
     learned = jp.learn(
         _SOLVERS[options.solver](jp.priors.L1(0.2)),
         _simulated(options) if options.file is None else _from_stack(options),
-        steps=options.steps, key=options.key, updates=options.updates,
-        checkpoint=options.checkpoint, progress=not options.quiet,
+        steps=options.steps,
+        key=options.key,
+        updates=options.updates,
+        checkpoint=options.checkpoint,
+        progress=not options.quiet,
     )
     jp.save(options.output, learned.solver)
     if options.plot is not None:
@@ -67,8 +74,13 @@ def _simulated(options: argparse.Namespace) -> Callable[[jax.Array], Any]:
     def sample(key: jax.Array) -> Any:
         signal_key, noise_key = jax.random.split(key)
         x = jp.signals.sparse(
-            signal_key, options.size, options.sparsity, support=support, batch=_BATCH,
-            family=options.family, nonnegative=options.nonnegative,
+            signal_key,
+            options.size,
+            options.sparsity,
+            support=support,
+            batch=_BATCH,
+            family=options.family,
+            nonnegative=options.nonnegative,
         )
         amplitude = jp.signals.measure(x, snr=options.snr, key=noise_key, ndim=1)
         return inputs.build_problem(options, amplitude=amplitude, support=support, ndim=1), x
@@ -85,8 +97,10 @@ def _from_stack(options: argparse.Namespace) -> Callable[[jax.Array], Any]:
         axes = tuple(range(-options.ndim, 0))
         amplitude = abs(np.fft.fftn(truth, axes=axes))
         problem = inputs.build_problem(
-            options, amplitude=np.fft.fftshift(amplitude, axes) if options.centered else amplitude,
-            support=inputs.support_of(options), ndim=options.ndim,
+            options,
+            amplitude=np.fft.fftshift(amplitude, axes) if options.centered else amplitude,
+            support=inputs.support_of(options),
+            ndim=options.ndim,
         )
         truth = truth.reshape(-1, *problem.grid)
     else:
@@ -96,6 +110,8 @@ def _from_stack(options: argparse.Namespace) -> Callable[[jax.Array], Any]:
     examples = flatten_batch(to_host(problem)), truth
 
     def sample(key: jax.Array) -> Any:
-        return take(examples, np.asarray(jax.random.randint(key, (_BATCH,), 0, examples[0].batch[0])))
+        return take(
+            examples, np.asarray(jax.random.randint(key, (_BATCH,), 0, examples[0].batch[0]))
+        )
 
     return sample

@@ -19,7 +19,13 @@ from jaxphase._pytree import schedules
 from jaxphase._storage import write_archive
 
 _WITH_PRIOR = {"fienup": jp.Fienup, "fistaph": jp.FISTAPH, "wirtinger": jp.WirtingerFlow}
-_PLAIN = {"gespar": jp.GESPAR, "hio": jp.HIO, "raar": jp.RAAR, "rrr": jp.RRR, "dm": jp.DifferenceMap}
+_PLAIN = {
+    "gespar": jp.GESPAR,
+    "hio": jp.HIO,
+    "raar": jp.RAAR,
+    "rrr": jp.RRR,
+    "dm": jp.DifferenceMap,
+}
 _NAMES = ", ".join(["auto", *_WITH_PRIOR, *_PLAIN])
 # The paper's lambda, 0.2, over the size of its signals' entries, 3.5.
 _RELATIVE_LAMBDA = 0.057
@@ -57,12 +63,18 @@ def run(options: argparse.Namespace) -> int:
             problem = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, problem)
         solver, steps = _solver(options, problem)
         solve = functools.partial(
-            jp.solve, solver=solver, key=options.key, restarts=options.restarts, tol=options.tol,
+            jp.solve,
+            solver=solver,
+            key=options.key,
+            restarts=options.restarts,
+            tol=options.tol,
             max_steps=steps if options.max_steps is None else options.max_steps,
         )
         began, folder = time.perf_counter(), None
         if problem.batch:
-            folder = stacks.parts_folder(options.output, (problem, solver), settings + jp.__version__)
+            folder = stacks.parts_folder(
+                options.output, (problem, solver), settings + jp.__version__
+            )
             result = stacks.solve_stack(problem, solve, folder, chunk, not options.quiet)
         else:
             result = solve(problem, progress=not options.quiet)
@@ -81,20 +93,31 @@ def run(options: argparse.Namespace) -> int:
 
     solved, worst = np.asarray(result.solved), float(np.max(result.residual))
     if not solved.all():
-        outputs.say(result.message.replace("pass noise=", "give --noise").replace("max_steps", "--max-steps"))
+        outputs.say(
+            result.message.replace("pass noise=", "give --noise").replace(
+                "max_steps", "--max-steps"
+            )
+        )
     codes = np.unique(np.asarray(result.status))
     summary = {
-        "solved": bool(solved.all()), "problems": solved.size, "problems_solved": int(solved.sum()),
+        "solved": bool(solved.all()),
+        "problems": solved.size,
+        "problems_solved": int(solved.sum()),
         "status": ",".join(jp.Status(code).name for code in codes),
         "residual": worst if math.isfinite(worst) else None,
-        "iterations": int(np.asarray(result.iterations).sum(dtype=np.int64)), "seconds": seconds,
-        "recipe": result.recipe, "output": str(options.output), "version": jp.__version__,
+        "iterations": int(np.asarray(result.iterations).sum(dtype=np.int64)),
+        "seconds": seconds,
+        "recipe": result.recipe,
+        "output": str(options.output),
+        "version": jp.__version__,
     }
     outputs.summarize(summary, f"{result!r}\nWritten to {options.output}", options.json)
     return 0 if solved.all() else 1
 
 
-def _solver(options: argparse.Namespace, problem: jp.Problem) -> tuple[jp.Solver | None, int | None]:
+def _solver(
+    options: argparse.Namespace, problem: jp.Problem
+) -> tuple[jp.Solver | None, int | None]:
     """The solver, and the run length that it was trained for."""
     name = options.solver.lower().removesuffix("flow")
     if options.lam is not None and name not in _WITH_PRIOR:

@@ -48,7 +48,7 @@ class Objective(Node):
     def error(self, solver: Solver, example: Example, key: Array) -> Array:
         """The error of one restart."""
         model = build_model(example.problem, needs_whole_grid(solver))
-        state = solver.init(model, random_start(model, key), jax.random.fold_in(key, 1))
+        state = solver.init(model, *random_start(model, key))
         state, _ = scan_steps(
             lambda state, k: (solver.step(model, state, k), jnp.int32(0)),
             state,

@@ -124,9 +124,15 @@ def learn(
     origin = coordinates.origin()
     optimizer_state, structure = jax.tree.flatten(optimizer.init(origin))
     settings = {
-        "solver": repr(solver), "steps": steps, "restarts": restarts, "trained": names,
-        "method": method, "per_step": per_step, "temperature": float(temperature),
-        "key": np.asarray(jax.random.key_data(train_key)).tolist(), "optimizer": str(structure),
+        "solver": repr(solver),
+        "steps": steps,
+        "restarts": restarts,
+        "trained": names,
+        "method": method,
+        "per_step": per_step,
+        "temperature": float(temperature),
+        "key": np.asarray(jax.random.key_data(train_key)).tolist(),
+        "optimizer": str(structure),
         "data": repr(held_out[0].problem),
     }
     state = _resume(checkpoint, settings)
@@ -136,8 +142,12 @@ def learn(
         state = {
             "settings": settings,
             "start": min(options, key=lambda option: validate(starting_at(option), origin, few)),
-            "best": solver, "offsets": origin, "optimizer": optimizer_state,
-            "loss": [], "gradient_norm": [], "validated_at": [0],
+            "best": solver,
+            "offsets": origin,
+            "optimizer": optimizer_state,
+            "loss": [],
+            "gradient_norm": [],
+            "validated_at": [0],
             "validation": [validate(starting_at(start), origin)],
         }
     objective = starting_at(state["start"])
@@ -173,7 +183,8 @@ def _is_real(leaf: Any) -> bool:
 
 
 def _apply(optimizer: Any, structure: Any, gradient: Array, leaves: Any, offsets: Array) -> Any:
-    change, state = optimizer.update(gradient, jax.tree.unflatten(structure, leaves), offsets)
+    with jax.numpy_dtype_promotion("standard"):  # optax mixes its integer counts with floats.
+        change, state = optimizer.update(gradient, jax.tree.unflatten(structure, leaves), offsets)
     return optax.apply_updates(offsets, change), jax.tree.leaves(state)
 
 

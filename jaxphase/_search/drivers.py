@@ -18,7 +18,7 @@ from jaxphase._arrays import take
 from jaxphase._loops import Lanes
 from jaxphase._progress import Progress
 from jaxphase._search import queue
-from jaxphase._search.layout import Layout
+from jaxphase._search.layout import Layout, lay_out
 from jaxphase._search.plan import Candidate, Plan, Work, run_whole
 from jaxphase._search.queue import Group, Standing
 
@@ -50,16 +50,58 @@ def _join(outcome: Any) -> Any:
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def run_traced(
-    plans: tuple[Plan, ...], everything: Group, layouts: tuple[Layout, ...], recorded: int,
+    plans: tuple[Plan, ...],
+    everything: Group,
+    attempts: tuple[int, ...],
+    recorded: int,
     mesh: Mesh | None,
 ) -> tuple[Candidate, Any]:
-    """The best candidates, and the restarts' residuals, of a flat batch."""
-    (total,), size = everything.problems.batch, layouts[0].group
+    """The best candidates, and the restarts' residuals, of a flat batch.
+
+    Under `vmap`, mapped problems join the batch. A mapped `while_loop` would instead keep every
+    problem running until the hardest is done.
+    """
+    run = functools.partial(_run_groups, attempts=attempts, recorded=recorded, mesh=mesh)
+    mappable = jax.custom_batching.custom_vmap(lambda plans, group: run(plans, group))
+
+    @mappable.def_vmap
+    def mapped(size: int, batched: Any, plans: Any, group: Group) -> Any:
+        def stretch(leaf: jax.Array, has_axis: bool) -> jax.Array:
+            return leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+        group = jax.tree.map(stretch, group, batched[1])
+        if not any(jax.tree.leaves(batched[0])):
+            outputs = jax.tree.map(
+                lambda leaf: leaf.reshape(size, -1, *leaf.shape[1:]), mappable(plans, _join(group))
+            )
+        else:
+            both = jax.tree.map(stretch, plans, batched[0]), group
+            in_turn = plans[0].untuned or mesh is not None
+            outputs = lax.map(lambda one: run(*one), both) if in_turn else jax.vmap(run)(*both)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return mappable(plans, everything)
+
+
+def _run_groups(
+    plans: tuple[Plan, ...],
+    everything: Group,
+    attempts: tuple[int, ...],
+    recorded: int,
+    mesh: Mesh | None,
+) -> tuple[Candidate, Any]:
+    pairs = zip(plans, attempts, strict=True)
+    layouts = [lay_out(everything.problems, plan, count, mesh) for plan, count in pairs]
+    (total,), size = everything.problems.batch, max(layout.group for layout in layouts)
 
     def run_stage(plan: Plan, layout: Layout, group: Group, standing: Standing) -> Standing:
         def attempt(standing: Standing) -> tuple[Work, Any, Any]:
             work, rows = queue.assign(jnp, plan, group, standing, layout.slices * layout.teams)
-            return work, rows, _join(_parallel.map_slices(run_whole, plan, _split(work, layout), mesh))
+            return (
+                work,
+                rows,
+                _join(_parallel.map_slices(run_whole, plan, _split(work, layout), mesh)),
+            )
 
         if not plan.untuned:
             like = jax.eval_shape(attempt, standing)[2][0]
@@ -85,7 +127,7 @@ def run_on_host(
     stages: Sequence[Stage], everything: Group, recorded: int, mesh: Mesh | None, show: bool
 ) -> tuple[Candidate, Any]:
     """`run_traced`'s answer, with every core busy, progress reports, and prompt interrupts."""
-    (total,), size = everything.problems.batch, stages[0].layout.group
+    (total,), size = everything.problems.batch, max(stage.layout.group for stage in stages)
     report, finished = Progress("solve", show), []
     for first in range(0, total, size):
         group = take(everything, slice(first, first + size))
@@ -112,7 +154,11 @@ def run_on_host(
     return best, residuals
 
 
-@jax.jit
+# These two run once an attempt, so less optimisation costs little and shortens the first call.
+_jit_lightly = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
+
+
+@_jit_lightly
 def _begin(plan: Plan, work: Work) -> Lanes:
     return plan.begin(work)
 
@@ -122,7 +168,7 @@ def _advance(plan: Plan, lanes: Lanes, until: jax.Array, resumed: bool) -> Lanes
     return plan.advance(lanes, until, resumed)
 
 
-@jax.jit
+@_jit_lightly
 def _finish(plan: Plan, work: Work, lanes: Lanes) -> tuple[Candidate, jax.Array]:
     return plan.finish(work, lanes)
 

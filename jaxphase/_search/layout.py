@@ -7,11 +7,12 @@ from jax.sharding import Mesh
 
 from jaxphase import _parallel
 from jaxphase._problem import Problem
+from jaxphase._search.plan import Plan
 
 # Samples of the grid, over all lanes of a slice, that keep one CPU core fast.
-_SLICE_SAMPLES = 2**15
-_MOST_LANES = 256
-_ACCELERATOR_WIDENING = 128
+_SLICE_SAMPLES = 2**16
+_MOST_LANES = 512
+_ACCELERATOR_WIDENING = 64
 _GROUP_SAMPLES = 2**16
 
 
@@ -28,11 +29,12 @@ def slice_lanes(problem: Problem) -> int:
     return min(_MOST_LANES, max(1, _SLICE_SAMPLES // math.prod(problem.grid)))
 
 
-def lay_out(problem: Problem, lanes: int, attempts: int, mesh: Mesh | None) -> Layout:
-    """The layout for a flat batch whose problems each get `attempts` attempts of `lanes` lanes."""
-    (problems,) = problem.batch
+def lay_out(problem: Problem, plan: Plan, attempts: int, mesh: Mesh | None) -> Layout:
+    """The layout for a flat batch whose problems each get `attempts` attempts."""
+    (problems,), lanes = problem.batch, plan.lanes
     devices = _parallel.core_count() if mesh is None else mesh.size
-    teams = max(1, slice_lanes(problem) // lanes)
+    # A search holds more state a lane, and wastes the rest of the round in which it ends.
+    teams = max(1, slice_lanes(problem) // (2 * lanes if plan.untuned else lanes))
     if not _parallel.on_cpu():
         devices = 1 if mesh is None else mesh.size
         teams = max(1, _ACCELERATOR_WIDENING * _SLICE_SAMPLES // (lanes * math.prod(problem.grid)))

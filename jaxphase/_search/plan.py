@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxphase._arrays import select, take
+from jaxphase._arrays import rescaled, select, take
 from jaxphase._loops import Lanes, advance, over_lanes
 from jaxphase._model import Model, build_model, from_grid, random_start, to_grid
 from jaxphase._problem import Problem
-from jaxphase._pytree import Node, schedules_valid, static
+from jaxphase._pytree import Node, static
 from jaxphase._search.verdict import judge
 from jaxphase._status import Status
 from jaxphase.solvers import Solver
@@ -90,10 +90,10 @@ class Plan(Node):
 
         def init(model: Model, index: Array, x0: Array | None) -> Any:
             key = jax.random.fold_in(jax.random.wrap_key_data(self.key), index)
-            start = random_start(model, key)
+            start, key = random_start(model, key)
             if x0 is not None:
                 start = select(index < self.given_starts, from_grid(model, x0), start)
-            return self.solver.init(model, start, jax.random.fold_in(key, 1))
+            return self.solver.init(model, start, key)
 
         models = jax.vmap(self._model)(work.problems)
         indices, exists = self._indices(work)
@@ -102,7 +102,7 @@ class Plan(Node):
             steps, *leaves = (leaf[:, None] for leaf in work.resumed)
             fresh, structure = jax.tree.flatten(states)
             states = structure.unflatten(map(_restored, leaves, fresh))
-        running = exists & (work.problems._valid & schedules_valid(self.solver))[:, None]
+        running = exists & work.problems._valid[:, None]
         return Lanes(models, states, steps, running, jnp.int32(0))
 
     def advance(self, lanes: Lanes, until: Array, resumed: bool) -> Lanes:
@@ -113,9 +113,7 @@ class Plan(Node):
             relative = _DEFAULT_ROUNDINGS * jnp.finfo(scale.dtype).eps
             tolerances = jnp.full_like(scale, relative ** min(degree, 2))
         elif self.stops_early:
-            tolerances = jnp.full_like(scale, self.tol)
-            for _ in range(degree):
-                tolerances /= scale
+            tolerances = rescaled(jnp.full_like(scale, self.tol), 1 / scale, degree)
         return advance(self.solver, lanes, until, tolerances, in_step=not resumed)
 
     def finish(self, work: Work, lanes: Lanes) -> tuple[Candidate, Array]:
@@ -123,7 +121,7 @@ class Plan(Node):
 
         def answer(model: Model, state: Any, *k: Array) -> tuple[Array, Array]:
             estimate = self.solver.estimate(model, state, *k)
-            x = model.truncate(estimate)
+            x = model.truncate(estimate, in_loop=False)
             residual = model.residual(model.lift(x))
             return x, jnp.where(jnp.isfinite(residual + jnp.abs(estimate).max()), residual, jnp.inf)
 
@@ -155,7 +153,7 @@ class Plan(Node):
         self, problem: Problem, model: Model, x: Array, unsolved: Array, steps: Array
     ) -> Candidate:
         model, x, extra = self._refine(problem, model, x)
-        valid = problem._valid & schedules_valid(self.solver)
+        valid = problem._valid
         usable = valid & (unsolved != Status.DIVERGED)
         # All-zero data have the answer zero, whatever a solver made of them.
         blank = ~jnp.any(problem.amplitude > 0)

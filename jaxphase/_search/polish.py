@@ -1,15 +1,13 @@
 """From a rough sparse candidate to the exact fit on its support."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase import _transforms
 from jaxphase._arrays import mirror, nonzero, norm, power, times
-from jaxphase._model import Model, build_model, pad_to_grid
-from jaxphase._problem import Problem
-from jaxphase._selection import largest
+from jaxphase._model import Model, pad_to_grid
 
 STEPS_PER_ROUND = 12
 _MOMENTUM = 0.72
@@ -27,19 +25,18 @@ class _Round(NamedTuple):
     number: Array
 
 
-def polish(
-    problem: Problem, model: Model, x: Array, sparsity: int, rounds: Array
-) -> tuple[Array, Array]:
+def polish(model: Model, x: Array, rounds: Array) -> tuple[Array, Array]:
     """Hard thresholding pursuit from the box `x`; returns the new box and the steps taken.
 
     Each round picks the significant entries and fits their values with no shrinkage. The first
     rounds ignore the support: a candidate whose strong entries are right but shifted has its weak
     ones beyond the edge, and is moved back inside once they have appeared.
     """
-    whole = _transforms.choose(problem.grid, problem.grid, problem.real)
-    free = build_model(problem, whole_grid=True, transform=whole).replace(mask=None)
+    whole = dataclasses.replace(model._transform, box=model._transform.grid)
+    free = model.replace(_transform=whole, mask=None)
     inside = pad_to_grid(model, jnp.ones(model.shape, bool) if model.mask is None else model.mask)
-    eps = jnp.finfo(model.scale.dtype).eps
+    eps = float(jnp.finfo(model.scale.dtype).eps)
+    negligible = eps**0.72  # 1e-5 of the norm in single precision.
 
     # Noise on the intensities blows up in the small amplitudes, so these count for less.
     weights = jnp.clip(free._target**2, 0.1, 1)
@@ -58,8 +55,8 @@ def polish(
         # Away from the entries, the pull is the noise that each entry's value suffers.
         error = jnp.sqrt(jnp.mean(power(pull)))
         level = jnp.where(state.number > _FREE_ROUNDS, _STRICT, _LENIENT) * error
-        level = jnp.minimum(jnp.maximum(level, 32 * eps), jnp.abs(guess).max() / 2)
-        kept = largest(jnp.abs(guess), sparsity) & (jnp.abs(guess) > level)
+        level = jnp.minimum(jnp.maximum(level, negligible), jnp.abs(guess).max() / 2)
+        kept = jnp.abs(free.truncate(guess, in_loop=False)) > level
 
         def step(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             x, ahead = pair
@@ -76,7 +73,9 @@ def polish(
     last = lax.while_loop(
         lambda state: state.improving & (state.number < first + rounds),
         one_round,
-        _Round(pad_to_grid(model, x), jnp.full_like(model.scale, jnp.inf), jnp.asarray(True), first),
+        _Round(
+            pad_to_grid(model, x), jnp.full_like(model.scale, jnp.inf), jnp.asarray(True), first
+        ),
     )
     box = last.x[tuple(slice(size) for size in model.shape)]
     return box, (last.number - first) * STEPS_PER_ROUND

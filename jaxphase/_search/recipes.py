@@ -17,7 +17,6 @@ from jaxphase.solvers._soft_shrinkwrap import SoftShrinkwrap
 
 # On a larger grid, an image of unknown sparsity is not also tried as a sparse one.
 _LARGEST_BLIND_GRID = 128 * 128
-_MOST_SPARSE_ENTRIES = 64
 # On a larger grid, a recipe takes fewer restarts.
 _LARGE_GRID = 512 * 512
 
@@ -63,16 +62,22 @@ def _parts(problem: Problem) -> list[Part]:
     dense = repeated("HIO with twin escape, RAAR and FISTAPH", _dense_plan, 900, 6)
     if problem.ndim == 1:
         return [search] if problem.sparsity else [search, dense]
-    if problem.sparsity and problem.sparsity <= _MOST_SPARSE_ENTRIES:
+    if problem.sparsity and problem.sparsity <= sparse.MOST_ENTRIES:
         return [search]
     if problem.sparsity:
-        return [repeated("RRR and error reduction", partial(_crystal_plan, problem.sparsity), 8000, 6)]
+        return [
+            repeated("RRR and error reduction", partial(_crystal_plan, problem.sparsity), 8000, 6)
+        ]
     also_sparse = [search] * (samples <= _LARGEST_BLIND_GRID)
     if has_support(problem):
         return [dense, *also_sparse]
-    parts = [repeated("soft shrinkwrap with positivity", partial(_unsupported_plan, True), 1600, 10)]
+    parts = [
+        repeated("soft shrinkwrap with positivity", partial(_unsupported_plan, True), 1600, 10)
+    ]
     if not problem.nonnegative:
-        parts.append(repeated("soft shrinkwrap without it", partial(_unsupported_plan, False), 1600, 6))
+        parts.append(
+            repeated("soft shrinkwrap without it", partial(_unsupported_plan, False), 1600, 6)
+        )
     return parts + also_sparse
 
 
@@ -96,8 +101,11 @@ def _unsupported_plan(positive: bool, steps: int, **shared: Any) -> Plan:
     refining = min(REFINING_STEPS, steps // 2)
     solver = SoftShrinkwrap() if positive else SoftShrinkwrap(1.5, threshold=0.17, sigma=1.3)
     return UnsupportedPlan(
-        solver=solver, steps=np.int32(steps - refining), positive=positive,
-        refining_steps=np.int32(refining), **shared,
+        solver=solver,
+        steps=np.int32(steps - refining),
+        positive=positive,
+        refining_steps=np.int32(refining),
+        **shared,
     )
 
 
@@ -105,7 +113,7 @@ def _from_given_starts(problem: Problem, given: int, budget: int | None, **share
     """A local method from each of the user's starts, with at most half of the budget."""
     steps = 300 if budget is None else min(300, budget // (2 * given))
     counts = {"restarts": np.int32(given), "given_starts": np.int32(given), "lanes": 1}
-    if problem.ndim == 1 or 0 < (problem.sparsity or 0) <= _MOST_SPARSE_ENTRIES:
+    if problem.ndim == 1 or 0 < (problem.sparsity or 0) <= sparse.MOST_ENTRIES:
         return sparse.sparse_plan(problem, 2 * steps, 1, **shared).replace(
             steps=np.int32(0), **counts
         )

@@ -13,7 +13,7 @@ from jaxphase._arrays import as_count, as_key, is_concrete, is_tracing, namespac
 from jaxphase._checks import warn
 from jaxphase._memory import require_memory
 from jaxphase._problem import Problem, flatten_batch, require_problem
-from jaxphase._pytree import schedules
+from jaxphase._pytree import schedules, schedules_valid
 from jaxphase._result import Result
 from jaxphase._search import drivers
 from jaxphase._search.layout import lay_out, slice_lanes
@@ -84,6 +84,7 @@ def solve(
     key = _raw_key(key, earlier)
 
     flat = flatten_batch(_parallel.to_host(problem) if on_host else problem)
+    flat = flat.replace(_valid=flat._valid & schedules_valid(solver))
     starts, given = None, 0
     if x0 is not None:
         starts = as_starts(problem, x0)[0]
@@ -95,8 +96,15 @@ def solve(
     resumed: tuple[Any, ...] = ()
     if solver is None:
         plans, recipe = untuned_plans(
-            flat, max_steps, restarts, given,
-            key=key, tol=tol, stops_early=False, untuned=True, ends_when_solved=stops_early,
+            flat,
+            max_steps,
+            restarts,
+            given,
+            key=key,
+            tol=tol,
+            stops_early=False,
+            untuned=True,
+            ends_when_solved=stops_early,
         )
         state_kind, recorded = "", 0
     else:
@@ -111,15 +119,17 @@ def solve(
         if earlier is not None and restarts == 1 and earlier._state_kind == state_kind:
             resumed = _flat_state(problem, earlier, on_host)
 
-    layouts = tuple(lay_out(flat, plan.lanes, int(plan.attempts), mesh) for plan in plans)
-    _require_room(flat, plans[0].lanes * layouts[0].teams * layouts[0].slices, recorded)
+    attempts = tuple(int(plan.attempts) for plan in plans)
+    layouts = [lay_out(flat, plan, n, mesh) for plan, n in zip(plans, attempts, strict=True)]
+    widest = max(p.lanes * own.teams * own.slices for p, own in zip(plans, layouts, strict=True))
+    _require_room(flat, widest, recorded)
     group = Group(flat, starts, resumed)
     if on_host:
         stages = list(map(drivers.Stage, _parallel.to_host(plans), layouts))
         best, residuals = drivers.run_on_host(stages, group, recorded, mesh, progress)
         _warn_if_wiped_out(flat, solver, best)
     else:
-        best, residuals = drivers.run_traced(tuple(plans), group, layouts, recorded, mesh)
+        best, residuals = drivers.run_traced(tuple(plans), group, attempts, recorded, mesh)
 
     iterations = _step_count(best.spent, earlier)
     fields = best.x, best.residual, best.status == Status.SOLVED.value, best.status
@@ -155,6 +165,8 @@ def _raw_key(key: Any, earlier: Result | None) -> Any:
 def _even_lanes(problem: Problem, restarts: int) -> int:
     """Lanes to an attempt, such that the last attempt is nearly full too."""
     attempts = -(-restarts // slice_lanes(problem))
+    # Two attempts keep two cores busy, once each has enough work to repay a thread.
+    attempts += attempts % 2 if restarts > 1 and 4 * restarts > slice_lanes(problem) else 0
     return -(-restarts // attempts)
 
 

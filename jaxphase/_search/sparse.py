@@ -15,6 +15,7 @@ from jaxphase._arrays import namespace, take
 from jaxphase._model import Model, Signal
 from jaxphase._problem import Problem
 from jaxphase._pytree import static
+from jaxphase._search.canonical import canonical
 from jaxphase._search.layout import slice_lanes
 from jaxphase._search.plan import Plan
 from jaxphase._search.polish import STEPS_PER_ROUND, polish
@@ -28,8 +29,10 @@ _SHORTEST, _LONGEST = 32, 1024
 # Attempts of each length before the length doubles.
 _ATTEMPTS_PER_LENGTH = 32
 _POLISH_ROUNDS = 24
-# Runs that an attempt's polish costs as much as, for the default budget.
-_DEFAULT_SAMPLE_STEPS = 6.5e8
+# The default budget, in steps times samples of the grid.
+_DEFAULT_SAMPLE_STEPS = 5.5e8
+# The cap on an unknown sparsity, and the most entries of an image that this search is for.
+MOST_ENTRIES = 64
 
 
 class Explorer(LearnedFISTAPH):
@@ -54,15 +57,16 @@ class Portfolio(Solver):
     members: Explorer
     # Whether the model's sparsity is only this search's own cap.
     blind: bool = static()
-    most: int = static()
 
     def init(self, model: Model, start: Signal, key: Array) -> _State:
-        choice, doubt, depth = jax.random.uniform(key, (3,), model.scale.dtype)
+        # The key is itself random bits, and drawing from it would be slow to compile.
+        digits = jax.random.key_data(key)[0] >> jnp.array([0, 10, 20], jnp.uint32)
+        choice, doubt, depth = (digits % 1024).astype(model.scale.dtype) / 1024
         members = jax.tree.map(lambda leaf: jnp.asarray(leaf, model.scale.dtype), self.members)
         member = take(members, (choice * len(SCHEDULES)).astype(jnp.int32))
         # A stated sparsity may be an overestimate, so some restarts distrust it.
         octaves = depth * jnp.where(doubt < (1.0 if self.blind else 0.25), 2.0, 0.0)
-        entry = model.scale * jnp.sqrt(2**octaves / self.most)
+        entry = model.scale * jnp.sqrt(2**octaves / (model.sparsity or 1))
         member = member.replace(prior=member.prior.replace(lam=member.prior.lam * entry))
         return _State(member, member.init(model, start, key))
 
@@ -70,7 +74,7 @@ class Portfolio(Solver):
         return state._replace(inner=state.member.step(model, state.inner, k))
 
     def estimate(self, model: Model, state: _State, k: Array) -> Array:
-        return model.replace(sparsity=self.most).truncate(state.inner.z.box)
+        return state.member.estimate(model, state.inner, k)
 
 
 class SparsePlan(Plan):
@@ -83,19 +87,24 @@ class SparsePlan(Plan):
         doublings = xp.minimum(attempts // _ATTEMPTS_PER_LENGTH, _LONGEST.bit_length())
         return xp.minimum(_SHORTEST << doublings, self.steps)
 
+    def _model(self, problem: Problem) -> Model:
+        # About half of the independent magnitudes is the most entries that can be told apart.
+        cap = max(1, min(math.prod(problem._box), math.prod(problem.grid) // 4, MOST_ENTRIES))
+        return super()._model(problem.replace(sparsity=problem.sparsity or cap))
+
     def _refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
-        assert isinstance(self.solver, Portfolio)
-        return model, *polish(problem, model, x, self.solver.most, self.polish_rounds)
+        x, steps = polish(model, x, self.polish_rounds)
+        free_to_move = model.mask is None and self.given_starts is None
+        return model, canonical(x, problem.centered) if free_to_move else x, steps
 
 
 @functools.cache
 def _members() -> Explorer:
     folder = importlib.resources.files("jaxphase") / "_schedules"
-    with jax.ensure_compile_time_eval():
-        members = []
-        for name in SCHEDULES:
-            with importlib.resources.as_file(folder / f"{name}.npz") as path:
-                members.append(_parallel.to_host(load(path)))
+    members = []
+    for name in SCHEDULES:
+        with importlib.resources.as_file(folder / f"{name}.npz") as path:
+            members.append(load(path))
     return _parallel.stack(members)
 
 
@@ -106,7 +115,7 @@ def default_budget(problem: Problem) -> int:
 
 def sparse_plan(problem: Problem, budget: int, restarts: int | None, **shared: Any) -> SparsePlan:
     """A search that spends at most `budget` steps on each problem."""
-    lanes = min(_TEAM_LANES, slice_lanes(problem), restarts or _TEAM_LANES, max(1, budget // 128))
+    lanes = min(_TEAM_LANES, max(1, slice_lanes(problem) // 2), restarts or _TEAM_LANES, max(1, budget // 128))
     rounds = min(_POLISH_ROUNDS, budget // 2 // STEPS_PER_ROUND)
     polishing = rounds * STEPS_PER_ROUND
     longest = min(_LONGEST, (budget - polishing) // lanes)
@@ -115,11 +124,9 @@ def sparse_plan(problem: Problem, budget: int, restarts: int | None, **shared: A
         attempts += _ATTEMPTS_PER_LENGTH
         budget -= _ATTEMPTS_PER_LENGTH * (lanes * length + polishing)
         length *= 2
-    attempts += budget // (lanes * min(length, longest) + polishing)
-    # A third of the independent magnitudes is about the most entries that can be found.
-    cap = max(1, min(math.prod(problem._box), math.prod(problem.grid) // 4, 64))
+    attempts += max(1, budget) // max(1, lanes * min(length, longest) + polishing)
     return SparsePlan(
-        solver=Portfolio(_members(), problem.sparsity is None, problem.sparsity or cap),
+        solver=Portfolio(_members(), problem.sparsity is None),
         restarts=np.int32(min(attempts * lanes, restarts or 2**31 - 1, 2**31 - 1)),
         steps=np.int32(longest),
         lanes=lanes,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlogy
 
-from jaxphase._arrays import count, nonzero, root
+from jaxphase._arrays import count, nonzero, rescaled, root
 from jaxphase._model import Model, Signal
 from jaxphase._status import Status
 
@@ -27,39 +27,40 @@ def judge(model: Model, x: Signal, noise: Array | None, unsolved: Array, unique:
     """
     dtype = model.scale.dtype
     weights = jnp.sum(model._weights, 0)
-
-    def mean(values: Array, weights: Array = weights) -> Array:
-        return jnp.sum(weights * values) / nonzero(jnp.sum(weights))
-
-    def both_sides(values: Array) -> Array:
-        return jnp.sum(model._weights * values, 0) / nonzero(weights)
+    amplitude, intensity = (
+        jnp.sum(model._weights * model._amplitudes**n, 0) / nonzero(weights) for n in (1, 2)
+    )
+    # For a real signal, half the difference of I[j] and I[-j] is noise, and as large as the
+    # noise in their mean.
+    paired = jnp.where(jnp.min(model._weights, 0) > 0, weights, 0)
+    half_gap = (model._amplitudes[0] - model._amplitudes[-1]) / 2
+    asymmetry = 2 * half_gap * amplitude
+    _, (brightness, misfit, amplitude_misfit) = _means(
+        weights,
+        intensity,
+        (x.spectrum.power - intensity) ** 2,
+        (root(x.spectrum.power) - amplitude) ** 2,
+    )
+    pairs, (gap, second, fourth) = _means(paired, half_gap**2, asymmetry**2, asymmetry**4)
 
     nonzeros = count(x.box != 0, dtype)
     unknowns = nonzeros * (1 if model.real else 2)
     values = jnp.sum(jnp.max(model._weights, 0))
     freedom = jnp.maximum(values - unknowns, 1)
-    intensity = both_sides(model._amplitudes**2)
-    misfit = mean((x.spectrum.power - intensity) ** 2) * values / freedom
-
-    # For a real signal, half the difference of I[j] and I[-j] is noise, and as large as the
-    # noise in their mean.
-    paired = jnp.where(jnp.min(model._weights, 0) > 0, weights, 0)
-    half_gap = (model._amplitudes[0] - model._amplitudes[-1]) / 2
-    asymmetry = 2 * half_gap * both_sides(model._amplitudes)
-    asymmetric = mean(half_gap**2, paired) > (ROUNDING / 4) ** 2
+    misfit *= values / freedom
+    asymmetric = gap > (ROUNDING / 4) ** 2
     if noise is None:
-        known, variance = asymmetric, mean(asymmetry**2, paired)
+        known, variance = asymmetric, second
         # Noise that grows with the intensity is in effect sampled by fewer entries.
-        evenness = jnp.minimum(1, 3 * variance**2 / nonzero(mean(asymmetry**4, paired)))
-        error = (2 / freedom + 4 / nonzero(jnp.sum(paired))) / nonzero(evenness)
+        evenness = jnp.minimum(1, 3 * variance**2 / nonzero(fourth))
+        error = (2 / freedom + 4 / nonzero(pairs)) / nonzero(evenness)
     else:
         known, error = jnp.asarray(True), 2 / freedom
-        variance = (noise / model.scale / model.scale) ** 2 * jnp.where(asymmetric, 0.5, 1)
+        variance = rescaled(noise, 1 / model.scale, 2) ** 2 * jnp.where(asymmetric, 0.5, 1)
     excess = jnp.clip(jnp.exp(_TOLERATED_ERRORS * jnp.sqrt(error)), _LEAST_EXCESS, _MOST_EXCESS)
     within_noise = known & (misfit <= excess * variance)
     # The brightest entries decide that test, so the faint ones get a say too.
-    amplitude_misfit = mean((root(x.spectrum.power) - both_sides(model._amplitudes)) ** 2)
-    within_noise &= ~asymmetric | (amplitude_misfit <= 3 * excess * mean(half_gap**2, paired))
+    within_noise &= ~asymmetric | (amplitude_misfit <= 3 * excess * gap)
 
     # In 1-D the autocorrelation has only as many lags as the signal spans.
     if len(model.shape) == 1:
@@ -70,7 +71,7 @@ def judge(model: Model, x: Signal, noise: Array | None, unsolved: Array, unique:
     size = size if model.mask is None else count(model.mask, dtype)
     empty = size - nonzeros
     positions = xlogy(size, size) - xlogy(nonzeros, nonzeros) - xlogy(empty, empty)
-    chance, floor = mean(intensity) ** 2, jnp.where(within_noise, variance, 0) + ROUNDING**2
+    chance, floor = brightness**2, jnp.where(within_noise, variance, 0) + ROUNDING**2
     gain = (values - unknowns) / 2 * jnp.log(chance / jnp.maximum(misfit, floor))
     convincing = (values > unknowns) & (gain > positions + _EVIDENCE_PER_UNKNOWN * unknowns)
 
@@ -80,3 +81,11 @@ def judge(model: Model, x: Signal, noise: Array | None, unsolved: Array, unique:
     status = jnp.where(within_noise, jnp.where(convincing, Status.SOLVED, Status.AMBIGUOUS), status)
     status = jnp.where(exact, jnp.where(determined, Status.SOLVED, Status.AMBIGUOUS), status)
     return status.astype(jnp.int32)
+
+
+def _means(weights: Array, *terms: Array) -> tuple[Array, Array]:
+    """The total weight and the weighted mean of each term, in one reduction."""
+    sums = (
+        jnp.stack([weights, *(weights * term for term in terms)]).reshape(len(terms) + 1, -1).sum(1)
+    )
+    return sums[0], sums[1:] / nonzero(sums[0])

@@ -18,7 +18,7 @@ def choose(grid: Shape, box: Shape, real: bool) -> Transform:
     """The transform to use on the default device. All choices give the same numbers."""
     on_cpu = jax.default_backend() == "cpu"
     if len(grid) == 1 and real:
-        if grid[0] * box[0] <= _DENSE_LIMIT:
+        if grid[0] <= 512 and grid[0] * box[0] <= _DENSE_LIMIT:
             return FoldedDFT(grid, box, real)
         if on_cpu and grid[0] <= 512 and grid[0] % FactoredDFT.RADIX == 0:
             return FactoredDFT(grid, box, real)

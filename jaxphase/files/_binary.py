@@ -17,7 +17,9 @@ _MATLAB_NUMBERS = {"double": 8, "single": 4, "logical": 1} | {
 def _npy_header(file: IO[bytes]) -> tuple[Entry, np.dtype]:
     formats = np.lib.format
     old = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(file)
+    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
+        file
+    )
     return Entry(shape, dtype.itemsize), dtype
 
 
@@ -87,7 +89,10 @@ def read_edf(request: Request) -> Contents:
         if image.incomplete_file or any(frame.shape != shape[1:] for frame in frames):
             raise request.error("is truncated, or its frames differ in size.")
         stored = sum(int(frame.header.get("Size", 0)) or math.inf for frame in frames)
-        packed = frames[0].header.get("Compression", "None").lower() not in ("none", "nocompression")
+        packed = frames[0].header.get("Compression", "None").lower() not in (
+            "none",
+            "nocompression",
+        )
         if not packed and stored < math.prod(shape) * frames[0].dtype.itemsize:
             raise request.error("holds fewer bytes than its dimensions need.")
         return Contents(np.stack([frame.data for frame in frames]))

@@ -11,8 +11,10 @@ import numpy as np
 from jaxphase.files._request import Request
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SPELLINGS = str.maketrans(
     {"\ufeff": None, "\x1a": None, "\u200b": None, "\u2212": "-", "\xa0": " ", "\u202f": " "}
@@ -113,7 +115,9 @@ def _is_comma_column(lines: list[str], request: Request) -> bool:
         return True
     if len(set(np.diff(np.array(whole, float)))) == 1 and whole[0] != whole[-1]:
         return False
-    if np.median([len(part) for part in fraction]) >= 10:
+    # Decimals printed in full are long, or at least never end in 0, as one integer in ten does.
+    trimmed = len(fraction) >= 48 and not any(part[1:].endswith("0") for part in fraction)
+    if trimmed or np.median([len(part) for part in fraction]) >= 10:
         return True
     if len(numeric) < len(lines):
         return "," not in lines[len(lines) - len(numeric) - 1]

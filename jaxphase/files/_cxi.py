@@ -46,7 +46,9 @@ def find_mask(file: Any, name: str, request: Request) -> np.ndarray | None:
     return np.broadcast_to(bad, shape)
 
 
-def write_cxi(path: PathLike, problem: Problem, result: Result | None = None, note: str = "") -> None:
+def write_cxi(
+    path: PathLike, problem: Problem, result: Result | None = None, note: str = ""
+) -> None:
     """Write the intensities and their mask, and any reconstruction, as CXI, atomically.
 
     The pattern goes to `entry_1/instrument_1/detector_1` and the reconstruction to

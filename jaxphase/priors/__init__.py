@@ -10,6 +10,18 @@ from jaxphase.priors._separable import L0, L1, Box, L0Penalty, NonNegative, Supp
 from jaxphase.priors._total_variation import TotalVariation
 
 __all__ = [
-    "DCT", "L0", "L1", "Basis", "Box", "Custom", "InBasis", "L0Penalty", "Matrix", "NonNegative",
-    "Prior", "Support", "TotalVariation", "Wavelet",
+    "DCT",
+    "L0",
+    "L1",
+    "Basis",
+    "Box",
+    "Custom",
+    "InBasis",
+    "L0Penalty",
+    "Matrix",
+    "NonNegative",
+    "Prior",
+    "Support",
+    "TotalVariation",
+    "Wavelet",
 ]

@@ -41,8 +41,10 @@ class Sum(Prior):
 
         unit = jax.lax.stop_gradient(1 / nonzero(wide_norm(x)))
         saving = (power(times(x, unit)) - power(times(x - y, unit))) / 2
-        price = {kind: weight(getattr(terms.get(kind), "lam", 0.0), x, step) * unit
-                 for kind in (L1, L0Penalty)}
+        price = {
+            kind: weight(getattr(terms.get(kind), "lam", 0.0), x, step) * unit
+            for kind in (L1, L0Penalty)
+        }
         saving -= price[L1] * (jnp.abs(y) * unit) + price[L0Penalty] * unit
         keep = saving > 0
         if isinstance(limit := terms.get(L0), L0):

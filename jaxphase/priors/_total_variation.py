@@ -47,7 +47,9 @@ class TotalVariation(Prior):
             return (moved, moved + times(moved - dual, k / (k + 3))), None
 
         zero = jnp.zeros_like(_gradient(x))
-        (dual, _), _ = lax.scan(ascend, (zero, zero), jnp.arange(self.iterations, dtype=scale.dtype))
+        (dual, _), _ = lax.scan(
+            ascend, (zero, zero), jnp.arange(self.iterations, dtype=scale.dtype)
+        )
         return times(primal(dual), scale)
 
 

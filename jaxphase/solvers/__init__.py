@@ -18,7 +18,23 @@ from jaxphase.solvers._shrinkwrap import Shrinkwrap
 from jaxphase.solvers._wirtinger import WirtingerFlow
 
 __all__ = [
-    "FISTAPH", "GESPAR", "HIO", "RAAR", "RRR", "Chain", "DifferenceMap", "Fienup", "HalfSupport",
-    "LearnedFISTAPH", "LimitMissingPower", "Model", "Shrinkwrap", "Signal", "Solver",
-    "WirtingerFlow", "at_step", "schedule", "static",
+    "FISTAPH",
+    "GESPAR",
+    "HIO",
+    "RAAR",
+    "RRR",
+    "Chain",
+    "DifferenceMap",
+    "Fienup",
+    "HalfSupport",
+    "LearnedFISTAPH",
+    "LimitMissingPower",
+    "Model",
+    "Shrinkwrap",
+    "Signal",
+    "Solver",
+    "WirtingerFlow",
+    "at_step",
+    "schedule",
+    "static",
 ]

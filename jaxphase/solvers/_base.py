@@ -102,4 +102,6 @@ def needs_whole_grid(tree: Any) -> bool:
     """Whether a prior in `tree` must see the whole grid rather than the support's box."""
     found = list(nodes(tree))
     on_coefficients = {id(n) for b in found if isinstance(b, InBasis) for n in nodes(b.prior)}
-    return any(isinstance(n, Prior) and n._needs_grid and id(n) not in on_coefficients for n in found)
+    return any(
+        isinstance(n, Prior) and n._needs_grid and id(n) not in on_coefficients for n in found
+    )

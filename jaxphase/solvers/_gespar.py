@@ -99,18 +99,31 @@ def _gauss_newton(model: Model, state: State) -> tuple[Signal, Array]:
         normal = (jacobian * weights) @ jacobian.T
         # A ridge at rounding level fixes the directions that the data leave free.
         ridge = 8 * jnp.finfo(normal.dtype).eps * nonzero(jnp.trace(normal))
-        factor = jnp.linalg.cholesky(normal + ridge * jnp.eye(len(units), dtype=normal.dtype))
-        solution = jax.scipy.linalg.cho_solve((factor, True), jacobian @ errors)
+        normal += ridge * jnp.eye(len(units), dtype=normal.dtype)
+        solution = _solve_positive(normal, jacobian @ errors)
         change = jnp.nan_to_num(solution).astype(units.dtype) @ units
     direction = model.lift(_scatter(model, state.indices, change))
 
-    value, smallest = model.intensity_misfit(x), 2.0**-_HALVINGS
+    # A shorter step counts as converged anyway, and all restarts wait for the longest search.
+    smallest = jnp.maximum(_SMALLEST_MOVE / nonzero(norm(change)), 2.0**-_HALVINGS)
+    value, smallest = model.intensity_misfit(x), jnp.where(state.finished, 1, smallest)
     step_size = lax.while_loop(
         lambda t: (model.intensity_misfit(x - direction * t) > value) & (t > smallest),
         lambda t: t / 2,
         jnp.minimum(2 * state.step_size, 1),
     )
     return x - direction * step_size, step_size
+
+
+def _solve_positive(matrix: Array, target: Array) -> Array:
+    """Gauss-Jordan elimination, which vectorises over restarts; LAPACK takes them one by one."""
+
+    def eliminate(i: Array, rows: Array) -> Array:
+        pivot = rows[i] / rows[i, i]
+        is_pivot = (jnp.arange(len(rows)) == i)[:, None]
+        return jnp.where(is_pivot, pivot[None], rows - jnp.outer(rows[:, i], pivot))
+
+    return lax.fori_loop(0, len(target), eliminate, jnp.column_stack([matrix, target]))[:, -1]
 
 
 def _swap(model: Model, state: State, x: Signal) -> State:

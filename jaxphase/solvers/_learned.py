@@ -19,7 +19,12 @@ class State(NamedTuple):
 
 
 def relaxed_step(
-    model: Model, state: State, shrunk: Array, momentum: Any, reflection: Any, memory: Any,
+    model: Model,
+    state: State,
+    shrunk: Array,
+    momentum: Any,
+    reflection: Any,
+    memory: Any,
     relaxation: Any,
 ) -> State:
     """The step of `LearnedFISTAPH`, given `shrink(y)`."""
@@ -69,7 +74,9 @@ class LearnedFISTAPH(Solver):
         return State(z, z)
 
     def step(self, model: Model, state: State, k: Array) -> State:
-        weights = (at_step(w, k, model.scale) for w in (self.reflection, self.memory, self.relaxation))
+        weights = (
+            at_step(w, k, model.scale) for w in (self.reflection, self.memory, self.relaxation)
+        )
         x = self._shrink(model, state.y.box, k)
         return relaxed_step(model, state, x, momentum_at(self.momentum, k, model.scale), *weights)
 

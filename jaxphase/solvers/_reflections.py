@@ -31,7 +31,9 @@ class Reflecting(Solver):
     beta: Schedule = schedule(0.9)
     prior: Prior | None = None
 
-    def _update(self, model: Model, x: Signal, beta: Array, k: Array) -> tuple[Signal, Array, Array]:
+    def _update(
+        self, model: Model, x: Signal, beta: Array, k: Array
+    ) -> tuple[Signal, Array, Array]:
         """The next iterate, a feasible answer, and a bound on that answer's misfit."""
         raise NotImplementedError
 
@@ -76,7 +78,9 @@ class HIO(Reflecting):
     the same for a support alone: choosing the entries from `P(x)` itself stagnates.
     """
 
-    def _update(self, model: Model, x: Signal, beta: Array, k: Array) -> tuple[Signal, Array, Array]:
+    def _update(
+        self, model: Model, x: Signal, beta: Array, k: Array
+    ) -> tuple[Signal, Array, Array]:
         y = model.project(x)
         answer = self._feasible(model, y.box, k)
         pushed = x - y * beta
@@ -93,7 +97,9 @@ class RAAR(Reflecting):
     `x[k+1] = beta (S(2 P(x) - x) + x) + (1 - 2 beta) P(x)`.
     """
 
-    def _update(self, model: Model, x: Signal, beta: Array, k: Array) -> tuple[Signal, Array, Array]:
+    def _update(
+        self, model: Model, x: Signal, beta: Array, k: Array
+    ) -> tuple[Signal, Array, Array]:
         y = model.project(x)
         reflected = model.lift(self._feasible(model, 2 * y.box - x.box, k))
         answer = self._feasible(model, y.box, k)
@@ -108,7 +114,9 @@ class RRR(Reflecting):
 
     beta: Schedule = schedule(0.5)
 
-    def _update(self, model: Model, x: Signal, beta: Array, k: Array) -> tuple[Signal, Array, Array]:
+    def _update(
+        self, model: Model, x: Signal, beta: Array, k: Array
+    ) -> tuple[Signal, Array, Array]:
         answer = model.lift(self._feasible(model, x.box, k))
         return x + (model.project(answer * 2 - x) - answer) * beta, answer.box, model.misfit(answer)
 
@@ -124,7 +132,9 @@ class DifferenceMap(Reflecting):
         if is_concrete(self.beta) and not np.all(self.beta):
             raise ValueError("DifferenceMap divides by beta, which is 0; use a value near 1.")
 
-    def _update(self, model: Model, x: Signal, beta: Array, k: Array) -> tuple[Signal, Array, Array]:
+    def _update(
+        self, model: Model, x: Signal, beta: Array, k: Array
+    ) -> tuple[Signal, Array, Array]:
         y, s = model.project(x).box, model.lift(self._feasible(model, x.box, k))
         answer = model.lift(self._feasible(model, y + times(y - x.box, 1 / beta), k))
         difference = answer - model.project(s - (s - x) * (1 / beta))

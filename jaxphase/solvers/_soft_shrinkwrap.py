@@ -51,7 +51,9 @@ class SoftShrinkwrap(Solver):
             ((lax.broadcasted_iota(dtype, model.shape, axis) - size / 2) / n) ** 2
             for axis, (size, n) in enumerate(zip(model.shape, model._transform.grid, strict=True))
         )
-        ball = jnp.where(distance <= _START_RADIUS**2, jax.random.uniform(key, model.shape, dtype), 0)
+        ball = jnp.where(
+            distance <= _START_RADIUS**2, jax.random.uniform(key, model.shape, dtype), 0
+        )
         x = (ball / nonzero(norm(ball))).astype(start.box.dtype)
         z = model.project(model.lift(x))
         x = jnp.where(ball > 0, z.box, 0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._arrays import inner, power, times
+from jaxphase._arrays import inner, power, rescaled, times
 from jaxphase._model import Model, Signal
 from jaxphase.priors import Prior
 from jaxphase.solvers._base import Solver, never
@@ -44,16 +44,17 @@ class WirtingerFlow(Solver):
         solver, *frozen = lax.stop_gradient((self, model, state, gradient))
         step_size = solver._backtrack(*frozen, k)
         x = self._move(model, state.x, gradient, step_size, k)
-        penalty = model.penalty(self.prior, x.box, k) / model.scale / model.scale
+        penalty = rescaled(model.penalty(self.prior, x.box, k), 1 / model.scale, 2)
         return State(x, step_size, model.intensity_misfit(x) + penalty)
 
     def _move(self, model: Model, x: Signal, gradient: Array, t: Array, k: Array) -> Signal:
-        in_user_units = t / model.scale / model.scale
+        in_user_units = rescaled(t, 1 / model.scale, 2)
         return model.lift(model.prox(self.prior, x.box - times(gradient, t), k, in_user_units))
 
     def _backtrack(self, model: Model, state: State, gradient: Array, k: Array) -> Array:
         value = model.intensity_misfit(state.x)
-        rounding = 4 * jnp.finfo(value.dtype).eps * value
+        # The misfit's own rounding error. Without it a converged run halves its step for ever.
+        rounding = 2 * jnp.finfo(value.dtype).eps * (value + jnp.sqrt(value))
 
         def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             t = carry[0] / 2
