@@ -38,7 +38,7 @@ def proportion(hits):
     return {
         "rate": float(hits.mean()),
         "of": hits.size,
-        "interval": [round(low, 3), round(high, 3)],
+        "interval": [float(low), float(high)],
     }
 
 
@@ -61,7 +61,8 @@ def data_folder():
 
 
 def machine():
-    return f"{core_count()} cores, {platform.machine()}, Python {platform.python_version()}, JAX {jax.__version__}"
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    return f"{core_count()} cores, {platform.machine()}, {versions}"
 
 
 def read_json(path):

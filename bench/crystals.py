@@ -29,7 +29,9 @@ def load(folder, name):
     intensity = jp.files.from_one_sided(half, 128) * 128**2  # The files use the unitary DFT.
     missing = np.zeros((128, 128), bool)
     missing[0, 0] = True
-    problem = jp.problem(intensity=intensity, missing=missing, nonnegative=True, sparsity=8 * int(name[:-1]))
+    problem = jp.problem(
+        intensity=intensity, missing=missing, nonnegative=True, sparsity=8 * int(name[:-1])
+    )
     return Instance(problem, np.float32(half[:, 0].sum() + 2 * half[:, 1:].sum()))
 
 
@@ -77,7 +79,12 @@ def iterations_of(instance, step, parameters, keys, most=MOST_STEPS):
     counts = np.array(map_on_threads(one, keys))
     solutions = max(int((counts < most).sum()), 1)
     mean = counts.sum() / solutions
-    return {"mean": mean, "standard_error": mean / solutions**0.5, "runs": len(keys), "gave_up": int((counts == most).sum())}
+    return {
+        "mean": mean,
+        "standard_error": mean / solutions**0.5,
+        "runs": len(keys),
+        "gave_up": int((counts == most).sum()),
+    }
 
 
 def iterations():
@@ -87,13 +94,15 @@ def iterations():
 
 
 def beating_rrr():
-    """Tune (momentum, reflection, memory, relaxation) on 140E, and try it on new keys and instances."""
+    """Tune the step's four weights on 140E, and try them on new keys and instances."""
     tuning, rng = load(data_folder(), "140E"), np.random.default_rng(0)
     mean, spread = np.array([0.0, 1.0, 1.0, 0.5]), np.array([0.2, 0.3, 0.05, 0.4])
     for generation in range(7):
         trials = rng.normal(mean, spread, (14, 4))
         keys = range(10_000 + 8 * generation, 10_008 + 8 * generation)
-        costs = [iterations_of(tuning, relaxed, tuple(map(float, t)), keys, 400)["mean"] for t in trials]
+        costs = [
+            iterations_of(tuning, relaxed, tuple(map(float, t)), keys, 400)["mean"] for t in trials
+        ]
         elite = trials[np.argsort(costs)[:4]]
         mean, spread = elite.mean(0), 0.7 * spread + 0.3 * elite.std(0)
     yield "weights", mean.tolist()
@@ -108,10 +117,15 @@ def step_rate(steps=1500):
     start = np.random.default_rng(0).random((128, 128))
     ours = functools.partial(jp.solve, instance.problem, jp.RRR(), max_steps=steps, tol=0)
     theirs = functools.partial(baselines.rrr, half, start, instance.problem.sparsity, steps)
-    times = race({
-        "one run": lambda: ours(restarts=1), "eight runs": lambda: ours(restarts=8),
-        "scipy, 1 worker": lambda: theirs(1), "scipy, all workers": lambda: theirs(-1),
-    }, rounds=3)
+    times = race(
+        {
+            "one run": lambda: ours(restarts=1),
+            "eight runs": lambda: ours(restarts=8),
+            "scipy, 1 worker": lambda: theirs(1),
+            "scipy, all workers": lambda: theirs(-1),
+        },
+        rounds=3,
+    )
     rates = {name: steps * (8 if "eight" in name else 1) / t for name, t in times.items()}
     baseline = max(rate for name, rate in rates.items() if "scipy" in name)
     yield "steps a second", rates
@@ -122,10 +136,14 @@ def untuned():
     for name in ("100E", "140M", "175E"):
         instance = load(data_folder(), name)
         result, seconds = timed(functools.partial(jp.solve, instance.problem))
-        yield name, {
-            "merit": float(merit(instance, result.x)), "status": jp.Status(int(result.status)).name,
-            "seconds_with_compilation": seconds,
-        }
+        yield (
+            name,
+            {
+                "merit": float(merit(instance, result.x)),
+                "status": jp.Status(int(result.status)).name,
+                "seconds_with_compilation": seconds,
+            },
+        )
 
 
 if __name__ == "__main__":

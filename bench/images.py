@@ -23,9 +23,17 @@ def known_support():
     result = jp.solve(problem, jp.FISTAPH(), restarts=10, max_steps=300)
     yield "FISTAPH, 300 steps, each of 10 starts", np.asarray(result.restart_residuals).tolist()
     for steps in range(10, 301, 10):
-        runs = [functools.partial(jp.solve, problem, jp.FISTAPH(), key=key, restarts=1, max_steps=steps, tol=0) for key in range(5)]
+        runs = [
+            functools.partial(
+                jp.solve, problem, jp.FISTAPH(), key=key, restarts=1, max_steps=steps, tol=0
+            )
+            for key in range(5)
+        ]
         if all(run().residual <= 0.08 for run in runs):
-            yield "to residual 0.08 from 5 of 5 keys", {"steps": steps, "seconds": np.median([timed(run)[1] for run in runs])}
+            yield (
+                "to residual 0.08 from 5 of 5 keys",
+                {"steps": steps, "seconds": np.median([timed(run)[1] for run in runs])},
+            )
             break
     jp.solve(problem, max_steps=900)
     result, seconds = timed(lambda: jp.solve(problem))
@@ -37,10 +45,14 @@ def no_support():
     problem, _ = esrf(support=None)
     for key in range(100, 110):
         result, seconds = timed(functools.partial(jp.solve, problem, key=key))
-        yield f"key {key}", {
-            "correlation": float(jp.metrics.correlation(result.x, reference)),
-            "status": jp.Status(int(result.status)).name, "seconds": seconds,
-        }
+        yield (
+            f"key {key}",
+            {
+                "correlation": float(jp.metrics.correlation(result.x, reference)),
+                "status": jp.Status(int(result.status)).name,
+                "seconds": seconds,
+            },
+        )
 
 
 def simulated():
@@ -49,12 +61,17 @@ def simulated():
     for kind in KINDS:
         for seed, n in ((1000, 128), (1001, 128), (1002, 200), (1003, 200)):
             x, counts, missing = make_pattern(kind, n, seed)
-            result = jp.solve(jp.problem(intensity=counts, missing=missing, centered=True, real=False))
+            result = jp.solve(
+                jp.problem(intensity=counts, missing=missing, centered=True, real=False)
+            )
             correlations.setdefault(kind, []).append(float(jp.metrics.correlation(result.x, x)))
             claimed.append(bool(result.solved))
     found = np.ravel(list(correlations.values())) >= 0.9
     yield "correlations", correlations
-    yield "0.9 or more", proportion(found) | {"failures marked solved": int((claimed & ~found).sum())}
+    yield (
+        "0.9 or more",
+        proportion(found) | {"failures marked solved": int((claimed & ~found).sum())},
+    )
 
 
 def peer_runs(arrays, steps):
@@ -68,9 +85,17 @@ def peer_runs(arrays, steps):
     if importlib.util.find_spec("solvephase"):
         import solvephase
 
-        yield "solvephase", lambda: solvephase.cdi(
-            np.sqrt(intensity), support, schedule=f"hio:{steps}", measured=~missing, tol=0,
-            precision="single", check_every=steps,
+        yield (
+            "solvephase",
+            lambda: solvephase.cdi(
+                np.sqrt(intensity),
+                support,
+                schedule=f"hio:{steps}",
+                measured=~missing,
+                tol=0,
+                precision="single",
+                check_every=steps,
+            ),
         )
 
 
@@ -82,13 +107,21 @@ def peers(short=50, long=450):
         ours = functools.partial(jp.solve, problem, jp.HIO(), max_steps=steps, tol=0)
         runs["jaxphase", steps] = functools.partial(ours, restarts=1)
         runs["jaxphase, two starts", steps] = functools.partial(ours, restarts=2)
-        runs |= {(f"{name} {importlib.metadata.version(name)}", steps): run for name, run in peer_runs(arrays, steps)}
+        runs |= {
+            (f"{name} {importlib.metadata.version(name)}", steps): run
+            for name, run in peer_runs(arrays, steps)
+        }
     times = race(runs, rounds=4)
-    each = {name: (times[name, long] - times[name, short]) / (long - short) * 1e3 for name, _ in runs}
+    each = {
+        name: (times[name, long] - times[name, short]) / (long - short) * 1e3 for name, _ in runs
+    }
     each["jaxphase, two starts"] /= 2
     yield "ms a step", each
     if others := [ms for name, ms in each.items() if "jaxphase" not in name]:
-        yield "ratio to the fastest peer", {name: min(others) / ms for name, ms in each.items() if "jaxphase" in name}
+        yield (
+            "ratio to the fastest peer",
+            {name: min(others) / ms for name, ms in each.items() if "jaxphase" in name},
+        )
 
 
 def volume(steps=100):
@@ -98,10 +131,13 @@ def volume(steps=100):
     for real in (True, False):
         problem = jp.problem(amplitude=amplitude, support=48, real=real)
         run = functools.partial(jp.solve, problem, jp.HIO(), restarts=1, max_steps=steps, tol=0)
-        yield f"128 cubed, real={real}", {
-            "ms_per_step": race({"run": run}, rounds=1)["run"] / steps * 1e3,
-            "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
-        }
+        yield (
+            f"128 cubed, real={real}",
+            {
+                "ms_per_step": race({"run": run}, rounds=1)["run"] / steps * 1e3,
+                "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+            },
+        )
 
 
 if __name__ == "__main__":

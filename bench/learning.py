@@ -41,7 +41,7 @@ def success(solver, sparsity, count=2048, key=TEST_KEY, n=128, steps=STEPS, **fa
 
 
 def compare(rates, baseline):
-    """Success per restart and the gain over the baseline, with 95% bootstrap intervals over problems."""
+    """Success per restart and its gain, with 95% bootstrap intervals over problems."""
     resampled = np.random.default_rng(0).integers(len(rates), size=(1000, len(rates)))
     means = rates[resampled].mean(1).astype(float)
     figures = {
@@ -68,9 +68,9 @@ def gains():
     for name, start, options in [
         ("FISTAPH, defaults", PAPER, {}),
         ("FISTAPH, backprop", PAPER, {"method": "backprop"}),
-        ("FISTAPH, long", PAPER, {"updates": 2400}),
+        ("FISTAPH, long", PAPER, {"updates": 1500}),
         ("LearnedFISTAPH, defaults", jp.LearnedFISTAPH(L1(0.2)), {}),
-        ("LearnedFISTAPH, long", jp.LearnedFISTAPH(L1(0.2)), {"updates": 2000}),
+        ("LearnedFISTAPH, long", jp.LearnedFISTAPH(L1(0.2)), {"updates": 1500}),
     ]:
         sample = sampler(14, supervised=True) if "long" in name else sampler(12)
         train = functools.partial(jp.learn, start, sample, steps=STEPS, progress=False, **options)
@@ -132,7 +132,7 @@ def transfer():
 
 
 def other_families():
-    """Default training of FISTAPH, against the paper's momentum with lambda as given and as tuned."""
+    """Default training, against the paper's momentum with lambda as given and as tuned."""
     for sparsity, family in [
         (12, {"family": "gaussian"}),
         (16, {"family": "uniform", "nonnegative": True}),

@@ -7,7 +7,7 @@ from bench.common import proportion, run_parts, sparse_batch, timed
 from jaxphase._arrays import take
 
 # No schedule or constant was tuned on keys from here up.
-FIRST_KEY = 50_000
+FIRST_KEY = 150_000
 
 
 def point(n, sparsity, count, **options):
@@ -17,8 +17,7 @@ def point(n, sparsity, count, **options):
     problems, truth = sparse_batch(
         FIRST_KEY + sum(label.encode()) + 977 * sparsity, n, sparsity, count, **options
     )
-    jp.solve(problems, max_steps=20_000)  # Compile.
-    result, seconds = timed(lambda: jp.solve(problems))
+    result = jp.solve(problems)
     right, solved = (
         np.asarray(jp.metrics.recovered(result.x, truth, ndim=1)),
         np.asarray(result.solved),
@@ -31,34 +30,33 @@ def point(n, sparsity, count, **options):
         "marked_but_far": int((solved & ~close).sum()),
         "right_but_unmarked": int((right & ~solved).sum()),
         "median_steps": float(np.median(result.iterations)),
-        "mean_seconds": seconds / count,
     }
 
 
 def noiseless():
     for sparsity in (16, 20, 24, 32):
         yield point(128, sparsity, 200)
-    yield point(128, 48, 20)
+    yield point(128, 44, 10)
     problem = take(sparse_batch(FIRST_KEY, 128, 60, 1, family="uniform", told=30)[0], 0)
-    jp.solve(problem, max_steps=20_000)
+    jp.solve(problem, max_steps=200_000)  # Compile.
     yield "a problem that cannot be solved", {"seconds": timed(lambda: jp.solve(problem))[1]}
 
 
 def noisy():
     for sparsity, snr in ((8, 20), (16, 20), (24, 20), (16, 30)):
         for given in (False, True):
-            yield point(128, sparsity, 200, snr=snr, noise_given=given)
-    yield point(128, 32, 50, snr=20)
+            yield point(128, sparsity, 100 if sparsity == 24 else 200, snr=snr, noise_given=given)
+    yield point(128, 32, 20, snr=20)
     yield point(128, 16, 100, snr=20, family="gaussian")
-    yield point(128, 16, 50, snr=10)
+    yield point(128, 16, 20, snr=10)
 
 
 def other_signals():
     for n, sparsity in ((64, 16), (256, 40), (1024, 64)):
-        yield point(n, sparsity, 50)
+        yield point(n, sparsity, 30)
     for family in ("gaussian", "uniform", "wide", "binary"):
         yield point(128, 24, 50, family=family)
-    yield point(128, 32, 30, family="gaussian")
+    yield point(128, 32, 20, family="gaussian")
     yield point(128, 24, 50, family="uniform", nonnegative=True)
     yield point(128, 20, 50, told=30)
     yield point(128, 20, 50, told=None)

@@ -16,7 +16,9 @@ _INTERFACES = ("Solver", "Model", "Prior", "Basis", "Problem", "Result")
 
 def _call(name: str, item: Any) -> str:
     signature = inspect.signature(item)
-    bare = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
+    bare = [
+        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
+    ]
     return name + str(signature.replace(parameters=bare, return_annotation=signature.empty))
 
 
@@ -33,7 +35,15 @@ def _markdown(docstring: str) -> Iterator[str]:
 
 def _entry(name: str, item: Any) -> Iterator[str]:
     yield f"### {name}"
-    built_by_library = name in ("Problem", "Result", "Learned", "Unrolled", "Status", "Model", "PRTF")
+    built_by_library = name in (
+        "Problem",
+        "Result",
+        "Learned",
+        "Unrolled",
+        "Status",
+        "Model",
+        "PRTF",
+    )
     if not built_by_library and (not inspect.isclass(item) or dataclasses.fields(item)):
         yield f"`{_call(name, item)}`"
     yield from _markdown(item.__doc__)

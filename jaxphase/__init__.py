@@ -5,7 +5,7 @@ from jaxphase._learn import Learned, learn
 from jaxphase._loops import Unrolled, unroll
 from jaxphase._problem import Problem, problem
 from jaxphase._result import Result
-from jaxphase._search import solve
+from jaxphase._search.solve import solve
 from jaxphase._status import Status
 from jaxphase._storage import load, save
 from jaxphase._version import __version__

@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -101,7 +102,7 @@ def _looks_misplaced(
 
 def _low_power(values: np.ndarray, measured: np.ndarray) -> float:
     """Mean power over the lower half of the frequencies of every axis."""
-    low = np.ix_(range(len(values)), *(abs(np.fft.fftfreq(n)) < 0.25 for n in values.shape[1:]))
+    low: Any = np.ix_(np.arange(len(values)), *(abs(np.fft.fftfreq(n)) < 0.25 for n in values.shape[1:]))
     return float((values[low] ** 2).sum() / max(measured[low].sum(), 1))
 
 
@@ -118,7 +119,7 @@ def _asymmetry(values: np.ndarray, measured: np.ndarray) -> float:
     return float(np.mean(difference**2) / max(speckle, 0.05 * np.mean(values[both] ** 2), 1e-30))
 
 
-def check_range(name: str, peaks: np.ndarray, dtype: type) -> None:
+def check_range(name: str, peaks: np.ndarray, dtype: Any) -> None:
     """Raise where the largest amplitude of a problem is too extreme for `dtype`."""
     info = np.finfo(dtype)
     lowest, highest = float(info.tiny) / float(info.eps), float(info.max) * float(info.eps)

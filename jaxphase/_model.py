@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxphase import _transforms
-from jaxphase._arrays import rescaled, Shape, count, mirror, nonzero, norm, root, times, wide_norm
+from jaxphase._arrays import Shape, count, mirror, nonzero, norm, rescaled, root, times, wide_norm
 from jaxphase._problem import Problem, has_support
 from jaxphase._pytree import Node, at_step, map_schedules, static
 from jaxphase._selection import keep_largest

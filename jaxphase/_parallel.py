@@ -9,7 +9,7 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -62,7 +62,7 @@ def submit(function: Callable[..., Any], *args: Any) -> concurrent.futures.Futur
 
 def map_on_threads(
     function: Callable[[Any, threading.Event], Any],
-    items: Sequence[Any],
+    items: Iterable[Any],
     while_waiting: Callable[[], None] = lambda: None,
 ) -> list[Any]:
     """`[function(item, cancelled) for item in items]`. An interrupt sets `cancelled`."""

@@ -169,8 +169,9 @@ def problem(
 
     origin = np.broadcast_to(np.array(region.origin, np.int32), (*batch, ndim))
     leaves = jax.device_put((magnitudes, missing, noise, region.mask, origin, valid))
-    flags = bool(real), bool(nonnegative), bool(centered)
-    return Problem(*leaves, region.box, _checked_sparsity(sparsity, region, ndim), *flags)
+    sparsity = _checked_sparsity(sparsity, region, ndim)
+    fields: Any = (*leaves, region.box, sparsity, bool(real), bool(nonnegative), bool(centered))
+    return Problem(*fields)
 
 
 def _as_values(name: str, data: Any) -> Any:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxphase._arrays import is_concrete
@@ -57,7 +58,7 @@ def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
         entry = name or "array"
         while entry in arrays or entry in (_HEADER, "file", "allow_pickle"):
             entry += "_"
-        arrays[entry] = np.asarray(jax.random.key_data(value) if keyed else value)
+        arrays[entry] = np.asarray(jax.random.key_data(jnp.asarray(value)) if keyed else value)
         if arrays[entry].dtype.kind not in "biufc":
             raise TypeError(f"cannot save {name or 'the array'}, of dtype {value.dtype}; cast it.")
         kind = "key" if keyed else "jax" if isinstance(value, jax.Array) else "numpy"
@@ -124,7 +125,7 @@ def _read_entry(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         return np.lib.format.read_array(entry, allow_pickle=False)
 
 
-def _subclasses(cls: type) -> Iterator[type]:
+def _subclasses(cls: Any) -> Iterator[type]:
     for subclass in cls.__subclasses__():
         yield subclass
         yield from _subclasses(subclass)
@@ -140,7 +141,7 @@ def _decode(tree: Any, archive: zipfile.ZipFile) -> Any:
             fits = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
             return jax.device_put(array) if fits else array
         case {"key": name}:
-            return jax.random.wrap_key_data(_read_entry(archive, name))
+            return jax.random.wrap_key_data(jnp.asarray(_read_entry(archive, name)))
         case {"tuple": items}:
             return tuple(_decode(item, archive) for item in items)
         case {"list": items}:

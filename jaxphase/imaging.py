@@ -13,7 +13,7 @@ from jaxphase._arrays import as_count, as_key, mirror
 from jaxphase._filters import blur
 from jaxphase._model import data_scale, uncentered
 from jaxphase._problem import Problem, require_problem
-from jaxphase._search import solve
+from jaxphase._search.solve import solve
 from jaxphase._support import as_mask
 from jaxphase._transforms.base import fftn
 from jaxphase.solvers import Solver

@@ -64,7 +64,8 @@ def _image(ax: Any, x: np.ndarray, title: str) -> None:
     if x.ndim == 3:
         x, title = abs(x).sum(0), f"{title} (projected)"
     values = abs(x) if np.iscomplexobj(x) else x * (np.sign(x.sum()) or 1)
-    peak, style = abs(values).max() or 1, {"cmap": "inferno"}
+    peak = abs(values).max() or 1
+    style: dict[str, Any] = {"cmap": "inferno"}
     visible = abs(values[abs(values) > 1e-4 * peak])
     if values.min() < -0.3 * peak:
         style = {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak}

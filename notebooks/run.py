@@ -13,7 +13,9 @@ options = parser.parse_args()
 
 for path in options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb")):
     notebook = nbformat.read(path, as_version=4)
-    nbclient.NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True).execute()
+    nbclient.NotebookClient(
+        notebook, timeout=600, record_timing=False, coalesce_streams=True
+    ).execute()
     if options.store:
         nbformat.write(notebook, path)
     print(f"{path.name} ran", flush=True)

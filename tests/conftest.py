@@ -11,8 +11,10 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 @pytest.fixture(autouse=True)
 def optimisation(request):
-    """Most tests spend their time compiling; only those marked `heavy` repay an optimised program."""
-    jax.config.update("jax_disable_most_optimizations", not request.node.get_closest_marker("heavy"))
+    """Most tests spend their time compiling: only `heavy` ones repay an optimised program."""
+    jax.config.update(
+        "jax_disable_most_optimizations", not request.node.get_closest_marker("heavy")
+    )
 
 
 @pytest.fixture

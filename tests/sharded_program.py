@@ -16,8 +16,11 @@ def make_mesh():
         jax.config.update("jax_num_cpu_devices", 4)
         return jax.make_mesh((2, 2), ("a", "b"))
     jax.distributed.initialize(
-        coordinator_address="127.0.0.1:29517", coordinator_bind_address="127.0.0.1:29517",
-        num_processes=2, process_id=int(sys.argv[1]), cluster_detection_method="deactivate",
+        coordinator_address="127.0.0.1:29517",
+        coordinator_bind_address="127.0.0.1:29517",
+        num_processes=2,
+        process_id=int(sys.argv[1]),
+        cluster_detection_method="deactivate",
     )
     return jax.make_mesh((2,), ("work",))
 
@@ -42,7 +45,10 @@ def compare_training(mesh):
     def sample(key):
         return sparse_problem(int(jax.random.key_data(key)[0]), count=19)[0]
 
-    sharded, alone = (jp.learn(SOLVER, sample, steps=4, updates=3, progress=False, mesh=own) for own in (mesh, None))
+    sharded, alone = (
+        jp.learn(SOLVER, sample, steps=4, updates=3, progress=False, mesh=own)
+        for own in (mesh, None)
+    )
     np.testing.assert_allclose(sharded.history["loss"], alone.history["loss"], rtol=1e-3)
     np.testing.assert_allclose(sharded.solver.prior.lam, alone.solver.prior.lam, rtol=1e-2)
 

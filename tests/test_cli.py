@@ -52,7 +52,11 @@ def test_from_a_file_to_a_picture(capsys):
         (10 * np.log10((C / C.max()) ** 2), "--intensity --decibels", "--decibels"),
         (np.where(BAD, 0, C), "--amplitude --missing valid.npy --mask-means valid", "--mask-means"),
         (np.where(BAD, 999, C), "--amplitude --saturation 999", None),
-        (np.where(BAD, 2**32 - 1, 1e6 * C.astype(float) ** 2).astype(np.uint32), "--intensity", None),
+        (
+            np.where(BAD, 2**32 - 1, 1e6 * C.astype(float) ** 2).astype(np.uint32),
+            "--intensity",
+            None,
+        ),
         (np.where(BAD, -1, C)[None, :, None], "--amplitude --mask-negative", None),
         (C[:65], "--amplitude --one-sided 128", None),
     ],

@@ -41,7 +41,7 @@ def test_an_object_is_found_with_no_support(kind):
 @pytest.mark.parametrize("options", [{}, {"area": 1.4 * np.count_nonzero(OBJECT)}])
 def test_shrinkwrap_tightens_a_loose_support(options):
     loose = imaging.autocorrelation_support(centred())
-    assert 2 * np.count_nonzero(OBJECT) < loose.sum() < 0.7 * loose.size and loose[32, 32]
+    assert 2 * np.count_nonzero(OBJECT) < int(loose.sum()) < 0.7 * loose.size and loose[32, 32]
     solver = Shrinkwrap(jp.HIO(), threshold=0.1, sigma=1.0, **options)
     result = jp.solve(centred(support=loose, nonnegative=True), solver, restarts=4, max_steps=500)
     assert jp.metrics.correlation(result.x, OBJECT) > 0.98
@@ -59,7 +59,9 @@ def test_the_power_behind_the_beamstop_is_bounded():
     x = jp.unroll(problem, LimitMissingPower(jp.Fienup(), 0.3), OBJECT, 1).x
     power = np.fft.fftshift(magnitudes(np.asarray(x), 2)) ** 2
     assert power[RADIUS < 5].sum() / power[RADIUS >= 5].sum() == pytest.approx(0.3, rel=1e-4)
-    np.testing.assert_allclose(jp.unroll(problem, LimitMissingPower(jp.Fienup(), 1e3), OBJECT, 1).x, OBJECT, atol=1e-4)
+    np.testing.assert_allclose(
+        jp.unroll(problem, LimitMissingPower(jp.Fienup(), 1e3), OBJECT, 1).x, OBJECT, atol=1e-4
+    )
 
 
 def test_half_a_support_breaks_the_twin_blend():
@@ -76,7 +78,10 @@ def test_half_a_support_breaks_the_twin_blend():
 def test_averaging_and_the_prtf_find_where_phases_are_lost():
     rng, spectrum = np.random.default_rng(0), np.fft.fft2(OBJECT)
     lost = np.fft.ifftshift(RADIUS) > 16
-    spectra = (spectrum * np.exp(2j * np.pi * (lost * rng.random((64, 64)) + rng.random())) for _ in range(60))
+    spectra = (
+        spectrum * np.exp(2j * np.pi * (lost * rng.random((64, 64)) + rng.random()))
+        for _ in range(60)
+    )
     copies = [np.fft.ifft2(ndimage.fourier_shift(own, rng.uniform(-9, 9, 2))) for own in spectra]
     copies[1::2] = [np.flip(copy).conj() for copy in copies[1::2]]
     curve = imaging.prtf(centred(), imaging.average(np.array(copies)), shells=32)
@@ -91,7 +96,10 @@ def test_held_out_pixels_expose_overfitting():
     assert 0.07 < np.mean(~check.missing) < 0.13
     train, check = imaging.hold_out(centred(), 0.1)
     (overfit,) = imaging.reconstructions(train, jp.Fienup(), count=1, restarts=1)
-    assert jp.diagnostics.residual(train, overfit) < 1e-4 and jp.diagnostics.residual(check, overfit) > 0.5
+    assert (
+        jp.diagnostics.residual(train, overfit) < 1e-4
+        and jp.diagnostics.residual(check, overfit) > 0.5
+    )
     assert jp.diagnostics.residual(check, OBJECT) < 1e-4
 
 

@@ -86,7 +86,13 @@ def test_jit_and_vmap_give_the_eager_answer():
 
 def test_the_answer_does_not_depend_on_key_or_units():
     x = sparse_signals(3, 16, COUNT)
-    answers = [jp.solve(jp.problem(amplitude=magnitudes(x) * scale, support=64, sparsity=16, ndim=1), key=key).x / scale for key, scale in enumerate([1.0, 1e-15, 1e15])]
+    answers = [
+        jp.solve(
+            jp.problem(amplitude=magnitudes(x) * scale, support=64, sparsity=16, ndim=1), key=key
+        ).x
+        / scale
+        for key, scale in enumerate([1.0, 1e-15, 1e15])
+    ]
     np.testing.assert_allclose(answers[1:], [answers[0]] * 2, atol=1e-3)
 
 

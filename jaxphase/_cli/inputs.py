@@ -128,7 +128,7 @@ def read_problem(options: argparse.Namespace) -> jp.Problem:
         raise ValueError(f"{options.file} holds {what}; give the Fourier magnitudes.")
     support = support_of(options)
     ndim = _transformed_axes(options, values.shape, support)
-    quantity = "amplitude" if options.amplitude else "intensity"
+    quantity: Any = "amplitude" if options.amplitude else "intensity"
     missing = _unmeasured(options, values) | (False if masked is None else masked)
     if options.decibels:
         values = jp.files.from_decibels(values, quantity)

@@ -28,8 +28,8 @@ class Example(NamedTuple):
     """One problem, its true signal if known, and the raw key of its starts."""
 
     problem: Problem
-    truth: Array | None
-    key: Array
+    truth: Any
+    key: Any
 
 
 class Objective(Node):

@@ -164,7 +164,7 @@ def learn(
         if update % every == 0 or update == updates:
             value = validate(objective, state["offsets"])
             if value < min(state["validation"]):
-                state["best"] = objective.coordinates.solver(state["offsets"])
+                state["best"] = coordinates.replace(start=state["start"]).solver(state["offsets"])
             state["validation"].append(value)
             state["validated_at"].append(update)
             if checkpoint is not None and jax.process_index() == 0:

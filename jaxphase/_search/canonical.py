@@ -14,7 +14,7 @@ def canonical(x: Array, centered: bool) -> Array:
     """The box `x` with its weight towards the start, its first nonzero positive, and its extent at
     the start of the box, or in the middle if `centered`.
     """
-    size, positions, lean = jnp.abs(x), [], 0.0
+    size, positions, lean = jnp.abs(x), [], jnp.zeros((), x.real.dtype)
     for axis, n in enumerate(x.shape):
         profile = jnp.sum(size, tuple(other for other in range(x.ndim) if other != axis))
         index = jnp.arange(n, dtype=jnp.int32)

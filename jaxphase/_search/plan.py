@@ -20,6 +20,8 @@ from jaxphase.solvers._base import needs_whole_grid
 STEP_BASE = 2**16
 # The default tolerance, in roundings of the signal's norm.
 _DEFAULT_ROUNDINGS = 16
+# In a search, a solution outranks a closer fit that had too much freedom to count as one.
+_SOLVED_PREFERENCE = 1e-6
 
 
 class Work(NamedTuple):
@@ -41,6 +43,7 @@ class Candidate(NamedTuple):
     # What candidates are ranked by: the residual, unless they differ in how free they were.
     score: Array
     status: Array
+    plausible: Array
     # Whether the search for this problem should end here.
     final: Array
     spent: Array
@@ -101,7 +104,7 @@ class Plan(Node):
         if work.resumed:
             steps, *leaves = (leaf[:, None] for leaf in work.resumed)
             fresh, structure = jax.tree.flatten(states)
-            states = structure.unflatten(map(_restored, leaves, fresh))
+            states = jax.tree.unflatten(structure, map(_restored, leaves, fresh))
         running = exists & work.problems._valid[:, None]
         return Lanes(models, states, steps, running, jnp.int32(0))
 
@@ -159,16 +162,19 @@ class Plan(Node):
         blank = ~jnp.any(problem.amplitude > 0)
         signal = model.lift(jnp.where(usable & ~blank, x, 0))
         usable |= valid & blank
-        status = judge(model, signal, problem.noise, unsolved, unique=self.untuned)
+        status, plausible, decisive = judge(
+            model, signal, problem.noise, unsolved, unique=self.untuned
+        )
         status = jnp.where(valid, jnp.where(usable, status, Status.DIVERGED), Status.BAD_INPUT)
         residual = jnp.where(usable, model.residual(signal), jnp.inf)
-        final = ~valid
+        final, plausible = ~valid, plausible & usable & self.untuned
         if self.ends_when_solved:
-            final |= status == Status.SOLVED
+            final |= usable & decisive
             final |= False if self.tol is None else residual <= self.tol
         digits = jnp.stack(jnp.divmod(jnp.append(steps, extra), STEP_BASE)).sum(1, dtype=jnp.int32)
         x, score = to_grid(model, signal.box), self._score(residual, signal.box)
-        return Candidate(x, residual, score, status.astype(jnp.int32), final, digits, ())
+        score *= jnp.where(plausible, _SOLVED_PREFERENCE, 1)
+        return Candidate(x, residual, score, status.astype(jnp.int32), plausible, final, digits, ())
 
 
 def run_whole(plan: Plan, work: Work) -> tuple[Candidate, Array]:

@@ -42,6 +42,7 @@ def no_candidates(xp: Any, problems: Problem) -> Candidate:
         residual=xp.full(size, np.inf, problems.amplitude.dtype),
         score=xp.full(size, np.inf, problems.amplitude.dtype),
         status=xp.full(size, Status.DIVERGED.value, np.int32),
+        plausible=xp.zeros(size, bool),
         final=xp.zeros(size, bool),
         spent=xp.zeros((size, 2), np.int32),
         state=(),
@@ -89,9 +90,21 @@ def merge(
 
     spent = best.spent + xp.where(owns[..., None], found.spent[None], 0).sum(1, dtype=np.int32)
     carry, low = xp.divmod(spent[:, 1], np.int32(STEP_BASE))
+    confirmed = owns.any(1) & _same_solution(xp, challenger, best)
     best = select(better, challenger, best)._replace(spent=xp.stack([spent[:, 0] + carry, low], 1))
+    best = best._replace(
+        status=xp.where(confirmed, np.int32(Status.SOLVED), best.status),
+        final=best.final | (confirmed & plan.ends_when_solved),
+    )
     attempted = standing.attempted + owns.sum(1, dtype=np.int32)
     return Standing(best, attempted, _record(xp, plan, standing, owns, residuals))
+
+
+def _same_solution(xp: Any, a: Candidate, b: Candidate) -> Any:
+    """A solution that is in some doubt is accepted once it has been found twice."""
+    axes = tuple(range(1, a.x.ndim))
+    alike = xp.abs(a.x - b.x).max(axes) <= xp.abs(b.x).max(axes) / 8
+    return alike & a.plausible & b.plausible
 
 
 def _record(xp: Any, plan: Plan, standing: Standing, owns: Any, residuals: Any) -> Any:

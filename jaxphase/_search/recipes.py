@@ -112,7 +112,11 @@ def _unsupported_plan(positive: bool, steps: int, **shared: Any) -> Plan:
 def _from_given_starts(problem: Problem, given: int, budget: int | None, **shared: Any) -> Plan:
     """A local method from each of the user's starts, with at most half of the budget."""
     steps = 300 if budget is None else min(300, budget // (2 * given))
-    counts = {"restarts": np.int32(given), "given_starts": np.int32(given), "lanes": 1}
+    counts: dict[str, Any] = {
+        "restarts": np.int32(given),
+        "given_starts": np.int32(given),
+        "lanes": 1,
+    }
     if problem.ndim == 1 or 0 < (problem.sparsity or 0) <= sparse.MOST_ENTRIES:
         return sparse.sparse_plan(problem, 2 * steps, 1, **shared).replace(
             steps=np.int32(0), **counts

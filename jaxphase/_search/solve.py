@@ -38,7 +38,7 @@ def solve(
     key: Any = None,
     restarts: int | None = None,
     max_steps: int | None = None,
-    tol: float | None = None,
+    tol: Any = None,
     x0: Any = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -152,7 +152,11 @@ def _stops_early(tol: Any) -> bool:
 
 
 def _raw_key(key: Any, earlier: Result | None) -> Any:
-    if key is None and earlier is None and jax.config.jax_default_prng_impl == "threefry2x32":
+    if (
+        key is None
+        and earlier is None
+        and jax.config.values["jax_default_prng_impl"] == "threefry2x32"
+    ):
         return np.zeros(2, np.uint32)
     key = as_key(key)
     if earlier is not None:

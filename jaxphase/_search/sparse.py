@@ -115,7 +115,12 @@ def default_budget(problem: Problem) -> int:
 
 def sparse_plan(problem: Problem, budget: int, restarts: int | None, **shared: Any) -> SparsePlan:
     """A search that spends at most `budget` steps on each problem."""
-    lanes = min(_TEAM_LANES, max(1, slice_lanes(problem) // 2), restarts or _TEAM_LANES, max(1, budget // 128))
+    lanes = min(
+        _TEAM_LANES,
+        max(1, slice_lanes(problem) // 2),
+        restarts or _TEAM_LANES,
+        max(1, budget // 128),
+    )
     rounds = min(_POLISH_ROUNDS, budget // 2 // STEPS_PER_ROUND)
     polishing = rounds * STEPS_PER_ROUND
     longest = min(_LONGEST, (budget - polishing) // lanes)

@@ -1,6 +1,7 @@
 """Decide, from the data alone, whether a signal is the answer."""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,11 +16,22 @@ ROUNDING = 2e-5
 # How many standard errors the misfit's variance may exceed the noise's by, and limits on that.
 _TOLERATED_ERRORS = 2.8
 _LEAST_EXCESS, _MOST_EXCESS = 1.25, 3.0
-# What the fit must gain over chance for each unknown, in nats, beyond naming its position.
-_EVIDENCE_PER_UNKNOWN = 1.3
+# What a fit within the noise must gain over chance for each unknown, in nats, beyond naming its
+# position. Wrong signals reach the first, rarely the second, and almost never the third.
+_PLAUSIBLE, _CONVINCING, _DECISIVE = 0.5, 1.6, 2.5
+# One wrong entry in K adds about 1 / K to the relative misfit, which must stand out from the noise.
+_MOST_MISFIT_PER_ENTRY = 0.7
 
 
-def judge(model: Model, x: Signal, noise: Array | None, unsolved: Array, unique: bool) -> Array:
+class Verdict(NamedTuple):
+    """`plausible` answers become solutions if found twice; `decisive` ones need no second look."""
+
+    status: Array
+    plausible: Array
+    decisive: Array
+
+
+def judge(model: Model, x: Signal, noise: Array | None, unsolved: Array, unique: bool) -> Verdict:
     """The status of `x`, or `unsolved` if nothing speaks for it.
 
     `noise` is in the user's units. With `unique`, even an exact fit must have fewer unknowns than
@@ -73,14 +85,19 @@ def judge(model: Model, x: Signal, noise: Array | None, unsolved: Array, unique:
     positions = xlogy(size, size) - xlogy(nonzeros, nonzeros) - xlogy(empty, empty)
     chance, floor = brightness**2, jnp.where(within_noise, variance, 0) + ROUNDING**2
     gain = (values - unknowns) / 2 * jnp.log(chance / jnp.maximum(misfit, floor))
-    convincing = (values > unknowns) & (gain > positions + _EVIDENCE_PER_UNKNOWN * unknowns)
+    evidence = jnp.where(values > unknowns, (gain - positions) / nonzero(unknowns), 0)
+    blurred = misfit * nonzeros > _MOST_MISFIT_PER_ENTRY * chance * jnp.sqrt(freedom / 48)
+    evidence = jnp.where(blurred & (2 * nonzeros < size) & (nonzeros <= 64), 0, evidence)
+    convincing = evidence > _CONVINCING
 
     exact = model.residual(x) <= ROUNDING
     determined = (values > unknowns) | (nonzeros <= 2) | (not unique)
     status = jnp.where(convincing & ~known, Status.UNVERIFIED, unsolved)
     status = jnp.where(within_noise, jnp.where(convincing, Status.SOLVED, Status.AMBIGUOUS), status)
     status = jnp.where(exact, jnp.where(determined, Status.SOLVED, Status.AMBIGUOUS), status)
-    return status.astype(jnp.int32)
+    solved = status == Status.SOLVED
+    plausible = solved | (within_noise & ~exact & (evidence > _PLAUSIBLE))
+    return Verdict(status.astype(jnp.int32), plausible, solved & (exact | (evidence > _DECISIVE)))
 
 
 def _means(weights: Array, *terms: Array) -> tuple[Array, Array]:

@@ -24,6 +24,8 @@ _NUMBER = re.compile(
     r"[+-]?(?:(?:\d+(?:[.,]\d+|[ ']\d{3}(?!\d))*[.,]?|[.,]\d+)(?:[ed][+-]?\d+)?|inf|infinity|nan)",
     re.IGNORECASE,
 )
+_SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
+_COMMENT = re.compile(rf"\s*(?!{_SPREADSHEET_ERROR})(#|%|//|!|```)")
 _ABSENT = {"", "na", "n/a", "#n/a", "null", "none", "-"}
 _TRUTH = {"true": "1", "false": "0"}
 
@@ -48,7 +50,7 @@ def read_table(request: Request) -> Table:
         for number, line in enumerate(_decode(request).translate(_SPELLINGS).splitlines(), 1)
         if line.strip(' \t,;"') and not line.lower().lstrip('"').startswith("sep=")
     ]
-    comments = {n for n, line in lines if re.match(r"\s*(#(?!N/A)|%|//|!)", line)}
+    comments = {n for n, line in lines if _COMMENT.match(line)}
     body = [(n, line.partition(" #")[0]) for n, line in lines if n not in comments]
     delimiter = _delimiter([line for _, line in body], request)
     rows = [_Row(n, _split(line, delimiter)) for n, line in body]
@@ -144,7 +146,9 @@ def _is_damaged_data(row: _Row, columns: tuple[int, ...]) -> bool:
         return False  # The header that pandas gives unnamed columns.
     if len(columns) == 1 and len(row.cells) > columns[0] + 1:
         return False
-    flawed = r"[-+.]?\d[\d.,]*[^\s\d]{0,2}[\d.,]*|#?n/?a|"
+    if len(cells) > 1 and len(row.cells) > columns[-1] and _NUMBER.fullmatch(cells[0]):
+        return True
+    flawed = rf"[-+.]?\d[\d.,]*[^\s\d]{{0,2}}[\d.,]*|n/?a|{_SPREADSHEET_ERROR}|"
     return any(cells) and all(re.fullmatch(flawed, cell, re.IGNORECASE) for cell in cells)
 
 

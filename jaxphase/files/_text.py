@@ -23,6 +23,11 @@ def read_text(request: Request) -> Contents:
     others = [i for i in range(len(table.numbers)) if i not in axes]
     if request.column is not None:
         chosen = _find_column(table, request)
+    elif not others and len(table.values) >= 8 and len(table.numbers) == 1:
+        raise request.error(
+            "holds only evenly spaced numbers, like an index with no values; if they are the "
+            f"data, say {request.option('column', str(table.numbers[0]))}."
+        )
     elif len(table.numbers) == 1:
         chosen = 0
     elif len(others) == 1 and len(table.numbers) <= _MOST_TABLE_COLUMNS:

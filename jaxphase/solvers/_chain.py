@@ -61,7 +61,10 @@ class Chain(Solver):
     def init(self, model: Model, start: Signal, key: Array) -> State:
         # Later stages get their real state when they take over.
         shapes = (jax.eval_shape(solver.init, model, start, key) for solver in self.solvers[1:])
-        stages = self.solvers[0].init(model, start, key), *jax.tree.map(jnp.zeros_like, tuple(shapes))
+        stages = (
+            self.solvers[0].init(model, start, key),
+            *jax.tree.map(jnp.zeros_like, tuple(shapes)),
+        )
         return State(stages, jax.random.key_data(key))
 
     def step(self, model: Model, state: State, k: Array) -> State:

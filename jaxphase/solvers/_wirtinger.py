@@ -41,8 +41,7 @@ class WirtingerFlow(Solver):
     def step(self, model: Model, state: State, k: Array) -> State:
         gradient = model.intensity_gradient(state.x)
         # The step size is piecewise constant in all its inputs, so it carries no derivative.
-        solver, *frozen = lax.stop_gradient((self, model, state, gradient))
-        step_size = solver._backtrack(*frozen, k)
+        step_size = WirtingerFlow._backtrack(*lax.stop_gradient((self, model, state, gradient)), k)
         x = self._move(model, state.x, gradient, step_size, k)
         penalty = rescaled(model.penalty(self.prior, x.box, k), 1 / model.scale, 2)
         return State(x, step_size, model.intensity_misfit(x) + penalty)
