@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks docs wheel-check
+.PHONY: demo test lint notebooks paper-quick docs wheel-check
 
 demo: $(VENV)/has-plot
 	$(BIN)/jaxphase demo
@@ -18,6 +18,12 @@ lint: $(VENV)/has-dev
 # Runs every notebook. With STORE=--store their outputs are written back.
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/python notebooks/run.py $(STORE)
+
+# A tiny grid of the paper's experiment. The second run must find nothing left to do.
+paper-quick: $(VENV)/has-test
+	rm -rf build/paper
+	$(BIN)/python -m bench.paper --quick --folder build/paper
+	again="$$($(BIN)/python -m bench.paper --quick --folder build/paper)" && test -z "$$again"
 
 docs: $(VENV)/has-plot
 	$(BIN)/python docs/make_api.py

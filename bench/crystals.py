@@ -17,6 +17,8 @@ from jaxphase.solvers._learned import State, relaxed_step
 # Mean iterations of the authors' program, and how many runs are made here.
 PUBLISHED = {"100E": (76, 200), "140E": (240, 100), "140M": (1154, 60), "175E": (3604, 40)}
 MOST_STEPS = 30_000
+# Refined solutions score about 0.99, and refined false minima well under this.
+VERIFIED_MERIT = 0.985
 
 
 class Instance(NamedTuple):
@@ -66,10 +68,14 @@ def count_steps(instance, step, parameters, key, most):
 
     def body(carry):
         state, kept, projected = step(model, carry[0], parameters)
-        return state, _merit(instance, kept, projected * model.scale), carry[2] + 1
+        return state, _merit(instance, kept, projected * model.scale), carry[2] + 1, kept
 
-    start = x if step is rrr_step else State(x, x), 0.0, 0
-    return jax.lax.while_loop(lambda c: (c[1] <= 0.95) & (c[2] < most), body, start)[2]
+    start = x if step is rrr_step else State(x, x), 0.0, 0, x.box
+    *_, steps, kept = jax.lax.while_loop(lambda c: (c[1] <= 0.95) & (c[2] < most), body, start)
+    # Dynamics that blow up can pass the criterion, so the answer must also survive refinement.
+    refine = jp.Fienup(jp.priors.L0(model.sparsity))
+    x = jp.unroll(instance.problem, refine, kept / jnp.linalg.norm(kept) * model.scale, 30).x
+    return jnp.where(merit(instance, x) > VERIFIED_MERIT, steps, most)
 
 
 def iterations_of(instance, step, parameters, keys, most=MOST_STEPS):
@@ -96,7 +102,7 @@ def iterations():
 def beating_rrr():
     """Tune the step's four weights on 140E, and try them on new keys and instances."""
     tuning, rng = load(data_folder(), "140E"), np.random.default_rng(0)
-    mean, spread = np.array([0.0, 1.0, 1.0, 0.5]), np.array([0.2, 0.3, 0.05, 0.4])
+    mean, spread = np.array([0.0, 1.0, 1.0, 0.5]), np.array([0.2, 0.25, 0.03, 0.35])
     for generation in range(7):
         trials = rng.normal(mean, spread, (14, 4))
         keys = range(10_000 + 8 * generation, 10_008 + 8 * generation)

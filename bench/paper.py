@@ -18,13 +18,13 @@ from jaxphase._arrays import take
 from jaxphase.priors import L0, L1
 
 FULL = {
-    "sparsities": {64: (6, 10, 14), 128: (8, 12, 16), 256: (12, 18, 24)},
+    "sparsities": {64: (8, 12), 128: (10, 15), 256: (12, 20)},
     "snrs": (None, 30, 20),
     "problems": 100,
     "starts": 100,
     "steps": 300,
     "wirtinger": (1, 2.15, 4.64, 10, 21.5, 46.4, 100, 215, 464),
-    "lambdas": (0.025, 0.05, 0.1, 0.4, 0.8),
+    "lambdas": (0.05, 0.1, 0.4, 0.8),
 }
 QUICK = {
     "sparsities": {32: (3,)},
@@ -38,7 +38,7 @@ QUICK = {
 METHODS = ("AM L0", "AM L1", "FISTAPH", "GESPAR", "Wirtinger L0", "Wirtinger L1", "untuned")
 
 
-def solvers(grid, n, snr, sparsity):
+def solvers(grid, cells, n, snr, sparsity):
     """Solvers by method and lambda."""
     yield from {
         ("AM L0", None): jp.Fienup(L0(sparsity)),
@@ -48,12 +48,19 @@ def solvers(grid, n, snr, sparsity):
         ("Wirtinger L0", None): jp.WirtingerFlow(L0(sparsity)),
         ("untuned", None): None,
     }.items()
-    for lam in grid["wirtinger"]:
+    for lam in grid["wirtinger"] if snr is None else [best_lambda(grid, cells, n, sparsity)]:
         yield ("Wirtinger L1", lam), jp.WirtingerFlow(L1(lam))
-    middle = grid["sparsities"][n][len(grid["sparsities"][n]) // 2]
-    for lam in grid["lambdas"] if snr is None and sparsity == middle else ():
+    for lam in grid["lambdas"] if snr is None and sparsity == grid["sparsities"][n][0] else ():
         yield ("AM L1", lam), jp.Fienup(L1(lam))
         yield ("FISTAPH", lam), jp.FISTAPH(L1(lam))
+
+
+def best_lambda(grid, cells, n, sparsity):
+    """As in the paper, Wirtinger L1 gets the best lambda in hindsight for each n and K."""
+    return max(
+        grid["wirtinger"],
+        key=lambda lam: cells[cell_name(n, None, sparsity, "Wirtinger L1", lam)]["rate"],
+    )
 
 
 def run_cell(grid, solver, problems, truth, starts):
@@ -82,35 +89,28 @@ def cell_name(n, snr, sparsity, method, lam):
 
 def run(grid, path):
     cells = read_json(path)
-    for snr, (n, sparsities) in itertools.product(grid["snrs"], grid["sparsities"].items()):
-        for sparsity in sparsities:
-            problems, truth = sparse_batch(
-                90_000 + n + sparsity, n, sparsity, grid["problems"], snr=snr
-            )
-            starts = np.random.default_rng(n).normal(size=(grid["starts"], n)) * (
-                np.arange(n) < n // 2
-            )
-            for label, solver in solvers(grid, n, snr, sparsity):
-                if (name := cell_name(n, snr, sparsity, *label)) not in cells:
-                    cells |= {
-                        "machine": machine(),
-                        name: run_cell(grid, solver, problems, truth, starts),
-                    }
-                    write_json(path, cells)
-                    print(name, cells[name], flush=True)
-        jax.clear_caches()
+    points = (
+        (n, k, snr) for n, ks in grid["sparsities"].items() for k in ks for snr in grid["snrs"]
+    )
+    for n, sparsity, snr in points:
+        problems, truth = sparse_batch(
+            90_000 + n + sparsity, n, sparsity, grid["problems"], snr=snr
+        )
+        starts = np.random.default_rng(n).normal(size=(grid["starts"], n)) * (np.arange(n) < n // 2)
+        for label, solver in solvers(grid, cells, n, snr, sparsity):
+            if (name := cell_name(n, snr, sparsity, *label)) not in cells:
+                cells |= {
+                    "machine": machine(),
+                    name: run_cell(grid, solver, problems, truth, starts),
+                }
+                write_json(path, cells)
+                print(name, cells[name], flush=True)
     return cells
 
 
 def reported(grid, cells, n, snr, sparsity, method):
-    """A method's cell. As in the paper, Wirtinger L1 gets its best lambda in hindsight."""
-    lambdas = {"Wirtinger L1": grid["wirtinger"], "AM L1": [0.2], "FISTAPH": [0.2]}.get(
-        method, [None]
-    )
-    return max(
-        (cells[cell_name(n, snr, sparsity, method, lam)] for lam in lambdas),
-        key=lambda c: c["rate"],
-    )
+    lam = {"Wirtinger L1": best_lambda(grid, cells, n, sparsity), "AM L1": 0.2, "FISTAPH": 0.2}
+    return cells[cell_name(n, snr, sparsity, method, lam.get(method))]
 
 
 def draw_cells(ax, xs, cells, label, value="rate", interval="interval"):
@@ -159,7 +159,7 @@ def draw_lambdas(grid, cells, path):
     )
     lambdas = sorted((*grid["lambdas"], 0.2))
     for ax, (n, ks) in zip(axes.flat, grid["sparsities"].items(), strict=True):
-        k = ks[len(ks) // 2]
+        k = ks[0]
         for method, own in (
             ("AM L1", lambdas),
             ("FISTAPH", lambdas),
@@ -177,8 +177,11 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tiny grid that checks the program")
     parser.add_argument("--folder", type=Path, default=RESULTS, help="where results and figures go")
+    parser.add_argument("--sizes", type=int, nargs="+", help="run and draw only these n")
     options = parser.parse_args(arguments)
     grid, stem = (QUICK, "paper-quick") if options.quick else (FULL, "paper")
+    if options.sizes:
+        grid = grid | {"sparsities": {n: grid["sparsities"][n] for n in options.sizes}}
     options.folder.mkdir(parents=True, exist_ok=True)
     cells = run(grid, options.folder / f"{stem}.json")
     draw_grid(

@@ -19,7 +19,8 @@ def _call(name: str, item: Any) -> str:
     bare = [
         p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
     ]
-    return name + str(signature.replace(parameters=bare, return_annotation=signature.empty))
+    text = str(signature.replace(parameters=bare, return_annotation=signature.empty))
+    return name + re.sub(r"=<dataclasses[^>]*>", "=<required>", text)
 
 
 def _markdown(docstring: str) -> Iterator[str]:

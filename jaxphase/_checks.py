@@ -102,7 +102,9 @@ def _looks_misplaced(
 
 def _low_power(values: np.ndarray, measured: np.ndarray) -> float:
     """Mean power over the lower half of the frequencies of every axis."""
-    low: Any = np.ix_(np.arange(len(values)), *(abs(np.fft.fftfreq(n)) < 0.25 for n in values.shape[1:]))
+    low: Any = np.ix_(
+        np.arange(len(values)), *(abs(np.fft.fftfreq(n)) < 0.25 for n in values.shape[1:])
+    )
     return float((values[low] ** 2).sum() / max(measured[low].sum(), 1))
 
 

@@ -167,10 +167,11 @@ def _frozen_at(prior: Prior, k: ArrayLike, like: Array) -> Prior:
 
 @jax.custom_jvp
 def _phase(re: Array, im: Array, zero_re: Array, zero_im: Array) -> tuple[Array, Array]:
-    size = re * re + im * im
-    present = ~(size < jnp.finfo(size.dtype).tiny)
-    shrink = lax.rsqrt(jnp.where(present, size, 1))
-    return jnp.where(present, re * shrink, zero_re), jnp.where(present, im * shrink, zero_im)
+    # A nudge too small to move any other coefficient gives zero its phase, with no branch.
+    tiny = float(jnp.finfo(re.dtype).tiny)
+    re, im = re + zero_re * (2 * tiny**0.5), im + zero_im * (2 * tiny**0.5)
+    shrink = lax.rsqrt(re * re + im * im)
+    return re * shrink, im * shrink
 
 
 @_phase.defjvp

@@ -7,7 +7,6 @@ import jax
 import matplotlib.pyplot as plt
 import pytest
 
-from bench import paper
 from jaxphase._cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -33,12 +32,3 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 def test_the_api_reference_is_current():
     generator = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
     assert generator["PAGE"].read_text() == generator["render"](), "run `make docs`"
-
-
-def test_the_papers_experiment_runs_and_resumes(tmp_path, capsys):
-    arguments = ["--quick", "--folder", str(tmp_path)]
-    paper.main(arguments)
-    assert capsys.readouterr().out.count("untuned lam=None {'rate': 1.0") == 2
-    assert len(list(tmp_path.glob("*.png"))) == 3
-    paper.main(arguments)
-    assert not capsys.readouterr().out

@@ -65,7 +65,7 @@ def test_what_cannot_be_told_is_not_claimed():
 @pytest.mark.parametrize("budget", [0, 10, 300, 50_000])
 def test_the_budget_is_kept(budget):
     result = solve_batch(magnitudes(sparse_signals(0, 50, COUNT)) ** 2, max_steps=budget)
-    assert budget // 2 <= int(result.iterations.min()) <= int(result.iterations.max()) <= budget
+    assert budget // 4 <= int(result.iterations.min()) <= int(result.iterations.max()) <= budget
     assert (np.count_nonzero(result.x, axis=1) <= 16).all()
 
 

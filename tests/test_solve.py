@@ -1,8 +1,6 @@
 """`solve` with a solver: the loops, restarts, batches and transformations."""
 
-import os
 import signal
-import threading
 
 import jax
 import jax.numpy as jnp
@@ -190,7 +188,9 @@ def test_an_interrupt_stops_the_work(capsys):
     problem, _ = sparse_problem()
     jp.solve(problem, SOLVER, max_steps=1, tol=0, progress=True)
     assert "solve: done" in capsys.readouterr().err
-    threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+    # An alarm stands in for Ctrl-C, which test runners and background jobs may ignore.
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_REAL, 0.3)
     with pytest.raises(KeyboardInterrupt):
         jp.solve(problem, SOLVER, max_steps=2**31 - 1, tol=0)
     # The workers must come free: an abandoned run would hold them for hours.

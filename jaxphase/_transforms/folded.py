@@ -32,8 +32,11 @@ class FoldedDFT(Transform):
     def inverse(self, spectrum: Spectrum) -> Array:
         angles = self._angles(np.arange(self._half) + 0.5).T
         weights = self.multiplicity()[:, None] / self.grid[0]
-        even = product("k,kj->j", spectrum.re, weights * np.cos(angles))
-        odd = product("k,kj->j", spectrum.im, weights * -np.sin(angles))
+        # The sine vanishes at frequency 0 and the cosine at n / 2. Without them the products have
+        # round sizes, which is faster.
+        cosines = slice((self.grid[0] + 1) // 2)
+        even = product("k,kj->j", spectrum.re[cosines], (weights * np.cos(angles))[cosines])
+        odd = product("k,kj->j", spectrum.im[1:], (weights * -np.sin(angles))[1:])
         return jnp.concatenate([(even - odd)[::-1], even + odd])[: self.box[0]]
 
     def arrange(self, values: Array) -> Array:
