@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxphase as jp
 from bench.common import RESULTS, run_parts, sparse_batch, timed
+from bench.train_schedules import failure
 from jaxphase._arrays import take
 from jaxphase.priors import L0, L1
 
@@ -57,14 +58,21 @@ def compare(rates, baseline):
     return figures | {"baseline": float(baseline.mean()), "problems": len(rates)}
 
 
-def best_constants(sparsity, scale=1.0, **family):
-    grid = itertools.product((0.1, 0.15, 0.2, 0.25, 0.3, 0.4), (0.7, 0.9, 0.95, 1.0, 1.05, 1.1))
-    solvers = (jp.FISTAPH(L1(lam * scale), momentum) for lam, momentum in grid)
-    return max(solvers, key=lambda s: success(s, sparsity, 256, TUNING_KEY, **family).mean())
+def best_constants(sparsity):
+    grid = itertools.product((0.1, 0.15, 0.2, 0.25, 0.3), (0.9, 1.0, 1.1, 1.2, 1.3, 1.5))
+    solvers = (jp.FISTAPH(L1(lam), momentum) for lam, momentum in grid)
+    return max(solvers, key=lambda s: success(s, sparsity, 256, TUNING_KEY).mean())
+
+
+def evaluate(solvers):
+    for sparsity in (12, 16):
+        baseline = success(PAPER, sparsity)
+        for name, solver in solvers.items():
+            yield f"K = {sparsity}, {name}", compare(success(solver, sparsity), baseline)
 
 
 def gains():
-    solvers, seconds = {"best constants": best_constants(12)}, {}
+    solvers = {}
     for name, start, options in [
         ("FISTAPH, defaults", PAPER, {}),
         ("FISTAPH, backprop", PAPER, {"method": "backprop"}),
@@ -73,17 +81,28 @@ def gains():
         ("LearnedFISTAPH, long", jp.LearnedFISTAPH(L1(0.2)), {"updates": 1500}),
     ]:
         sample = sampler(14, supervised=True) if "long" in name else sampler(12)
-        train = functools.partial(jp.learn, start, sample, steps=STEPS, progress=False, **options)
-        learned, seconds[name] = timed(train)
-        solvers[name] = learned.solver
+        solvers[name] = jp.learn(start, sample, steps=STEPS, **options).solver
     jp.save(RESULTS / "learned-solvers.npz", solvers)
+    yield from evaluate({"paper": PAPER} | solvers)
+
+
+def from_constants():
+    """The best constants of a grid, and training that starts from them and counts only success."""
+    constants = best_constants(12)
+    yield "best constants", repr(constants)
+    learned, seconds = timed(
+        lambda: jp.learn(
+            constants,
+            sampler(13, supervised=True),
+            steps=STEPS,
+            updates=1000,
+            loss=failure,
+            temperature=0.12,
+            validate_every=100,
+        )
+    )
     yield "training seconds", seconds
-    yield "best constants", repr(solvers["best constants"])
-    for sparsity in (12, 16):
-        baseline = success(PAPER, sparsity)
-        yield f"K = {sparsity}, paper", compare(baseline, baseline)
-        for name, solver in solvers.items():
-            yield f"K = {sparsity}, {name}", compare(success(solver, sparsity), baseline)
+    yield from evaluate({"best constants": constants, "trained from them": learned.solver})
 
 
 def steps_per_solution():
@@ -162,4 +181,8 @@ def memory():
 
 
 if __name__ == "__main__":
-    run_parts("learning", __doc__, [gains, steps_per_solution, transfer, other_families, memory])
+    run_parts(
+        "learning",
+        __doc__,
+        [gains, from_constants, steps_per_solution, transfer, other_families, memory],
+    )

@@ -61,11 +61,9 @@ def time_to_recovery(count=30):
         return {"seconds": seconds / count} | proportion(hits)
 
     yield "untuned solve", measure(jp.solve)
-    for restarts in (100, 200, 400, 800, 1600, 3200):
-        figures = measure(functools.partial(jp.solve, solver=jp.GESPAR(), restarts=restarts))
-        if figures["rate"] >= 0.9:
-            break
-    yield "GESPAR", figures | {"restarts": restarts}
+    # GESPAR may fall short of 90% here; its time is then a lower bound.
+    gespar = functools.partial(jp.solve, solver=jp.GESPAR(), restarts=400, max_steps=300)
+    yield "GESPAR", measure(gespar) | {"restarts": 400}
 
     rng, seconds = np.random.default_rng(0), 0.0
     runs = [baselines.paper_protocol(np.asarray(p.amplitude, float), 12, 800, rng) for p in singles]

@@ -168,8 +168,9 @@ def _frozen_at(prior: Prior, k: ArrayLike, like: Array) -> Prior:
 @jax.custom_jvp
 def _phase(re: Array, im: Array, zero_re: Array, zero_im: Array) -> tuple[Array, Array]:
     # A nudge too small to move any other coefficient gives zero its phase, with no branch.
-    tiny = float(jnp.finfo(re.dtype).tiny)
-    re, im = re + zero_re * (2 * tiny**0.5), im + zero_im * (2 * tiny**0.5)
+    info = jnp.finfo(re.dtype)
+    nudge = float(info.tiny) ** 0.5 / float(info.eps) ** 0.25
+    re, im = re + zero_re * nudge, im + zero_im * nudge
     shrink = lax.rsqrt(re * re + im * im)
     return re * shrink, im * shrink
 
