@@ -9,13 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._arrays import as_count, as_key, rescaled, select
+from jaxphase._arrays import as_count, as_key, rescaled, select, take
+from jaxphase._lanes_last import to_back, to_front, vmap_last
 from jaxphase._memory import require_memory
 from jaxphase._model import Model, build_model, from_grid, to_grid
+from jaxphase._parallel import on_cpu
 from jaxphase._problem import Problem, flatten_batch, require_problem
 from jaxphase._pytree import Node, schedules_valid
 from jaxphase._starts import as_starts
 from jaxphase.solvers._base import Solver, needs_whole_grid, require_solver
+
+# Fewer runs than this do not fill a vector register.
+_FEWEST_LANES_LAST = 8
 
 
 class Lanes(NamedTuple):
@@ -26,6 +31,12 @@ class Lanes(NamedTuple):
     steps: Array
     running: Array
     clock: Array
+
+
+class _Run(NamedTuple):
+    state: Any
+    steps: Array
+    running: Array
 
 
 def over_lanes(function: Callable[..., Any], *shared: Any) -> Callable[..., Any]:
@@ -46,23 +57,43 @@ def advance(
     lane's step count is the clock, so that schedules are read once and `cond` on it branches.
     """
 
-    def apply(method: Callable[..., Any], now: Lanes, *states: Any) -> Any:
-        if in_step:
-            return over_lanes(method, now.clock)(lanes.models, *states)
-        return over_lanes(method)(lanes.models, *states, now.steps)
+    def step_lane(model: Model, tolerance: Any, clock: Array, run: _Run) -> _Run:
+        k = clock if in_step else run.steps
+        state, running = solver.step(model, run.state, k), run.running
+        if tolerance is not None:
+            running &= solver.progress(model, run.state, state, k) > tolerance
+            state = select(run.running, state, run.state)
+        return _Run(state, run.steps + run.running.astype(jnp.int32), running)
 
-    def step(now: Lanes) -> Lanes:
-        states, running = apply(solver.step, now, now.states), now.running
-        if tolerances is not None:
-            running &= apply(solver.progress, now, now.states, states) > tolerances[:, None]
-            states = select(now.running, states, now.states)
-        steps = now.steps + now.running.astype(jnp.int32)
-        return now._replace(states=states, steps=steps, running=running, clock=now.clock + 1)
+    def loop(step: Callable[..., _Run], problems: Any, runs: _Run) -> tuple[_Run, Array]:
+        return lax.while_loop(
+            lambda now: (now[1] < until) & now[0].running.any(),
+            lambda now: (step(*problems, now[1], now[0]), now[1] + 1),
+            (runs, lanes.clock),
+        )
 
-    def unfinished(now: Lanes) -> Array:
-        return (now.clock < until) & now.running.any()
+    problems, runs = (lanes.models, tolerances), _Run(lanes.states, lanes.steps, lanes.running)
+    shape, step = lanes.steps.shape, None
+    if lanes.models._transform.lanes_last and suits_lanes_last(solver, math.prod(shape)):
+        step = vmap_last(step_lane, (*take(problems, 0), lanes.clock, take(runs, (0, 0))))
+    if step is None:
+        step = jax.vmap(jax.vmap(step_lane, (None, None, None, 0)), (0, 0, None, 0))
+        runs, clock = loop(step, problems, runs)
+    else:
+        # One problem is shared by all lanes; several are copied to theirs.
+        problems = take(problems, 0) if shape[0] == 1 else to_back(_per_lane(problems, shape[1]))
+        runs, clock = loop(step, problems, to_back(runs))
+        runs = to_front(runs, shape)
+    return Lanes(lanes.models, runs.state, runs.steps, runs.running, clock)
 
-    return lax.while_loop(unfinished, step, lanes)
+
+def suits_lanes_last(solver: Solver, lanes: int) -> bool:
+    """Whether this many runs of `solver` on a short signal are faster under `vmap_last`."""
+    return solver._is_entrywise() and lanes >= _FEWEST_LANES_LAST and on_cpu()
+
+
+def _per_lane(problems: Any, starts: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[:, None].repeat(starts, 1), problems)
 
 
 def scan_steps(step: Callable[[Any, Array], Any], state: Any, steps: int, checkpoint: bool) -> Any:

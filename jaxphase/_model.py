@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -209,11 +210,14 @@ def data_scale(problem: Problem) -> Array:
 
 
 def build_model(
-    problem: Problem, whole_grid: bool = False, transform: Transform | None = None
+    problem: Problem,
+    whole_grid: bool = False,
+    transform: Transform | None = None,
+    wide: bool = False,
 ) -> Model:
     """The model of one problem. `whole_grid` makes the box the grid, in the user's layout."""
     box = problem.grid if whole_grid else problem._box
-    transform = transform or _transforms.choose(problem.grid, box, problem.real)
+    transform = transform or _transforms.choose(problem.grid, box, problem.real, wide)
     amplitude, measured = uncentered(problem)
     scale = data_scale(problem)
     amplitudes = both_sides(transform, amplitude / scale)
@@ -267,12 +271,26 @@ def random_start(model: Model, key: Array) -> tuple[Signal, Array]:
     phase and favours the support's own orientation over the twin.
     """
     dtype, shape = model.scale.dtype, (1 if model.real else 2, *model.shape)
-    # One draw serves both purposes: each call of the generator is slow to compile.
     words = jax.random.key_data(key).size
-    bits = jax.random.bits(key, (math.prod(shape) + words,), jnp.uint32)
+    bits = _random_bits(key, math.prod(shape) + words)
     uniform = ((bits[words:] >> 9).astype(dtype) + 0.5) / 2**22 - 1
     noise = lax.erf_inv(uniform).reshape(shape)
     x = noise[0] if model.real else lax.complex(noise[0], noise[1])
     x = x + 0.7 if x.ndim > 1 and model.sparsity is None else x
     x = model.constrain(jnp.abs(x) if model.nonnegative else x)
     return model.lift(times(x, 1 / nonzero(norm(x)))), jax.random.wrap_key_data(bits[:words])
+
+
+def _random_bits(key: Array, size: int) -> Array:
+    """A counter, hashed with each word of the key by MurmurHash3's finaliser.
+
+    That is ample for a start. `jax.random.bits` would cost a CPU as much as twenty steps, and is
+    slow to compile.
+    """
+    bits = jnp.arange(size, dtype=jnp.uint32)
+    for word in jax.random.key_data(key):
+        bits = (bits ^ word) + np.uint32(0x9E3779B9)
+        bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+        bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+        bits ^= bits >> 16
+    return bits

@@ -14,7 +14,7 @@ SHAPES = [
     ((31,), (13,), True),
     ((7,), (7,), True),
     ((256,), (101,), True),
-    ((40,), (40,), True),
+    ((45,), (45,), True),
     ((1,), (1,), True),
     ((33,), (9,), False),
     ((12, 9), (5, 4), True),
@@ -27,7 +27,7 @@ SHAPES = [
 def choices(grid, box, real):
     kinds = [_transforms.WholeFFT, _transforms.PrunedFFT]
     if real and len(grid) == 1:
-        kinds += [_transforms.FoldedDFT] + [_transforms.FactoredDFT] * (grid[0] % 8 == 0)
+        kinds += [_transforms.FoldedDFT, _transforms.FactoredDFT]
     return [kind(grid, box, real) for kind in kinds]
 
 
@@ -63,6 +63,8 @@ def test_every_transform_projects_like_numpy(double, grid, box, real):
 def test_the_choice_follows_the_size():
     chosen = [type(_transforms.choose((n,), (n // 2,), True)).__name__ for n in (128, 256, 4096)]
     assert chosen == ["FoldedDFT", "FactoredDFT", "WholeFFT"]
+    wide = [_transforms.choose((n,), (n // 2,), True, True) for n in (61, 1024, 1021, 2**14)]
+    assert [type(t).__name__ for t in wide] == ["FoldedDFT", "FactoredDFT", "WholeFFT", "WholeFFT"]
     assert isinstance(_transforms.choose((64, 64), (16, 16), False), _transforms.PrunedFFT)
 
 

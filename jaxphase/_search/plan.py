@@ -70,6 +70,8 @@ class Plan(Node):
     ends_when_solved: bool = static(False)
     # How many of the restarts begin at the user's `x0`, if any do.
     given_starts: Any = None
+    # Whether to use the transform that suits many lanes.
+    wide: bool = static(False)
 
     @property
     def attempts(self) -> Any:
@@ -81,7 +83,7 @@ class Plan(Node):
         return attempts * 0 + self.steps
 
     def _model(self, problem: Problem) -> Model:
-        return build_model(problem, needs_whole_grid(self.solver))
+        return build_model(problem, needs_whole_grid(self.solver), wide=self.wide)
 
     def _indices(self, work: Work) -> tuple[Array, Array]:
         """Each lane's restart number, and whether there is such a restart."""

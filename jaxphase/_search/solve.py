@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxphase import _parallel, _transforms
 from jaxphase._arrays import as_count, as_key, is_concrete, is_tracing, namespace
 from jaxphase._checks import warn
+from jaxphase._loops import suits_lanes_last
 from jaxphase._memory import require_memory
 from jaxphase._problem import Problem, flatten_batch, require_problem
 from jaxphase._pytree import schedules, schedules_valid
@@ -113,11 +114,18 @@ def solve(
         steps = (solver._planned_steps() or _DEFAULT_STEPS) if max_steps is None else max_steps
         counts, lanes = (np.int32(restarts), np.int32(steps)), _even_lanes(flat, restarts)
         given_starts = np.int32(given) if given else None
-        plans = [Plan(solver, key, *counts, tol, lanes, stops_early, given_starts=given_starts)]
-        recipe, state_kind = type(solver).__name__, _state_kind(problem, solver)
+        wide = suits_lanes_last(solver, lanes)
+        kinds = [_state_kind(problem, solver, wide) for wide in (False, True)]
+        if earlier is not None and restarts == 1 and earlier._state_kind in kinds:
+            # A state belongs to the transform that made it.
+            resumed, wide = _flat_state(problem, earlier, on_host), earlier._state_kind != kinds[0]
+        plans = [
+            Plan(
+                solver, key, *counts, tol, lanes, stops_early, given_starts=given_starts, wide=wide
+            )
+        ]
+        recipe, state_kind = type(solver).__name__, kinds[wide]
         recorded = min(restarts, RECORDED_RESTARTS)
-        if earlier is not None and restarts == 1 and earlier._state_kind == state_kind:
-            resumed = _flat_state(problem, earlier, on_host)
 
     attempts = tuple(int(plan.attempts) for plan in plans)
     layouts = [lay_out(flat, plan, n, mesh) for plan, n in zip(plans, attempts, strict=True)]
@@ -174,9 +182,9 @@ def _even_lanes(problem: Problem, restarts: int) -> int:
     return -(-restarts // attempts)
 
 
-def _state_kind(problem: Problem, solver: Solver) -> str:
+def _state_kind(problem: Problem, solver: Solver, wide: bool) -> str:
     box = problem.grid if needs_whole_grid(solver) else problem._box
-    transform = _transforms.choose(problem.grid, box, problem.real)
+    transform = _transforms.choose(problem.grid, box, problem.real, wide)
     shape = jax.tree.structure(solver)
     return f"{shape} {transform} {problem.sparsity} {problem._mask is None} {problem.batch}"
 

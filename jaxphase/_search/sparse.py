@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxphase import _parallel
 from jaxphase._arrays import namespace, take
+from jaxphase._loops import suits_lanes_last
 from jaxphase._model import Model, Signal
 from jaxphase._problem import Problem
 from jaxphase._pytree import static
@@ -76,6 +77,9 @@ class Portfolio(Solver):
     def estimate(self, model: Model, state: _State, k: Array) -> Array:
         return state.member.estimate(model, state.inner, k)
 
+    def _is_entrywise(self) -> bool:
+        return True
+
 
 class SparsePlan(Plan):
     """Attempts that grow longer, so that easy problems end early and hard ones waste little."""
@@ -130,11 +134,14 @@ def sparse_plan(problem: Problem, budget: int, restarts: int | None, **shared: A
         budget -= _ATTEMPTS_PER_LENGTH * (lanes * length + polishing)
         length *= 2
     attempts += max(1, budget) // max(1, lanes * min(length, longest) + polishing)
+    solver = Portfolio(_members(), problem.sparsity is None)
     return SparsePlan(
-        solver=Portfolio(_members(), problem.sparsity is None),
+        solver=solver,
         restarts=np.int32(min(attempts * lanes, restarts or 2**31 - 1, 2**31 - 1)),
         steps=np.int32(longest),
         lanes=lanes,
+        # On a short grid, the polish would lose what the lanes gain.
+        wide=suits_lanes_last(solver, lanes) and math.prod(problem.grid) > 192,
         polish_rounds=np.int32(rounds),
         **shared,
     )

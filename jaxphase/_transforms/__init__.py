@@ -10,18 +10,24 @@ from jaxphase._transforms.folded import FoldedDFT
 
 __all__ = ["FactoredDFT", "FoldedDFT", "PrunedFFT", "Spectrum", "Transform", "WholeFFT", "choose"]
 
-# Largest grid length times box length at which a dense product beats the alternatives.
-_DENSE_LIMIT = 192 * 96
+# Operations a sample up to which matrix products beat the FFT: in general, and with lanes last.
+_NARROW_LIMIT, _WIDE_LIMIT = 200, 400
 
 
-def choose(grid: Shape, box: Shape, real: bool) -> Transform:
-    """The transform to use on the default device. All choices give the same numbers."""
+def choose(grid: Shape, box: Shape, real: bool, wide: bool = False) -> Transform:
+    """The transform to use on the default device. All choices give the same numbers.
+
+    `wide` says that `solve` will run many lanes of it side by side, on a CPU.
+    """
     on_cpu = jax.default_backend() == "cpu"
     if len(grid) == 1 and real:
-        if grid[0] <= 512 and grid[0] * box[0] <= _DENSE_LIMIT:
-            return FoldedDFT(grid, box, real)
-        if on_cpu and grid[0] <= 512 and grid[0] % FactoredDFT.RADIX == 0:
-            return FactoredDFT(grid, box, real)
+        (n,), folded, factored = grid, FoldedDFT(grid, box, real), FactoredDFT(grid, box, real)
+        if wide and min(folded.cost, factored.cost) <= _WIDE_LIMIT * n:
+            return folded if folded.cost <= factored.cost else factored
+        if n <= 512 and folded.cost <= _NARROW_LIMIT * n:
+            return folded
+        if n <= 512 and on_cpu and factored.cost <= _NARROW_LIMIT * n:
+            return factored
     if len(grid) > 1 and on_cpu and 4 * box[0] <= 3 * grid[0]:
         return PrunedFFT(grid, box, real)
     return WholeFFT(grid, box, real)

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +44,9 @@ class Transform(abc.ABC):
     grid: Shape
     box: Shape
     real: bool
+
+    # Whether, on a CPU, many runs are fastest with the runs rather than the samples adjacent.
+    lanes_last: ClassVar[bool] = False
 
     @abc.abstractmethod
     def forward(self, x: Array) -> Spectrum:

@@ -1,6 +1,7 @@
 """A DFT for real signals of middling length, as two stages of small matrix products."""
 
-from typing import ClassVar
+import functools
+import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,26 +11,39 @@ from jaxphase._transforms.base import Spectrum, Transform, half_multiplicity, pr
 
 
 class FactoredDFT(Transform):
-    """One Cooley-Tukey split, `n = m * RADIX`, with the twiddle factors inside the matrices.
+    """One Cooley-Tukey split, `n = m * r`, with the twiddle factors inside the matrices.
 
-    Sample `a * RADIX + b` reaches frequency `p + m * q` through a real DFT over `a`, then a
+    Sample `a * r + b` reaches frequency `p + m * q` through a real DFT over `a`, then a
     complex one over `b` for each `p`. Symmetry makes `p > m / 2` redundant.
     """
 
-    RADIX: ClassVar[int] = 8
+    lanes_last = True
+
+    def _cost(self, r: int) -> float:
+        return 4 * self.box[0] * (self.grid[0] // r + 2) + 8 * self.grid[0] * r
+
+    @property
+    def cost(self) -> float:
+        """Floating-point operations for one transform each way."""
+        return self._cost(self._r)
+
+    @functools.cached_property
+    def _r(self) -> int:
+        n = self.grid[0]
+        return min((r for r in range(1, math.isqrt(n) + 1) if n % r == 0), key=self._cost)
 
     @property
     def _m(self) -> int:
-        return self.grid[0] // self.RADIX
+        return self.grid[0] // self._r
 
     def _frequencies(self) -> np.ndarray:
-        return np.arange(self._m // 2 + 1)[:, None] + self._m * np.arange(self.RADIX)
+        return np.arange(self._m // 2 + 1)[:, None] + self._m * np.arange(self._r)
 
     def _stages(self) -> tuple[np.ndarray, np.ndarray]:
         """Matrices indexed [a, p, part] and [p, (part, b), (part, q)]."""
-        rows = np.arange(-(-self.box[0] // self.RADIX))
+        rows = np.arange(-(-self.box[0] // self._r))
         outer = np.exp(-2j * np.pi / self._m * np.outer(rows, np.arange(self._m // 2 + 1)))
-        turns = np.arange(self.RADIX)[:, None] * self._frequencies()[:, None, :]
+        turns = np.arange(self._r)[:, None] * self._frequencies()[:, None, :]
         inner = np.exp(-2j * np.pi / self.grid[0] * turns)
         return (
             np.stack([outer.real, outer.imag], -1),
@@ -38,15 +52,17 @@ class FactoredDFT(Transform):
 
     def forward(self, x: Array) -> Spectrum:
         first, second = self._stages()
-        x = jnp.pad(x, (0, -len(x) % self.RADIX)).reshape(-1, self.RADIX)
-        x = product("ab,apr->prb", x, first).reshape(-1, 2 * self.RADIX)
+        x = jnp.pad(x, (0, -len(x) % self._r)).reshape(-1, self._r)
+        x = product("ab,apr->prb", x, first).reshape(-1, 2 * self._r)
         x = product("pb,pbq->pq", x, second)
-        return Spectrum(x[:, : self.RADIX], x[:, self.RADIX :])
+        return Spectrum(x[:, : self._r], x[:, self._r :])
 
     def inverse(self, spectrum: Spectrum) -> Array:
         first, second = self._stages()
-        x = jnp.concatenate([spectrum.re, spectrum.im], -1)
-        x = product("pq,pbq->pb", x, second).reshape(-1, 2, self.RADIX)
+        # Unlike `concatenate`, this makes XLA compute what the two parts share only once.
+        is_re = np.array([True, False])[None, :, None]
+        x = jnp.where(is_re, spectrum.re[:, None], spectrum.im[:, None]).reshape(-1, 2 * self._r)
+        x = product("pq,pbq->pb", x, second).reshape(-1, 2, self._r)
         x = product("prb,apr->ab", x, first * self.multiplicity() / self.grid[0])
         return x.ravel()[: self.box[0]]
 

@@ -12,6 +12,13 @@ class FoldedDFT(Transform):
     of its spectrum and the odd half the imaginary part: two quarter-size matrix products.
     """
 
+    lanes_last = True
+
+    @property
+    def cost(self) -> float:
+        """Floating-point operations for one transform each way."""
+        return 2 * self.box[0] * self.grid[0]
+
     @property
     def _half(self) -> int:
         return (self.box[0] + 1) // 2

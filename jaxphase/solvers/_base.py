@@ -56,6 +56,10 @@ class Solver(Node):
         """The state without records, such as a best error, that a new support makes stale."""
         return state
 
+    def _is_entrywise(self) -> bool:
+        """Whether a step is only transforms and work on single entries, with no inner loop."""
+        return False
+
     def _planned_steps(self) -> int | None:
         """The length of a run, for a solver that has one of its own."""
         return None

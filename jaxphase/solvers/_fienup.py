@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxphase._model import Model, Signal
-from jaxphase.priors import Prior
+from jaxphase.priors import L1, Prior
 from jaxphase.solvers._base import Solver, never
 
 
@@ -45,3 +45,6 @@ class Fienup(Solver):
 
     def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
         return jnp.abs(before.objective - after.objective)
+
+    def _is_entrywise(self) -> bool:
+        return self.prior is None or isinstance(self.prior, L1)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxphase._arrays import inner, norm, times
 from jaxphase._model import Model, Signal
 from jaxphase._pytree import Schedule, at_step, schedule, static
-from jaxphase.priors import Prior
+from jaxphase.priors import L1, Prior
 from jaxphase.solvers._base import Solver
 
 
@@ -111,3 +111,6 @@ class FISTAPH(Solver):
 
     def _with_schedules(self, steps: int) -> Self:
         return self.replace(momentum=paper_momentum(steps)) if self.momentum is None else self
+
+    def _is_entrywise(self) -> bool:
+        return self.prior is None or isinstance(self.prior, L1)

@@ -105,3 +105,6 @@ class LearnedFISTAPH(Solver):
 
     def _with_schedules(self, steps: int) -> Self:
         return self.replace(momentum=paper_momentum(steps)) if self.momentum is None else self
+
+    def _is_entrywise(self) -> bool:
+        return True
