@@ -136,6 +136,12 @@ class Model(Node):
         errors = root(x.spectrum.power)[None] - self._amplitudes
         return jnp.sum(jnp.sum(self._weights * errors**2, 0)) / (2 * self.size)
 
+    def _distance(self, x: Signal) -> Array:
+        """`misfit` less the constant that asymmetric data add to it, which is faster."""
+        weights = jnp.sum(self._weights, 0)
+        amplitude = jnp.sum(self._weights * self._amplitudes, 0) / nonzero(weights)
+        return jnp.sum(weights * (root(x.spectrum.power) - amplitude) ** 2) / (2 * self.size)
+
     def residual(self, x: Signal) -> Array:
         """`norm(abs(F x) - c) / norm(c)` over the measured entries."""
         total = jnp.sum(self._weights * self._amplitudes**2) / (2 * self.size)

@@ -91,7 +91,7 @@ def _run_groups(
     mesh: Mesh | None,
 ) -> tuple[Candidate, Any]:
     pairs = zip(plans, attempts, strict=True)
-    layouts = [lay_out(everything.problems, plan, count, mesh) for plan, count in pairs]
+    layouts = [lay_out(everything.problems, plan, count, mesh, True) for plan, count in pairs]
     (total,), size = everything.problems.batch, max(layout.group for layout in layouts)
 
     def run_stage(plan: Plan, layout: Layout, group: Group, standing: Standing) -> Standing:

@@ -24,17 +24,21 @@ class Layout(NamedTuple):
     group: int
 
 
-def slice_lanes(problem: Problem) -> int:
-    """How many runs on this grid fill a slice on a CPU."""
-    return min(_MOST_LANES, max(1, _SLICE_SAMPLES // math.prod(problem.grid)))
+def slice_lanes(problem: Problem, narrow: bool = False) -> int:
+    """How many runs on this grid fill a slice on a CPU.
+
+    A `narrow` slice is half as wide. That suits a search, which wastes the rest of the round in
+    which it ends, and a traced program, where XLA would spread wider operations badly over cores.
+    """
+    lanes = min(_MOST_LANES, _SLICE_SAMPLES // math.prod(problem.grid))
+    return max(1, lanes // 2 if narrow else lanes)
 
 
-def lay_out(problem: Problem, plan: Plan, attempts: int, mesh: Mesh | None) -> Layout:
+def lay_out(problem: Problem, plan: Plan, attempts: int, mesh: Mesh | None, traced: bool) -> Layout:
     """The layout for a flat batch whose problems each get `attempts` attempts."""
     (problems,), lanes = problem.batch, plan.lanes
     devices = _parallel.core_count() if mesh is None else mesh.size
-    # A search holds more state a lane, and wastes the rest of the round in which it ends.
-    teams = max(1, slice_lanes(problem) // (2 * lanes if plan.untuned else lanes))
+    teams = max(1, slice_lanes(problem, plan.untuned or traced) // lanes)
     if not _parallel.on_cpu():
         devices = 1 if mesh is None else mesh.size
         teams = max(1, _ACCELERATOR_WIDENING * _SLICE_SAMPLES // (lanes * math.prod(problem.grid)))

@@ -112,7 +112,8 @@ def solve(
         samples = math.prod(problem.grid)
         restarts = restarts or given or max(1, min(_DEFAULT_RESTARTS, 102_400 // samples))
         steps = (solver._planned_steps() or _DEFAULT_STEPS) if max_steps is None else max_steps
-        counts, lanes = (np.int32(restarts), np.int32(steps)), _even_lanes(flat, restarts)
+        counts = np.int32(restarts), np.int32(steps)
+        lanes = _even_lanes(slice_lanes(flat, not on_host), restarts)
         given_starts = np.int32(given) if given else None
         wide = suits_lanes_last(solver, lanes)
         kinds = [_state_kind(problem, solver, wide) for wide in (False, True)]
@@ -128,7 +129,9 @@ def solve(
         recorded = min(restarts, RECORDED_RESTARTS)
 
     attempts = tuple(int(plan.attempts) for plan in plans)
-    layouts = [lay_out(flat, plan, n, mesh) for plan, n in zip(plans, attempts, strict=True)]
+    layouts = [
+        lay_out(flat, plan, n, mesh, not on_host) for plan, n in zip(plans, attempts, strict=True)
+    ]
     widest = max(p.lanes * own.teams * own.slices for p, own in zip(plans, layouts, strict=True))
     _require_room(flat, widest, recorded)
     group = Group(flat, starts, resumed)
@@ -174,11 +177,11 @@ def _raw_key(key: Any, earlier: Result | None) -> Any:
     return jax.random.key_data(key)
 
 
-def _even_lanes(problem: Problem, restarts: int) -> int:
+def _even_lanes(most: int, restarts: int) -> int:
     """Lanes to an attempt, such that the last attempt is nearly full too."""
-    attempts = -(-restarts // slice_lanes(problem))
+    attempts = -(-restarts // most)
     # Two attempts keep two cores busy, once each has enough work to repay a thread.
-    attempts += attempts % 2 if restarts > 1 and 4 * restarts > slice_lanes(problem) else 0
+    attempts += attempts % 2 if restarts > 1 and 4 * restarts > most else 0
     return -(-restarts // attempts)
 
 

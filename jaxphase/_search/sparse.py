@@ -121,7 +121,7 @@ def sparse_plan(problem: Problem, budget: int, restarts: int | None, **shared: A
     """A search that spends at most `budget` steps on each problem."""
     lanes = min(
         _TEAM_LANES,
-        max(1, slice_lanes(problem) // 2),
+        slice_lanes(problem, narrow=True),
         restarts or _TEAM_LANES,
         max(1, budget // 128),
     )

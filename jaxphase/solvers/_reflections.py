@@ -118,7 +118,11 @@ class RRR(Reflecting):
         self, model: Model, x: Signal, beta: Array, k: Array
     ) -> tuple[Signal, Array, Array]:
         answer = model.lift(self._feasible(model, x.box, k))
-        return x + (model.project(answer * 2 - x) - answer) * beta, answer.box, model.misfit(answer)
+        return (
+            x + (model.project(answer * 2 - x) - answer) * beta,
+            answer.box,
+            model._distance(answer),
+        )
 
 
 class DifferenceMap(Reflecting):
@@ -138,4 +142,4 @@ class DifferenceMap(Reflecting):
         y, s = model.project(x).box, model.lift(self._feasible(model, x.box, k))
         answer = model.lift(self._feasible(model, y + times(y - x.box, 1 / beta), k))
         difference = answer - model.project(s - (s - x) * (1 / beta))
-        return x + difference * beta, answer.box, model.misfit(answer)
+        return x + difference * beta, answer.box, model._distance(answer)
