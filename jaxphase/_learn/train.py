@@ -17,10 +17,10 @@ from jaxphase._atomic import PathLike
 from jaxphase._learn import objective as losses
 from jaxphase._learn.batches import draw, evaluate
 from jaxphase._learn.objective import Example, Loss, Objective
+from jaxphase._learn.openings import bolder_solvers, rescaled_solvers
 from jaxphase._learn.parameters import Coordinates, make_basis, trained_names
-from jaxphase._learn.units import rescaled_solvers
 from jaxphase._progress import Progress
-from jaxphase._pytree import Node
+from jaxphase._pytree import Node, schedules
 from jaxphase._storage import load, save
 from jaxphase.solvers import Solver
 from jaxphase.solvers._base import require_solver
@@ -72,7 +72,8 @@ def learn(
     """Train a solver's schedules for runs of `steps` steps on your family of problems.
 
     Args:
-        solver: where to start. Lambda is first rescaled to suit the data's units.
+        solver: where to start. Lambda is first rescaled to suit the data's units, and a momentum
+            left at its default is compared with bolder ones.
         sample: `sample(key)` returns a batch of problems, or that and the true signals. Without
             them the error of a run is its residual; with them, its aligned relative error.
         steps: the length of a run.
@@ -138,10 +139,15 @@ def learn(
     state = _resume(checkpoint, settings)
     if state is None:
         few = held_out[: max(1, len(held_out) // 4)]
-        options = [*rescaled_solvers(start, names, held_out[0].problem), start]
+
+        def best_of(*options: Solver) -> Solver:
+            return min(options, key=lambda option: validate(starting_at(option), origin, few))
+
+        opening = best_of(*rescaled_solvers(start, names, held_out[0].problem), start)
+        left_unset = set(names) - set(schedules(solver))
         state = {
             "settings": settings,
-            "start": min(options, key=lambda option: validate(starting_at(option), origin, few)),
+            "start": best_of(opening, *bolder_solvers(opening, left_unset)),
             "best": solver,
             "offsets": origin,
             "optimizer": optimizer_state,

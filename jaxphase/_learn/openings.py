@@ -1,7 +1,7 @@
-"""Starting values of lambda that suit the data's units."""
+"""Places to start training from, which small steps would not reach."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax
@@ -12,6 +12,9 @@ from jaxphase._problem import Problem
 from jaxphase._pytree import map_schedules, nodes
 from jaxphase.priors import L0Penalty
 from jaxphase.solvers import Solver
+
+# Repeated through the run. Pulses shake a run out of false minima without making it diverge.
+_MOMENTUM_PATTERNS = ((1.1,), (0.8, 0.8, 2.0))
 
 
 def rescaled_solvers(solver: Solver, names: tuple[str, ...], problems: Problem) -> Iterator[Solver]:
@@ -36,3 +39,14 @@ def rescaled_solvers(solver: Solver, names: tuple[str, ...], problems: Problem) 
             return level * (shape / shape.max() if shape.any() else shape + 1).clip(1e-3)
 
         yield map_schedules(moved, solver)
+
+
+def bolder_solvers(solver: Solver, names: Collection[str]) -> Iterator[Solver]:
+    """The solver with its momentum schedules among `names` replaced by bolder ones."""
+    momenta = [name for name in names if name.split(".")[-1] == "momentum"]
+    for pattern in _MOMENTUM_PATTERNS if momenta else ():
+
+        def replaced(name: str, values: Any, _: bool, pattern: Any = pattern) -> Any:
+            return np.resize(pattern, np.shape(values)) if name in momenta else values
+
+        yield map_schedules(replaced, solver)
