@@ -84,8 +84,9 @@ def run_parts(name, description, parts):
     parser.add_argument("parts", nargs="*", help=", ".join(by_name))
     path = RESULTS / f"{name}.json"
     for part in parser.parse_args().parts or by_name:
+        kept = {key: old for key, old in read_json(path).items() if not key.startswith(f"{part}: ")}
+        kept[f"{part}: machine"] = machine()
         for label, figures in by_name[part]():
             print(f"{part}: {label}: {figures}", flush=True)
-            write_json(
-                path, read_json(path) | {f"{part}: {label}": figures, f"{part}: machine": machine()}
-            )
+            kept[f"{part}: {label}"] = figures
+            write_json(path, kept)

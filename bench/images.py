@@ -59,7 +59,7 @@ def simulated():
     """Seeds from 1,000 up were not used in development. Odd seeds are partially coherent."""
     correlations, claimed = {}, []
     for kind in KINDS:
-        for seed, n in ((1000, 128), (1001, 128), (1003, 128)):
+        for seed, n in ((1000, 128), (1001, 128), (1002, 192), (1003, 256)):
             x, counts, missing = make_pattern(kind, n, seed)
             result = jp.solve(
                 jp.problem(intensity=counts, missing=missing, centered=True, real=False)

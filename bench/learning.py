@@ -8,7 +8,6 @@ import numpy as np
 
 import jaxphase as jp
 from bench.common import RESULTS, run_parts, sparse_batch, timed
-from bench.train_schedules import failure
 from jaxphase._arrays import take
 from jaxphase.priors import L0, L1
 
@@ -49,8 +48,9 @@ def compare(rates, baseline):
         "success": float(rates.mean()),
         "interval": np.quantile(means, [0.025, 0.975]).tolist(),
     }
-    if baseline.any():
-        gains = means / np.maximum(baseline[resampled].mean(1), 1e-12)
+    # With few successes, resampling can leave the baseline with none.
+    if np.count_nonzero(baseline) >= 10:
+        gains = means / baseline[resampled].mean(1)
         figures |= {
             "gain": float(rates.mean() / baseline.mean()),
             "gain_interval": np.quantile(gains, [0.025, 0.975]).tolist(),
@@ -81,28 +81,18 @@ def gains():
         ("LearnedFISTAPH, long", jp.LearnedFISTAPH(L1(0.2)), {"updates": 1500}),
     ]:
         sample = sampler(14, supervised=True) if "long" in name else sampler(12)
-        solvers[name] = jp.learn(start, sample, steps=STEPS, **options).solver
+        learned, seconds = timed(functools.partial(jp.learn, start, sample, steps=STEPS, **options))
+        solvers[name] = learned.solver
+        yield f"{name}, training seconds", seconds
     jp.save(RESULTS / "learned-solvers.npz", solvers)
     yield from evaluate({"paper": PAPER} | solvers)
 
 
-def from_constants():
-    """The best constants of a grid, and training that starts from them and counts only success."""
-    constants = best_constants(12)
-    yield "best constants", repr(constants)
-    learned, seconds = timed(
-        lambda: jp.learn(
-            constants,
-            sampler(13, supervised=True),
-            steps=STEPS,
-            updates=1000,
-            loss=failure,
-            temperature=0.12,
-            validate_every=100,
-        )
-    )
-    yield "training seconds", seconds
-    yield from evaluate({"best constants": constants, "trained from them": learned.solver})
+def constants():
+    """The best constant lambda and momentum of a grid, which learning must be compared with."""
+    best = best_constants(12)
+    yield "best", {"lambda": float(best.prior.lam), "momentum": float(best.momentum)}
+    yield from evaluate({"best": best})
 
 
 def steps_per_solution():
@@ -184,5 +174,5 @@ if __name__ == "__main__":
     run_parts(
         "learning",
         __doc__,
-        [gains, from_constants, steps_per_solution, transfer, other_families, memory],
+        [gains, constants, steps_per_solution, transfer, other_families, memory],
     )

@@ -23,11 +23,12 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.SOLVED: "x explains the data down to their noise or to rounding.",
     Status.STALLED: "the solver stopped moving without explaining the data; try more restarts, "
-    "or solve(problem) with no solver. An L1 prior always leaves some bias.",
+    "or solve(problem) with no solver.",
     Status.OUT_OF_STEPS: "the steps ran out before the data were explained; raise max_steps, or "
     "check the support and sparsity.",
     Status.UNVERIFIED: "x fits far better than chance, but not to rounding, and the noise is "
-    "unknown; pass noise=, or check the answer on held-out data.",
+    "unknown; pass noise=, or check the answer on held-out data. An L1 prior always leaves some "
+    "bias, which solve(problem, x0=result.x) removes.",
     Status.AMBIGUOUS: "x explains the data, but other signals may do so too; a tighter support, a "
     "lower sparsity or less noise would tell them apart.",
     Status.BAD_INPUT: "a traced value was invalid (NaN, inf, a negative parameter, an empty "

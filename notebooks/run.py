@@ -1,10 +1,12 @@
 """Execute the notebooks: python notebooks/run.py [--store] [NOTEBOOK ...]"""
 
 import argparse
+import tempfile
 from pathlib import Path
 
 import nbclient
 import nbformat
+from traitlets.config import Config
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("notebooks", nargs="*", type=Path)
@@ -13,9 +15,12 @@ options = parser.parse_args()
 
 for path in options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb")):
     notebook = nbformat.read(path, as_version=4)
-    nbclient.NotebookClient(
-        notebook, timeout=600, record_timing=False, coalesce_streams=True
-    ).execute()
+    with tempfile.TemporaryDirectory() as folder:
+        # Unix sockets, so that the kernel opens no port.
+        config = Config(KernelManager={"transport": "ipc", "ip": f"{folder}/kernel"})
+        nbclient.NotebookClient(
+            notebook, config=config, timeout=600, record_timing=False, coalesce_streams=True
+        ).execute()
     if options.store:
         nbformat.write(notebook, path)
     print(f"{path.name} ran", flush=True)

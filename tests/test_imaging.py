@@ -125,3 +125,15 @@ def test_a_crystal_by_its_benchmarks_criterion(data_folder):
     instance = crystals.load(data_folder, "100E")
     result = jp.solve(instance.problem, max_steps=1000)
     assert "RRR" in result.recipe and jax.jit(crystals.merit)(instance, result.x) > 0.95
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_an_image_with_even_noise_is_solved_only_when_it_is_right(real):
+    rng = np.random.default_rng(5)
+    x = np.pad(rng.random((12, 12)), (0, 20))
+    intensity = abs(np.fft.fft2(x)) ** 2 + 0.1 * rng.normal(size=x.shape)
+    problem = jp.problem(intensity=intensity, support=12, real=real, noise=0.1)
+    starts = {True: x, False: x + 0.05 * rng.normal(size=x.shape)}
+    for right, start in starts.items():
+        result = jp.solve(problem, jp.Fienup(), x0=start, max_steps=100 if right else 1, tol=0)
+        assert bool(result.solved) == right

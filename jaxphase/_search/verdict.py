@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
@@ -21,6 +22,8 @@ _LEAST_EXCESS, _MOST_EXCESS = 1.25, 3.0
 _PLAUSIBLE, _CONVINCING, _DECISIVE = 0.5, 1.6, 2.5
 # One wrong entry in K adds about 1 / K to the relative misfit, which must stand out from the noise.
 _MOST_MISFIT_PER_ENTRY = 0.7
+# With more nonzeros than this, an answer is judged as a dense one.
+_MOST_SPARSE = 64
 
 
 class Verdict(NamedTuple):
@@ -73,6 +76,15 @@ def judge(model: Model, x: Signal, noise: Array | None, unsolved: Array, unique:
     within_noise = known & (misfit <= excess * variance)
     # The brightest entries decide that test, so the faint ones get a say too.
     within_noise &= ~asymmetric | (amplitude_misfit <= 3 * excess * gap)
+    if len(model.shape) > 1:
+        # Image solvers fit amplitudes, which leaves the few bright intensities far from even noise.
+        expected = gap
+        if noise is not None:
+            deviation = rescaled(noise, 1 / model.scale, 2)
+            scatter = _amplitude_error(x.spectrum.power, deviation, jnp.where(asymmetric, 2, 1))
+            (expected,) = _means(weights, scatter)[1]
+        fits_amplitudes = amplitude_misfit * values / freedom <= _LEAST_EXCESS * expected
+        within_noise |= known & fits_amplitudes & (nonzeros > _MOST_SPARSE)
 
     # In 1-D the autocorrelation has only as many lags as the signal spans.
     if len(model.shape) == 1:
@@ -87,7 +99,7 @@ def judge(model: Model, x: Signal, noise: Array | None, unsolved: Array, unique:
     gain = (values - unknowns) / 2 * jnp.log(chance / jnp.maximum(misfit, floor))
     evidence = jnp.where(values > unknowns, (gain - positions) / nonzero(unknowns), 0)
     blurred = misfit * nonzeros > _MOST_MISFIT_PER_ENTRY * chance * jnp.sqrt(freedom / 48)
-    evidence = jnp.where(blurred & (2 * nonzeros < size) & (nonzeros <= 64), 0, evidence)
+    evidence = jnp.where(blurred & (2 * nonzeros < size) & (nonzeros <= _MOST_SPARSE), 0, evidence)
     convincing = evidence > _CONVINCING
 
     exact = model.residual(x) <= ROUNDING
@@ -98,6 +110,20 @@ def judge(model: Model, x: Signal, noise: Array | None, unsolved: Array, unique:
     solved = status == Status.SOLVED
     plausible = solved | (within_noise & ~exact & (evidence > _PLAUSIBLE))
     return Verdict(status.astype(jnp.int32), plausible, solved & (exact | (evidence > _DECISIVE)))
+
+
+def _amplitude_error(intensity: Array, deviation: Array, readings: Array) -> Array:
+    """The mean squared error of an amplitude averaged over readings with noise on the intensity."""
+    nodes, shares = np.polynomial.hermite_e.hermegauss(6)
+    shares = (shares / shares.sum()).tolist()
+    errors = [
+        root(jnp.maximum(intensity + node * deviation, 0)) - root(intensity)
+        for node in nodes.tolist()
+    ]
+    bias, square = (
+        sum(share * error**n for share, error in zip(shares, errors, strict=True)) for n in (1, 2)
+    )
+    return bias**2 + (square - bias**2) / readings.astype(intensity.dtype)
 
 
 def _means(weights: Array, *terms: Array) -> tuple[Array, Array]:
