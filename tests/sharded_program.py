@@ -54,6 +54,7 @@ def compare_training(mesh):
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_disable_most_optimizations", True)  # Compiling is most of the time.
     mesh = make_mesh()
     for compare in (compare_problems, compare_restarts, compare_training):
         compare(mesh)

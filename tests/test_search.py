@@ -117,3 +117,10 @@ def test_complex_centred_odd_and_incomplete_in_double(double):
     result = jp.solve(problem)
     assert result.solved and jp.metrics.relative_error(result.x, x) < 1e-10
     assert not result.x[:30].any() and not result.x[71:].any()
+
+
+@pytest.mark.heavy
+def test_faint_entries_are_kept_when_real_and_dropped_when_not():
+    for family in ("paper", "wide"):
+        x = jp.signals.sparse(5, 128, 12, batch=COUNT, family=family)
+        assert recovered(solve_batch(magnitudes(x) ** 2, None).x, x).all()

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxphase._arrays import mirror, nonzero, norm, power, times
 from jaxphase._model import Model, pad_to_grid
+from jaxphase._search.verdict import ROUNDING
 
 STEPS_PER_ROUND = 12
 _MOMENTUM = 0.72
@@ -16,6 +17,9 @@ _FREE_ROUNDS = 3
 # An entry is kept if it is this many standard errors from zero: leniently at first.
 _LENIENT, _STRICT = 2.0, 4.0
 _LEAST_GAIN = 0.03
+# Faint echoes of a signal can change its magnitudes only to second order. So the first exact fit
+# is swept of entries under this share of its norm, and is put back if the sweep ends worse.
+_FAINT = 3e-3
 
 
 class _Round(NamedTuple):
@@ -23,6 +27,8 @@ class _Round(NamedTuple):
     residual: Array
     improving: Array
     number: Array
+    unswept: Array
+    unswept_residual: Array
 
 
 def polish(model: Model, x: Array, rounds: Array) -> tuple[Array, Array]:
@@ -47,6 +53,8 @@ def polish(model: Model, x: Array, rounds: Array) -> tuple[Array, Array]:
         signal = free.lift(x)
         return whole.inverse((free.project(signal).spectrum - signal.spectrum) * weights)
 
+    first = jnp.where(rounds > _FREE_ROUNDS + 1, jnp.int32(0), _FREE_ROUNDS)
+
     def one_round(state: _Round) -> _Round:
         placed = state.number >= _FREE_ROUNDS
         x = lax.cond(state.number == _FREE_ROUNDS, _moved_inside, lambda x, _: x, state.x, inside)
@@ -55,7 +63,10 @@ def polish(model: Model, x: Array, rounds: Array) -> tuple[Array, Array]:
         # Away from the entries, the pull is the noise that each entry's value suffers.
         error = jnp.sqrt(jnp.mean(power(pull)))
         level = jnp.where(state.number > _FREE_ROUNDS, _STRICT, _LENIENT) * error
-        level = jnp.minimum(jnp.maximum(level, negligible), jnp.abs(guess).max() / 2)
+        sweep = (state.number > _FREE_ROUNDS) & (state.residual <= ROUNDING)
+        sweep &= jnp.isinf(state.unswept_residual)
+        level = jnp.maximum(level, jnp.where(sweep, _FAINT, negligible))
+        level = jnp.minimum(level, jnp.abs(guess).max() / 2)
         kept = jnp.abs(free.truncate(guess, in_loop=False)) > level
 
         def step(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -67,17 +78,19 @@ def polish(model: Model, x: Array, rounds: Array) -> tuple[Array, Array]:
         x = lax.fori_loop(0, STEPS_PER_ROUND - 1, step, (x, x))[0]
         residual = free.residual(free.lift(x))
         improving = (residual < (1 - _LEAST_GAIN) * state.residual) & (norm(x - state.x) > eps)
-        return _Round(x, residual, improving | (state.number <= _FREE_ROUNDS + 1), state.number + 1)
+        improving |= sweep | (state.number <= _FREE_ROUNDS + 1)
+        unswept = jnp.where(sweep, state.x, state.unswept)
+        unswept_residual = jnp.where(sweep, state.residual, state.unswept_residual)
+        return _Round(x, residual, improving, state.number + 1, unswept, unswept_residual)
 
-    first = jnp.where(rounds > _FREE_ROUNDS + 1, jnp.int32(0), _FREE_ROUNDS)
+    x, unknown = pad_to_grid(model, x), jnp.full_like(model.scale, jnp.inf)
     last = lax.while_loop(
         lambda state: state.improving & (state.number < first + rounds),
         one_round,
-        _Round(
-            pad_to_grid(model, x), jnp.full_like(model.scale, jnp.inf), jnp.asarray(True), first
-        ),
+        _Round(x, unknown, jnp.asarray(True), first, x, unknown),
     )
-    box = last.x[tuple(slice(size) for size in model.shape)]
+    worse = last.residual > last.unswept_residual + 8 * eps
+    box = jnp.where(worse, last.unswept, last.x)[tuple(slice(size) for size in model.shape)]
     return box, (last.number - first) * STEPS_PER_ROUND
 
 
