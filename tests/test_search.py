@@ -119,7 +119,6 @@ def test_complex_centred_odd_and_incomplete_in_double(double):
     assert not result.x[:30].any() and not result.x[71:].any()
 
 
-@pytest.mark.heavy
 def test_faint_entries_are_kept_when_real_and_dropped_when_not():
     for family in ("paper", "wide"):
         x = jp.signals.sparse(5, 128, 12, batch=COUNT, family=family)
