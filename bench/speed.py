@@ -12,6 +12,7 @@ import jaxphase as jp
 from bench import baselines
 from bench.common import proportion, race, run_parts, sparse_batch, timed
 from jaxphase._arrays import take
+from jaxphase._transforms import choose
 
 SOLVER = jp.FISTAPH(jp.priors.L1(0.2))
 RESTARTS, STEPS = 1024, 300
@@ -19,7 +20,7 @@ RESTARTS, STEPS = 1024, 300
 
 def step_rate():
     square = jax.numpy.ones((2048, 2048))
-    peak = 2 * 2048**3 / race({"product": lambda: square @ square})["product"]
+    peak = 2 * 2048**3 / race({"product": lambda: square @ square}, 20)["product"]
     yield "matrix-product peak", {"gflops": peak / 1e9}
     for n in (128, 256, 1024):
         problem = take(sparse_batch(n, n, 12, 1)[0], 0)
@@ -37,15 +38,15 @@ def step_rate():
             "scipy, 1 worker": functools.partial(theirs, STEPS, 1),
             "scipy, all workers": functools.partial(theirs, STEPS, -1),
         }
-        times = race(contestants, rounds=7 if n < 1024 else 2)
+        times = race(contestants, rounds=20 if n < 1024 else 5)
         baseline = min(seconds for name, seconds in times.items() if "scipy" in name)
         figures = {
             "ns_per_step": {name: t / (RESTARTS * STEPS) * 1e9 for name, t in times.items()},
             "ratio": baseline / times["jaxphase"],
             "ratio_under_jit": baseline / times["jaxphase under jit"],
         }
-        if n == 128:  # Four products of 32 x 65 a step.
-            figures["share_of_peak"] = 4 * 2 * 32 * 65 * RESTARTS * STEPS / times["jaxphase"] / peak
+        operations = choose((n,), (n // 2,), real=True, wide=True).cost
+        figures["share_of_peak"] = operations * RESTARTS * STEPS / times["jaxphase"] / peak
         yield f"n = {n}", figures
 
 
@@ -76,7 +77,7 @@ def time_to_recovery(count=30):
 
 
 FRESH_PROCESS = """
-import json, resource, time, jax, numpy as np, jaxphase as jp
+import json, re, time, jax, numpy as np, jaxphase as jp
 rng = np.random.default_rng(0)
 def make(count):
     x = np.zeros((count, 128), np.float32)
@@ -88,7 +89,8 @@ for problem, options in {calls}:
     began = time.perf_counter()
     result = jax.block_until_ready(jp.solve(problem, **options))
     times.append(time.perf_counter() - began)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+# Unlike getrusage's peak, this one is not inherited from the parent.
+peak = int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]) / 1e6
 print(json.dumps(dict(seconds=times, peak_gb=peak, solved=float(result.solved.mean()))))
 """
 
