@@ -117,6 +117,18 @@ def beating_rrr():
         yield name, iterations_of(instance, relaxed, tuple(map(float, mean)), range(runs))
 
 
+def tuned_rrr():
+    """The fair rival of `beating_rrr`: RRR with the beta that is best on 140E."""
+    tuning, keys = load(data_folder(), "140E"), range(10_000, 10_100)
+    beta = min(
+        (0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0),
+        key=lambda beta: iterations_of(tuning, rrr_step, beta, keys, 1000)["mean"],
+    )
+    yield "beta", beta
+    for name, (_, runs) in PUBLISHED.items():
+        yield name, iterations_of(load(data_folder(), name), rrr_step, beta, range(runs))
+
+
 def step_rate(steps=1500):
     instance = load(data_folder(), "175M")
     half = np.asarray(instance.problem.amplitude, float)[:, :65]
@@ -153,4 +165,4 @@ def untuned():
 
 
 if __name__ == "__main__":
-    run_parts("crystals", __doc__, [iterations, beating_rrr, step_rate, untuned])
+    run_parts("crystals", __doc__, [iterations, beating_rrr, tuned_rrr, step_rate, untuned])
