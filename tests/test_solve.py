@@ -205,3 +205,23 @@ def test_lowers_for_cuda(solver, monkeypatch):
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
     assert "callback" not in text
+
+
+def equations(program):
+    program = getattr(program, "jaxpr", program)
+    for equation in program.eqns:
+        yield equation
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from equations(inner)
+
+
+@pytest.mark.parametrize("solver", [None, *EVERY], ids=name)
+def test_no_loop_condition_depends_on_rounding(solver):
+    """A mapped loop evaluates its condition twice, and never ends if the two disagree."""
+    program = jax.make_jaxpr(
+        lambda c: jp.solve(jp.problem(amplitude=c, support=24, sparsity=8), solver).x
+    )(np.ones(48, np.float32))
+    conditions = [e.params["cond_jaxpr"] for e in equations(program) if e.primitive.name == "while"]
+    made = {v.aval.dtype.kind for c in conditions for e in equations(c) for v in e.outvars}
+    assert conditions and not made & {"f", "c"}

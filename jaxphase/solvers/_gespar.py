@@ -107,11 +107,13 @@ def _gauss_newton(model: Model, state: State) -> tuple[Signal, Array]:
     # A shorter step counts as converged anyway, and all restarts wait for the longest search.
     smallest = jnp.maximum(_SMALLEST_MOVE / nonzero(norm(change)), 2.0**-_HALVINGS)
     value, smallest = model.intensity_misfit(x), jnp.where(state.finished, 1, smallest)
-    step_size = lax.while_loop(
-        lambda t: (model.intensity_misfit(x - direction * t) > value) & (t > smallest),
-        lambda t: t / 2,
-        jnp.minimum(2 * state.step_size, 1),
-    )
+
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        t = carry[0] / 2
+        return t, (model.intensity_misfit(x - direction * t) > value) & (t > smallest)
+
+    twice_first = 2 * jnp.minimum(2 * state.step_size, 1)
+    step_size = lax.while_loop(lambda carry: carry[1], halve, (twice_first, jnp.asarray(True)))[0]
     return x - direction * step_size, step_size
 
 
