@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxphase._arrays import nonzero, norm, select, times
 from jaxphase._model import Model, Signal, both_sides
 from jaxphase.solvers._base import Solver
+from jaxphase.solvers._line_search import halve_while
 
 _NEWTON_STEPS = 100
 _HALVINGS = 24
@@ -108,12 +109,10 @@ def _gauss_newton(model: Model, state: State) -> tuple[Signal, Array]:
     smallest = jnp.maximum(_SMALLEST_MOVE / nonzero(norm(change)), 2.0**-_HALVINGS)
     value, smallest = model.intensity_misfit(x), jnp.where(state.finished, 1, smallest)
 
-    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        t = carry[0] / 2
-        return t, (model.intensity_misfit(x - direction * t) > value) & (t > smallest)
+    def too_long(t: Array) -> Array:
+        return (model.intensity_misfit(x - direction * t) > value) & (t > smallest)
 
-    twice_first = 2 * jnp.minimum(2 * state.step_size, 1)
-    step_size = lax.while_loop(lambda carry: carry[1], halve, (twice_first, jnp.asarray(True)))[0]
+    step_size = halve_while(too_long, jnp.minimum(2 * state.step_size, 1))
     return x - direction * step_size, step_size
 
 

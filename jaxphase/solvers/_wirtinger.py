@@ -9,6 +9,7 @@ from jaxphase._arrays import inner, power, rescaled, times
 from jaxphase._model import Model, Signal
 from jaxphase.priors import Prior
 from jaxphase.solvers._base import Solver, never
+from jaxphase.solvers._line_search import halve_while
 
 _FIRST_STEP = 0.125
 _SMALLEST_STEP = 2.0**-60
@@ -55,15 +56,13 @@ class WirtingerFlow(Solver):
         # The misfit's own rounding error. Without it a converged run halves its step for ever.
         rounding = 2 * jnp.finfo(value.dtype).eps * (value + jnp.sqrt(value))
 
-        def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            t = carry[0] / 2
+        def too_long(t: Array) -> Array:
             x = self._move(model, state.x, gradient, t, k)
             move = x.box - state.x.box
             bound = value + inner(gradient, move) + jnp.sum(power(move)) / (2 * t)
-            return t, ~(model.intensity_misfit(x) <= bound + rounding) & (t > _SMALLEST_STEP)
+            return ~(model.intensity_misfit(x) <= bound + rounding) & (t > _SMALLEST_STEP)
 
-        first = jnp.minimum(4 * state.step_size, _LARGEST_STEP)
-        return lax.while_loop(lambda carry: carry[1], halve, (first, jnp.asarray(True)))[0]
+        return halve_while(too_long, jnp.minimum(2 * state.step_size, _LARGEST_STEP / 2))
 
     def estimate(self, model: Model, state: State, k: Array) -> Array:
         return state.x.box
