@@ -93,10 +93,14 @@ def iterations_of(instance, step, parameters, keys, most=MOST_STEPS):
     }
 
 
+def on_every_instance(step, parameters):
+    for name, (_, runs) in PUBLISHED.items():
+        yield name, iterations_of(load(data_folder(), name), step, parameters, range(runs))
+
+
 def iterations():
-    for name, (published, runs) in PUBLISHED.items():
-        figures = iterations_of(load(data_folder(), name), rrr_step, 0.5, range(runs))
-        yield name, figures | {"authors": published}
+    for name, figures in on_every_instance(rrr_step, 0.5):
+        yield name, figures | {"authors": PUBLISHED[name][0]}
 
 
 def beating_rrr():
@@ -112,9 +116,7 @@ def beating_rrr():
         elite = trials[np.argsort(costs)[:4]]
         mean, spread = elite.mean(0), 0.7 * spread + 0.3 * elite.std(0)
     yield "weights", mean.tolist()
-    for name, (_, runs) in PUBLISHED.items():
-        instance = load(data_folder(), name)
-        yield name, iterations_of(instance, relaxed, tuple(map(float, mean)), range(runs))
+    yield from on_every_instance(relaxed, tuple(map(float, mean)))
 
 
 def tuned_rrr():
@@ -125,8 +127,7 @@ def tuned_rrr():
         key=lambda beta: iterations_of(tuning, rrr_step, beta, keys, 1000)["mean"],
     )
     yield "beta", beta
-    for name, (_, runs) in PUBLISHED.items():
-        yield name, iterations_of(load(data_folder(), name), rrr_step, beta, range(runs))
+    yield from on_every_instance(rrr_step, beta)
 
 
 def step_rate(steps=1500):
