@@ -12,8 +12,8 @@ import numpy as np
 import scipy.stats
 
 import jaxphase as jp
-from jaxphase._atomic import atomic_path
-from jaxphase._parallel import core_count
+from jaxphase._core.atomic import atomic_path
+from jaxphase._engine.parallel import core_count
 
 RESULTS = Path(__file__).parent / "results"
 

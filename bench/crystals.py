@@ -10,8 +10,8 @@ import numpy as np
 import jaxphase as jp
 from bench import baselines
 from bench.common import data_folder, race, run_parts, timed
+from jaxphase._engine.parallel import map_on_threads
 from jaxphase._model import build_model, from_grid
-from jaxphase._parallel import map_on_threads
 from jaxphase.solvers._learned import State, relaxed_step
 
 # Mean iterations of the authors' program, and how many runs are made here.

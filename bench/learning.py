@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxphase as jp
 from bench.common import RESULTS, run_parts, sparse_batch, timed
-from jaxphase._arrays import take
+from jaxphase._core.arrays import take
 from jaxphase.priors import L0, L1
 
 STEPS = 32

@@ -14,7 +14,7 @@ import scipy.stats
 
 import jaxphase as jp
 from bench.common import RESULTS, machine, proportion, read_json, sparse_batch, timed, write_json
-from jaxphase._arrays import take
+from jaxphase._core.arrays import take
 from jaxphase.priors import L0, L1
 
 FULL = {

@@ -4,7 +4,7 @@ import numpy as np
 
 import jaxphase as jp
 from bench.common import proportion, run_parts, sparse_batch, timed
-from jaxphase._arrays import take
+from jaxphase._core.arrays import take
 
 # No schedule or constant was tuned on keys from here up.
 FIRST_KEY = 150_000

@@ -11,8 +11,8 @@ import numpy as np
 import jaxphase as jp
 from bench import baselines
 from bench.common import proportion, race, run_parts, sparse_batch, timed
-from jaxphase._arrays import take
-from jaxphase._transforms import choose
+from jaxphase._core.arrays import take
+from jaxphase.operators._dft import choose
 
 SOLVER = jp.FISTAPH(jp.priors.L1(0.2))
 RESTARTS, STEPS = 1024, 300

@@ -13,9 +13,9 @@ import numpy as np
 import optax
 
 import jaxphase as jp
-from jaxphase._search.sparse import Explorer
+from jaxphase._recipes.sparse import Explorer
 
-FOLDER = Path(jp.__file__).parent / "_schedules"
+FOLDER = Path(jp.__file__).parent / "_recipes" / "trained"
 STEPS, UPDATES = 256, 300
 # The families to train on, their sparsity, and the slope beyond the knee to start from.
 RECIPES = {

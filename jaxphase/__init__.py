@@ -1,13 +1,13 @@
 """Recover a signal or image from the magnitudes of its Fourier transform, in JAX."""
 
 from jaxphase import diagnostics, files, imaging, metrics, plot, priors, signals, solvers
+from jaxphase._core.archive import load, save
+from jaxphase._core.status import Status
+from jaxphase._engine.loops import Unrolled, unroll
+from jaxphase._engine.result import Result
 from jaxphase._learn import Learned, learn
-from jaxphase._loops import Unrolled, unroll
-from jaxphase._problem import Problem, problem
-from jaxphase._result import Result
-from jaxphase._search.solve import solve
-from jaxphase._status import Status
-from jaxphase._storage import load, save
+from jaxphase._problems.problem import Problem, problem
+from jaxphase._recipes.solve import solve
 from jaxphase._version import __version__
 from jaxphase.solvers import (
     FISTAPH,

@@ -9,12 +9,22 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxphase import _transforms
-from jaxphase._arrays import Shape, count, mirror, nonzero, norm, rescaled, root, times, wide_norm
-from jaxphase._problem import Problem, has_support
-from jaxphase._pytree import Node, at_step, map_schedules, static
-from jaxphase._selection import keep_largest
-from jaxphase._transforms import Spectrum, Transform
+from jaxphase._core.arrays import (
+    Shape,
+    count,
+    mirror,
+    nonzero,
+    norm,
+    rescaled,
+    root,
+    times,
+    wide_norm,
+)
+from jaxphase._core.pytree import Node, at_step, map_schedules, static
+from jaxphase._core.selection import keep_largest
+from jaxphase._problems.problem import Problem, has_support
+from jaxphase.operators import _dft
+from jaxphase.operators._dft import Spectrum, Transform
 from jaxphase.priors import Prior
 
 
@@ -223,7 +233,7 @@ def build_model(
 ) -> Model:
     """The model of one problem. `whole_grid` makes the box the grid, in the user's layout."""
     box = problem.grid if whole_grid else problem._box
-    transform = transform or _transforms.choose(problem.grid, box, problem.real, wide)
+    transform = transform or _dft.choose(problem.grid, box, problem.real, wide)
     amplitude, measured = uncentered(problem)
     scale = data_scale(problem)
     amplitudes = both_sides(transform, amplitude / scale)

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._arrays import norm, power, times
+from jaxphase._core.arrays import norm, power, times
 from jaxphase._model import Model, build_model, from_grid, to_grid
-from jaxphase._problem import Problem, flatten_batch, require_problem
-from jaxphase._starts import signal_dtype
+from jaxphase._problems.problem import Problem, flatten_batch, require_problem
+from jaxphase._problems.starts import signal_dtype
 from jaxphase.priors import Prior
 from jaxphase.solvers._base import needs_whole_grid
 

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxphase import metrics
-from jaxphase._arrays import as_count, as_key, mirror
-from jaxphase._filters import blur
+from jaxphase._core.arrays import as_count, as_key, mirror
+from jaxphase._core.filters import blur
 from jaxphase._model import data_scale, uncentered
-from jaxphase._problem import Problem, require_problem
-from jaxphase._search.solve import solve
-from jaxphase._support import as_mask
-from jaxphase._transforms.base import fftn
+from jaxphase._problems.problem import Problem, require_problem
+from jaxphase._problems.support import as_mask
+from jaxphase._recipes.solve import solve
+from jaxphase.operators._dft.base import fftn
 from jaxphase.solvers import Solver
 
 __all__ = [

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._arrays import mirror, nonzero, norm, times, wide_norm
-from jaxphase._transforms.base import fftn
+from jaxphase._core.arrays import mirror, nonzero, norm, times, wide_norm
+from jaxphase.operators._dft.base import fftn
 
 __all__ = ["align", "correlation", "recovered", "relative_error"]
 

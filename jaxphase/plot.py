@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from jaxphase import metrics
-from jaxphase._extras import require
-from jaxphase._problem import Problem
-from jaxphase._pytree import schedules as _schedules
-from jaxphase._result import Result
-from jaxphase._support import bounding_box
+from jaxphase._core.extras import require
+from jaxphase._core.pytree import schedules as _schedules
+from jaxphase._engine.result import Result
+from jaxphase._problems.problem import Problem
+from jaxphase._problems.support import bounding_box
 from jaxphase.imaging import PRTF
 
 __all__ = ["convergence", "prtf", "reconstruction", "restarts", "schedules", "signal"]

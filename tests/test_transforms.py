@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 import jaxphase as jp
-from jaxphase import _transforms
+from jaxphase._core.selection import _by_bisection, _by_top_k
 from jaxphase._model import build_model, from_grid
-from jaxphase._selection import _by_bisection, _by_top_k
+from jaxphase.operators import _dft
 from tests import reference
 from tests.cases import random_signal
 
@@ -25,9 +25,9 @@ SHAPES = [
 
 
 def choices(grid, box, real):
-    kinds = [_transforms.WholeFFT, _transforms.PrunedFFT]
+    kinds = [_dft.WholeFFT, _transforms.PrunedFFT]
     if real and len(grid) == 1:
-        kinds += [_transforms.FoldedDFT, _transforms.FactoredDFT]
+        kinds += [_dft.FoldedDFT, _transforms.FactoredDFT]
     return [kind(grid, box, real) for kind in kinds]
 
 
@@ -61,11 +61,11 @@ def test_every_transform_projects_like_numpy(double, grid, box, real):
 
 
 def test_the_choice_follows_the_size():
-    chosen = [type(_transforms.choose((n,), (n // 2,), True)).__name__ for n in (128, 256, 4096)]
+    chosen = [type(_dft.choose((n,), (n // 2,), True)).__name__ for n in (128, 256, 4096)]
     assert chosen == ["FoldedDFT", "FactoredDFT", "WholeFFT"]
-    wide = [_transforms.choose((n,), (n // 2,), True, True) for n in (61, 1024, 1021, 2**14)]
+    wide = [_dft.choose((n,), (n // 2,), True, True) for n in (61, 1024, 1021, 2**14)]
     assert [type(t).__name__ for t in wide] == ["FoldedDFT", "FactoredDFT", "WholeFFT", "WholeFFT"]
-    assert isinstance(_transforms.choose((64, 64), (16, 16), False), _transforms.PrunedFFT)
+    assert isinstance(_dft.choose((64, 64), (16, 16), False), _transforms.PrunedFFT)
 
 
 @pytest.mark.parametrize("select", [_by_bisection, _by_top_k])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import jaxphase as jp
-from jaxphase._checks import warn
+from jaxphase._core.warn import warn
 from jaxphase.files._read import mask_from, read_contents
 from jaxphase.files._request import DEFAULT_MAX_BYTES, Request
 

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 import jaxphase as jp
-from jaxphase._arrays import take
 from jaxphase._cli import inputs, outputs
-from jaxphase._parallel import to_host
-from jaxphase._problem import flatten_batch
+from jaxphase._core.arrays import take
+from jaxphase._engine.parallel import to_host
+from jaxphase._problems.problem import flatten_batch
 from jaxphase.files._read import read_contents
 
 _BATCH = 32

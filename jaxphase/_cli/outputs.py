@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from jaxphase._atomic import atomic_path
-from jaxphase._extras import require
+from jaxphase._core.atomic import atomic_path
+from jaxphase._core.extras import require
 
 
 def say(message: str) -> None:

@@ -12,11 +12,11 @@ import jax
 import numpy as np
 
 import jaxphase as jp
-from jaxphase._arrays import as_count, take
 from jaxphase._cli import inputs, outputs, stacks
-from jaxphase._extras import require
-from jaxphase._pytree import schedules
-from jaxphase._storage import write_archive
+from jaxphase._core.archive import write_archive
+from jaxphase._core.arrays import as_count, take
+from jaxphase._core.extras import require
+from jaxphase._core.pytree import schedules
 
 _WITH_PRIOR = {"fienup": jp.Fienup, "fistaph": jp.FISTAPH, "wirtinger": jp.WirtingerFlow}
 _PLAIN = {

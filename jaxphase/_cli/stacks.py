@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 import jaxphase as jp
-from jaxphase._arrays import take
-from jaxphase._parallel import to_host
-from jaxphase._problem import flatten_batch
-from jaxphase._progress import Progress
+from jaxphase._core.arrays import take
+from jaxphase._core.progress import Progress
+from jaxphase._engine.parallel import to_host
+from jaxphase._problems.problem import flatten_batch
 
 _CHUNK_SAMPLES = 2**13
 

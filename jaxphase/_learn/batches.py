@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxphase import _parallel
-from jaxphase._arrays import take
+from jaxphase._core.arrays import take
+from jaxphase._core.status import Status
+from jaxphase._engine import parallel
 from jaxphase._learn.objective import Example, Objective
-from jaxphase._problem import Problem, flatten_batch
-from jaxphase._starts import signal_dtype
-from jaxphase._status import Status
+from jaxphase._problems.problem import Problem, flatten_batch
+from jaxphase._problems.starts import signal_dtype
 
 # Samples of the grid, over all runs of a slice, that suit one CPU core's cache.
 _SLICE_SAMPLES = 2**15
@@ -40,7 +40,7 @@ def draw(sample: Callable[[Array], Any], key: Array) -> Example:
                 f"finite and shaped like the data, {problem.amplitude.shape}."
             )
         truth = np.asarray(truth).astype(signal_dtype(problem)).reshape(-1, *problem.grid)
-    problem = flatten_batch(_parallel.to_host(problem))
+    problem = flatten_batch(parallel.to_host(problem))
     if not problem._valid.all():
         raise ValueError(f"sample(key) returned a bad problem: {Status.BAD_INPUT.message}")
     keys = jax.random.key_data(jax.random.split(start_key, problem.batch[0]))
@@ -56,18 +56,18 @@ def evaluate(
 ) -> Any:
     """`function`'s outputs for every example, on all cores or on the mesh."""
     total = len(examples.key)
-    samples = _SLICE_SAMPLES * (1 if _parallel.on_cpu() else 256)
+    samples = _SLICE_SAMPLES * (1 if parallel.on_cpu() else 256)
     width = min(total, max(1, samples // (objective.restarts * math.prod(examples.problem.grid))))
     slices = -(-total // width)
     slices += 0 if mesh is None else -slices % mesh.size
     rows = np.minimum(np.arange(slices * width), total - 1).reshape(slices, width)
     shared = objective, offsets
     if mesh is not None:
-        outputs = _parallel.map_on_mesh(function, shared, take(examples, rows), mesh)
+        outputs = parallel.map_on_mesh(function, shared, take(examples, rows), mesh)
     else:
-        outputs = _parallel.stack(
-            _parallel.map_on_threads(
-                lambda own, _: _parallel.call(_jitted(function), shared, take(examples, own)), rows
+        outputs = parallel.stack(
+            parallel.map_on_threads(
+                lambda own, _: parallel.call(_jitted(function), shared, take(examples, own)), rows
             )
         )
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:total], outputs)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._arrays import nonzero
+from jaxphase._core.arrays import nonzero
+from jaxphase._core.pytree import Node, static
+from jaxphase._engine.loops import scan_steps
 from jaxphase._learn.parameters import Coordinates
-from jaxphase._loops import scan_steps
 from jaxphase._model import build_model, random_start, to_grid
-from jaxphase._problem import Problem
-from jaxphase._pytree import Node, static
+from jaxphase._problems.problem import Problem
 from jaxphase.metrics import relative_error
 from jaxphase.solvers import Solver
 from jaxphase.solvers._base import needs_whole_grid

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxphase._core.pytree import map_schedules, nodes
 from jaxphase._model import data_scale
-from jaxphase._problem import Problem
-from jaxphase._pytree import map_schedules, nodes
+from jaxphase._problems.problem import Problem
 from jaxphase.priors import L0Penalty
 from jaxphase.solvers import Solver
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._pytree import Node, map_schedules, schedules, static
+from jaxphase._core.pytree import Node, map_schedules, schedules, static
 from jaxphase.solvers import Solver
 
 # Where, as fractions of the run, a schedule may bend. The last steps differ most from the rest.

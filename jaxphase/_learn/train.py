@@ -11,17 +11,17 @@ import optax
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxphase import _parallel
-from jaxphase._arrays import as_count, as_key
-from jaxphase._atomic import PathLike
+from jaxphase._core.archive import load, save
+from jaxphase._core.arrays import as_count, as_key
+from jaxphase._core.atomic import PathLike
+from jaxphase._core.progress import Progress
+from jaxphase._core.pytree import Node, schedules
+from jaxphase._engine import parallel
 from jaxphase._learn import objective as losses
 from jaxphase._learn.batches import draw, evaluate
 from jaxphase._learn.objective import Example, Loss, Objective
 from jaxphase._learn.openings import bolder_solvers, rescaled_solvers
 from jaxphase._learn.parameters import Coordinates, make_basis, trained_names
-from jaxphase._progress import Progress
-from jaxphase._pytree import Node, schedules
-from jaxphase._storage import load, save
 from jaxphase.solvers import Solver
 from jaxphase.solvers._base import require_solver
 
@@ -94,7 +94,7 @@ def learn(
         mesh: shard each batch over these devices.
     """
     require_solver(solver)
-    _parallel.require_mesh(mesh)
+    parallel.require_mesh(mesh)
     if not callable(sample):
         raise TypeError("sample must be a function from a key to a batch of problems.")
     if method not in _GRADIENTS:

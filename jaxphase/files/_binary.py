@@ -6,7 +6,7 @@ from typing import IO
 
 import numpy as np
 
-from jaxphase._extras import require
+from jaxphase._core.extras import require
 from jaxphase.files._request import Contents, Entry, Request
 
 _MATLAB_NUMBERS = {"double": 8, "single": 4, "logical": 1} | {

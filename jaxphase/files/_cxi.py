@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxphase._atomic import PathLike, atomic_path
-from jaxphase._extras import require
-from jaxphase._problem import Problem
-from jaxphase._result import Result
+from jaxphase._core.atomic import PathLike, atomic_path
+from jaxphase._core.extras import require
+from jaxphase._engine.result import Result
+from jaxphase._problems.problem import Problem
 from jaxphase._version import __version__
 from jaxphase.files._request import Entry, Request
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxphase._extras import require
+from jaxphase._core.extras import require
 from jaxphase.files._cxi import find_mask, main_datasets
 from jaxphase.files._request import Contents, Entry, Request
 

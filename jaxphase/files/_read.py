@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from jaxphase._atomic import PathLike
+from jaxphase._core.atomic import PathLike
 from jaxphase.files import _binary, _hdf5, _text
 from jaxphase.files._request import DEFAULT_MAX_BYTES, Contents, FileError, Request
 

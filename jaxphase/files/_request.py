@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxphase._arrays import Shape
+from jaxphase._core.arrays import Shape
 
 DEFAULT_MAX_BYTES = 2_000_000_000
 _LISTED = 12

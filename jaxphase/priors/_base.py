@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxphase._pytree import Node, Schedule, schedule, static
+from jaxphase._core.pytree import Node, Schedule, schedule, static
 
 Projection = Callable[[Array], Array]
 

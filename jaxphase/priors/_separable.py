@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxphase._arrays import as_count, count, is_concrete, modulus, nonzero, times
-from jaxphase._pytree import Schedule, schedule, static
-from jaxphase._selection import keep_largest
-from jaxphase._support import as_mask
+from jaxphase._core.arrays import as_count, count, is_concrete, modulus, nonzero, times
+from jaxphase._core.pytree import Schedule, schedule, static
+from jaxphase._core.selection import keep_largest
+from jaxphase._problems.support import as_mask
 from jaxphase.priors._base import Prior, as_signal, weight
 
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxphase._arrays import as_count, nonzero, power, root, times, wide_norm
-from jaxphase._pytree import Schedule, schedule, static
+from jaxphase._core.arrays import as_count, nonzero, power, root, times, wide_norm
+from jaxphase._core.pytree import Schedule, schedule, static
 from jaxphase.priors._base import Prior, Projection, as_signal, weight
 
 

@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxphase._arrays import norm
+from jaxphase._core.arrays import norm
+from jaxphase._core.pytree import Node, nodes
 from jaxphase._model import Model, Signal
-from jaxphase._pytree import Node, nodes
 from jaxphase.priors import InBasis, Prior
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._arrays import nonzero, norm, select, times
+from jaxphase._core.arrays import nonzero, norm, select, times
 from jaxphase._model import Model, Signal, both_sides
 from jaxphase.solvers._base import Solver
 from jaxphase.solvers._line_search import halve_while

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._arrays import nonzero
+from jaxphase._core.arrays import nonzero
 from jaxphase._model import Model, Signal
 from jaxphase.solvers._base import Wrapper
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from jax import Array
 
+from jaxphase._core.pytree import Schedule, at_step, schedule
 from jaxphase._model import Model, Signal
-from jaxphase._pytree import Schedule, at_step, schedule
 from jaxphase.solvers._base import Wrapper
 
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._arrays import as_count, count, nonzero
-from jaxphase._filters import blur
+from jaxphase._core.arrays import as_count, count, nonzero
+from jaxphase._core.filters import blur
+from jaxphase._core.pytree import Schedule, at_step, schedule, static
+from jaxphase._core.selection import largest
 from jaxphase._model import Model, Signal
-from jaxphase._pytree import Schedule, at_step, schedule, static
-from jaxphase._selection import largest
 from jaxphase.solvers._base import Wrapper
 
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._arrays import modulus, nonzero, norm, times
-from jaxphase._filters import blur
+from jaxphase._core.arrays import modulus, nonzero, norm, times
+from jaxphase._core.filters import blur
+from jaxphase._core.pytree import Schedule, at_step, schedule
 from jaxphase._model import Model, Signal
-from jaxphase._pytree import Schedule, at_step, schedule
 from jaxphase.solvers import _learned
 from jaxphase.solvers._base import Solver
 from jaxphase.solvers._shrinkwrap import typical_level

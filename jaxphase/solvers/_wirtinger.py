@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._arrays import inner, power, rescaled, times
+from jaxphase._core.arrays import inner, power, rescaled, times
 from jaxphase._model import Model, Signal
 from jaxphase.priors import Prior
 from jaxphase.solvers._base import Solver, never

@@ -1,0 +1,1 @@
+"""Pytrees, schedules, array helpers, and the machine and its files."""

@@ -1,0 +1,171 @@
+"""`save` and `load`: a JSON description and plain arrays in one .npz file."""
+
+import dataclasses
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxphase._core.arrays import is_concrete
+from jaxphase._core.atomic import PathLike, atomic_path
+from jaxphase._core.memory import require_memory
+from jaxphase._core.pytree import Node
+from jaxphase._version import __version__
+
+FORMAT_VERSION = 1
+_HEADER = "jaxphase"
+
+
+def save(path: PathLike, obj: Any) -> None:
+    """Write a solver, prior, problem or result to exactly `path`, atomically and without pickle.
+
+    Tuples, lists and string-keyed dicts of those, of arrays and of numbers work too.
+    """
+    write_archive(path, obj, {})
+
+
+def write_archive(path: PathLike, obj: Any, extras: dict[str, Any]) -> None:
+    """`save`, with `extras` as further entries for readers that use plain `np.load`."""
+    if not is_concrete(obj):
+        raise TypeError("cannot save traced values; call save outside jit, grad and vmap.")
+    arrays = dict(extras)
+    tree = _encode(obj, "", arrays)
+    header = json.dumps({"format": FORMAT_VERSION, "written_by": __version__, "tree": tree})
+    with atomic_path(path) as temporary, open(temporary, "wb") as file:
+        np.savez(file, allow_pickle=False, **{_HEADER: np.array(header)}, **arrays)
+
+
+def _class_name(cls: type) -> str:
+    # The library's classes are named without their module, which is private and may move.
+    own = cls.__module__.partition(".")[0] == "jaxphase"
+    return cls.__name__ if own else f"{cls.__module__}.{cls.__qualname__}"
+
+
+def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
+    def child(key: Any, item: Any) -> Any:
+        return _encode(item, f"{name}.{key}" if name else str(key), arrays)
+
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        keyed = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        entry = name or "array"
+        while entry in arrays or entry in (_HEADER, "file", "allow_pickle"):
+            entry += "_"
+        arrays[entry] = np.asarray(jax.random.key_data(jnp.asarray(value)) if keyed else value)
+        if arrays[entry].dtype.kind not in "biufc":
+            raise TypeError(f"cannot save {name or 'the array'}, of dtype {value.dtype}; cast it.")
+        kind = "key" if keyed else "jax" if isinstance(value, jax.Array) else "numpy"
+        return {kind: entry}
+    if isinstance(value, Node):
+        fields = {f.name: child(f.name, getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"class": _class_name(type(value)), "fields": fields}
+    if type(value) in (tuple, list):
+        return {type(value).__name__: [child(i, item) for i, item in enumerate(value)]}
+    if type(value) is dict and all(isinstance(key, str) for key in value):
+        return {"dict": {key: child(key, item) for key, item in value.items()}}
+    raise TypeError(
+        f"cannot save {name or 'this'}: a {type(value).__name__} is not data. To save a prior "
+        "with its own function, subclass jaxphase.priors.Prior instead."
+    )
+
+
+def load(path: PathLike) -> Any:
+    """Read what `save` wrote. No code is run: your own classes must already be imported."""
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                size = sum(entry.file_size for entry in archive.infolist())
+                require_memory(size, f"loading {path}", "use a larger machine")
+                if f"{_HEADER}.npy" not in archive.namelist():
+                    raise _Refusal("is an archive that jaxphase did not write; try np.load")
+                header = json.loads(str(_read_entry(archive, _HEADER)))
+                if header["format"] > FORMAT_VERSION:
+                    raise _Refusal(
+                        f"has format version {header['format']}, newer than the {FORMAT_VERSION} "
+                        f"that jaxphase {__version__} reads; upgrade jaxphase"
+                    )
+                return _decode(header["tree"], archive)
+        except _Refusal as refusal:
+            raise ValueError(f"{path} {refusal}.") from None
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            KeyError,
+            TypeError,
+            ValueError,
+            AttributeError,
+            RuntimeError,
+        ) as error:
+            raise ValueError(
+                f"{path} is truncated, damaged or not a jaxphase file ({error}); "
+                "load reads only what jaxphase.save wrote."
+            ) from error
+
+
+class _Refusal(Exception):
+    """A readable file that this release must not interpret."""
+
+
+def _read_entry(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as entry:
+        np.lib.format.read_magic(entry)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(entry)
+        if math.prod(shape) * dtype.itemsize > archive.getinfo(f"{name}.npy").file_size:
+            raise EOFError(f"{name} is shorter than it claims")
+        entry.seek(0)
+        return np.lib.format.read_array(entry, allow_pickle=False)
+
+
+def _subclasses(cls: Any) -> Iterator[type]:
+    for subclass in cls.__subclasses__():
+        yield subclass
+        yield from _subclasses(subclass)
+
+
+def _decode(tree: Any, archive: zipfile.ZipFile) -> Any:
+    match tree:
+        case {"numpy": name}:
+            return _read_entry(archive, name)
+        case {"jax": name}:
+            array = _read_entry(archive, name)
+            # Without x64, JAX would round double precision away.
+            fits = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+            return jax.device_put(array) if fits else array
+        case {"key": name}:
+            return jax.random.wrap_key_data(jnp.asarray(_read_entry(archive, name)))
+        case {"tuple": items}:
+            return tuple(_decode(item, archive) for item in items)
+        case {"list": items}:
+            return [_decode(item, archive) for item in items]
+        case {"dict": items}:
+            return {key: _decode(item, archive) for key, item in items.items()}
+        case {"class": name, "fields": fields}:
+            # The last definition wins, as when a notebook cell runs twice.
+            known = {_class_name(cls): cls for cls in _subclasses(Node)}
+            if name not in known:
+                raise _Refusal(f"holds a {name}, which is not defined; import it, then load")
+            return _rebuild(known[name], {k: _decode(v, archive) for k, v in fields.items()})
+        case dict() | list():
+            raise KeyError("unknown entry")
+    return tree
+
+
+def _rebuild(cls: type, values: dict[str, Any]) -> Any:
+    """Without the constructor, whose checks are for one solver: a saved sweep has more axes."""
+    node: Any = object.__new__(cls)
+    for field in dataclasses.fields(cls):
+        vars(node)[field.name] = values.pop(field.name, field.default)
+        if vars(node)[field.name] is dataclasses.MISSING:
+            raise KeyError(field.name)
+    if values:
+        raise _Refusal(f"gives {cls.__name__} unknown fields {list(values)}; upgrade jaxphase")
+    return node

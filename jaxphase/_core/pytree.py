@@ -1,0 +1,156 @@
+"""Frozen dataclasses that are pytrees, and the hyperparameter schedules inside them."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxphase._core.arrays import is_concrete, namespace
+
+Schedule = ArrayLike | list[float] | tuple[float, ...]
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Declare a hashable field that is no leaf: changing it compiles anew."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def schedule(default: Any = dataclasses.MISSING, *, nonnegative: bool = False) -> Any:
+    """Declare a real hyperparameter: a scalar, or an array with one entry a step.
+
+    Schedules are checked on construction and trained by `learn`, which keeps the
+    `nonnegative` ones positive.
+    """
+    metadata = {"schedule": True, "nonnegative": nonnegative}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+class Node:
+    """Subclasses become frozen dataclasses, registered as pytrees."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        fields = dataclasses.fields(cls)
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        leaves = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
+            return children, tuple(getattr(node, name) for name in fixed)
+
+        def unflatten(values: tuple[Any, ...], children: Any) -> Node:
+            # JAX rebuilds trees around placeholders and gradients, which no check should see.
+            node = object.__new__(cls)
+            vars(node).update(zip(fixed + leaves, (*values, *children), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __post_init__(self) -> None:
+        for field in _schedule_fields(self):
+            value = getattr(self, field.name)
+            if value is not None or field.default is not None:
+                vars(self)[field.name] = _checked_schedule(type(self).__name__, field, value)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def __repr__(self) -> str:
+        shown = (f"{f.name}={_brief(getattr(self, f.name))}" for f in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _brief(value: Any) -> str:
+    if not isinstance(value, np.ndarray | jax.Array) or not is_concrete(value):
+        return repr(value)
+    if value.ndim == 0:
+        return f"{value.item():.4g}"
+    if value.ndim == 1 and value.size and value.dtype.kind == "f":
+        ends = np.asarray(value)[[0, -1]]
+        return f"<{value.size} values: {ends[0]:.3g} to {ends[1]:.3g}>"
+    return f"<{value.dtype} {value.shape}>"
+
+
+def _schedule_fields(node: Node) -> list[dataclasses.Field]:
+    return [field for field in dataclasses.fields(node) if field.metadata.get("schedule")]
+
+
+def _checked_schedule(owner: str, field: dataclasses.Field, value: Any) -> Any:
+    name = f"{owner}'s {field.name}" + (" (lambda)" if field.name == "lam" else "")
+    concrete = is_concrete(value)
+    array = np.asarray(value) if concrete else jnp.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(
+            f"{name} must be real, not {value!r}; pass a number, or an array with one entry a step."
+        )
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(
+            f"{name} has shape {array.shape}; pass a number, or a 1-D array with one entry a "
+            "step, and use jax.vmap to sweep it."
+        )
+    if not concrete:
+        return array
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or inf; pass finite values.")
+    if field.metadata["nonnegative"] and (array < 0).any():
+        raise ValueError(f"{name} is negative ({array.min():g}); pass values of 0 or more.")
+    if isinstance(value, jax.Array) and array.dtype.kind == "f":
+        return value
+    return float(array) if array.ndim == 0 else array.astype(float)
+
+
+def at_step(values: Schedule, k: ArrayLike, like: Array) -> Array:
+    """Entry `k` of a schedule, in the real dtype of `like`. The last entry holds from then on."""
+    array = jnp.asarray(values, like.real.dtype)
+    return array if array.ndim == 0 else array[jnp.minimum(k, len(array) - 1)]
+
+
+def map_schedules(visit: Callable[[str, Any, bool], Any], tree: Any, path: str = "") -> Any:
+    """Replace every schedule by `visit(dotted_path, value, nonnegative)`, unchecked."""
+    if type(tree) is tuple:
+        return tuple(map_schedules(visit, item, f"{path}{i}.") for i, item in enumerate(tree))
+    if not isinstance(tree, Node):
+        return tree
+    copy = object.__new__(type(tree))
+    for field in dataclasses.fields(tree):
+        value = getattr(tree, field.name)
+        if field.metadata.get("schedule") and value is not None:
+            value = visit(path + field.name, value, field.metadata["nonnegative"])
+        elif not field.metadata.get("static"):
+            value = map_schedules(visit, value, f"{path}{field.name}.")
+        vars(copy)[field.name] = value
+    return copy
+
+
+def schedules(tree: Any) -> dict[str, tuple[Any, bool]]:
+    """Every schedule by dotted path, with whether it must be non-negative."""
+    found: dict[str, tuple[Any, bool]] = {}
+    map_schedules(lambda path, value, sign: found.setdefault(path, (value, sign)), tree)
+    return found
+
+
+def schedules_valid(tree: Any) -> Any:
+    """The constructors' check of values, for schedules that were traced or trained."""
+    xp, valid = namespace(tree), True
+    for value, nonnegative in schedules(tree).values():
+        valid &= xp.all(xp.isfinite(value) & ((xp.asarray(value) >= 0) | (not nonnegative)))
+    return valid
+
+
+def nodes(tree: Any) -> Iterator[Node]:
+    """Every `Node` in a tree of nodes and tuples, outermost first."""
+    if isinstance(tree, Node):
+        yield tree
+        tree = tuple(vars(tree).values())
+    if type(tree) is tuple:
+        for item in tree:
+            yield from nodes(item)

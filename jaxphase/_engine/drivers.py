@@ -1,0 +1,199 @@
+"""Run the queue to its end: from the host, on all cores, or inside one traced program."""
+
+import functools
+import math
+import threading
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+
+from jaxphase._core.arrays import take
+from jaxphase._core.progress import Progress
+from jaxphase._engine import parallel, queue
+from jaxphase._engine.layout import Layout, lay_out
+from jaxphase._engine.loops import Lanes
+from jaxphase._engine.plan import Candidate, Plan, Work, run_whole
+from jaxphase._engine.queue import Group, Standing
+
+# The first stretch between looks for an interrupt, in samples times steps; later ones are timed.
+_FIRST_STRETCH = 2**24
+_STRETCH_SECONDS = 0.2
+
+
+class Stage(NamedTuple):
+    """Stages run in turn, each on the problems that the ones before left unsolved."""
+
+    plan: Plan
+    layout: Layout
+
+
+def _opening(xp: Any, best: Candidate, recorded: int) -> Standing:
+    size = len(best.final)
+    residuals = xp.full((size, recorded), np.inf, best.residual.dtype) if recorded else None
+    return Standing(best, xp.zeros(size, np.int32), residuals)
+
+
+def _split(work: Work, layout: Layout) -> Work:
+    return jax.tree.map(lambda a: a.reshape(layout.slices, layout.teams, *a.shape[1:]), work)
+
+
+def _join(outcome: Any) -> Any:
+    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), outcome)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def run_traced(
+    plans: tuple[Plan, ...],
+    everything: Group,
+    attempts: tuple[int, ...],
+    recorded: int,
+    mesh: Mesh | None,
+) -> tuple[Candidate, Any]:
+    """The best candidates, and the restarts' residuals, of a flat batch.
+
+    Under `vmap`, mapped problems join the batch. A mapped `while_loop` would instead keep every
+    problem running until the hardest is done.
+    """
+    run = functools.partial(_run_groups, attempts=attempts, recorded=recorded, mesh=mesh)
+    mappable = jax.custom_batching.custom_vmap(lambda plans, group: run(plans, group))
+
+    @mappable.def_vmap
+    def mapped(size: int, batched: Any, plans: Any, group: Group) -> Any:
+        def stretch(leaf: jax.Array, has_axis: bool) -> jax.Array:
+            return leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+        group = jax.tree.map(stretch, group, batched[1])
+        if not any(jax.tree.leaves(batched[0])):
+            outputs = jax.tree.map(
+                lambda leaf: leaf.reshape(size, -1, *leaf.shape[1:]), mappable(plans, _join(group))
+            )
+        else:
+            both = jax.tree.map(stretch, plans, batched[0]), group
+            in_turn = plans[0].untuned or mesh is not None
+            outputs = lax.map(lambda one: run(*one), both) if in_turn else jax.vmap(run)(*both)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return mappable(plans, everything)
+
+
+def _run_groups(
+    plans: tuple[Plan, ...],
+    everything: Group,
+    attempts: tuple[int, ...],
+    recorded: int,
+    mesh: Mesh | None,
+) -> tuple[Candidate, Any]:
+    pairs = zip(plans, attempts, strict=True)
+    layouts = [lay_out(everything.problems, plan, count, mesh, True) for plan, count in pairs]
+    (total,), size = everything.problems.batch, max(layout.group for layout in layouts)
+
+    def run_stage(plan: Plan, layout: Layout, group: Group, standing: Standing) -> Standing:
+        def attempt(standing: Standing) -> tuple[Work, Any, Any]:
+            work, rows = queue.assign(jnp, plan, group, standing, layout.slices * layout.teams)
+            return (
+                work,
+                rows,
+                _join(parallel.map_slices(run_whole, plan, _split(work, layout), mesh)),
+            )
+
+        if not plan.untuned:
+            like = jax.eval_shape(attempt, standing)[2][0]
+            standing = standing._replace(best=queue.with_state(jnp, standing.best, like))
+        return lax.while_loop(
+            lambda now: queue.unfinished(plan, now).any(),
+            lambda now: queue.merge(jnp, plan, now, *attempt(now)),
+            standing,
+        )
+
+    def run_group(rows: jax.Array) -> tuple[Candidate, Any]:
+        group = take(everything, jnp.minimum(rows, total - 1))
+        best = queue.no_candidates(jnp, group.problems)._replace(final=rows >= total)
+        for plan, layout in zip(plans, layouts, strict=True):
+            best, _, residuals = run_stage(plan, layout, group, _opening(jnp, best, recorded))
+        return best, residuals
+
+    rows = jnp.arange(total + -total % size, dtype=jnp.int32).reshape(-1, size)
+    return take(_join(lax.map(run_group, rows)), slice(total))
+
+
+def run_on_host(
+    stages: Sequence[Stage], everything: Group, recorded: int, mesh: Mesh | None, show: bool
+) -> tuple[Candidate, Any]:
+    """`run_traced`'s answer, with every core busy, progress reports, and prompt interrupts."""
+    (total,), size = everything.problems.batch, max(stage.layout.group for stage in stages)
+    report, finished = Progress("solve", show), []
+    for first in range(0, total, size):
+        group = take(everything, slice(first, first + size))
+        best = queue.no_candidates(np, group.problems)
+        for number, (plan, layout) in enumerate(stages):
+            standing = _opening(np, best, recorded)
+            while (waiting := queue.unfinished(plan, standing)).any():
+                work, rows = queue.assign(np, plan, group, standing, layout.slices * layout.teams)
+                before = np.where(waiting, standing.attempted / plan.attempts, 1).sum()
+                share = work.active.sum() / plan.attempts
+
+                def tell(part: float = 0.0) -> None:
+                    done = (number * len(waiting) + before + part * share) / len(stages)  # noqa: B023
+                    report.update((first + done) / total)  # noqa: B023
+
+                outcome = _join(_run_round(plan, _split(work, layout), mesh, tell))
+                standing = standing._replace(best=queue.with_state(np, standing.best, outcome[0]))
+                standing = queue.merge(np, plan, standing, work, rows, outcome)
+                tell(1.0)
+            best = standing.best
+        finished.append((best, standing.residuals))
+    best, residuals = jax.tree.map(lambda *parts: np.concatenate(parts), *finished)
+    report.finish(f"{np.sum(best.status == 0):,} of {total:,} solved")
+    return best, residuals
+
+
+# These two run once an attempt, so less optimisation costs little and shortens the first call.
+_jit_lightly = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
+
+
+@_jit_lightly
+def _begin(plan: Plan, work: Work) -> Lanes:
+    return plan.begin(work)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _advance(plan: Plan, lanes: Lanes, until: jax.Array, resumed: bool) -> Lanes:
+    return plan.advance(lanes, until, resumed)
+
+
+@_jit_lightly
+def _finish(plan: Plan, work: Work, lanes: Lanes) -> tuple[Candidate, jax.Array]:
+    return plan.finish(work, lanes)
+
+
+def _run_round(plan: Plan, slices: Work, mesh: Mesh | None, tell: Any) -> Any:
+    if mesh is not None:
+        return parallel.map_on_mesh(run_whole, plan, slices, mesh)
+    steps, reached = int(slices.steps[0, 0]), [0]
+
+    def run(index: int, cancelled: threading.Event) -> Any:
+        work = take(slices, index)
+        lanes = parallel.call(_begin, plan, work)
+        stretch = max(1, _FIRST_STRETCH // (plan.lanes * work.problems.amplitude.size))
+        until = 0
+        while until < steps and not cancelled.is_set():
+            until, began = min(until + stretch, steps), time.perf_counter()
+            lanes = parallel.call(_advance, plan, lanes, np.int32(until), bool(work.resumed))
+            if until < steps and int(lanes.clock) < until:
+                break
+            pace = _STRETCH_SECONDS / (time.perf_counter() - began)
+            stretch, reached[0] = math.ceil(stretch * min(max(pace, 0.5), 4)), until
+        if cancelled.is_set():
+            return None
+        return parallel.to_host(parallel.call(_finish, plan, work, lanes))
+
+    busy = np.flatnonzero(slices.active.any(1))
+    outcomes = parallel.map_on_threads(run, list(busy), lambda: tell(reached[0] / max(steps, 1)))
+    # Idle slices come last, and the merge ignores whatever stands in for them.
+    return parallel.stack(outcomes + outcomes[:1] * (len(slices.active) - len(busy)))

@@ -1,0 +1,50 @@
+"""How much runs side by side."""
+
+import math
+from typing import NamedTuple
+
+from jax.sharding import Mesh
+
+from jaxphase._engine import parallel
+from jaxphase._engine.plan import Plan
+from jaxphase._problems.problem import Problem
+
+# Samples of the grid, over all lanes of a slice, that keep one CPU core fast.
+_SLICE_SAMPLES = 2**16
+_MOST_LANES = 512
+_ACCELERATOR_WIDENING = 64
+_GROUP_SAMPLES = 2**16
+
+
+class Layout(NamedTuple):
+    """A round runs `slices` slices of `teams` attempts each, for `group` problems at a time."""
+
+    teams: int
+    slices: int
+    group: int
+
+
+def slice_lanes(problem: Problem, narrow: bool = False) -> int:
+    """How many runs on this grid fill a slice on a CPU.
+
+    A `narrow` slice is half as wide. That suits a search, which wastes the rest of the round in
+    which it ends, and a traced program, where XLA would spread wider operations badly over cores.
+    """
+    lanes = min(_MOST_LANES, _SLICE_SAMPLES // math.prod(problem.grid))
+    return max(1, lanes // 2 if narrow else lanes)
+
+
+def lay_out(problem: Problem, plan: Plan, attempts: int, mesh: Mesh | None, traced: bool) -> Layout:
+    """The layout for a flat batch whose problems each get `attempts` attempts."""
+    (problems,), lanes = problem.batch, plan.lanes
+    devices = parallel.core_count() if mesh is None else mesh.size
+    teams = max(1, slice_lanes(problem, plan.untuned or traced) // lanes)
+    if not parallel.on_cpu():
+        devices = 1 if mesh is None else mesh.size
+        teams = max(1, _ACCELERATOR_WIDENING * _SLICE_SAMPLES // (lanes * math.prod(problem.grid)))
+    total = problems * attempts
+    teams = min(teams, -(-total // devices))
+    slices = devices if mesh is not None else min(devices, -(-total // teams))
+    group = max(_GROUP_SAMPLES // math.prod(problem.grid), teams * slices)
+    group = min(group - group % (teams * slices), 16 * teams * slices)
+    return Layout(teams, slices, min(problems, group))

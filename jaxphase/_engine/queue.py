@@ -1,0 +1,126 @@
+"""Hand out attempts to the unfinished problems of a group, and keep each problem's best.
+
+Written against the functions that NumPy and `jax.numpy` share, so one scheduler serves both the
+host loop and the traced one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxphase._core.arrays import select, take
+from jaxphase._core.status import Status
+from jaxphase._engine.plan import STEP_BASE, Candidate, Plan, Work
+from jaxphase._problems.problem import Problem
+from jaxphase._problems.starts import signal_dtype
+
+RECORDED_RESTARTS = 1024
+
+
+class Group(NamedTuple):
+    """Problems that share the lanes, with any starts or states that the user gave for them."""
+
+    problems: Problem
+    starts: Any
+    resumed: tuple[Any, ...]
+
+
+class Standing(NamedTuple):
+    """Where each problem of a group stands."""
+
+    best: Candidate
+    attempted: Any
+    residuals: Any
+
+
+def no_candidates(xp: Any, problems: Problem) -> Candidate:
+    """The standing of problems on which nothing has run."""
+    (size,) = problems.batch
+    return Candidate(
+        x=xp.zeros(problems.amplitude.shape, signal_dtype(problems)),
+        residual=xp.full(size, np.inf, problems.amplitude.dtype),
+        score=xp.full(size, np.inf, problems.amplitude.dtype),
+        status=xp.full(size, Status.DIVERGED.value, np.int32),
+        plausible=xp.zeros(size, bool),
+        final=xp.zeros(size, bool),
+        spent=xp.zeros((size, 2), np.int32),
+        state=(),
+    )
+
+
+def unfinished(plan: Plan, standing: Standing) -> Any:
+    """Which problems still get attempts."""
+    return ~standing.best.final & (standing.attempted < plan.attempts)
+
+
+def assign(xp: Any, plan: Plan, group: Group, standing: Standing, teams: int) -> tuple[Work, Any]:
+    """The next `teams` attempts, lowest attempt numbers first, and the problem of each."""
+    waiting = unfinished(plan, standing)
+    order = xp.argsort(xp.where(waiting, standing.attempted, 2**31 - 1), stable=True)
+    turn, place = xp.divmod(xp.arange(teams, dtype=np.int32), xp.sum(waiting, dtype=np.int32))
+    rows = order[place]
+    active = turn < plan.attempts - standing.attempted[rows]
+    attempts = standing.attempted[rows] + xp.where(active, turn, 0)
+    # Lanes run in lockstep, so attempts of another length wait for the next round.
+    steps = xp.asarray(plan.length(attempts), np.int32)
+    active &= steps == steps[0]
+    starts = None
+    if group.starts is not None and plan.given_starts is not None:
+        lanes = attempts[:, None] * plan.lanes + xp.arange(plan.lanes, dtype=np.int32)[None]
+        starts = group.starts[rows[:, None], xp.clip(lanes, 0, group.starts.shape[1] - 1)]
+    problems, resumed = take((group.problems, group.resumed), rows)
+    return Work(problems, attempts, active, xp.full(teams, steps[0]), starts, resumed), rows
+
+
+def merge(
+    xp: Any, plan: Plan, standing: Standing, work: Work, rows: Any, outcome: tuple[Candidate, Any]
+) -> Standing:
+    """The standing after a round. A final answer wins, the earliest first; else the lowest."""
+    found, residuals = outcome
+    best, teams = standing.best, len(rows)
+    owns = (xp.arange(len(best.final), dtype=rows.dtype)[:, None] == rows[None]) & work.active[None]
+    largest = np.finfo(found.residual.dtype).max
+    earliness = xp.arange(-teams, 0, dtype=found.residual.dtype)
+    rank = xp.where(found.final, earliness, xp.minimum(found.score, largest))
+    winner = xp.argmin(xp.where(owns, rank[None], np.inf), 1)
+    challenger = take(found, winner)
+    better = owns.any(1) & (challenger.final | (challenger.score < best.score))
+    better |= owns.any(1) & (best.status == Status.DIVERGED.value)
+
+    spent = best.spent + xp.where(owns[..., None], found.spent[None], 0).sum(1, dtype=np.int32)
+    carry, low = xp.divmod(spent[:, 1], np.int32(STEP_BASE))
+    confirmed = owns.any(1) & _same_solution(xp, challenger, best)
+    best = select(better, challenger, best)._replace(spent=xp.stack([spent[:, 0] + carry, low], 1))
+    best = best._replace(
+        status=xp.where(confirmed, np.int32(Status.SOLVED), best.status),
+        final=best.final | (confirmed & plan.ends_when_solved),
+    )
+    attempted = standing.attempted + owns.sum(1, dtype=np.int32)
+    return Standing(best, attempted, _record(xp, plan, standing, owns, residuals))
+
+
+def _same_solution(xp: Any, a: Candidate, b: Candidate) -> Any:
+    """A solution that is in some doubt is accepted once it has been found twice."""
+    axes = tuple(range(1, a.x.ndim))
+    alike = xp.abs(a.x - b.x).max(axes) <= xp.abs(b.x).max(axes) / 8
+    return alike & a.plausible & b.plausible
+
+
+def _record(xp: Any, plan: Plan, standing: Standing, owns: Any, residuals: Any) -> Any:
+    if standing.residuals is None:
+        return None
+    # A problem's attempts in a round are consecutive, and `stride` teams apart.
+    attempt, lane = np.divmod(np.arange(standing.residuals.shape[1], dtype=np.int32), plan.lanes)
+    stride = xp.sum(unfinished(plan, standing), dtype=np.int32)
+    turn = attempt[None] - standing.attempted[:, None]
+    ran = (turn >= 0) & (turn < owns.sum(1, dtype=np.int32)[:, None])
+    team = xp.where(ran, xp.argmax(owns, 1).astype(np.int32)[:, None] + turn * stride, 0)
+    return xp.where(ran, residuals[team, lane[None]], standing.residuals)
+
+
+def with_state(xp: Any, best: Candidate, like: Candidate) -> Candidate:
+    """`best` with room for the solver state that attempts such as `like` return."""
+    size = len(best.final)
+    state = jax.tree.map(lambda leaf: xp.zeros((size, *leaf.shape[1:]), leaf.dtype), like.state)
+    return best._replace(state=best.state or state)

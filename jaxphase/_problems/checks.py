@@ -1,0 +1,122 @@
+"""Checks on measured values that are at hand: errors for the impossible, warnings for slips."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxphase._core.arrays import Shape, mirror
+from jaxphase._core.warn import warn
+
+# Noise makes up to half of the entries negative, but cannot carry most of the absolute sum.
+_NEGATIVE_SHARE = 0.5
+_PLAINLY_ASYMMETRIC = 0.45
+_INSPECTED_PROBLEMS = 64
+
+
+def mostly_negative(values: np.ndarray, axes: Shape) -> np.ndarray:
+    """Whether each problem's values, concrete or traced, are more negative than noise allows."""
+    return -values.clip(max=0).sum(axes) > _NEGATIVE_SHARE * abs(values).sum(axes)
+
+
+def check_values(name: str, values: np.ndarray, missing: np.ndarray | None, ndim: int) -> None:
+    """Raise unless every problem has usable measurements. Missing values are already zero."""
+    axes = tuple(range(-ndim, 0))
+    if not (finite := np.isfinite(values)).all():
+        first = tuple(int(i) for i in np.unravel_index(finite.argmin(), finite.shape))
+        raise ValueError(
+            f"{name} has NaN or inf in {finite.size - finite.sum():,} measured entries, the first "
+            f"at index {first}; mark them as unmeasured with missing=~np.isfinite({name})."
+        )
+    if missing is not None and missing.all(axes).any():
+        raise ValueError(
+            "missing is True everywhere, so nothing is measured; True must mean not measured, "
+            "so invert the mask if it marks the valid entries."
+        )
+    if mostly_negative(values, axes).any():
+        exponent = 20 if name == "amplitude" else 10
+        raise ValueError(
+            f"{name} is mostly negative, which no magnitude is; if it is in decibels, "
+            f"pass 10 ** (dB / {exponent})."
+        )
+
+
+def warn_of_slips(
+    amplitude: np.ndarray,
+    missing: np.ndarray | None,
+    ndim: int,
+    real: bool,
+    centered: bool,
+    nonnegative: bool,
+) -> None:
+    """Warn where the data contradict `centered` or `real`."""
+    grid = amplitude.shape[-ndim:]
+    values = amplitude.reshape(-1, *grid)[:_INSPECTED_PROBLEMS].astype(float)
+    measured = np.ones(values.shape, bool)
+    if missing is not None:
+        measured = ~missing.reshape(-1, *grid)[:_INSPECTED_PROBLEMS]
+    if not values.any():
+        return
+    axes = tuple(range(1, ndim + 1))
+    values /= np.maximum(values.max(axes, keepdims=True), np.finfo(float).tiny)
+    # Two readings of the data, each with its supposed zero frequency first.
+    corner = values, measured
+    middle = np.fft.ifftshift(values, axes), np.fft.ifftshift(measured, axes)
+    declared, alternative = (middle, corner) if centered else (corner, middle)
+    if _looks_misplaced(declared, alternative, real, nonnegative):
+        warn(
+            "the data look uncentred (zero frequency first) but centered=True; "
+            "pass centered=False unless the spectrum really is high-pass."
+            if centered
+            else "the data look centred (zero frequency in the middle) but centered=False; "
+            "pass centered=True unless the spectrum really is high-pass."
+        )
+    elif real and _asymmetry(*declared) > _PLAINLY_ASYMMETRIC:
+        warn(
+            "real=True, but the data are far from symmetric about the zero frequency, as a real "
+            "signal's are; pass real=False for a complex signal, and check that the spectrum is "
+            "two-sided and its centre is where `centered` says."
+        )
+
+
+def _looks_misplaced(
+    declared: tuple[np.ndarray, ...], other: tuple[np.ndarray, ...], real: bool, nonnegative: bool
+) -> bool:
+    if real and _asymmetry(*declared) > _PLAINLY_ASYMMETRIC > 10 * _asymmetry(*other):
+        return True
+    first = (slice(None),) + (0,) * (declared[0].ndim - 1)
+    both = declared[1][first] & other[1][first]
+    if nonnegative and both.any() and other[0][first][both].sum() > 1.5 * declared[0][first].sum():
+        return True  # A non-negative signal's spectrum peaks at zero frequency.
+    return _low_power(*other) > 12 * _low_power(*declared) and declared[0][0].size >= 32
+
+
+def _low_power(values: np.ndarray, measured: np.ndarray) -> float:
+    """Mean power over the lower half of the frequencies of every axis."""
+    low: Any = np.ix_(
+        np.arange(len(values)), *(abs(np.fft.fftfreq(n)) < 0.25 for n in values.shape[1:])
+    )
+    return float((values[low] ** 2).sum() / max(measured[low].sum(), 1))
+
+
+def _asymmetry(values: np.ndarray, measured: np.ndarray) -> float:
+    """0 for a real signal's spectrum, and about 1 where `c[j]` and `c[-j]` are unrelated."""
+    ndim = values.ndim - 1
+    both = measured & mirror(measured, ndim)
+    if both.sum() < 8:
+        return 0.0
+    difference = (values - mirror(values, ndim))[both]
+    # Near neighbours gauge the speckle without the envelope; the floor is for flat spectra.
+    apart = both & np.roll(both, 3, -1)
+    speckle = np.mean((values - np.roll(values, 3, -1))[apart] ** 2) if apart.any() else np.inf
+    return float(np.mean(difference**2) / max(speckle, 0.05 * np.mean(values[both] ** 2), 1e-30))
+
+
+def check_range(name: str, peaks: np.ndarray, dtype: Any) -> None:
+    """Raise where the largest amplitude of a problem is too extreme for `dtype`."""
+    info = np.finfo(dtype)
+    lowest, highest = float(info.tiny) / float(info.eps), float(info.max) * float(info.eps)
+    if (extreme := (peaks > highest) | ((peaks > 0) & (peaks < lowest))).any():
+        raise ValueError(
+            f"{name} reaches a magnitude of {np.asarray(peaks)[extreme][0]:.3g}, outside what "
+            f"{info.dtype} can compute with; rescale it, or enable jax_enable_x64."
+        )

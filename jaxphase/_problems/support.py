@@ -1,0 +1,101 @@
+"""From a user's `support` or `missing` to masks, and the box that solvers work in."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxphase._core.arrays import Shape, as_count, is_concrete, namespace
+
+# Boxes around irregular masks grow to a multiple of this, so similar masks share a compilation.
+_BOX_STEP = 8
+
+
+class Region(NamedTuple):
+    """A periodic box, and the mask on the grid if the support is less than all of it."""
+
+    box: Shape
+    origin: Shape
+    mask: Any
+
+
+def as_mask(name: str, value: Any, batch: Shape, grid: Shape) -> Any:
+    """A boolean array of shape `batch + grid`."""
+    xp = namespace(value)
+    mask = xp.asarray(value)
+    shape = batch + grid
+    lead = mask.shape[: max(mask.ndim - len(grid), 0)]
+    fits = len(lead) <= len(batch) and all(
+        size in (1, full) for size, full in zip(lead[::-1], batch[::-1], strict=False)
+    )
+    if mask.shape[len(lead) :] != grid or not fits:
+        raise ValueError(
+            f"{name} has shape {mask.shape} but the data have shape {shape}; "
+            f"pass a boolean mask of shape {grid}" + (f" or {shape}." if batch else ".")
+        )
+    if mask.dtype != bool:
+        if mask.dtype.kind not in "iuf" or (xp is np and not np.isin(mask, (0, 1)).all()):
+            raise TypeError(
+                f"{name} must be a boolean mask, but holds values other than 0 and 1; "
+                f"pass a comparison such as `{name} > 0`."
+            )
+        mask = mask != 0
+    return xp.broadcast_to(mask, shape)
+
+
+def parse_support(support: Any, batch: Shape, grid: Shape, centered: bool) -> Region:
+    """The region that `support` describes."""
+    if support is None:
+        return Region(grid, (0,) * len(grid), None)
+    if _is_size(support, grid):
+        box = _box_size(support, grid)
+        origin = tuple(n // 2 - b // 2 if centered else 0 for n, b in zip(grid, box, strict=True))
+        return Region(box, origin, None)
+    mask = as_mask("support", support, batch, grid)
+    if not is_concrete(mask):
+        return Region(grid, (0,) * len(grid), mask)
+    sizes = mask.reshape(-1, math.prod(grid)).sum(1)
+    if not sizes.all():
+        raise ValueError("support is empty; mark with True where the signal may be nonzero.")
+    box, origin = bounding_box(mask.reshape(-1, *grid).any(0))
+    if (sizes == math.prod(box)).all():
+        return Region(box, origin, None)
+    padded = tuple(min(n, b + -b % _BOX_STEP) for n, b in zip(grid, box, strict=True))
+    return Region(padded, origin, mask)
+
+
+def _is_size(support: Any, grid: Shape) -> bool:
+    if isinstance(support, tuple | list):
+        if any(isinstance(item, bool | np.bool_) or np.ndim(item) for item in support):
+            return False
+        return len(support) == len(grid) or (len(support) <= 3 and (len(support),) != grid)
+    return np.ndim(support) == 0
+
+
+def _box_size(support: Any, grid: Shape) -> Shape:
+    sizes = tuple(support) if isinstance(support, tuple | list) else (support,) * len(grid)
+    if len(sizes) != len(grid):
+        raise ValueError(
+            f"support has {len(sizes)} sizes but the grid {grid} has {len(grid)} axes; "
+            "give one size an axis, or a boolean mask."
+        )
+    box = tuple(as_count("support", size, least=-(2**31)) for size in sizes)
+    if min(box) < 1:
+        raise ValueError(f"support {support} is empty; every size must be at least 1.")
+    if any(b > n for b, n in zip(box, grid, strict=True)):
+        raise ValueError(
+            f"support {support} is larger than the grid {grid}; give the object's size in "
+            "samples, usually at most half the grid."
+        )
+    return box
+
+
+def bounding_box(mask: np.ndarray) -> tuple[Shape, Shape]:
+    """Size and origin of the smallest box that holds `mask`, wrapping around the edges."""
+    box, origin = [], []
+    for axis, n in enumerate(mask.shape):
+        used = np.flatnonzero(np.moveaxis(mask, axis, 0).reshape(n, -1).any(1))
+        gaps = np.diff(used, prepend=used[-1] - n)
+        box.append(n - int(gaps.max()) + 1)
+        origin.append(int(used[gaps.argmax()]))
+    return tuple(box), tuple(origin)

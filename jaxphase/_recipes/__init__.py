@@ -1,0 +1,1 @@
+"""What `solve` runs for each kind of problem, the polish, and the verdict."""

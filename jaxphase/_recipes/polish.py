@@ -1,0 +1,107 @@
+"""From a rough sparse candidate to the exact fit on its support."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxphase._core.arrays import mirror, nonzero, norm, power, times
+from jaxphase._model import Model, pad_to_grid
+from jaxphase._recipes.verdict import ROUNDING
+
+STEPS_PER_ROUND = 12
+_MOMENTUM = 0.72
+# Rounds in which entries may appear anywhere on the grid, before the support is imposed.
+_FREE_ROUNDS = 3
+# An entry is kept if it is this many standard errors from zero: leniently at first.
+_LENIENT, _STRICT = 2.0, 4.0
+_LEAST_GAIN = 0.03
+# Faint echoes of a signal can change its magnitudes only to second order. So the first exact fit
+# is swept of entries under this share of its norm, and is put back if the sweep ends worse.
+_FAINT = 3e-3
+
+
+class _Round(NamedTuple):
+    x: Array
+    residual: Array
+    improving: Array
+    number: Array
+    unswept: Array
+    unswept_residual: Array
+
+
+def polish(model: Model, x: Array, rounds: Array) -> tuple[Array, Array]:
+    """Hard thresholding pursuit from the box `x`; returns the new box and the steps taken.
+
+    Each round picks the significant entries and fits their values with no shrinkage. The first
+    rounds ignore the support: a candidate whose strong entries are right but shifted has its weak
+    ones beyond the edge, and is moved back inside once they have appeared.
+    """
+    whole = dataclasses.replace(model._transform, box=model._transform.grid)
+    free = model.replace(_transform=whole, mask=None)
+    inside = pad_to_grid(model, jnp.ones(model.shape, bool) if model.mask is None else model.mask)
+    eps = float(jnp.finfo(model.scale.dtype).eps)
+    negligible = eps**0.72  # 1e-5 of the norm in single precision.
+
+    # Noise on the intensities blows up in the small amplitudes, so these count for less.
+    weights = jnp.clip(free._target**2, 0.1, 1)
+    # Only the radial half of a coefficient's error shows in the misfit.
+    curvature = jnp.sum(free._weights * weights[None]) / (2 * free.size)
+
+    def descent(x: Array) -> Array:
+        signal = free.lift(x)
+        return whole.inverse((free.project(signal).spectrum - signal.spectrum) * weights)
+
+    first = jnp.where(rounds > _FREE_ROUNDS + 1, jnp.int32(0), _FREE_ROUNDS)
+
+    def one_round(state: _Round) -> _Round:
+        placed = state.number >= _FREE_ROUNDS
+        x = lax.cond(state.number == _FREE_ROUNDS, _moved_inside, lambda x, _: x, state.x, inside)
+        pull = times(descent(x), 1 / nonzero(curvature))
+        guess = free.constrain(jnp.where(inside | ~placed, x + pull, 0))
+        # Away from the entries, the pull is the noise that each entry's value suffers.
+        error = jnp.sqrt(jnp.mean(power(pull)))
+        level = jnp.where(state.number > _FREE_ROUNDS, _STRICT, _LENIENT) * error
+        sweep = (state.number > _FREE_ROUNDS) & (state.residual <= ROUNDING)
+        sweep &= jnp.isinf(state.unswept_residual)
+        level = jnp.maximum(level, jnp.where(sweep, _FAINT, negligible))
+        level = jnp.minimum(level, jnp.abs(guess).max() / 2)
+        kept = jnp.abs(free.truncate(guess, in_loop=False)) > level
+
+        def step(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, ahead = pair
+            new = free.constrain(jnp.where(kept, ahead + times(descent(ahead), 1.25), 0))
+            return new, new + times(new - x, _MOMENTUM)
+
+        x = jnp.where(kept, jnp.where(x == 0, times(guess, 0.6), x), 0)
+        x = lax.fori_loop(0, STEPS_PER_ROUND - 1, step, (x, x))[0]
+        residual = free.residual(free.lift(x))
+        improving = (residual < (1 - _LEAST_GAIN) * state.residual) & (norm(x - state.x) > eps)
+        improving |= sweep | (state.number <= _FREE_ROUNDS + 1)
+        unswept = jnp.where(sweep, state.x, state.unswept)
+        unswept_residual = jnp.where(sweep, state.residual, state.unswept_residual)
+        return _Round(x, residual, improving, state.number + 1, unswept, unswept_residual)
+
+    x, unknown = pad_to_grid(model, x), jnp.full_like(model.scale, jnp.inf)
+    last = lax.while_loop(
+        lambda state: state.improving & (state.number < first + rounds),
+        one_round,
+        _Round(x, unknown, jnp.asarray(True), first, x, unknown),
+    )
+    worse = last.residual > last.unswept_residual + 8 * eps
+    box = jnp.where(worse, last.unswept, last.x)[tuple(slice(size) for size in model.shape)]
+    return box, (last.number - first) * STEPS_PER_ROUND
+
+
+def _moved_inside(x: Array, inside: Array) -> Array:
+    """The shift of `x`, or of its twin, that has the most energy inside the support."""
+    window = jnp.fft.rfftn(inside.astype(x.real.dtype))
+    energy = jnp.fft.rfftn(jnp.abs(x))
+    axes = tuple(range(1, x.ndim + 1))
+    overlaps = jnp.fft.irfftn(jnp.stack([window * energy.conj(), window * energy]), x.shape, axes)
+    # Stay put on a tie, so that a given start is not moved without need.
+    overlaps = overlaps.ravel().at[0].multiply(1 + 1e-6)
+    twin, *shift = jnp.unravel_index(jnp.argmax(overlaps), (2, *x.shape))
+    x = jnp.where(twin == 1, mirror(x, x.ndim).conj(), x)
+    return jnp.roll(x, jnp.stack(shift), tuple(range(x.ndim)))

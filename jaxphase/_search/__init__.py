@@ -1,1 +1,0 @@
-"""Restarts, the untuned search, and the verdict on what they find."""

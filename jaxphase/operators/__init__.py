@@ -1,0 +1,1 @@
+"""Linear maps from a signal to its complex measurements."""

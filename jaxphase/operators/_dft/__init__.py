@@ -1,0 +1,33 @@
+"""The DFT of a signal that lives in a box, computed in the fastest way for its size."""
+
+import jax
+
+from jaxphase._core.arrays import Shape
+from jaxphase.operators._dft.base import Spectrum, Transform
+from jaxphase.operators._dft.factored import FactoredDFT
+from jaxphase.operators._dft.fft import PrunedFFT, WholeFFT
+from jaxphase.operators._dft.folded import FoldedDFT
+
+__all__ = ["FactoredDFT", "FoldedDFT", "PrunedFFT", "Spectrum", "Transform", "WholeFFT", "choose"]
+
+# Operations a sample up to which matrix products beat the FFT: in general, and with lanes last.
+_NARROW_LIMIT, _WIDE_LIMIT = 200, 400
+
+
+def choose(grid: Shape, box: Shape, real: bool, wide: bool = False) -> Transform:
+    """The transform to use on the default device. All choices give the same numbers.
+
+    `wide` says that `solve` will run many lanes of it side by side, on a CPU.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    if len(grid) == 1 and real:
+        (n,), folded, factored = grid, FoldedDFT(grid, box, real), FactoredDFT(grid, box, real)
+        if wide and min(folded.cost, factored.cost) <= _WIDE_LIMIT * n:
+            return folded if folded.cost <= factored.cost else factored
+        if n <= 512 and folded.cost <= _NARROW_LIMIT * n:
+            return folded
+        if n <= 512 and on_cpu and factored.cost <= _NARROW_LIMIT * n:
+            return factored
+    if len(grid) > 1 and on_cpu and 4 * box[0] <= 3 * grid[0]:
+        return PrunedFFT(grid, box, real)
+    return WholeFFT(grid, box, real)

@@ -1,0 +1,91 @@
+"""The interface that every transform implements."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxphase._core.arrays import Shape
+from jaxphase._core.pytree import Node
+
+
+class Spectrum(Node):
+    """Fourier coefficients in a transform's own layout, as real and imaginary parts."""
+
+    re: Array
+    im: Array
+
+    def __add__(self, other: "Spectrum") -> "Spectrum":
+        return Spectrum(self.re + other.re, self.im + other.im)
+
+    def __sub__(self, other: "Spectrum") -> "Spectrum":
+        return Spectrum(self.re - other.re, self.im - other.im)
+
+    def __mul__(self, factor: Any) -> "Spectrum":
+        return Spectrum(self.re * factor, self.im * factor)
+
+    @property
+    def power(self) -> Array:
+        """The squared modulus of each coefficient."""
+        return self.re * self.re + self.im * self.im
+
+
+@dataclasses.dataclass(frozen=True)
+class Transform(abc.ABC):
+    """The unnormalised DFT on `grid` of signals that vanish outside its first corner, `box`.
+
+    A transform may store the frequencies in any order, drop those that symmetry repeats,
+    and turn each by a constant phase: none of that changes a modulus.
+    """
+
+    grid: Shape
+    box: Shape
+    real: bool
+
+    # Whether, on a CPU, many runs are fastest with the runs rather than the samples adjacent.
+    lanes_last: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def forward(self, x: Array) -> Spectrum:
+        """The spectrum of a box."""
+
+    @abc.abstractmethod
+    def inverse(self, spectrum: Spectrum) -> Array:
+        """The inverse DFT, inside the box."""
+
+    @abc.abstractmethod
+    def arrange(self, values: Array) -> Array:
+        """Per-frequency values, from `fftn`'s layout to this transform's."""
+
+    @abc.abstractmethod
+    def multiplicity(self) -> np.ndarray:
+        """How many frequencies of the grid each stored one stands for (broadcastable)."""
+
+    def phase(self) -> np.ndarray:
+        """The constant phase factor of each stored frequency (broadcastable)."""
+        return np.ones((), complex)
+
+    def forward_grid(self, x: Array) -> Spectrum:
+        """The spectrum of a signal on the whole grid."""
+        whole = self.arrange(fftn(x))
+        turned = whole * jnp.asarray(self.phase(), whole.dtype)
+        return Spectrum(turned.real, turned.imag)
+
+
+def fftn(x: Array) -> Array:
+    """`jnp.fft.fftn` for real or complex input, under strict dtype promotion too."""
+    return jnp.fft.fftn(x if jnp.iscomplexobj(x) else lax.complex(x, jnp.zeros_like(x)))
+
+
+def half_multiplicity(n: int) -> np.ndarray:
+    """Multiplicities of the `n // 2 + 1` frequencies of a real DFT of length `n`."""
+    return np.where(2 * np.arange(n // 2 + 1) % n == 0, 1.0, 2.0)
+
+
+def product(subscripts: str, x: Array, matrix: np.ndarray) -> Array:
+    """`einsum` with a constant, in the full precision of `x` on every device."""
+    constant = jnp.asarray(matrix, x.dtype)
+    return jnp.einsum(subscripts, x, constant, precision=lax.Precision.HIGHEST)
