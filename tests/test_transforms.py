@@ -25,9 +25,9 @@ SHAPES = [
 
 
 def choices(grid, box, real):
-    kinds = [_dft.WholeFFT, _transforms.PrunedFFT]
+    kinds = [_dft.WholeFFT, _dft.PrunedFFT]
     if real and len(grid) == 1:
-        kinds += [_dft.FoldedDFT, _transforms.FactoredDFT]
+        kinds += [_dft.FoldedDFT, _dft.FactoredDFT]
     return [kind(grid, box, real) for kind in kinds]
 
 
@@ -65,7 +65,7 @@ def test_the_choice_follows_the_size():
     assert chosen == ["FoldedDFT", "FactoredDFT", "WholeFFT"]
     wide = [_dft.choose((n,), (n // 2,), True, True) for n in (61, 1024, 1021, 2**14)]
     assert [type(t).__name__ for t in wide] == ["FoldedDFT", "FactoredDFT", "WholeFFT", "WholeFFT"]
-    assert isinstance(_dft.choose((64, 64), (16, 16), False), _transforms.PrunedFFT)
+    assert isinstance(_dft.choose((64, 64), (16, 16), False), _dft.PrunedFFT)
 
 
 @pytest.mark.parametrize("select", [_by_bisection, _by_top_k])

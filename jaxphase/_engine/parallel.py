@@ -17,6 +17,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxphase._core.machine import count_cores
+
 _SCOPED_SETTINGS = ("enable_x64", "default_device", "numpy_dtype_promotion", "numpy_rank_promotion")
 
 
@@ -25,10 +27,14 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+@functools.cache
+def _cores(process: int) -> int:
+    return count_cores()
+
+
 def core_count() -> int:
     """The cores that this process may use."""
-    usable = getattr(os, "sched_getaffinity", None)
-    return len(usable(0)) if usable else os.cpu_count() or 1
+    return _cores(os.getpid())
 
 
 def require_mesh(mesh: Any) -> None:

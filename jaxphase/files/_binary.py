@@ -1,6 +1,5 @@
-"""NumPy, MATLAB up to version 7, TIFF and EDF."""
+"""NumPy, and MATLAB up to version 7."""
 
-import math
 import zipfile
 from typing import IO
 
@@ -9,8 +8,8 @@ import numpy as np
 from jaxphase._core.extras import require
 from jaxphase.files._request import Contents, Entry, Request
 
-_MATLAB_NUMBERS = {"double": 8, "single": 4, "logical": 1} | {
-    f"{sign}int{bits}": bits // 8 for sign in ("", "u") for bits in (8, 16, 32, 64)
+_MATLAB_TYPES = {"double": "float64", "single": "float32", "logical": "uint8"} | {
+    f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 
 
@@ -54,45 +53,11 @@ def read_npz(request: Request) -> Contents:
 def read_mat(request: Request) -> Contents:
     matlab = require("scipy.io", "files")
     with open(request.path, "rb") as file:
-        entries = {
-            name: Entry(shape, _MATLAB_NUMBERS[kind])
-            for name, shape, kind in matlab.whosmat(file)
-            if kind in _MATLAB_NUMBERS
-        }
-        name = request.choose(entries)
+        found = {name: own for name, *own in matlab.whosmat(file) if own[1] in _MATLAB_TYPES}
+        dtypes = {name: np.dtype(_MATLAB_TYPES[kind]) for name, (_, kind) in found.items()}
+        name = request.choose({k: Entry(found[k][0], dtypes[k].itemsize) for k in found})
         file.seek(0)
         values = matlab.loadmat(file, variable_names=[name])[name]
-    return Contents(values.toarray() if hasattr(values, "toarray") else values)
-
-
-def read_tiff(request: Request) -> Contents:
-    with require("tifffile", "files").TiffFile(request.path) as tiff:
-        every = tiff.series
-        entries = {str(i): Entry(own.shape, own.dtype.itemsize) for i, own in enumerate(every)}
-        series = every[int(request.choose(entries))]
-        values = series.asarray()
-        if series.axes.endswith("S"):
-            colours = values[..., : 1 if values.shape[-1] == 2 else 3]
-            if (colours != colours[..., :1]).any():
-                raise request.error("is a colour image, not counts; save one grey channel.")
-            values = values[..., 0]
-    return Contents(values)
-
-
-def read_edf(request: Request) -> Contents:
-    with require("fabio.edfimage", "files").EdfImage() as image:
-        # fabio reads the headers now, and a frame's data only when asked.
-        image.read(str(request.path))
-        frames = [image.get_frame(i) for i in range(image.nframes)]
-        shape = (len(frames), *frames[0].shape)
-        request.check_size(Entry(shape, frames[0].dtype.itemsize))
-        if image.incomplete_file or any(frame.shape != shape[1:] for frame in frames):
-            raise request.error("is truncated, or its frames differ in size.")
-        stored = sum(int(frame.header.get("Size", 0)) or math.inf for frame in frames)
-        packed = frames[0].header.get("Compression", "None").lower() not in (
-            "none",
-            "nocompression",
-        )
-        if not packed and stored < math.prod(shape) * frames[0].dtype.itemsize:
-            raise request.error("holds fewer bytes than its dimensions need.")
-        return Contents(np.stack([frame.data for frame in frames]))
+    values = values.toarray() if hasattr(values, "toarray") else values
+    # MATLAB stores whole numbers in the smallest type that holds them, whatever their class.
+    return Contents(values if values.dtype.kind == "c" else values.astype(dtypes[name], copy=False))

@@ -1,33 +1,34 @@
-"""From the bytes of a text file to a rectangle of numbers and its header."""
+"""From the lines of a text file to a rectangle of numbers, and the lines around and among them."""
 
-import codecs
+import array
 import collections
-import csv
+import itertools
 import re
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxphase.files._request import Request
+from jaxphase.files._dialect import Dialect, sniff
+from jaxphase.files._lines import (
+    NUMBER,
+    SPREADSHEET_ERROR,
+    Line,
+    cells,
+    pattern,
+    pieces,
+    read_lines,
+)
+from jaxphase.files._request import Entry, FileError, Request
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_SPELLINGS = str.maketrans(
-    {"\ufeff": None, "\x1a": None, "\u200b": None, "\u2212": "-", "\xa0": " ", "\u202f": " "}
-    | dict.fromkeys("[]", None)
-)
-_NUMBER = re.compile(
-    r"[+-]?(?:(?:\d+(?:[.,]\d+|[ ']\d{3}(?!\d))*[.,]?|[.,]\d+)(?:[ed][+-]?\d+)?|inf|infinity|nan)",
+_ABSENT = {"", "na", "n/a", "#n/a", "null", "none", "-"}
+_FLAWED = re.compile(
+    rf"[<>~*?=]{{0,2}} ?[-+.]?\d[\d.,]*[^\s\d]{{0,2}}[\d.,]*|n/?a|{SPREADSHEET_ERROR}|#{{3,}}|",
     re.IGNORECASE,
 )
-_SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
-_COMMENT = re.compile(rf"\s*(?!{_SPREADSHEET_ERROR})(#|%|//|!|```)")
-_ABSENT = {"", "na", "n/a", "#n/a", "null", "none", "-"}
-_TRUTH = {"true": "1", "false": "0"}
+_PLAIN = re.compile(r"[-+\d.eE,;\t ]*")
+_REMEDY = "correct it, or start the line with # to skip it."
+_KEPT_LINES = 4096
 
 
 class Table(NamedTuple):
@@ -35,163 +36,165 @@ class Table(NamedTuple):
 
     values: np.ndarray
     names: list[str] | None
-    numbers: list[int]
+    numbers: Sequence[int]
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
+class Page(NamedTuple):
+    """A table, and what else the file holds. Each of `among` has the count of rows before it."""
+
+    table: Table
+    dialect: Dialect
+    first: Line
+    above: list[Line]
+    among: list[tuple[int, Line]]
+    below: list[Line]
 
 
-def read_table(request: Request) -> Table:
-    """Parse the file, skipping titles, comments and blank lines."""
-    lines = [
-        (number, line.rstrip())
-        for number, line in enumerate(_decode(request).translate(_SPELLINGS).splitlines(), 1)
-        if line.strip(' \t,;"') and not line.lower().lstrip('"').startswith("sep=")
-    ]
-    comments = {n for n, line in lines if _COMMENT.match(line)}
-    body = [(n, line.partition(" #")[0]) for n, line in lines if n not in comments]
-    delimiter = _delimiter([line for _, line in body], request)
-    rows = [_Row(n, _split(line, delimiter)) for n, line in body]
-    patterns = collections.Counter(filter(None, map(_numeric_columns, rows)))
-    if not patterns:
+def read_page(request: Request) -> Page:
+    """Parse the file. A line that is plainly a damaged row is refused."""
+    dialect, values = sniff(request), array.array("d")
+    width = dialect.columns.count(1)
+    above: collections.deque[Line] = collections.deque(maxlen=_KEPT_LINES)
+    among: list[tuple[int, Line]] = []
+    since: list[Line] = []
+    first, spaced = None, True
+    for line in read_lines(request):
+        rows = len(values) // width
+        if line.kind == "text" and _append_row(values, line, dialect, request):
+            request.check_size(Entry((len(values),), values.itemsize))
+            first = first or line
+            for other in since:
+                if other.kind == "text":
+                    raise _fault(other, dialect, request)
+            # A blank line after every row is the mark of doubled line ends.
+            spaced &= not rows or any(other.kind == "blank" for other in since)
+            if len(among) < _KEPT_LINES or (since and since[-1].kind != "blank"):
+                among += [(rows, other) for other in since]
+            since.clear()
+        elif first is None:
+            above.append(line)
+        elif len(since) < _KEPT_LINES:
+            since.append(line)
+    if first is None:
         raise request.error("holds no numbers; it is not a format that jaxphase reads.")
-    columns = max(patterns, key=lambda pattern: (patterns[pattern], len(pattern)))
-    first = next(i for i, row in enumerate(rows) if _numeric_columns(row) == columns)
-    for row in rows[first:]:
-        _check_row(row, columns, request)
-    for row in rows[:first]:
-        if _is_damaged_data(row, columns):
-            _check_row(row, columns, request)
+    if spaced:
+        among = _beyond_spacing(among)
 
-    above = [line for n, line in lines if n < rows[first].line]
-    header = _split(above[-1].lstrip("#%/! "), delimiter) if above else []
-    labelled = len(header) > columns[-1] and (delimiter or len(header) == len(rows[first].cells))
-    cells = [[row.cells[i] for i in columns] for row in rows[first:]]
-    names = [header[i] for i in columns] if labelled else None
-    return Table(_to_numbers(cells, request), names, [i + 1 for i in columns])
-
-
-def _decode(request: Request) -> str:
-    data = request.path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) // 3:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")  # Only titles can depend on the code page.
-    if "\0" in text.rstrip("\0"):
-        raise request.error(
-            "is not a format that jaxphase reads (.npy, .npz, .mat, HDF5, CXI, TIFF, EDF or text)."
-        )
-    return text.rstrip("\0")
+    table = np.frombuffer(values).reshape(-1, width)
+    for line in above:
+        if line.kind == "text" and _is_damaged_row(line, dialect, table.shape):
+            raise _fault(line, dialect, request)
+    trailer = next((line for line in since if line.kind == "text"), None)
+    if trailer is not None and (
+        _is_damaged_row(trailer, dialect, table.shape) or fills_a_column(trailer, dialect)
+    ):
+        raise _fault(trailer, dialect, request)
+    numbers: Sequence[int] = range(1, width + 1)
+    if width < len(dialect.columns):
+        numbers = [i + 1 for i, used in enumerate(dialect.columns) if used]
+    names = _names(above, first, dialect)
+    return Page(Table(table, names, numbers), dialect, first, list(above), among, since)
 
 
-def _delimiter(lines: list[str], request: Request) -> str | None:
-    """The mark between cells, or None for white space."""
-    numeric = [line for line in lines if re.search(r"\d", line)]
-    numeric = numeric[len(numeric) // 2 :] or [""]
-    bare = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in numeric]
-    for mark in ";\t|":
-        if 2 * sum(mark in line for line in bare) > len(bare):
-            return mark
-    if not any("," in line for line in bare):
-        return "," if any('"' in line and '" "' not in line for line in numeric) else None
-    if request.decimal == "comma" or all(re.search(r"\d +[-\d]", line) for line in bare):
-        return None
-    if request.decimal is None and _is_comma_column(lines, request):
-        return None
-    return ","
+def _beyond_spacing(among: list[tuple[int, Line]]) -> list[tuple[int, Line]]:
+    blanks = collections.Counter(row for row, line in among if line.kind == "blank")
+    usual = min(blanks.values(), default=0)
+    return [(row, line) for row, line in among if line.kind != "blank" or blanks[row] > usual]
 
 
-def _is_comma_column(lines: list[str], request: Request) -> bool:
-    """Whether lines such as `12,5` are one column with decimal commas, or two of integers."""
-    numeric = [line.strip() for line in lines if re.fullmatch(r"[-+\d.,eE\s]+", line)]
-    pairs = [re.fullmatch(r"([+-]?\d+)(?:,(\d+))?([eE][+-]?\d+)?", line) for line in numeric]
-    if not pairs or not all(pairs):
+def _append_row(values: array.array, line: Line, dialect: Dialect, request: Request) -> bool:
+    """Add the line's numbers, if it is a row of data."""
+    delimiter, comma, columns = dialect
+    before = len(values)
+    if not comma and 0 not in columns and _PLAIN.fullmatch(line.text):
+        try:
+            for piece in pieces(line.text, delimiter):
+                values.extend(map(float, piece.split(delimiter)))
+            if len(values) - before == len(columns):
+                return True
+        except ValueError:
+            pass
+        del values[before:]
+    text = line.text
+    if columns[:1] == b"\1" and len(columns) > 1:
+        text = re.sub(r'(?i)^\s*"?dc\b"?', "0", text)  # The zero frequency, by name.
+    if pattern(text, delimiter) != columns and not _has_side_notes(text, dialect):
         return False
-    whole, fraction, exponent = zip(*(pair.groups("") for pair in pairs if pair), strict=True)
-    if any(exponent) or not all(fraction) or any(re.match(r"0\d", part) for part in fraction):
-        return True
-    if len(set(np.diff(np.array(whole, float)))) == 1 and whole[0] != whole[-1]:
+    used = itertools.compress(cells(text, delimiter), columns)
+    values.extend(_number(cell, comma, request) for cell in used)
+    return True
+
+
+def _has_side_notes(text: str, dialect: Dialect) -> bool:
+    """Whether this is a row with `name, value` settings beside it, set off by an empty cell."""
+    row, columns = list(itertools.islice(cells(text, dialect.delimiter), 256)), dialect.columns
+    numeric = {i for i, cell in enumerate(row) if NUMBER.fullmatch(cell)}
+    wanted = {i for i, used in enumerate(columns[:257]) if used}
+    if not wanted < numeric:
         return False
-    # Decimals printed in full are long, or at least never end in 0, as one integer in ten does.
-    trimmed = len(fraction) >= 48 and not any(part[1:].endswith("0") for part in fraction)
-    if trimmed or np.median([len(part) for part in fraction]) >= 10:
-        return True
-    if len(numeric) < len(lines):
-        return "," not in lines[len(lines) - len(numeric) - 1]
-    raise request.error(
-        f"{numeric[0]!r} may be one number or two; say {request.option('decimal', 'comma')} "
-        f"or {request.option('decimal', 'point')}."
-    )
+    named = all(i > 0 and row[i - 1] and i - 1 not in numeric for i in numeric - wanted)
+    return named and (max(numeric - wanted) < min(wanted) or "" in row[len(columns) :])
 
 
-def _split(line: str, delimiter: str | None) -> list[str]:
-    text = line if delimiter else " ".join(line.split())
-    cells = next(csv.reader([text], delimiter=delimiter or " ", skipinitialspace=True), [])
-    return [_TRUTH.get(cell.lower(), cell) for cell in (cell.strip().strip("'") for cell in cells)]
-
-
-def _numeric_columns(row: _Row) -> tuple[int, ...]:
-    return tuple(i for i, cell in enumerate(row.cells) if _NUMBER.fullmatch(cell))
-
-
-def _is_damaged_data(row: _Row, columns: tuple[int, ...]) -> bool:
-    """Whether a line above the data is a row with a flaw, rather than a header."""
-    cells = [row.cells[i] if i < len(row.cells) else "" for i in columns]
-    if len(cells) > 1 and not cells[0] and cells[1:] == [str(i) for i in range(len(cells) - 1)]:
-        return False  # The header that pandas gives unnamed columns.
-    if len(columns) == 1 and len(row.cells) > columns[0] + 1:
-        return False
-    if len(cells) > 1 and len(row.cells) > columns[-1] and _NUMBER.fullmatch(cells[0]):
-        return True
-    flawed = rf"[-+.]?\d[\d.,]*[^\s\d]{{0,2}}[\d.,]*|n/?a|{_SPREADSHEET_ERROR}|"
-    return any(cells) and all(re.fullmatch(flawed, cell, re.IGNORECASE) for cell in cells)
-
-
-def _check_row(row: _Row, columns: tuple[int, ...], request: Request) -> None:
-    found = _numeric_columns(row)
-    for i in sorted(set(columns) - set(found)):
-        if i < len(row.cells) and row.cells[i].lower() not in _ABSENT:
-            raise request.error(
-                f"line {row.line} has {row.cells[i][:30]!r} where a number belongs; "
-                "correct it, or start the line with # to skip it."
-            )
-    if set(found) - set(columns) or len(row.cells) <= columns[-1]:
-        raise request.error(
-            f"line {row.line} has {len(found)} numbers where most lines have {len(columns)}; "
-            "correct it, or start the line with # to skip it."
-        )
-    if found != columns:
-        raise request.error(
-            f"line {row.line} lacks a value; write nan for an entry that was not measured."
-        )
-
-
-def _to_numbers(cells: list[list[str]], request: Request) -> np.ndarray:
-    flat = [re.sub("[ ']", "", cell).lower().replace("d", "e") for row in cells for cell in row]
-    comma = request.decimal == "comma" if request.decimal else _has_decimal_comma(flat, request)
+def _number(cell: str, comma: bool, request: Request) -> float:
     mark, grouping = (",", ".") if comma else (".", ",")
-    grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+(\{mark}\d*)?")
-    for cell in flat:
-        if cell.count(mark) > 1 or (grouping in cell and not grouped.fullmatch(cell)):
-            raise request.error(f"mixes decimal points and commas ({cell!r}); use one of them.")
-    numbers = [float(cell.replace(grouping, "").replace(mark, ".")) for cell in flat]
-    return np.array(numbers).reshape(len(cells), -1)
+    cell = re.sub("[ ']", "", cell).lower().replace("d", "e")
+    if cell.count(mark) > 1 or (
+        grouping in cell
+        and not re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+(\{mark}\d*)?", cell)
+    ):
+        raise request.error(f"mixes decimal points and commas ({cell!r}); use one of them.")
+    return float(cell.replace(grouping, "").replace(mark, "."))
 
 
-def _has_decimal_comma(cells: list[str], request: Request) -> bool:
-    with_comma = [cell for cell in cells if "," in cell]
-    if not with_comma:
-        return any(cell.count(".") > 1 for cell in cells)
-    if not all(re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", cell) for cell in with_comma):
-        return True
-    if any("." in cell or cell.count(",") > 1 for cell in cells):
+def _names(above: Iterable[Line], first: Line, dialect: Dialect) -> list[str] | None:
+    written = [line.text for line in above if line.kind in ("text", "comment")]
+    if not written or written[-1].lstrip('"').lower().startswith("sep="):
+        return None
+    header = list(cells(written[-1].lstrip("#%/! "), dialect.delimiter))
+    if len(header) < len(dialect.columns):
+        return None
+    if not dialect.delimiter and len(header) != sum(1 for _ in cells(first.text, None)):
+        return None
+    return list(itertools.compress(header, dialect.columns))
+
+
+def fills_a_column(line: Line, dialect: Dialect) -> bool:
+    """Whether the line has a number where the rows have one."""
+    pairs = zip(pattern(line.text, dialect.delimiter), dialect.columns, strict=False)
+    return any(own and wanted for own, wanted in pairs)
+
+
+def _is_damaged_row(line: Line, dialect: Dialect, shape: tuple[int, ...]) -> bool:
+    """Whether a line beside the data is a row with a flaw, rather than a header."""
+    row = list(cells(line.text, dialect.delimiter))
+    used = list(itertools.compress(row + [""] * len(dialect.columns), dialect.columns))
+    if len(used) > 1 and not used[0] and used[1:] == [str(i) for i in range(len(used) - 1)]:
+        return False  # The header that pandas gives unnamed columns.
+    if len(used) == 1 and len(row) > len(dialect.columns):
         return False
-    raise request.error(
-        f"the comma in {with_comma[0]!r} may mark decimals or thousands; say "
-        f"{request.option('decimal', 'comma')} or {request.option('decimal', 'point')}."
+    if sorted(filter(None, row)) in (sorted(map(str, shape)), [str(shape[0])]):
+        return False  # The table's size.
+    if len(used) > 1 and len(row) >= len(dialect.columns) and NUMBER.fullmatch(used[0]):
+        return True
+    return any(used) and all(_FLAWED.fullmatch(cell) for cell in used)
+
+
+def _fault(line: Line, dialect: Dialect, request: Request) -> FileError:
+    found, columns = pattern(line.text, dialect.delimiter), dialect.columns
+    count = 0
+    for count, cell in enumerate(cells(line.text, dialect.delimiter), 1):
+        wanted = count <= len(columns) and columns[count - 1]
+        if wanted and not NUMBER.fullmatch(cell) and cell.lower() not in _ABSENT:
+            return request.error(
+                f"line {line.number} has {cell[:30]!r} where a number belongs; {_REMEDY}"
+            )
+    extra = any(own > wanted for own, wanted in itertools.zip_longest(found, columns, fillvalue=0))
+    if extra or count < len(columns):
+        return request.error(
+            f"line {line.number} has {found.count(1)} numbers where most lines have "
+            f"{columns.count(1)}; {_REMEDY}"
+        )
+    return request.error(
+        f"line {line.number} lacks a value; write nan for an entry that was not measured."
     )

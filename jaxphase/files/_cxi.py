@@ -1,19 +1,35 @@
 """The layout of the Coherent X-ray Imaging format."""
 
+import io
 import posixpath
-from typing import Any
+import re
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxphase._core.atomic import PathLike, atomic_path
 from jaxphase._core.extras import require
 from jaxphase._engine.result import Result
-from jaxphase._problems.problem import Problem
+from jaxphase._problems.problem import Problem, has_support
 from jaxphase._version import __version__
-from jaxphase.files._request import Entry, Request
+from jaxphase.files._datasets import mask_fits, read_dataset, spread_mask, text_of
+from jaxphase.files._request import Request
 
 _INVALID, _HAS_SIGNAL, _INSIDE_SUPPORT = 0x1, 0x1000, 0x10000
 _DETECTOR = "instrument_1/detector_1"
+_QUANTITIES = {
+    "intensity": "intensity",
+    "unphased amplitude": "amplitude",
+    "amplitude": "amplitude",
+}
+
+
+class Description(NamedTuple):
+    """What a CXI file says of one dataset."""
+
+    missing: np.ndarray | None = None
+    centered: bool | None = None
+    quantity: str | None = None
 
 
 def main_datasets(file: Any) -> list[str]:
@@ -25,25 +41,43 @@ def main_datasets(file: Any) -> list[str]:
     return found
 
 
-def find_mask(file: Any, name: str, request: Request) -> np.ndarray | None:
-    """The pixels of the dataset `name` that its CXI mask marks as bad."""
-    entry, data = name.partition("/")[0], file[name]
-    if not entry.startswith("entry_") or posixpath.basename(name) != "data":
-        return None
-    groups = [posixpath.dirname(name)]
-    for group in (f"{entry}/{_DETECTOR}", f"{entry}/image_1"):
-        # `data_1/data` usually links to the group that has the mask.
-        if file.get(f"{group}/data") == data or (groups[0].endswith("data_1") and group in file):
-            groups.append(group)
-    mask = next((file[f"{group}/mask"] for group in groups if f"{group}/mask" in file), None)
-    if mask is None:
-        return None
-    request.check_size(Entry(mask.shape, mask.dtype.itemsize))
-    bad = np.squeeze(mask[()].astype(np.int64) & ~(_HAS_SIGNAL | _INSIDE_SUPPORT) != 0)
-    shape = tuple(size for size in data.shape if size != 1)
-    if shape[len(shape) - bad.ndim :] != bad.shape:
-        raise request.error(f"its mask has shape {mask.shape} but its data {data.shape}.")
-    return np.broadcast_to(bad, shape)
+def describe(file: Any, name: str, request: Request) -> Description:
+    """The mask, centring and quantity of the dataset `name`."""
+    if not name.startswith("entry_") or posixpath.basename(name) != "data":
+        return Description()
+    groups = [file[posixpath.dirname(name)], *_owners(file, name)]
+    mask, shifted, kind = (
+        next((group[field] for group in groups if field in group), None)
+        for field in ("mask", "is_fft_shifted", "data_type")
+    )
+    missing = None
+    if mask is not None:
+        flags = read_dataset(mask, request)[0].astype(np.int64)
+        bad = flags & ~(_HAS_SIGNAL | _INSIDE_SUPPORT) != 0
+        missing = spread_mask(bad, file[name].shape, request)
+    return Description(
+        missing,
+        None if shifted is None else not np.any(shifted[()]),
+        None if kind is None else _QUANTITIES.get(text_of(kind).lower(), text_of(kind)),
+    )
+
+
+def _owners(file: Any, name: str) -> list[Any]:
+    """The detector or image whose data these are: `data_N/data` is usually a link to it."""
+    entry, data = file[name.partition("/")[0]], file[name]
+    instruments = [entry[own] for own in entry if own.startswith("instrument_")]
+    detectors = [tool[own] for tool in instruments for own in tool if own.startswith("detector_")]
+    images = [entry[own] for own in entry if own.startswith("image_")]
+    owners = [group for group in detectors + images if group.get("data") == data]
+    if owners or not (numbered := re.search(r"/data_(\d+)/data$", name)):
+        return owners
+    # A copy, or the only place of the data: it goes with the group of the same number.
+    return [
+        group
+        for group in detectors + images
+        if group.name.endswith(f"_{numbered[1]}")
+        if all(mask_fits(group[own].shape, data.shape) for own in ("mask", "data") if own in group)
+    ][:1]
 
 
 def write_cxi(
@@ -52,25 +86,35 @@ def write_cxi(
     """Write the intensities and their mask, and any reconstruction, as CXI, atomically.
 
     The pattern goes to `entry_1/instrument_1/detector_1` and the reconstruction to
-    `entry_1/image_1`, both in the problem's own layout. `note` is kept with the reconstruction.
+    `entry_1/image_1`, both in the problem's own layout. The image's mask marks the support that
+    was given, or else the one that was found. `note` is kept with the reconstruction.
     """
-    h5py = require("h5py", "files")
-    with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
+    # HDF5 does not survive a failed write, so it only ever writes to memory.
+    buffer = io.BytesIO()
+    with require("h5py", "files").File(buffer, "w") as file:
         file["cxi_version"] = 150
         detector = file.create_group(f"entry_1/{_DETECTOR}")
         detector["data"] = np.asarray(problem.amplitude, float) ** 2
         if problem.missing is not None:
             detector["mask"] = np.asarray(problem.missing).astype(np.uint32) * _INVALID
         else:
-            detector["mask"] = np.zeros(problem.grid, np.uint32)
-        file["entry_1/data_1/data"] = h5py.SoftLink(detector["data"].name)
-        if result is None:
-            return
-        image = file.create_group("entry_1/image_1")
-        image["data"] = np.asarray(result.x)
-        image["mask"] = np.asarray(problem.support).astype(np.uint32) * _INSIDE_SUPPORT
-        image["data_space"], image["data_type"] = "real", "electron density"
-        process = image.create_group("process_1")
-        process["program"], process["version"], process["note"] = "jaxphase", __version__, note
-        for name in ("residual", "solved", "status", "iterations"):
-            process[name] = np.asarray(getattr(result, name))
+            detector["mask"] = np.zeros(problem.amplitude.shape[len(problem.batch) :], np.uint32)
+        detector["data_space"], detector["data_type"] = "diffraction", "intensity"
+        detector["is_fft_shifted"] = int(not problem.centered)
+        file["entry_1/data_1/data"] = require("h5py", "files").SoftLink(detector["data"].name)
+        if result is not None:
+            _write_image(file.create_group("entry_1/image_1"), problem, result, note)
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(buffer.getbuffer())
+
+
+def _write_image(image: Any, problem: Problem, result: Result, note: str) -> None:
+    image["data"] = x = np.asarray(result.x)
+    support = np.asarray(problem.support) if has_support(problem) else x != 0
+    image["mask"] = support.astype(np.uint32) * _INSIDE_SUPPORT
+    image["data_space"], image["data_type"] = "real", "electron density"
+    image["is_fft_shifted"] = int(not problem.centered)
+    process = image.create_group("process_1")
+    process["program"], process["version"], process["note"] = "jaxphase", __version__, note
+    for name in ("residual", "solved", "status", "iterations"):
+        process[name] = np.asarray(getattr(result, name))

@@ -1,42 +1,73 @@
-"""HDF5, and the formats built on it: CXI and MATLAB 7.3."""
+"""HDF5, and the formats inside it: CXI, NeXus and MATLAB 7.3."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from jaxphase._core.extras import require
-from jaxphase.files._cxi import find_mask, main_datasets
+from jaxphase.files import _cxi, _nexus
+from jaxphase.files._datasets import broken_link, is_numeric, read_dataset, walk
 from jaxphase.files._request import Contents, Entry, Request
 
 
-def _entries(file: Any, request: Request) -> dict[str, Entry]:
-    entries = {}
+def _entries(items: dict[str, Any]) -> dict[str, Entry]:
+    return {
+        name: Entry(item.shape, item.dtype.itemsize)
+        for name, item in items.items()
+        if is_numeric(item) and not name.startswith("#")
+        if item.attrs.get("MATLAB_class") != b"char" and not item.attrs.get("MATLAB_empty")
+    }
 
-    def note(name: str, item: Any) -> None:
-        numeric = getattr(item, "shape", None) is not None and (
-            item.dtype.kind in "biufc" or item.dtype.names == ("real", "imag")
-        )
-        if numeric and not name.startswith("#") and item.attrs.get("MATLAB_class") != b"char":
-            entries[name] = Entry(item.shape, item.dtype.itemsize)
 
-    file.visititems(note)
-    if request.dataset is not None and request.dataset in file:
-        note(request.dataset.lstrip("/"), file[request.dataset])  # It may be a link.
-    return entries
+def _chosen(file: Any, items: dict[str, Any], request: Request) -> list[str]:
+    """The dataset that is meant, or the parts that it was written in."""
+    if request.dataset is not None:
+        name = request.dataset.lstrip("/")
+        if name and file.get(name, getlink=True) is not None:  # It may be a link.
+            if file.get(name) is None:
+                raise broken_link(file, name, request)
+            items = items | {name: file[name]}
+        return [request.choose(_entries(items))]
+    parts = _nexus.numbered_parts(items)
+    main = parts or _cxi.main_datasets(file) or _nexus.signals(file, items)
+    candidates = {name: file.get(name) for name in main} or items
+    for name, item in candidates.items():
+        if item is None and (main or hasattr(file.get(name, getlink=True), "filename")):
+            raise broken_link(file, name, request)
+    return parts or [request.choose(_entries(candidates))]
 
 
 def read_hdf5(request: Request) -> Contents:
     with require("h5py", "files").File(request.path, "r") as file:
-        main = main_datasets(file) if request.dataset is None else []
-        entries = {name: Entry(file[name].shape, file[name].dtype.itemsize) for name in main}
-        name = request.choose(entries or _entries(file, request))
-        return Contents(file[name][()], find_mask(file, name, request))
+        items = dict(walk(file))
+        names = _chosen(file, items, request)
+        first = file[names[0]]
+        request.check_size(Entry((sum(file[name].size for name in names),), first.dtype.itemsize))
+        values, unmapped = read_dataset(first, request)
+        if len(names) > 1:
+            parts = [values, *(read_dataset(file[name], request)[0] for name in names[1:])]
+            values = np.concatenate([part.reshape(-1, *part.shape[-2:]) for part in parts])
+            unmapped = None
+        said = _cxi.describe(file, names[0], request)
+        masks = (
+            unmapped,
+            said.missing,
+            _nexus.find_mask(items, names[0], first, values.shape, request),
+        )
+    found = [mask for mask in masks if mask is not None]
+    missing = functools.reduce(np.logical_or, found) if found else None
+    return Contents(values, missing, said.centered, said.quantity)
 
 
 def read_mat73(request: Request) -> Contents:
     with require("h5py", "files").File(request.path, "r") as file:
+        items = dict(walk(file))
+        empty = [k for k, v in items.items() if v is not None and v.attrs.get("MATLAB_empty")]
+        entries = _entries(items)
+        if request.dataset in empty or (empty and not entries):
+            raise request.error(f"its variable {request.dataset or empty[0]} is empty.")
         # MATLAB stores column-major, so HDF5 sees every array transposed.
-        entries = _entries(file, request)
         name = request.choose({k: e._replace(shape=e.shape[::-1]) for k, e in entries.items()})
-        values = np.asarray(file[name][()]).T
+        values = read_dataset(file[name], request)[0].T
     return Contents(values["real"] + 1j * values["imag"] if values.dtype.names else values)

@@ -1,14 +1,19 @@
 """Recognise a file's format by its first bytes, and read one array from it."""
 
-from collections.abc import Callable
+import bz2
+import dataclasses
+import gzip
+import lzma
+import tempfile
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from jaxphase._core.atomic import PathLike
-from jaxphase.files import _binary, _hdf5, _text
-from jaxphase.files._request import DEFAULT_MAX_BYTES, Contents, FileError, Request
+from jaxphase.files import _binary, _detectors, _hdf5, _pictures, _series, _text
+from jaxphase.files._request import DEFAULT_MAX_BYTES, Contents, Entry, FileError, Request
 
 Reader = Callable[[Request], Contents]
 
@@ -18,16 +23,24 @@ _MAGIC: tuple[tuple[tuple[bytes, ...], Reader], ...] = (
     ((b"MATLAB 7.3",), _hdf5.read_mat73),
     ((b"MATLAB 5.0",), _binary.read_mat),
     ((b"\x89HDF",), _hdf5.read_hdf5),
-    ((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), _binary.read_tiff),
+    ((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), _pictures.read_tiff),
+    ((b"\x89PNG",), _pictures.read_png),
+    ((b"\xff\xd8\xff",), _pictures.read_jpeg),
+    ((b"###CBF", b"{\nHEADER_BYTES", b"FORMAT :"), _detectors.read_detector),
 )
+_DETECTORS = ".cbf .img .sfrm .gfrm .mccd .mar2300 .mar3450 .dm3 .spe .pgm .msk .f2d .esperanto"
 _SUFFIXES: dict[str, Reader] = {
     ".npy": _binary.read_npy,
     ".npz": _binary.read_npz,
     ".mat": _binary.read_mat,
-    ".edf": _binary.read_edf,
+    ".edf": _detectors.read_edf,
+    ".png": _pictures.read_png,
     **dict.fromkeys((".h5", ".hdf5", ".nxs", ".cxi"), _hdf5.read_hdf5),
-    **dict.fromkeys((".tif", ".tiff"), _binary.read_tiff),
+    **dict.fromkeys((".tif", ".tiff"), _pictures.read_tiff),
+    **dict.fromkeys((".mrc", ".mrcs"), _detectors.read_mrc),
+    **dict.fromkeys(_DETECTORS.split(), _detectors.read_detector),
 }
+_PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 
 
 def read(
@@ -39,13 +52,14 @@ def read(
     decimal: Literal["point", "comma"] | None = None,
     max_bytes: float = DEFAULT_MAX_BYTES,
 ) -> np.ndarray:
-    """One array from a .npy, .npz, MATLAB, HDF5, CXI, TIFF, EDF or text file.
+    """One array from a NumPy, MATLAB, HDF5, CXI, NeXus, TIFF, PNG, detector or text file.
 
-    Axes of length 1 are dropped. A CXI file with a mask gives a masked array, which `problem`
+    Axes of length 1 are dropped. A file that marks bad pixels gives a masked array, which `problem`
     understands. A file that can be read in several ways raises a ValueError that lists them.
 
     Args:
-        path: the file. Its first bytes decide the format, or else its extension.
+        path: the file, or a folder or pattern of frames. A file's first bytes decide its format,
+            or else its extension.
         dataset: which array, in a file that holds several.
         column: which column of a text table, by header or by number from 1.
         image: read a text table as a 2-D array.
@@ -79,26 +93,66 @@ def mask_from(request: Request) -> np.ndarray:
     return values != 0
 
 
-def read_contents(request: Request) -> Contents:
-    """`read` for a request, with everything that the file says."""
+def read_contents(request: Request, frames: Sequence[Path] = ()) -> Contents:
+    """`read` for a request, with everything that the file says. `frames` replace its path."""
+    if not frames and _series.names_series(request.path):
+        frames = _series.frames_of(request, _SUFFIXES)
+    return (
+        _tidied(_series.read_series(request, frames, _read_file)) if frames else _read_file(request)
+    )
+
+
+def _read_file(request: Request) -> Contents:
     with open(request.path, "rb") as file:
         head = file.read(512)
     if not head:
         raise request.error("is empty.")
-    reader = next((reader for magic, reader in _MAGIC if head.startswith(magic)), None)
-    if head.lstrip().startswith(b"{") and b"Dim_1" in head:
-        reader = _binary.read_edf
-    reader = reader or _SUFFIXES.get(request.path.suffix.lower(), _text.read_text)
-    if reader is not _text.read_text and request.column is not None:
+    reader = _reader_for(head, request)
+    if reader not in (_text.read_text, _read_packed) and request.column is not None:
         raise request.error(f"is not text, so {request.option('column', '...')} does not apply.")
     try:
-        values, missing, centered = reader(request)
-    except (FileError, ImportError, MemoryError):
+        contents = reader(request)
+    except (FileError, ImportError, MemoryError, Warning):
         raise
     except Exception as error:  # Each library has its own ways to report a damaged file.
-        kind = reader.__name__.removeprefix("read_")
+        kind = reader.__name__.rpartition("read_")[2]
         raise request.error(f"is damaged or is not {kind} data ({error}).") from error
+    values = contents.values
     if values.dtype.kind not in "biufc" or values.size == 0:
         raise request.error(f"holds no numbers (dtype {values.dtype}, shape {values.shape}).")
-    values = np.squeeze(values).astype(values.dtype.newbyteorder("="), copy=False)
-    return Contents(values, None if missing is None else missing.reshape(values.shape), centered)
+    return _tidied(contents)
+
+
+def _reader_for(head: bytes, request: Request) -> Reader:
+    if head.startswith(tuple(_PACKINGS)) and request.origin is None:
+        return _read_packed
+    if head.lstrip().startswith(b"{") and b"Dim_1" in head:
+        return _detectors.read_edf
+    if head[208:212] == b"MAP " and b"\0" in head[:16]:
+        return _detectors.read_mrc
+    reader = next((reader for magic, reader in _MAGIC if head.startswith(magic)), None)
+    reader = reader or _SUFFIXES.get(request.path.suffix.lower(), _text.read_text)
+    # These extensions are also given to plain tables.
+    shared = request.path.suffix.lower() in (".img", ".spe", ".msk")
+    return _text.read_text if shared and head[:1] != b"{" and b"\0" not in head else reader
+
+
+def _read_packed(request: Request) -> Contents:
+    with open(request.path, "rb") as file:
+        head = file.read(8)
+    packing = next(module for magic, module in _PACKINGS.items() if head.startswith(magic))
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, request.path.stem)
+        with packing.open(request.path) as source, open(copy, "wb") as target:
+            while block := source.read(2**18):
+                request.check_size(Entry((target.tell() + len(block),), 1))
+                target.write(block)
+        return _read_file(dataclasses.replace(request, path=copy, origin=request.path))
+
+
+def _tidied(contents: Contents) -> Contents:
+    values, missing = np.squeeze(contents.values), contents.missing
+    return contents._replace(
+        values=values.astype(values.dtype.newbyteorder("="), copy=False),
+        missing=None if missing is None else missing.reshape(values.shape),
+    )

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxphase._core.arrays import Shape
+from jaxphase._core.memory import require_memory
+from jaxphase._core.warn import warn
 
 DEFAULT_MAX_BYTES = 2_000_000_000
 _LISTED = 12
@@ -26,11 +28,12 @@ class Entry(NamedTuple):
 
 
 class Contents(NamedTuple):
-    """What a reader found. `centered` is set if the file itself says where frequency 0 is."""
+    """What a reader found. The last two are set if the file itself says so."""
 
     values: np.ndarray
     missing: np.ndarray | None = None
     centered: bool | None = None
+    quantity: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +47,13 @@ class Request:
     decimal: str | None = None
     max_bytes: float = DEFAULT_MAX_BYTES
     flag_prefix: str | None = None
+    # What the user calls the file, if `path` is an unpacked copy.
+    origin: Path | None = None
+
+    @property
+    def name(self) -> Path:
+        """The file, for messages."""
+        return self.origin or self.path
 
     def option(self, name: str, value: str | None = None) -> str:
         """How the user would spell this option."""
@@ -54,7 +64,11 @@ class Request:
 
     def error(self, message: str) -> FileError:
         """An error about this file."""
-        return FileError(f"{self.path}: {message}")
+        return FileError(f"{self.name}: {message}")
+
+    def warn(self, message: str) -> None:
+        """Warn about this file."""
+        warn(f"{self.name}: {message}")
 
     def check_size(self, entry: Entry) -> None:
         """Refuse an array that is declared larger than the limit."""
@@ -64,6 +78,7 @@ class Request:
                 f"declares {size:,} bytes of data, over the limit of {int(self.max_bytes):,}; "
                 f"raise the limit with {self.option('max_bytes', 'N')}."
             )
+        require_memory(size, f"reading {self.name}", "save a part of it")
 
     def choose(self, entries: Mapping[str, Entry]) -> str:
         """The one array that is meant, with its size checked."""

@@ -2,24 +2,34 @@
 
 import numpy as np
 
-from jaxphase.files._cells import Table, read_table
+from jaxphase._core.memory import require_memory
+from jaxphase.files._cells import Table, read_page
+from jaxphase.files._doubts import MOST_TABLE_COLUMNS, is_axis, settled
 from jaxphase.files._request import Contents, Entry, Request, listing
 
-# Without a header, more columns than this are an image.
-_MOST_TABLE_COLUMNS = 4
+# The most memory that reading takes, for each byte of the file.
+_BYTES_PER_BYTE = 10
 
 
 def read_text(request: Request) -> Contents:
-    request.check_size(Entry((request.path.stat().st_size,), 1))
+    size = request.path.stat().st_size
+    request.check_size(Entry((size,), 1))
+    require_memory(_BYTES_PER_BYTE * size, f"reading {request.name}", "save it as .npy or HDF5")
     if request.decimal not in (None, "point", "comma"):
         raise request.error(f"decimal is {request.decimal!r}; choose 'point' or 'comma'.")
-    table = read_table(request)
+    page = read_page(request)
+    table = settled(page, request)
+    if table.values.ndim == 3:
+        return Contents(table.values)
     if request.image:
         return Contents(_without_labels(table))
     rows, columns = table.values.shape
-    if rows <= _MOST_TABLE_COLUMNS < columns and (rows == 1 or table.names is None):
+    if rows <= MOST_TABLE_COLUMNS < columns and (rows == 1 or table.names is None):
         table = Table(table.values.T, None, list(range(1, rows + 1)))
-    axes = [i for i, column in enumerate(table.values.T) if _is_axis(column)]
+    elif rows == columns > MOST_TABLE_COLUMNS and all(line.kind != "text" for line in page.above):
+        # A comment above a square is no header, unless a column is asked for.
+        table = table._replace(names=None) if request.column is None else table
+    axes = [i for i, column in enumerate(table.values.T) if is_axis(column)]
     others = [i for i in range(len(table.numbers)) if i not in axes]
     if request.column is not None:
         chosen = _find_column(table, request)
@@ -30,9 +40,9 @@ def read_text(request: Request) -> Contents:
         )
     elif len(table.numbers) == 1:
         chosen = 0
-    elif len(others) == 1 and len(table.numbers) <= _MOST_TABLE_COLUMNS:
+    elif len(others) == 1 and len(table.numbers) <= MOST_TABLE_COLUMNS:
         chosen = others[0]
-    elif len(table.numbers) > _MOST_TABLE_COLUMNS and table.names is None and 0 not in axes:
+    elif len(table.numbers) > MOST_TABLE_COLUMNS and table.names is None and 0 not in axes:
         return Contents(table.values)
     else:
         raise request.error(
@@ -46,19 +56,8 @@ def read_text(request: Request) -> Contents:
 
 def _without_labels(table: Table) -> np.ndarray:
     """Drop the row numbers that a data frame writes under an empty header."""
-    labelled = table.names is not None and not table.names[0] and _is_axis(table.values[:, 0])
+    labelled = table.names is not None and not table.names[0] and is_axis(table.values[:, 0])
     return table.values[:, 1:] if labelled else table.values
-
-
-def _is_axis(column: np.ndarray) -> bool:
-    """Whether the values are evenly spaced, in order or in `fftfreq`'s order."""
-    if len(column) < 3 or not np.isfinite(column).all():
-        return False
-    for values in (column, np.roll(column, -column.argmin())):
-        line, step = np.linspace(values[0], values[-1], len(values), retstep=True)
-        if np.abs(values - line).max() < 0.25 * abs(step):
-            return True
-    return False
 
 
 def _says_centered(axes: list[np.ndarray]) -> bool | None:

@@ -1,0 +1,70 @@
+"""The memory and cores that this process may really use, under a scheduler or in a container."""
+
+import math
+import os
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+_SYSTEM = Path("/")
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """This process's groups and all their ancestors, in both versions of cgroups."""
+    mount = _SYSTEM / "sys/fs/cgroup"
+    for line in ["0::/", f"0:{controller}:/", *_words(_SYSTEM / "proc/self/cgroup")]:
+        _, names, path = [*line.split(":", 2), "", ""][:3]
+        if not names or controller in names.split(","):
+            group = Path(path.lstrip("/"))
+            for home in {names, controller if names else ""}:
+                yield from (mount / home / own for own in (group, *group.parents))
+
+
+def _limit(path: Path) -> float:
+    words = _words(path)
+    return float(words[0]) if words and words[0].isdigit() else math.inf
+
+
+def _address_space() -> float:
+    """What `ulimit -v` and `ulimit -d` still allow."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    status, room = " ".join(_words(_SYSTEM / "proc/self/status")), math.inf
+    for limit, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        if (allowed := resource.getrlimit(limit)[0]) != resource.RLIM_INFINITY:
+            used = re.search(rf"{field}: (\d+) kB", status)
+            room = min(room, max(0, allowed - (1024 * int(used[1]) if used else 0)))
+    return room
+
+
+def memory_bytes() -> float:
+    """The most memory that can be had."""
+    try:
+        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):
+        total = math.inf
+    names = ("memory.max", "memory.limit_in_bytes")
+    limits = (_limit(group / name) for group in _control_groups("memory") for name in names)
+    return min(total, _address_space(), *limits)
+
+
+def count_cores() -> int:
+    """The cores that may be used, or that the quota of processor time amounts to."""
+    usable = getattr(os, "sched_getaffinity", None)
+    cores: float = len(usable(0)) if usable else os.cpu_count() or 1
+    for group in _control_groups("cpu"):
+        old = _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
+        quota = _words(group / "cpu.max") or old
+        if len(quota) == 2 and all(word.isdigit() for word in quota):
+            cores = min(cores, int(quota[0]) / int(quota[1]))
+    return max(1, math.ceil(cores))
