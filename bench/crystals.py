@@ -11,7 +11,7 @@ import jaxphase as jp
 from bench import baselines
 from bench.common import data_folder, race, run_parts, timed
 from jaxphase._engine.parallel import map_on_threads
-from jaxphase._model import build_model, from_grid
+from jaxphase._model import build_model
 from jaxphase.solvers._learned import State, relaxed_step
 
 # Mean iterations of the authors' program, and how many runs are made here.
@@ -64,7 +64,7 @@ def relaxed(model, state, weights):
 @functools.partial(jax.jit, static_argnums=1)
 def count_steps(instance, step, parameters, key, most):
     model = build_model(instance.problem)
-    x = model.project(from_grid(model, jax.random.uniform(key, (128, 128))))
+    x = model.project(model.start(jax.random.uniform(key, (128, 128))))
 
     def body(carry):
         state, kept, projected = step(model, carry[0], parameters)

@@ -1,13 +1,13 @@
 """Recover a signal or image from the magnitudes of its Fourier transform, in JAX."""
 
-from jaxphase import diagnostics, files, imaging, metrics, plot, priors, signals, solvers
+from jaxphase import diagnostics, files, imaging, metrics, operators, plot, priors, signals, solvers
 from jaxphase._core.archive import load, save
 from jaxphase._core.status import Status
-from jaxphase._engine.loops import Unrolled, unroll
 from jaxphase._engine.result import Result
+from jaxphase._engine.unroll import Unrolled, unroll
 from jaxphase._learn import Learned, learn
 from jaxphase._problems.problem import Problem, problem
-from jaxphase._recipes.solve import solve
+from jaxphase._solve import solve
 from jaxphase._version import __version__
 from jaxphase.solvers import (
     FISTAPH,
@@ -47,6 +47,7 @@ __all__ = [
     "learn",
     "load",
     "metrics",
+    "operators",
     "plot",
     "priors",
     "problem",

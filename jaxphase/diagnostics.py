@@ -1,6 +1,6 @@
 """The functions in the paper's analysis, for checking and plotting a run.
 
-Arguments are on the data's grid and in the user's units, and values are those of the paper's
+Arguments are shaped like the signal and in the user's units, and values are those of the paper's
 definitions. `g` is the prior, at step 0 of its schedules, plus the problem's support and sign.
 A batch of problems takes a batch of signals.
 """
@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxphase._core.arrays import norm, power, times
-from jaxphase._model import Model, build_model, from_grid, to_grid
-from jaxphase._problems.problem import Problem, flatten_batch, require_problem
-from jaxphase._problems.starts import signal_dtype
+from jaxphase._model import Model, Signal, build_model
+from jaxphase._problems.problem import Problem, flatten_batch, require_problem, signal_dtype
+from jaxphase.operators import STFT
 from jaxphase.priors import Prior
-from jaxphase.solvers._base import needs_whole_grid
+from jaxphase.priors._base import needs_whole_grid
 
 __all__ = [
     "envelope",
@@ -69,10 +69,10 @@ def gradient_mapping(problem: Problem, z: Any, prior: Prior | None = None) -> Ar
 def _evaluate(function: Callable[..., Array], problem: Problem, prior: Any, *signals: Any) -> Array:
     require_problem(problem)
     for signal in signals:
-        if jnp.asarray(signal).shape != problem.amplitude.shape:
+        if jnp.asarray(signal).shape != problem.batch + problem.signal_shape:
             raise ValueError(
                 f"the signal has shape {jnp.asarray(signal).shape}; pass one shaped like the "
-                f"data, {problem.amplitude.shape}, and use jax.vmap for several."
+                f"answer, {problem.batch + problem.signal_shape}, and use jax.vmap for several."
             )
     return _mapped(function, problem, prior, tuple(map(jnp.asarray, signals)))
 
@@ -80,30 +80,38 @@ def _evaluate(function: Callable[..., Array], problem: Problem, prior: Any, *sig
 @functools.partial(jax.jit, static_argnums=0)
 def _mapped(function: Callable[..., Array], problem: Problem, prior: Any, signals: Any) -> Array:
     dtype = signal_dtype(problem.replace(real=False))
-    flat = [signal.astype(dtype).reshape(-1, *problem.grid) for signal in signals]
+    flat = [signal.astype(dtype).reshape(-1, *problem.signal_shape) for signal in signals]
     values = jax.vmap(lambda one, *own: function(one, prior, *own))(flatten_batch(problem), *flat)
     return values.reshape(problem.batch + values.shape[1:])
 
 
 def _complex_model(problem: Problem) -> Model:
-    return build_model(problem.replace(real=False), whole_grid=True)
+    """The model with no constraint on the signal, unless its operator is only for real ones."""
+    free = problem.replace(
+        real=isinstance(problem.operator, STFT), mask=None, box=problem.signal_shape
+    )
+    return build_model(free, whole_grid=True)
+
+
+def _lifted(model: Model, x: Array) -> Signal:
+    return model.start(x.real if model.real else x)
 
 
 def _project(problem: Problem, _: None, x: Array) -> Array:
     model = _complex_model(problem)
-    return to_grid(model, model.project(from_grid(model, x)).box)
+    return model.answer(model.project(_lifted(model, x)).box).astype(x.dtype)
 
 
 def _residual(problem: Problem, _: None, x: Array) -> Array:
     model = _complex_model(problem)
-    return model.residual(from_grid(model, x))
+    return model.residual(_lifted(model, x))
 
 
 def _prox(problem: Problem, prior: Any, z: Array, step: float = 1.0) -> tuple[Array, Array]:
     """The prox at `z`, and the finite part of `g` there."""
     model = build_model(problem, needs_whole_grid(prior))
-    x = model.prox(prior, from_grid(model, z.real if problem.real else z).box, 0, step)
-    return to_grid(model, x).astype(z.dtype), model.penalty(prior, x, 0) * model.scale * model.scale
+    x = model.prox(prior, model.start(z.real if problem.real else z).box, 0, step)
+    return model.answer(x).astype(z.dtype), model.penalty(prior, x, 0) * model.scale * model.scale
 
 
 def _prior_value(problem: Problem, prior: Any, x: Array) -> Array:
@@ -116,7 +124,7 @@ def _prior_value(problem: Problem, prior: Any, x: Array) -> Array:
 
 def _objective(problem: Problem, prior: Any, x: Array) -> Array:
     model = _complex_model(problem)
-    misfit = model.misfit(from_grid(model, x)) * model.scale * model.scale
+    misfit = model.misfit(_lifted(model, x)) * model.scale * model.scale
     return misfit + _prior_value(problem, prior, x)
 
 

@@ -14,7 +14,7 @@ from jaxphase._core.filters import blur
 from jaxphase._model import data_scale, uncentered
 from jaxphase._problems.problem import Problem, require_problem
 from jaxphase._problems.support import as_mask
-from jaxphase._recipes.solve import solve
+from jaxphase._solve import solve
 from jaxphase.operators._dft.base import fftn
 from jaxphase.solvers import Solver
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxphase as jp
-from jaxphase._recipes.solve import _step_count
+from jaxphase._solve import _step_count
 from tests import reference
 from tests.cases import magnitudes, recovered, residual, sparse_problem, sparse_signals
 

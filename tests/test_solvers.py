@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxphase as jp
-from jaxphase._model import build_model, from_grid
+from jaxphase._model import build_model
 from jaxphase.priors import L0, L1
 from tests import reference
 from tests.cases import magnitudes, random_signal, recovered, sparse_problem, sparse_signals
@@ -134,14 +134,14 @@ def test_reflecting_solvers_match_numpy(double, solver, update, real):
     @jax.jit
     def run(x0):
         model = build_model(problem)
-        state = solver.init(model, from_grid(model, x0), None)
+        state = solver.init(model, model.start(x0), None)
         state = jax.lax.fori_loop(0, 9, lambda k, state: solver.step(model, state, k), state)
         return state.x, model
 
     iterate, model = run(x)
     for _ in range(9):
         x = update(x, P, S, 0.8)
-    for found, expected in zip(*map(jax.tree.leaves, (iterate, from_grid(model, x))), strict=True):
+    for found, expected in zip(*map(jax.tree.leaves, (iterate, model.start(x))), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-9)
 
 

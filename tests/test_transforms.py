@@ -4,7 +4,7 @@ import pytest
 
 import jaxphase as jp
 from jaxphase._core.selection import _by_bisection, _by_top_k
-from jaxphase._model import build_model, from_grid
+from jaxphase._model import build_model
 from jaxphase.operators import _dft
 from tests import reference
 from tests.cases import random_signal
@@ -46,7 +46,7 @@ def test_every_transform_projects_like_numpy(double, grid, box, real):
         @jax.jit
         def run(x, transform=transform):
             model = build_model(problem, transform=transform)
-            whole = from_grid(model, x)
+            whole = model.start(x)
             both = [(model.project(s).box, model.misfit(s)) for s in (whole, model.lift(whole.box))]
             return both, model.scale
 

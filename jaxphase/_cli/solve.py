@@ -133,7 +133,7 @@ def _solver(
     if not isinstance(solver, jp.Solver):
         raise ValueError(f"{options.solver} holds a {type(saved).__name__}, not a solver.")
     longest = max((np.size(values) for values, _ in schedules(solver).values()), default=1)
-    return solver, longest if longest > 1 and solver._planned_steps() is None else None
+    return solver, longest if longest > 1 and solver.planned_steps() is None else None
 
 
 def _prior(lam: float | None, problem: jp.Problem, name: str) -> jp.priors.Prior | None:

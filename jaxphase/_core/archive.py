@@ -12,20 +12,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxphase._core.arrays import is_concrete
+from jaxphase._core.arrays import is_concrete, is_key, wrap_key
 from jaxphase._core.atomic import PathLike, atomic_path
 from jaxphase._core.memory import require_memory
+from jaxphase._core.migrations import from_format_1
 from jaxphase._core.pytree import Node
+from jaxphase._core.schema import SCHEMA, home_of
 from jaxphase._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER = "jaxphase"
 
 
 def save(path: PathLike, obj: Any) -> None:
-    """Write a solver, prior, problem or result to exactly `path`, atomically and without pickle.
+    """Write a solver, prior, operator, problem or result to exactly `path`, atomically.
 
-    Tuples, lists and string-keyed dicts of those, of arrays and of numbers work too.
+    Tuples, lists and string-keyed dicts of those, of arrays and of numbers work too. Nothing is
+    pickled.
     """
     write_archive(path, obj, {})
 
@@ -42,9 +45,15 @@ def write_archive(path: PathLike, obj: Any, extras: dict[str, Any]) -> None:
 
 
 def _class_name(cls: type) -> str:
-    # The library's classes are named without their module, which is private and may move.
-    own = cls.__module__.partition(".")[0] == "jaxphase"
-    return cls.__name__ if own else f"{cls.__module__}.{cls.__qualname__}"
+    home = home_of(cls)
+    own = (name for name, layout in SCHEMA.items() if layout.home == home)
+    return next(own, f"{cls.__module__}.{cls.__qualname__}")
+
+
+def _saved_fields(cls: type) -> dict[str, str]:
+    """From the names in a file to attributes. A user's class keeps its own names."""
+    layout = SCHEMA.get(_class_name(cls))
+    return {f.name: f.name for f in dataclasses.fields(cls)} if layout is None else layout.fields
 
 
 def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
@@ -53,8 +62,11 @@ def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
 
     if value is None or type(value) in (bool, int, float, str):
         return value
+    if isinstance(value, np.ma.MaskedArray):
+        parts = {"data": value.data, "mask": np.ma.getmaskarray(value), "fill": value.fill_value}
+        return {"masked": {key: child(key, part) for key, part in parts.items()}}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        keyed = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        keyed = is_key(value)
         entry = name or "array"
         while entry in arrays or entry in (_HEADER, "file", "allow_pickle"):
             entry += "_"
@@ -62,9 +74,9 @@ def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
         if arrays[entry].dtype.kind not in "biufc":
             raise TypeError(f"cannot save {name or 'the array'}, of dtype {value.dtype}; cast it.")
         kind = "key" if keyed else "jax" if isinstance(value, jax.Array) else "numpy"
-        return {kind: entry}
+        return {kind: entry} | ({"generator": str(jax.random.key_impl(value))} if keyed else {})
     if isinstance(value, Node):
-        fields = {f.name: child(f.name, getattr(value, f.name)) for f in dataclasses.fields(value)}
+        fields = {k: child(k, getattr(value, own)) for k, own in _saved_fields(type(value)).items()}
         return {"class": _class_name(type(value)), "fields": fields}
     if type(value) in (tuple, list):
         return {type(value).__name__: [child(i, item) for i, item in enumerate(value)]}
@@ -91,6 +103,8 @@ def load(path: PathLike) -> Any:
                         f"has format version {header['format']}, newer than the {FORMAT_VERSION} "
                         f"that jaxphase {__version__} reads; upgrade jaxphase"
                     )
+                if header["format"] == 1:
+                    from_format_1(header["tree"], lambda name: _read_entry(archive, name).shape)
                 return _decode(header["tree"], archive)
         except _Refusal as refusal:
             raise ValueError(f"{path} {refusal}.") from None
@@ -140,8 +154,13 @@ def _decode(tree: Any, archive: zipfile.ZipFile) -> Any:
             # Without x64, JAX would round double precision away.
             fits = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
             return jax.device_put(array) if fits else array
+        case {"key": name, "generator": generator}:
+            return jax.random.wrap_key_data(jnp.asarray(_read_entry(archive, name)), impl=generator)
         case {"key": name}:
-            return jax.random.wrap_key_data(jnp.asarray(_read_entry(archive, name)))
+            return wrap_key(jnp.asarray(_read_entry(archive, name)))
+        case {"masked": parts}:
+            data, mask, fill = (_decode(parts[key], archive) for key in ("data", "mask", "fill"))
+            return np.ma.masked_array(data, mask, fill_value=fill)
         case {"tuple": items}:
             return tuple(_decode(item, archive) for item in items)
         case {"list": items}:
@@ -162,10 +181,11 @@ def _decode(tree: Any, archive: zipfile.ZipFile) -> Any:
 def _rebuild(cls: type, values: dict[str, Any]) -> Any:
     """Without the constructor, whose checks are for one solver: a saved sweep has more axes."""
     node: Any = object.__new__(cls)
-    for field in dataclasses.fields(cls):
-        vars(node)[field.name] = values.pop(field.name, field.default)
-        if vars(node)[field.name] is dataclasses.MISSING:
-            raise KeyError(field.name)
+    defaults = {field.name: field.default for field in dataclasses.fields(cls)}
+    for saved, attribute in _saved_fields(cls).items():
+        vars(node)[attribute] = values.pop(saved, defaults[attribute])
+        if vars(node)[attribute] is dataclasses.MISSING:
+            raise KeyError(saved)
     if values:
         raise _Refusal(f"gives {cls.__name__} unknown fields {list(values)}; upgrade jaxphase")
     return node

@@ -1,5 +1,6 @@
 """Array helpers that are safe at zero, in any units, and on traced values."""
 
+import math
 from typing import Any
 
 import jax
@@ -110,11 +111,72 @@ def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def take_from_batch(tree: Any, batch: Shape, index: Any) -> Any:
+    """Index the leading `batch` axes of every leaf, as NumPy would index an array of that shape."""
+    if not batch:
+        raise TypeError(f"this {type(tree).__name__} is not a batch, so it cannot be indexed.")
+    xp = namespace(index)
+    rows = xp.arange(math.prod(batch), dtype=np.int32).reshape(batch)[index]
+
+    def pick(leaf: Any) -> Any:
+        flat = leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :])
+        return flat[rows] if xp is np else jnp.asarray(flat)[rows]
+
+    return jax.tree.map(pick, tree)
+
+
+def crop(x: Array, origin: Array, box: Shape) -> Array:
+    """The periodic box of `x` that begins at `origin`."""
+    for axis, size in enumerate(box):
+        index = (origin[axis] + jnp.arange(size, dtype=origin.dtype)) % x.shape[axis]
+        x = jnp.take(x, index, axis, mode="clip")
+    return x
+
+
+def pad_to(x: Array, grid: Shape) -> Array:
+    """`x`, followed by zeros."""
+    return jnp.pad(x, [(0, n - b) for n, b in zip(grid, x.shape, strict=True)])
+
+
+def place(x: Array, origin: Array, grid: Shape) -> Array:
+    """The inverse of `crop`, with zeros outside the box."""
+    return crop(pad_to(x, grid), -origin, grid)
+
+
+def as_complex(x: Array) -> Array:
+    """`x` in the complex dtype of its precision, even under strict promotion."""
+    return x if jnp.iscomplexobj(x) else lax.complex(x, jnp.zeros_like(x))
+
+
 def mirror(x: Any, ndim: int) -> Any:
     """`x[-j]` over the trailing `ndim` axes, with periodic indices."""
     xp = np if isinstance(x, np.ndarray) else jnp
     axes = tuple(range(-ndim, 0))
     return xp.roll(xp.flip(x, axes), (1,) * ndim, axes)
+
+
+def wrap_key(data: Any) -> Array:
+    """A typed key from its words, whichever generator is the default."""
+    words = data.shape[-1]
+    default = jax.config.values["jax_default_prng_impl"]
+    fits = (words == 2) == (default == "threefry2x32")
+    return jax.random.wrap_key_data(
+        data, impl=None if fits else "threefry2x32" if words == 2 else "rbg"
+    )
+
+
+def is_key(leaf: Any) -> bool:
+    """Whether this is a typed random key."""
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def key_words(key: Array) -> Array:
+    """Two words that stand for a key of any generator, as a key of JAX's standard one.
+
+    Only that one gives the same numbers under `vmap`, and so in any batch.
+    """
+    words = jax.random.key_data(key)
+    return words if len(words) == 2 else words[:2] ^ (words[2:] * np.uint32(0x9E3779B8))
 
 
 def as_key(key: Any) -> Array:
@@ -124,8 +186,8 @@ def as_key(key: Any) -> Array:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
-    if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
+    if dtype == np.uint32 and shape in ((2,), (4,)):
+        return wrap_key(key)
     raise TypeError(
         f"key must be one JAX random key or an integer seed, not {key!r}; "
         "pass jax.random.key(0), and use jax.vmap for several keys."

@@ -20,6 +20,12 @@ def static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+def added_later(default: Any = None, *, static: bool = False) -> Any:
+    """Declare a field that is passed by name only, and not shown while it has its default."""
+    metadata = {"static": static, "added_later": True}
+    return dataclasses.field(default=default, kw_only=True, metadata=metadata)
+
+
 def schedule(default: Any = dataclasses.MISSING, *, nonnegative: bool = False) -> Any:
     """Declare a real hyperparameter: a scalar, or an array with one entry a step.
 
@@ -41,9 +47,10 @@ class Node:
         fields = dataclasses.fields(cls)
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]
+        keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
 
         def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
+            children = [(key, _traceable(getattr(node, key.name))) for key in keys]
             return children, tuple(getattr(node, name) for name in fixed)
 
         def unflatten(values: tuple[Any, ...], children: Any) -> Node:
@@ -65,19 +72,62 @@ class Node:
         return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
-        shown = (f"{f.name}={_brief(getattr(self, f.name))}" for f in dataclasses.fields(self))
+        shown = (
+            f"{field.name}={_brief(getattr(self, field.name))}"
+            for field in sorted(dataclasses.fields(self), key=lambda field: field.kw_only)
+            if not field.metadata.get("added_later")
+            or getattr(self, field.name) is not field.default
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class _WithFunctions:
+    """A pytree such as a network, with its functions set apart so that JAX sees only numbers."""
+
+    def __init__(self, leaves: list[Any], structure: Any) -> None:
+        self.numbers = [leaf for leaf in leaves if not callable(leaf)]
+        self.rest = structure, tuple(leaf if callable(leaf) else None for leaf in leaves)
+
+
+def _rejoined(rest: Any, numbers: Any) -> Any:
+    remaining = iter(numbers)
+    return rest[0].unflatten([next(remaining) if own is None else own for own in rest[1]])
+
+
+jax.tree_util.register_pytree_node(
+    _WithFunctions, lambda tree: (tree.numbers, tree.rest), _rejoined
+)
+
+
+def _traceable(value: Any) -> Any:
+    if value is None or isinstance(value, np.ndarray | float | Node | np.generic | jax.Array):
+        return value
+    leaves, structure = jax.tree.flatten(value)
+    return _WithFunctions(leaves, structure) if any(map(callable, leaves)) else value
 
 
 def _brief(value: Any) -> str:
     if not isinstance(value, np.ndarray | jax.Array) or not is_concrete(value):
         return repr(value)
+    if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return f"<keys {value.shape}>"
     if value.ndim == 0:
         return f"{value.item():.4g}"
     if value.ndim == 1 and value.size and value.dtype.kind == "f":
-        ends = np.asarray(value)[[0, -1]]
-        return f"<{value.size} values: {ends[0]:.3g} to {ends[1]:.3g}>"
+        return f"<{value.size} values: {np.min(value):.3g} to {np.max(value):.3g}>"
     return f"<{value.dtype} {value.shape}>"
+
+
+def outline(tree: Any) -> str:
+    """The classes and static fields of a tree, in a wording that saved results rely on."""
+    if isinstance(tree, Node):
+        fields = [f for f in dataclasses.fields(tree) if not f.metadata.get("added_later")]
+        fixed = tuple(getattr(tree, f.name) for f in fields if f.metadata.get("static"))
+        children = (outline(getattr(tree, f.name)) for f in fields if not f.metadata.get("static"))
+        return f"CustomNode({type(tree).__name__}[{fixed!r}], [{', '.join(children)}])"
+    if type(tree) is tuple:
+        return f"({', '.join(map(outline, tree))}{',' * (len(tree) == 1)})"
+    return str(jax.tree.structure(tree)).removeprefix("PyTreeDef(").removesuffix(")")
 
 
 def _schedule_fields(node: Node) -> list[dataclasses.Field]:
@@ -144,6 +194,18 @@ def schedules_valid(tree: Any) -> Any:
     for value, nonnegative in schedules(tree).values():
         valid &= xp.all(xp.isfinite(value) & ((xp.asarray(value) >= 0) | (not nonnegative)))
     return valid
+
+
+def require_valid_schedules(tree: Any) -> None:
+    """Raise for schedules at hand that an optimiser has moved out of their range."""
+    for name, (value, nonnegative) in schedules(tree).items():
+        if is_concrete(value) and not np.isfinite(value).all():
+            raise ValueError(f"the solver's {name} contains NaN or inf; pass finite values.")
+        if is_concrete(value) and nonnegative and np.min(value) < 0:
+            raise ValueError(
+                f"the solver's {name}{' (lambda)' * name.endswith('lam')} is negative "
+                f"({np.min(value):g}); when training it, optimise its logarithm, or clip it at 0."
+            )
 
 
 def nodes(tree: Any) -> Iterator[Node]:

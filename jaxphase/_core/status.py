@@ -27,11 +27,12 @@ _MESSAGES = {
     Status.OUT_OF_STEPS: "the steps ran out before the data were explained; raise max_steps, or "
     "check the support and sparsity.",
     Status.UNVERIFIED: "x fits far better than chance, but not to rounding, and the noise is "
-    "unknown; pass noise=, or check the answer on held-out data. An L1 prior always leaves some "
-    "bias, which solve(problem, x0=result.x) removes.",
-    Status.AMBIGUOUS: "x explains the data, but other signals may do so too; a tighter support, a "
-    "lower sparsity or less noise would tell them apart.",
+    "unknown or does not account for the rest; pass noise=, or check the answer on held-out data. "
+    "An L1 prior always leaves some bias, which solve(problem, x0=result.x) removes.",
+    Status.AMBIGUOUS: "x explains the data, but other signals may do so too; more measurements, a "
+    "tighter support, a lower sparsity or less noise would tell them apart.",
     Status.BAD_INPUT: "a traced value was invalid (NaN, inf, a negative parameter, an empty "
     "support or nothing measured); call outside jit for the exact cause.",
-    Status.DIVERGED: "the iterates became NaN or inf; check the solver's parameters and prior.",
+    Status.DIVERGED: "the iterates overflowed, and x is the last finite estimate, if there was "
+    "one; check the solver's parameters and prior, and the length that it was trained for.",
 }

@@ -5,6 +5,7 @@ import math
 import threading
 import time
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +16,12 @@ from jax.sharding import Mesh
 
 from jaxphase._core.arrays import take
 from jaxphase._core.progress import Progress
-from jaxphase._engine import parallel, queue
+from jaxphase._engine import parallel, queue, tally
 from jaxphase._engine.layout import Layout, lay_out
 from jaxphase._engine.loops import Lanes
 from jaxphase._engine.plan import Candidate, Plan, Work, run_whole
 from jaxphase._engine.queue import Group, Standing
+from jaxphase._problems.problem import samples_of
 
 # The first stretch between looks for an interrupt, in samples times steps; later ones are timed.
 _FIRST_STRETCH = 2**24
@@ -33,10 +35,12 @@ class Stage(NamedTuple):
     layout: Layout
 
 
-def _opening(xp: Any, best: Candidate, recorded: int) -> Standing:
+def _opening(xp: ModuleType, plan: Plan, group: Group, recorded: int) -> Standing:
+    best = queue.no_candidates(xp, group.problems)
     size = len(best.final)
     residuals = xp.full((size, recorded), np.inf, best.residual.dtype) if recorded else None
-    return Standing(best, xp.zeros(size, np.int32), residuals)
+    counts = tally.empty(xp, group.problems) if plan.untuned else None
+    return Standing(best, xp.zeros(size, np.int32), residuals, counts)
 
 
 def _split(work: Work, layout: Layout) -> Work:
@@ -54,8 +58,8 @@ def run_traced(
     attempts: tuple[int, ...],
     recorded: int,
     mesh: Mesh | None,
-) -> tuple[Candidate, Any]:
-    """The best candidates, and the restarts' residuals, of a flat batch.
+) -> Standing:
+    """Where each problem of a flat batch ends.
 
     Under `vmap`, mapped problems join the batch. A mapped `while_loop` would instead keep every
     problem running until the hardest is done.
@@ -71,7 +75,8 @@ def run_traced(
         group = jax.tree.map(stretch, group, batched[1])
         if not any(jax.tree.leaves(batched[0])):
             outputs = jax.tree.map(
-                lambda leaf: leaf.reshape(size, -1, *leaf.shape[1:]), mappable(plans, _join(group))
+                lambda leaf: leaf.reshape(size, len(leaf) // size, *leaf.shape[1:]),
+                mappable(plans, _join(group)),
             )
         else:
             both = jax.tree.map(stretch, plans, batched[0]), group
@@ -88,7 +93,7 @@ def _run_groups(
     attempts: tuple[int, ...],
     recorded: int,
     mesh: Mesh | None,
-) -> tuple[Candidate, Any]:
+) -> Standing:
     pairs = zip(plans, attempts, strict=True)
     layouts = [lay_out(everything.problems, plan, count, mesh, True) for plan, count in pairs]
     (total,), size = everything.problems.batch, max(layout.group for layout in layouts)
@@ -107,16 +112,17 @@ def _run_groups(
             standing = standing._replace(best=queue.with_state(jnp, standing.best, like))
         return lax.while_loop(
             lambda now: queue.unfinished(plan, now).any(),
-            lambda now: queue.merge(jnp, plan, now, *attempt(now)),
+            lambda now: queue.merge(jnp, plan, group, now, *attempt(now)),
             standing,
         )
 
-    def run_group(rows: jax.Array) -> tuple[Candidate, Any]:
+    def run_group(rows: jax.Array) -> Standing:
         group = take(everything, jnp.minimum(rows, total - 1))
-        best = queue.no_candidates(jnp, group.problems)._replace(final=rows >= total)
+        standing = _opening(jnp, plans[0], group, recorded)
+        standing = standing._replace(best=standing.best._replace(final=rows >= total))
         for plan, layout in zip(plans, layouts, strict=True):
-            best, _, residuals = run_stage(plan, layout, group, _opening(jnp, best, recorded))
-        return best, residuals
+            standing = run_stage(plan, layout, group, standing._replace(attempted=rows * 0))
+        return standing
 
     rows = jnp.arange(total + -total % size, dtype=jnp.int32).reshape(-1, size)
     return take(_join(lax.map(run_group, rows)), slice(total))
@@ -124,15 +130,15 @@ def _run_groups(
 
 def run_on_host(
     stages: Sequence[Stage], everything: Group, recorded: int, mesh: Mesh | None, show: bool
-) -> tuple[Candidate, Any]:
+) -> Standing:
     """`run_traced`'s answer, with every core busy, progress reports, and prompt interrupts."""
     (total,), size = everything.problems.batch, max(stage.layout.group for stage in stages)
     report, finished = Progress("solve", show), []
     for first in range(0, total, size):
         group = take(everything, slice(first, first + size))
-        best = queue.no_candidates(np, group.problems)
+        standing = _opening(np, stages[0].plan, group, recorded)
         for number, (plan, layout) in enumerate(stages):
-            standing = _opening(np, best, recorded)
+            standing = standing._replace(attempted=standing.attempted * 0)
             while (waiting := queue.unfinished(plan, standing)).any():
                 work, rows = queue.assign(np, plan, group, standing, layout.slices * layout.teams)
                 before = np.where(waiting, standing.attempted / plan.attempts, 1).sum()
@@ -144,13 +150,12 @@ def run_on_host(
 
                 outcome = _join(_run_round(plan, _split(work, layout), mesh, tell))
                 standing = standing._replace(best=queue.with_state(np, standing.best, outcome[0]))
-                standing = queue.merge(np, plan, standing, work, rows, outcome)
+                standing = queue.merge(np, plan, group, standing, work, rows, outcome)
                 tell(1.0)
-            best = standing.best
-        finished.append((best, standing.residuals))
-    best, residuals = jax.tree.map(lambda *parts: np.concatenate(parts), *finished)
-    report.finish(f"{np.sum(best.status == 0):,} of {total:,} solved")
-    return best, residuals
+        finished.append(standing)
+    whole = jax.tree.map(lambda *parts: np.concatenate(parts), *finished)
+    report.finish(f"{np.sum(whole.best.status == 0):,} of {total:,} solved")
+    return whole
 
 
 # These two run once an attempt, so less optimisation costs little and shortens the first call.
@@ -180,7 +185,9 @@ def _run_round(plan: Plan, slices: Work, mesh: Mesh | None, tell: Any) -> Any:
     def run(index: int, cancelled: threading.Event) -> Any:
         work = take(slices, index)
         lanes = parallel.call(_begin, plan, work)
-        stretch = max(1, _FIRST_STRETCH // (plan.lanes * work.problems.amplitude.size))
+        stretch = max(
+            1, _FIRST_STRETCH // (plan.lanes * len(work.active) * samples_of(work.problems))
+        )
         until = 0
         while until < steps and not cancelled.is_set():
             until, began = min(until + stretch, steps), time.perf_counter()

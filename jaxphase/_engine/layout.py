@@ -1,13 +1,12 @@
 """How much runs side by side."""
 
-import math
 from typing import NamedTuple
 
 from jax.sharding import Mesh
 
 from jaxphase._engine import parallel
 from jaxphase._engine.plan import Plan
-from jaxphase._problems.problem import Problem
+from jaxphase._problems.problem import Problem, samples_of
 
 # Samples of the grid, over all lanes of a slice, that keep one CPU core fast.
 _SLICE_SAMPLES = 2**16
@@ -30,7 +29,7 @@ def slice_lanes(problem: Problem, narrow: bool = False) -> int:
     A `narrow` slice is half as wide. That suits a search, which wastes the rest of the round in
     which it ends, and a traced program, where XLA would spread wider operations badly over cores.
     """
-    lanes = min(_MOST_LANES, _SLICE_SAMPLES // math.prod(problem.grid))
+    lanes = min(_MOST_LANES, _SLICE_SAMPLES // samples_of(problem))
     return max(1, lanes // 2 if narrow else lanes)
 
 
@@ -41,10 +40,10 @@ def lay_out(problem: Problem, plan: Plan, attempts: int, mesh: Mesh | None, trac
     teams = max(1, slice_lanes(problem, plan.untuned or traced) // lanes)
     if not parallel.on_cpu():
         devices = 1 if mesh is None else mesh.size
-        teams = max(1, _ACCELERATOR_WIDENING * _SLICE_SAMPLES // (lanes * math.prod(problem.grid)))
+        teams = max(1, _ACCELERATOR_WIDENING * _SLICE_SAMPLES // (lanes * samples_of(problem)))
     total = problems * attempts
     teams = min(teams, -(-total // devices))
     slices = devices if mesh is not None else min(devices, -(-total // teams))
-    group = max(_GROUP_SAMPLES // math.prod(problem.grid), teams * slices)
+    group = max(_GROUP_SAMPLES // samples_of(problem), teams * slices)
     group = min(group - group % (teams * slices), 16 * teams * slices)
     return Layout(teams, slices, min(problems, group))

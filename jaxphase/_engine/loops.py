@@ -1,6 +1,5 @@
 """The two loops that run every solver: `while_loop` to solve and `scan` to unroll."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,27 +8,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._core.arrays import as_count, as_key, rescaled, select, take
-from jaxphase._core.memory import require_memory
-from jaxphase._core.pytree import Node, schedules_valid
+from jaxphase._core.arrays import is_key, select, take
 from jaxphase._engine.lanes_last import to_back, to_front, vmap_last
 from jaxphase._engine.parallel import on_cpu
-from jaxphase._model import Model, build_model, from_grid, to_grid
-from jaxphase._problems.problem import Problem, flatten_batch, require_problem
-from jaxphase._problems.starts import as_starts
-from jaxphase.solvers._base import Solver, needs_whole_grid, require_solver
+from jaxphase._model import Model
+from jaxphase.solvers import Solver
 
+# Steps between looks for an overflow, and the share of the dtype's exponents that is in range.
+_WATCHED_STEPS = 256
+_USABLE_RANGE = 0.32
 # Fewer runs than this do not fill a vector register.
 _FEWEST_LANES_LAST = 8
 
 
 class Lanes(NamedTuple):
-    """Runs in lockstep. `states`, `steps` and `running` have the axes (problems, starts)."""
+    """Runs in lockstep. All but `models` and `clock` have the axes (problems, starts)."""
 
     models: Model
     states: Any
     steps: Array
     running: Array
+    overflowed: Array
     clock: Array
 
 
@@ -74,7 +73,7 @@ def advance(
 
     problems, runs = (lanes.models, tolerances), _Run(lanes.states, lanes.steps, lanes.running)
     shape, step = lanes.steps.shape, None
-    if lanes.models._transform.lanes_last and suits_lanes_last(solver, math.prod(shape)):
+    if lanes.models.transform.lanes_last and suits_lanes_last(solver, math.prod(shape)):
         step = vmap_last(step_lane, (*take(problems, 0), lanes.clock, take(runs, (0, 0))))
     if step is None:
         step = jax.vmap(jax.vmap(step_lane, (None, None, None, 0)), (0, 0, None, 0))
@@ -84,12 +83,53 @@ def advance(
         problems = take(problems, 0) if shape[0] == 1 else to_back(_per_lane(problems, shape[1]))
         runs, clock = loop(step, problems, to_back(runs))
         runs = to_front(runs, shape)
-    return Lanes(lanes.models, runs.state, runs.steps, runs.running, clock)
+    return lanes._replace(states=runs.state, steps=runs.steps, running=runs.running, clock=clock)
+
+
+def advance_within_range(
+    solver: Solver, lanes: Lanes, until: Array, tolerances: Array | None, in_step: bool = True
+) -> Lanes:
+    """`advance`, where a lane that overflows stops at its last state that did not.
+
+    A test at every step would slow all runs. So it comes after a stretch of steps, and a stretch
+    that fails it is taken again one step at a time.
+    """
+
+    def stretch(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
+        old, careful_until = carry
+        length = jnp.where(old.clock < careful_until, 1, _WATCHED_STEPS).astype(jnp.int32)
+        end = old.clock + jnp.minimum(length, until - old.clock)
+        new = advance(solver, old, end, tolerances, in_step)
+        burst = old.running & jax.vmap(jax.vmap(_left_range))(old.states, new.states)
+        again = burst.any() & (new.clock - old.clock > 1)
+        states, steps = select(
+            again | burst | old.overflowed, (old.states, old.steps), (new.states, new.steps)
+        )
+        running = jnp.where(again, old.running, new.running & ~burst)
+        clock = jnp.where(again, old.clock, new.clock)
+        now = Lanes(old.models, states, steps, running, old.overflowed | (burst & ~again), clock)
+        return now, jnp.where(again, new.clock, careful_until)
+
+    return lax.while_loop(
+        lambda carry: (carry[0].clock < until) & carry[0].running.any(),
+        stretch,
+        (lanes, lanes.clock),
+    )[0]
+
+
+def _left_range(before: Any, after: Any) -> Array:
+    """Single numbers are not looked at: an error that is not yet known is rightly infinite."""
+    left = jnp.asarray(False)
+    for old, new in zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True):
+        if new.ndim and not is_key(new) and jnp.issubdtype(new.dtype, jnp.inexact):
+            limit = float(jnp.finfo(new.dtype).max) ** _USABLE_RANGE
+            left |= jnp.all(jnp.abs(old) <= limit) & ~jnp.all(jnp.abs(new) <= limit)
+    return left
 
 
 def suits_lanes_last(solver: Solver, lanes: int) -> bool:
     """Whether this many runs of `solver` on a short signal are faster under `vmap_last`."""
-    return solver._is_entrywise() and lanes >= _FEWEST_LANES_LAST and on_cpu()
+    return solver.is_entrywise() and lanes >= _FEWEST_LANES_LAST and on_cpu()
 
 
 def _per_lane(problems: Any, starts: int) -> Any:
@@ -106,97 +146,8 @@ def scan_steps(step: Callable[[Any, Array], Any], state: Any, steps: int, checkp
     lean_step = jax.checkpoint(step, prevent_cse=False)
     block = jax.checkpoint(lambda state, ks: lax.scan(lean_step, state, ks), prevent_cse=False)
     state, values = lax.scan(block, state, indices[:whole].reshape(-1, length))
-    values = values.reshape(whole, *values.shape[2:])
+    values = jax.tree.map(lambda leaf: leaf.reshape(whole, *leaf.shape[2:]), values)
     if whole < steps:
         state, rest = lax.scan(lean_step, state, indices[whole:])
-        values = jnp.concatenate([values, rest])
+        values = jax.tree.map(lambda *parts: jnp.concatenate(parts), values, rest)
     return state, values
-
-
-class Unrolled(Node):
-    """What `unroll` returns.
-
-    Attributes:
-        x: the solver's estimate after the last step, not truncated.
-        objective: the solver's objective after each step, along the last axis.
-        valid: False where a traced input was bad or the run overflowed; `x` is then meaningless.
-    """
-
-    x: Array
-    objective: Array
-    valid: Array
-
-
-def unroll(
-    problem: Problem,
-    solver: Solver,
-    x0: Any,
-    steps: int,
-    *,
-    key: Any = None,
-    checkpoint: bool = True,
-) -> Unrolled:
-    """Run exactly `steps` steps from `x0`, differentiably.
-
-    Derivatives, forward and reverse, reach the solver's schedules, `x0` and the measurements.
-
-    Args:
-        problem: one problem or a batch.
-        solver: any solver.
-        x0: shaped like the data, or with an axis of several starts before the grid's.
-        steps: how many steps.
-        key: for solvers that draw random numbers.
-        checkpoint: recompute steps in the backward pass, so that its memory grows with
-            `sqrt(steps)` rather than `steps`.
-
-    >>> import jax, jaxphase as jp, numpy as np
-    >>> problem = jp.problem(amplitude=abs(np.fft.fft([3.0, 0, -4, 1], 8)), support=4)
-    >>> def loss(solver):
-    ...     return jp.unroll(problem, solver, np.arange(8.0), 10).objective[-1]
-    >>> bool(jax.grad(loss)(jp.FISTAPH(jp.priors.L1(0.2))).prior.lam > 0)
-    True
-    """
-    require_problem(problem)
-    require_solver(solver)
-    steps = as_count("steps", steps, least=0)
-    starts, several = as_starts(problem, x0)
-    lead = starts.shape[: -problem.ndim]
-    require_memory(
-        math.prod(lead)
-        * problem.amplitude.dtype.itemsize
-        * (2 * steps + 12 * math.prod(problem.grid)),
-        f"unrolling {math.prod(lead):,} runs for {steps:,} steps",
-        "unroll fewer at a time, or use solve, which works in chunks",
-    )
-    return _unroll(problem, solver, starts, as_key(key), steps, several, checkpoint)
-
-
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
-def _unroll(
-    problem: Problem,
-    solver: Solver,
-    starts: Array,
-    key: Array,
-    steps: int,
-    several: bool,
-    checkpoint: bool,
-) -> Unrolled:
-    def run(problem: Problem, x0: Array) -> Unrolled:
-        model = build_model(problem, needs_whole_grid(solver))
-
-        def step(state: Any, k: Array) -> tuple[Any, Array]:
-            state = solver.step(model, state, k)
-            return state, solver.objective(model, state, k + 1)
-
-        state = solver.init(model, from_grid(model, x0), key)
-        state, objective = scan_steps(step, state, steps, checkpoint)
-        objective = rescaled(objective, model.scale, solver._objective_degree)
-        x = to_grid(model, solver.estimate(model, state, jnp.int32(steps)))
-        return Unrolled(
-            x, objective, problem._valid & schedules_valid(solver) & jnp.isfinite(x).all()
-        )
-
-    lead = starts.shape[: -problem.ndim] if several else problem.batch
-    starts = starts.reshape(-1, *starts.shape[len(problem.batch) :])
-    runs = jax.vmap(jax.vmap(run, (None, 0)))(flatten_batch(problem), starts)
-    return jax.tree.map(lambda leaf: leaf.reshape(lead + leaf.shape[2:]), runs)

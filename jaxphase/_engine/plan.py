@@ -5,23 +5,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import rescaled, select, take
+from jaxphase._core.arrays import rescaled, select, take, wrap_key
 from jaxphase._core.pytree import Node, static
 from jaxphase._core.status import Status
-from jaxphase._engine.loops import Lanes, advance, over_lanes
-from jaxphase._model import Model, build_model, from_grid, random_start, to_grid
+from jaxphase._engine.loops import Lanes, advance, advance_within_range, over_lanes
+from jaxphase._engine.states import restored, stored
+from jaxphase._model import Model, Signal, build_model
 from jaxphase._problems.problem import Problem
-from jaxphase._recipes.verdict import judge
+from jaxphase.priors._base import needs_whole_grid
 from jaxphase.solvers import Solver
-from jaxphase.solvers._base import needs_whole_grid
 
 # Step counts are held as two digits of this base, so that no 32-bit counter overflows.
 STEP_BASE = 2**16
 # The default tolerance, in roundings of the signal's norm.
 _DEFAULT_ROUNDINGS = 16
-# In a search, a solution outranks a closer fit that had too much freedom to count as one.
-_SOLVED_PREFERENCE = 1e-6
 
 
 class Work(NamedTuple):
@@ -32,7 +31,20 @@ class Work(NamedTuple):
     active: Array
     steps: Array
     starts: Array | None
-    resumed: tuple[Any, ...]
+    resumed: tuple[Array, ...]
+
+
+class Claim(NamedTuple):
+    """What a candidate needs from other attempts before it is believed."""
+
+    # Whether it would be a solution if it were found again.
+    plausible: Array
+    # How many solutions to find, itself included, before the search ends; 0 is all that it can.
+    finds: Array
+    # The relative distance within which another answer is the same one.
+    reach: Array
+    # Twice the negative log-probability, up to a constant; inf if it cannot be weighed.
+    cost: Array
 
 
 class Candidate(NamedTuple):
@@ -43,35 +55,37 @@ class Candidate(NamedTuple):
     # What candidates are ranked by: the residual, unless they differ in how free they were.
     score: Array
     status: Array
-    plausible: Array
+    claim: Claim
     # Whether the search for this problem should end here.
     final: Array
     spent: Array
-    state: tuple[Any, ...]
+    state: tuple[Array, ...]
 
 
 class Plan(Node):
-    """Run `restarts` starts of a solver, `lanes` to an attempt, and truncate: the paper's way.
+    """Run `restarts` starts of a solver, `lanes` to an attempt. A subclass judges the best.
 
     Start `i` draws from `fold_in(key, i)` alone, so an answer does not depend on the batch, the
     machine or the order of the work.
     """
 
     solver: Solver
-    key: Any
+    key: Array
     restarts: Any
     steps: Any
     # None is the default tolerance; it is not read unless `stops_early`.
-    tol: Any
+    tol: ArrayLike | None
     lanes: int = static()
     stops_early: bool = static()
-    # An untuned search ends at its first solution, and is stricter about what counts as one.
+    # An untuned search ends at its first solution, and compares its attempts with each other.
     untuned: bool = static(False)
     ends_when_solved: bool = static(False)
     # How many of the restarts begin at the user's `x0`, if any do.
-    given_starts: Any = None
+    given_starts: ArrayLike | None = None
     # Whether to use the transform that suits many lanes.
     wide: bool = static(False)
+    # Whether the solver is a user's, and so may overflow.
+    watched: bool = static(False)
 
     @property
     def attempts(self) -> Any:
@@ -82,8 +96,19 @@ class Plan(Node):
         """The number of steps of each of these attempts."""
         return attempts * 0 + self.steps
 
-    def _model(self, problem: Problem) -> Model:
+    def model(self, problem: Problem) -> Model:
+        """The model that the lanes run on."""
         return build_model(problem, needs_whole_grid(self.solver), wide=self.wide)
+
+    def start(self, model: Model, index: Array, key: Array) -> tuple[Signal, Array]:
+        """The start of restart `index`, and a key for its solver."""
+        return model.random_start(key)
+
+    def conclude(
+        self, problem: Problem, model: Model, x: Array, unsolved: Array, steps: Array
+    ) -> Candidate:
+        """A candidate, from the best lane's box (NaN if all were lost) and each lane's steps."""
+        raise NotImplementedError
 
     def _indices(self, work: Work) -> tuple[Array, Array]:
         """Each lane's restart number, and whether there is such a restart."""
@@ -93,33 +118,31 @@ class Plan(Node):
     def begin(self, work: Work) -> Lanes:
         """The lanes before their first step."""
 
-        def init(model: Model, index: Array, x0: Array | None) -> Any:
-            key = jax.random.fold_in(jax.random.wrap_key_data(self.key), index)
-            start, key = random_start(model, key)
+        def init(model: Model, index: Array, x0: Array | None, saved: tuple[Array, ...]) -> Any:
+            start, key = self.start(model, index, jax.random.fold_in(wrap_key(self.key), index))
             if x0 is not None:
-                start = select(index < self.given_starts, from_grid(model, x0), start)
-            return self.solver.init(model, start, key)
+                start = select(index < self.given_starts, model.start(x0), start)
+            state = self.solver.init(model, start, key)
+            return restored(saved, state) if saved else (jnp.int32(0), state)
 
-        models = jax.vmap(self._model)(work.problems)
+        models = jax.vmap(self.model)(work.problems)
         indices, exists = self._indices(work)
-        states, steps = over_lanes(init)(models, indices, work.starts), jnp.zeros_like(indices)
-        if work.resumed:
-            steps, *leaves = (leaf[:, None] for leaf in work.resumed)
-            fresh, structure = jax.tree.flatten(states)
-            states = jax.tree.unflatten(structure, map(_restored, leaves, fresh))
-        running = exists & work.problems._valid[:, None]
-        return Lanes(models, states, steps, running, jnp.int32(0))
+        saved = tuple(leaf[:, None] for leaf in work.resumed)
+        steps, states = over_lanes(init)(models, indices, work.starts, saved)
+        running = exists & work.problems.valid[:, None]
+        return Lanes(models, states, steps, running, jnp.zeros_like(running), jnp.int32(0))
 
     def advance(self, lanes: Lanes, until: Array, resumed: bool) -> Lanes:
         """The lanes once their clock reads `until`, or they have all stopped."""
         tolerances, scale = None, lanes.models.scale
-        degree = self.solver._progress_degree
+        degree = self.solver.progress_degree
         if self.stops_early and self.tol is None:
             relative = _DEFAULT_ROUNDINGS * jnp.finfo(scale.dtype).eps
             tolerances = jnp.full_like(scale, relative ** min(degree, 2))
         elif self.stops_early:
             tolerances = rescaled(jnp.full_like(scale, self.tol), 1 / scale, degree)
-        return advance(self.solver, lanes, until, tolerances, in_step=not resumed)
+        loop = advance_within_range if self.watched else advance
+        return loop(self.solver, lanes, until, tolerances, in_step=not resumed)
 
     def finish(self, work: Work, lanes: Lanes) -> tuple[Candidate, Array]:
         """Each attempt's best answer, and the residual of every lane."""
@@ -138,60 +161,16 @@ class Plan(Node):
         best = jnp.arange(len(residuals)), jnp.argmin(residuals, 1)
         steps = lanes.steps - (work.resumed[0][:, None] if work.resumed else 0)
         unsolved = jnp.where(lanes.running[best], Status.OUT_OF_STEPS, Status.STALLED)
-        unsolved = jnp.where(jnp.isinf(residuals[best]), Status.DIVERGED, unsolved)
-        candidates = jax.vmap(self._conclude)(
-            work.problems, lanes.models, answers[best], unsolved, steps
-        )
+        lost = jnp.isinf(residuals[best])
+        unsolved = jnp.where(lost | lanes.overflowed[best], Status.DIVERGED, unsolved)
+        chosen = select(lost, jnp.full_like(answers[best], jnp.nan), answers[best])
+        candidates = jax.vmap(self.conclude)(work.problems, lanes.models, chosen, unsolved, steps)
         if not self.untuned:
-            leaves = jax.tree.leaves(take((lanes.steps, lanes.states), best))
-            candidates = candidates._replace(state=tuple(map(_storable, leaves)))
+            candidates = candidates._replace(state=stored(*take((lanes.steps, lanes.states), best)))
         return candidates, residuals
-
-    def _refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
-        """The attempt's answer from its best lane's: its model, its box, and the steps it took."""
-        return model, x, jnp.int32(0)
-
-    def _score(self, residual: Array, x: Array) -> Array:
-        return residual
-
-    def _conclude(
-        self, problem: Problem, model: Model, x: Array, unsolved: Array, steps: Array
-    ) -> Candidate:
-        model, x, extra = self._refine(problem, model, x)
-        valid = problem._valid
-        usable = valid & (unsolved != Status.DIVERGED)
-        # All-zero data have the answer zero, whatever a solver made of them.
-        blank = ~jnp.any(problem.amplitude > 0)
-        signal = model.lift(jnp.where(usable & ~blank, x, 0))
-        usable |= valid & blank
-        status, plausible, decisive = judge(
-            model, signal, problem.noise, unsolved, unique=self.untuned
-        )
-        status = jnp.where(valid, jnp.where(usable, status, Status.DIVERGED), Status.BAD_INPUT)
-        residual = jnp.where(usable, model.residual(signal), jnp.inf)
-        final, plausible = ~valid, plausible & usable & self.untuned
-        if self.ends_when_solved:
-            final |= usable & decisive
-            final |= False if self.tol is None else residual <= self.tol
-        digits = jnp.stack(jnp.divmod(jnp.append(steps, extra), STEP_BASE)).sum(1, dtype=jnp.int32)
-        x, score = to_grid(model, signal.box), self._score(residual, signal.box)
-        score *= jnp.where(plausible, _SOLVED_PREFERENCE, 1)
-        return Candidate(x, residual, score, status.astype(jnp.int32), plausible, final, digits, ())
 
 
 def run_whole(plan: Plan, work: Work) -> tuple[Candidate, Array]:
     """A slice of attempts from start to end, under tracing."""
     lanes = plan.advance(plan.begin(work), work.steps[0], bool(work.resumed))
     return plan.finish(work, lanes)
-
-
-def _is_key(leaf: Array) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _storable(leaf: Array) -> Array:
-    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
-
-
-def _restored(saved: Array, like: Array) -> Array:
-    return jax.random.wrap_key_data(saved) if _is_key(like) else saved.astype(like.dtype)

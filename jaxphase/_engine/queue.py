@@ -4,6 +4,7 @@ Written against the functions that NumPy and `jax.numpy` share, so one scheduler
 host loop and the traced one.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +12,9 @@ import numpy as np
 
 from jaxphase._core.arrays import select, take
 from jaxphase._core.status import Status
-from jaxphase._engine.plan import STEP_BASE, Candidate, Plan, Work
-from jaxphase._problems.problem import Problem
-from jaxphase._problems.starts import signal_dtype
+from jaxphase._engine import tally
+from jaxphase._engine.plan import STEP_BASE, Candidate, Claim, Plan, Work
+from jaxphase._problems.problem import Problem, signal_dtype
 
 RECORDED_RESTARTS = 1024
 
@@ -32,17 +33,19 @@ class Standing(NamedTuple):
     best: Candidate
     attempted: Any
     residuals: Any
+    tally: tally.Tally | None
 
 
-def no_candidates(xp: Any, problems: Problem) -> Candidate:
+def no_candidates(xp: ModuleType, problems: Problem) -> Candidate:
     """The standing of problems on which nothing has run."""
     (size,) = problems.batch
+    unknown = xp.full(size, np.inf, problems.amplitude.dtype)
     return Candidate(
-        x=xp.zeros(problems.amplitude.shape, signal_dtype(problems)),
-        residual=xp.full(size, np.inf, problems.amplitude.dtype),
-        score=xp.full(size, np.inf, problems.amplitude.dtype),
+        x=xp.zeros((size, *problems.signal_shape), signal_dtype(problems)),
+        residual=unknown,
+        score=unknown,
         status=xp.full(size, Status.DIVERGED.value, np.int32),
-        plausible=xp.zeros(size, bool),
+        claim=Claim(xp.zeros(size, bool), xp.zeros(size, np.int32), unknown, unknown),
         final=xp.zeros(size, bool),
         spent=xp.zeros((size, 2), np.int32),
         state=(),
@@ -54,7 +57,9 @@ def unfinished(plan: Plan, standing: Standing) -> Any:
     return ~standing.best.final & (standing.attempted < plan.attempts)
 
 
-def assign(xp: Any, plan: Plan, group: Group, standing: Standing, teams: int) -> tuple[Work, Any]:
+def assign(
+    xp: ModuleType, plan: Plan, group: Group, standing: Standing, teams: int
+) -> tuple[Work, Any]:
     """The next `teams` attempts, lowest attempt numbers first, and the problem of each."""
     waiting = unfinished(plan, standing)
     order = xp.argsort(xp.where(waiting, standing.attempted, 2**31 - 1), stable=True)
@@ -74,7 +79,13 @@ def assign(xp: Any, plan: Plan, group: Group, standing: Standing, teams: int) ->
 
 
 def merge(
-    xp: Any, plan: Plan, standing: Standing, work: Work, rows: Any, outcome: tuple[Candidate, Any]
+    xp: ModuleType,
+    plan: Plan,
+    group: Group,
+    standing: Standing,
+    work: Work,
+    rows: Any,
+    outcome: tuple[Candidate, Any],
 ) -> Standing:
     """The standing after a round. A final answer wins, the earliest first; else the lowest."""
     found, residuals = outcome
@@ -86,28 +97,24 @@ def merge(
     winner = xp.argmin(xp.where(owns, rank[None], np.inf), 1)
     challenger = take(found, winner)
     better = owns.any(1) & (challenger.final | (challenger.score < best.score))
-    better |= owns.any(1) & (best.status == Status.DIVERGED.value)
+    better |= owns.any(1) & (best.residual == np.inf)
 
     spent = best.spent + xp.where(owns[..., None], found.spent[None], 0).sum(1, dtype=np.int32)
     carry, low = xp.divmod(spent[:, 1], np.int32(STEP_BASE))
-    confirmed = owns.any(1) & _same_solution(xp, challenger, best)
     best = select(better, challenger, best)._replace(spent=xp.stack([spent[:, 0] + carry, low], 1))
-    best = best._replace(
-        status=xp.where(confirmed, np.int32(Status.SOLVED), best.status),
-        final=best.final | (confirmed & plan.ends_when_solved),
-    )
+    counts = standing.tally
+    if counts is not None:
+        won = better[:, None] & (xp.arange(teams, dtype=winner.dtype)[None] == winner[:, None])
+        counts = tally.updated(
+            xp, group.problems, counts, standing.best, best, (found, rows, owns & ~won)
+        )
+        complete = tally.is_complete(counts, best) & plan.ends_when_solved
+        best = best._replace(final=best.final | complete)
     attempted = standing.attempted + owns.sum(1, dtype=np.int32)
-    return Standing(best, attempted, _record(xp, plan, standing, owns, residuals))
+    return Standing(best, attempted, _record(xp, plan, standing, owns, residuals), counts)
 
 
-def _same_solution(xp: Any, a: Candidate, b: Candidate) -> Any:
-    """A solution that is in some doubt is accepted once it has been found twice."""
-    axes = tuple(range(1, a.x.ndim))
-    alike = xp.abs(a.x - b.x).max(axes) <= xp.abs(b.x).max(axes) / 8
-    return alike & a.plausible & b.plausible
-
-
-def _record(xp: Any, plan: Plan, standing: Standing, owns: Any, residuals: Any) -> Any:
+def _record(xp: ModuleType, plan: Plan, standing: Standing, owns: Any, residuals: Any) -> Any:
     if standing.residuals is None:
         return None
     # A problem's attempts in a round are consecutive, and `stride` teams apart.
@@ -119,7 +126,7 @@ def _record(xp: Any, plan: Plan, standing: Standing, owns: Any, residuals: Any) 
     return xp.where(ran, residuals[team, lane[None]], standing.residuals)
 
 
-def with_state(xp: Any, best: Candidate, like: Candidate) -> Candidate:
+def with_state(xp: ModuleType, best: Candidate, like: Candidate) -> Candidate:
     """`best` with room for the solver state that attempts such as `like` return."""
     size = len(best.final)
     state = jax.tree.map(lambda leaf: xp.zeros((size, *leaf.shape[1:]), leaf.dtype), like.state)

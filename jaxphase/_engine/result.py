@@ -1,30 +1,37 @@
 """What `solve` returns."""
 
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 from jax import Array
 
-from jaxphase._core.arrays import is_concrete
-from jaxphase._core.pytree import Node, static
+from jaxphase._core.arrays import Shape, is_concrete
+from jaxphase._core.batched import Batched
+from jaxphase._core.pytree import Node, added_later, static
 from jaxphase._core.status import Status
 
 
-class Result(Node):
-    """The answer to a problem. For a batch, every array has the batch's axes first.
+class Result(Node, Batched):
+    """The answer to a problem. For a batch, every array has the batch's axes first, and
+    `result[i]` picks from it.
 
     Pass it to `solve` as `x0` to go on from where it ended.
 
     Attributes:
-        x: the signal, on the data's grid.
-        residual: `norm(abs(fftn(x)) - c) / norm(c)` over the measured entries; inf if the input
-            was bad or every run diverged.
+        x: the signal, in the data's units.
+        residual: `norm(abs(A x) - c) / norm(c)` over the measured entries; inf if the input
+            was bad or no run had a finite estimate.
         solved: whether `x` explains the data down to their noise or to rounding.
         status: a `Status` value that says why not.
         iterations: all steps spent, over all restarts. Under `jit` it saturates at the largest
             integer.
         restart_residuals: with a solver, the residual of each restart (the first 1,024).
         recipe: what ran.
+        rivals: from a search, other signals that explain the data as well, on an axis before the
+            signal's, and zeros where there are none. They make the status `AMBIGUOUS`.
+        agreement: from a search, the correlation of `x` with the nearest answer of an independent
+            run: a figure of quality that needs no truth. 0 if none was compared.
+        outliers: from a search, the entries of the data that were found to be bad and left out.
     """
 
     x: Array
@@ -34,18 +41,38 @@ class Result(Node):
     iterations: Array
     restart_residuals: Array | None
     # The winning run's state and step count, and which solver and transform they belong to.
-    _state: tuple[Any, ...]
-    _state_kind: str = static()
+    state: tuple[Array, ...]
+    state_kind: str = static()
     recipe: str = static()
+    rivals: Array | None = added_later()
+    agreement: Array | None = added_later()
+    outliers: Array | None = added_later()
+
+    @property
+    def batch(self) -> Shape:
+        """The leading axes: `()` for a single problem."""
+        return np.shape(self.residual)
 
     @property
     def message(self) -> str:
         """The status in words: one line for each status that occurs."""
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        return "\n".join(
+        lines = [
             (f"{n:,} " if np.ndim(self.status) else "") + f"{Status(c).name}: {Status(c).message}"
             for c, n in zip(codes, counts, strict=True)
-        )
+        ]
+        return " ".join(["\n".join(lines), *self._remarks()])
+
+    def _remarks(self) -> Iterator[str]:
+        if self.outliers is not None and (bad := np.argwhere(np.asarray(self.outliers))).size:
+            places = ", ".join(str(tuple(at) if len(at) > 1 else at[0]) for at in bad[:5].tolist())
+            yield f"{len(bad):,} bad entries were left out ({places}{', ...' * (len(bad) > 5)})."
+        if self.rivals is not None and np.any(self.rivals):
+            yield "result.rivals holds other signals that fit as well."
+        if self.agreement is not None and np.any(self.agreement):
+            agreement = np.median(np.asarray(self.agreement)[np.asarray(self.agreement) > 0])
+            word = "good" if agreement > 0.97 else "fair" if agreement > 0.9 else "poor"
+            yield f"The agreement of independent runs is {agreement:.3f}, which is {word}."
 
     def __repr__(self) -> str:
         if not is_concrete(self) or getattr(self.solved, "dtype", None) != np.dtype(bool):

@@ -14,8 +14,7 @@ from jaxphase._core.arrays import take
 from jaxphase._core.status import Status
 from jaxphase._engine import parallel
 from jaxphase._learn.objective import Example, Objective
-from jaxphase._problems.problem import Problem, flatten_batch
-from jaxphase._problems.starts import signal_dtype
+from jaxphase._problems.problem import Problem, flatten_batch, signal_dtype
 
 # Samples of the grid, over all runs of a slice, that suit one CPU core's cache.
 _SLICE_SAMPLES = 2**15
@@ -41,7 +40,7 @@ def draw(sample: Callable[[Array], Any], key: Array) -> Example:
             )
         truth = np.asarray(truth).astype(signal_dtype(problem)).reshape(-1, *problem.grid)
     problem = flatten_batch(parallel.to_host(problem))
-    if not problem._valid.all():
+    if not problem.valid.all():
         raise ValueError(f"sample(key) returned a bad problem: {Status.BAD_INPUT.message}")
     keys = jax.random.key_data(jax.random.split(start_key, problem.batch[0]))
     return Example(problem, truth, np.asarray(keys))

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._core.arrays import nonzero
+from jaxphase._core.arrays import nonzero, wrap_key
 from jaxphase._core.pytree import Node, static
 from jaxphase._engine.loops import scan_steps
 from jaxphase._learn.parameters import Coordinates
-from jaxphase._model import build_model, random_start, to_grid
+from jaxphase._model import build_model
 from jaxphase._problems.problem import Problem
 from jaxphase.metrics import relative_error
+from jaxphase.priors._base import needs_whole_grid
 from jaxphase.solvers import Solver
-from jaxphase.solvers._base import needs_whole_grid
 
 Loss = Callable[[Array, Problem, Array | None], Array]
 
@@ -48,7 +48,7 @@ class Objective(Node):
     def error(self, solver: Solver, example: Example, key: Array) -> Array:
         """The error of one restart."""
         model = build_model(example.problem, needs_whole_grid(solver))
-        state = solver.init(model, *random_start(model, key))
+        state = solver.init(model, *model.random_start(key))
         state, _ = scan_steps(
             lambda state, k: (solver.step(model, state, k), jnp.int32(0)),
             state,
@@ -57,18 +57,18 @@ class Objective(Node):
         )
         x = model.truncate(solver.estimate(model, state, jnp.int32(self.steps)))
         if self.loss is not None:
-            value = jnp.asarray(self.loss(to_grid(model, x), example.problem, example.truth))
+            value = jnp.asarray(self.loss(model.answer(x), example.problem, example.truth))
             if value.shape != ():
                 raise ValueError(f"loss returned shape {value.shape}; it must return a scalar.")
             return value.astype(model.scale.dtype)
         if example.truth is not None:
             # A wrong signal's error is about five times its residual: keep one temperature.
-            return relative_error(to_grid(model, x), example.truth) / 5
+            return relative_error(model.answer(x), example.truth) / 5
         return model.residual(model.lift(x))
 
     def keys(self, example: Example) -> Array:
         """One key a restart."""
-        return jax.random.split(jax.random.wrap_key_data(example.key), self.restarts)
+        return jax.random.split(wrap_key(example.key), self.restarts)
 
     def soft_minimum(self, errors: Array) -> Array:
         """The loss of a problem. A restart that overflowed counts as the worst of the others."""
@@ -124,7 +124,7 @@ def evolved(shared: tuple[Objective, Array], examples: Example) -> tuple[Array, 
     objective, offsets = shared
 
     def of_problem(example: Example) -> tuple[Array, Array]:
-        key = jax.random.fold_in(jax.random.wrap_key_data(example.key), objective.restarts)
+        key = jax.random.fold_in(wrap_key(example.key), objective.restarts)
         direction = jax.random.normal(key, offsets.shape, offsets.dtype)
         pair = jnp.stack([offsets + _PERTURBATION * direction, offsets - _PERTURBATION * direction])
         ahead, behind = jax.vmap(objective.value, (0, None))(pair, example)

@@ -26,9 +26,9 @@ def rescaled_solvers(solver: Solver, names: tuple[str, ...], problems: Problem) 
     if not lambdas:
         return
     norm = float(np.median(np.asarray(jax.jit(jax.vmap(data_scale))(problems))))
-    entry = norm / math.sqrt(problems.sparsity or math.prod(problems._box))
+    entry = norm / math.sqrt(problems.sparsity or math.prod(problems.box))
     counts = any(isinstance(node, L0Penalty) for node in nodes(solver))
-    degree = max(node._objective_degree for node in nodes(solver) if isinstance(node, Solver))
+    degree = max(node.objective_degree for node in nodes(solver) if isinstance(node, Solver))
     reference = norm ** (degree - 2) * entry ** (2 if counts else 1)
     for octave in range(-9, 3):
 

@@ -107,7 +107,7 @@ def learn(
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.012, max(updates, 1), 0.05))
 
-    start = solver._with_schedules(steps)
+    start = solver.with_schedules(steps)
     names = trained_names(start, frozen)
     held_out = _validation_set(sample, validation_key)
     basis = make_basis(steps, per_step, method == "backprop", held_out[0].problem.amplitude.dtype)

@@ -1,7 +1,7 @@
 """What was measured and what is known about the signal."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -9,75 +9,111 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import Shape, as_count, is_concrete, namespace, root
+from jaxphase._core.arrays import Shape, as_count, is_concrete, namespace
+from jaxphase._core.batched import Batched
 from jaxphase._core.memory import require_memory
-from jaxphase._core.pytree import Node, static
-from jaxphase._problems import checks
+from jaxphase._core.pytree import Node, added_later, static
+from jaxphase._problems import checks, geometry, values
 from jaxphase._problems.support import Region, as_mask, parse_support
+from jaxphase.operators import Fourier, Masks, Operator
+
+if TYPE_CHECKING:
+    from jaxphase._model import Model
+    from jaxphase.solvers import Solver
 
 
-class Problem(Node):
+class NoiseEstimate(Node):
+    """What the data themselves say of their noise: an intensity `I` has the variance
+    `floor + gain * I`, with intensities in units of their largest.
+    """
+
+    floor: Array
+    gain: Array
+    # The squared relative error of that variance; inf where the data offer no estimate.
+    uncertainty: Array
+
+
+class Problem(Node, Batched):
     """One phase retrieval problem, or a batch of them. Build it with `problem`.
 
-    Every leaf carries the batch axes, so `jax.vmap` and `jax.tree.map` split a batch.
-    `amplitude` is in the user's layout and units, with zeros where `missing`.
+    Every leaf carries the batch axes, so `problems[:8]`, `jax.vmap` and `jax.tree.map` split a
+    batch. `amplitude` is in the user's layout and units, with zeros where `missing`.
     """
 
     amplitude: Array
     missing: Array | None
     noise: Array | None
-    _mask: Array | None
-    _origin: Array
-    _valid: Array
-    _box: Shape = static()
+    # The support is a periodic box of this size and origin, and within it the mask if there is one.
+    mask: Array | None
+    origin: Array
+    valid: Array
+    box: Shape = static()
     sparsity: int | None = static()
     real: bool = static()
     nonnegative: bool = static()
     centered: bool = static()
+    operator: Operator | None = added_later()
+    # Those of one problem's data and signal, unless the operator is the DFT.
+    shapes: tuple[Shape, Shape] | None = added_later(static=True)
+    poisson: bool = added_later(False, static=True)
+    estimate: NoiseEstimate | None = added_later()
 
     @property
     def ndim(self) -> int:
-        """The number of transformed axes."""
-        return len(self._box)
+        """The number of axes of one signal."""
+        return len(self.box)
 
     @property
     def grid(self) -> Shape:
         """The shape of one problem's data."""
-        return self.amplitude.shape[-self.ndim :]
+        return self.amplitude.shape[-self.ndim :] if self.shapes is None else self.shapes[0]
+
+    @property
+    def signal_shape(self) -> Shape:
+        """The shape of one signal."""
+        return self.grid if self.shapes is None else self.shapes[1]
 
     @property
     def batch(self) -> Shape:
         """The leading axes: `()` for a single problem."""
-        return self.amplitude.shape[: -self.ndim]
+        return self.amplitude.shape[: -len(self.grid)]
 
     @property
     def support(self) -> Array:
-        """Where the signal may be nonzero, as a boolean array shaped like the data."""
-        if self._mask is not None:
-            return self._mask
-        shape = self.amplitude.shape
+        """Where the signal may be nonzero, as a boolean array shaped like the answer."""
+        if self.mask is not None:
+            return self.mask
+        shape = self.batch + self.signal_shape
         inside = jnp.ones(shape, bool)
-        for axis, (n, size) in enumerate(zip(self.grid, self._box, strict=True)):
+        for axis, (n, size) in enumerate(zip(self.signal_shape, self.box, strict=True)):
             position = jax.lax.broadcasted_iota(jnp.int32, shape, len(self.batch) + axis)
-            origin = self._origin[..., axis].reshape(self.batch + (1,) * self.ndim)
+            origin = self.origin[..., axis].reshape(self.batch + (1,) * self.ndim)
             inside &= (position - origin) % n < size
         return inside
+
+    def model(self, solver: "Solver | None" = None) -> "Model":
+        """The `Model` of one problem. Pass the solver if its prior must see the whole grid."""
+        from jaxphase._model import model_for  # It builds on this module.
+
+        return model_for(self, solver)
 
     def __repr__(self) -> str:
         if not hasattr(self.amplitude, "shape"):
             return super().__repr__()
         kind = "non-negative" if self.nonnegative else "real" if self.real else "complex"
-        parts = [f"{kind} signal on a grid of {_by(self.grid)}"]
+        parts = [f"{kind} signal on a grid of {_by(self.signal_shape)}"]
+        if self.operator is not None:
+            parts.append(f"{type(self.operator).__name__} data of {_by(self.grid)}")
         if self.batch:
             parts.append(f"batch of {_by(self.batch)}")
         if has_support(self):
-            parts.append(f"support {'' if self._mask is None else 'mask within '}{_by(self._box)}")
+            parts.append(f"support {'' if self.mask is None else 'mask within '}{_by(self.box)}")
         if self.sparsity:
             parts.append(f"sparsity {self.sparsity}")
         if self.missing is not None and is_concrete(self.missing):
             parts.append(f"{np.sum(np.asarray(self.missing)):,} missing")
         parts += ["centred"] * self.centered + ["noise given"] * (self.noise is not None)
-        return f"Problem({', '.join(parts)})"
+        return f"Problem({', '.join(parts + ['Poisson noise'] * self.poisson)})"
 
 
 def _by(shape: Shape) -> str:
@@ -86,13 +122,30 @@ def _by(shape: Shape) -> str:
 
 def has_support(problem: Problem) -> bool:
     """Whether the support excludes anything."""
-    return problem._mask is not None or problem._box != problem.grid
+    return problem.mask is not None or problem.box != problem.signal_shape
+
+
+def is_fourier(problem: Problem) -> bool:
+    """Whether the operator is the DFT, with or without a transfer function."""
+    return problem.shapes is None
+
+
+def samples_of(problem: Problem) -> int:
+    """The size of one run's largest arrays."""
+    return max(math.prod(problem.grid), math.prod(problem.signal_shape))
+
+
+def signal_dtype(problem: Problem) -> np.dtype:
+    """The dtype of the problem's answers."""
+    dtype = problem.amplitude.dtype
+    return dtype if problem.real else np.result_type(dtype, np.complex64)
 
 
 def flatten_batch(problem: Problem) -> Problem:
     """The same problems along exactly one batch axis."""
     rank = len(problem.batch)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[rank:]), problem)
+    size = math.prod(problem.batch)
+    return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[rank:]), problem)
 
 
 def require_problem(value: Any) -> None:
@@ -115,23 +168,28 @@ def problem(
     nonnegative: bool = False,
     centered: bool = False,
     ndim: int | None = None,
-    noise: ArrayLike | None = None,
+    noise: ArrayLike | Literal["poisson"] | None = None,
+    operator: Operator | None = None,
 ) -> Problem:
-    """Describe the measurements `abs(fftn(x))` and what is known about `x`.
+    """Describe the measurements `abs(fftn(x))`, or `abs(operator(x))`, and what is known about `x`.
 
     Args:
         amplitude: `abs(fftn(x))` on the full grid, with NumPy's unnormalised DFT.
         intensity: its square. Give exactly one of the two. Slightly negative values become 0.
-        support: a boolean array on the grid, or the size of a box at the start of the grid
+        support: a boolean array shaped like the signal, or the size of a box at its start
             (around `n // 2` if `centered`).
         sparsity: the most nonzeros that the answer may have.
-        missing: boolean, True where nothing was measured. A masked array's mask adds to it.
+        missing: boolean, True where nothing was measured. A masked array's mask adds to it, as
+            do counts at the largest value of their integer type. An image's mask holds for every
+            frame of a volume.
         real: whether `x` is real.
         nonnegative: whether `x` is real and at least 0.
         centered: whether the zero frequency is at `n // 2`. Then `support`, `missing`, starts
             and answers are centred too.
         ndim: how many trailing axes are transformed (default: all). The rest are a batch.
-        noise: the standard deviation of the noise on the intensities, for all or each problem.
+        noise: the standard deviation of the noise on the intensities: one number, one a problem
+            (the batch's shape) or one an entry. Or "poisson", if the intensities are counts.
+        operator: one from `jaxphase.operators`. Axes before its own are a batch.
 
     Shapes are always checked. Bad values raise an error if they are concrete, and come back
     as `Status.BAD_INPUT` if they are traced.
@@ -148,46 +206,52 @@ def problem(
     if nonnegative and not real:
         raise ValueError("nonnegative=True needs real=True; drop one of them.")
     name, data = ("amplitude", amplitude) if intensity is None else ("intensity", intensity)
-    values = _as_values(name, data)
-    ndim = _checked_ndim(name, ndim, values.shape)
-    batch, grid = values.shape[:-ndim], values.shape[-ndim:]
+    given = values.as_values(name, data)
+    dtype = values.working_dtype(given)
+    own_dtype = dtype if real else np.result_type(dtype, np.complex64)
+    if isinstance(operator, Fourier) and operator.transfer is None:
+        operator = None
+    if operator is None:
+        grid = signal = given.shape[-_checked_ndim(name, ndim, given.shape) :]
+    else:
+        ndim = None if ndim is None else as_count("ndim", ndim)
+        grid, signal = geometry.shapes_of(operator, given.shape, ndim, support, own_dtype)
+        if centered and not isinstance(operator, Fourier | Masks):
+            raise ValueError(f"centered=True means nothing for {type(operator).__name__}; drop it.")
+    batch = given.shape[: -len(grid)]
 
     if missing is not None:
         missing = as_mask("missing", missing, batch, grid)
     if np.ma.is_masked(data):
         missing = np.ma.getmaskarray(data) | (False if missing is None else missing)
-    region = parse_support(support, batch, grid, centered)
-    magnitudes, valid = _as_amplitude(name, values, missing, ndim)
-    if is_concrete(magnitudes):
+    missing = values.with_saturated(given, missing)
+    region = parse_support(support, batch, signal, centered)
+    magnitudes, valid = values.as_amplitude(name, given, missing, len(grid))
+    if is_concrete(magnitudes) and operator is None:
         unmeasured = None if missing is None else np.asarray(missing)
-        checks.warn_of_slips(magnitudes, unmeasured, ndim, real, centered, nonnegative)
+        checks.warn_of_slips(magnitudes, unmeasured, len(grid), real, centered, nonnegative)
     if not is_concrete(region.mask):
-        valid = valid & region.mask.any(tuple(range(-ndim, 0)))
-    if noise is not None:
-        noise = _as_noise(noise, batch, magnitudes.dtype)
-        valid = valid & (noise >= 0) & (noise < np.inf)
+        valid = valid & region.mask.reshape(*batch, -1).any(-1)
+    deviations, poisson = None, isinstance(noise, str) and noise.lower() == "poisson"
+    if noise is not None and not poisson:
+        deviations, usable = values.as_deviations(noise, batch, grid, missing, dtype)
+        valid = valid & usable
+    shapes = None if operator is None or isinstance(operator, Fourier) else (grid, signal)
+    if operator is not None:
+        geometry.check_operator(operator, signal, region, sparsity is not None, own_dtype)
+        for leaf in jax.tree.leaves(operator):
+            valid = valid & namespace(leaf).isfinite(leaf).all()
+        copies = math.prod(batch) * sum(map(np.size, jax.tree.leaves(operator)))
+        require_memory(
+            16.0 * copies, "a copy of the operator for each problem", "use smaller batches"
+        )
+        operator = geometry.batched(operator, batch, dtype)
 
-    origin = np.broadcast_to(np.array(region.origin, np.int32), (*batch, ndim))
-    leaves = jax.device_put((magnitudes, missing, noise, region.mask, origin, valid))
-    sparsity = _checked_sparsity(sparsity, region, ndim)
+    origin = np.broadcast_to(np.array(region.origin, np.int32), (*batch, len(signal)))
+    leaves = jax.device_put((magnitudes, missing, deviations, region.mask, origin, valid))
+    sparsity = _checked_sparsity(sparsity, region, len(signal))
     fields: Any = (*leaves, region.box, sparsity, bool(real), bool(nonnegative), bool(centered))
-    return Problem(*fields)
-
-
-def _as_values(name: str, data: Any) -> Any:
-    try:
-        values = namespace(data).asarray(data)
-    except ValueError as error:
-        raise ValueError(f"{name} is ragged; give every row the same length.") from error
-    if values.dtype.kind == "c":
-        raise TypeError(f"{name} is complex; pass magnitudes, such as abs(fftn(x)).")
-    if not (jnp.issubdtype(values.dtype, jnp.floating) or values.dtype.kind in "iu"):
-        raise TypeError(f"{name} must hold real numbers, not {values.dtype}; pass a numeric array.")
-    if values.size == 0 or values.ndim == 0:
-        cause = "empty" if values.size == 0 else "a single number"
-        raise ValueError(f"{name} is {cause}; pass the magnitudes on the whole Fourier grid.")
-    require_memory(20.0 * values.size, f"{name} of shape {values.shape}", "solve it in parts")
-    return values
+    return Problem(*fields, operator=jax.device_put(operator), shapes=shapes, poisson=poisson)
 
 
 def _checked_ndim(name: str, ndim: int | None, shape: Shape) -> int:
@@ -198,45 +262,6 @@ def _checked_ndim(name: str, ndim: int | None, shape: Shape) -> int:
             "axes to transform, at most 3."
         )
     return ndim
-
-
-def _as_amplitude(name: str, values: Any, missing: Any, ndim: int) -> tuple[Any, Any]:
-    """Clean amplitudes in the working dtype, and whether each problem's were usable."""
-    narrow = values.dtype.kind not in "iu" and values.dtype.itemsize <= 4
-    dtype = np.float32 if narrow else jax.dtypes.canonicalize_dtype(float)
-    axes = tuple(range(-ndim, 0))
-    if is_concrete((values, missing)):
-        values = values.astype(np.float32 if narrow else float, copy=False)
-        if missing is not None:
-            values = np.where(missing, 0, values)
-        checks.check_values(name, values, missing, ndim)
-        values = np.maximum(values, 0)
-        values = np.sqrt(values) if name == "intensity" else values
-        checks.check_range(name, values.max(axes), dtype)
-        return values.astype(dtype, copy=False), np.ones(values.shape[:-ndim], bool)
-
-    values = jnp.asarray(values, dtype)
-    if missing is not None:
-        values = jnp.where(missing, 0, values)
-    valid = jnp.isfinite(values).all(axes) & ~checks.mostly_negative(values, axes)
-    if missing is not None:
-        valid &= ~missing.all(axes)
-    values = jnp.where(jnp.expand_dims(valid, axes) & (values > 0), values, 0)
-    return root(values) if name == "intensity" else values, valid
-
-
-def _as_noise(noise: Any, batch: Shape, dtype: Any) -> Any:
-    xp = namespace(noise)
-    level = xp.asarray(noise)
-    if level.dtype.kind not in "iuf":
-        raise TypeError(f"noise must be a real standard deviation, not {noise!r}.")
-    if level.shape not in ((), batch):
-        raise ValueError(
-            f"noise has shape {level.shape}; pass one number, or one a problem (shape {batch})."
-        )
-    if xp is np and not ((level >= 0) & (level <= np.finfo(dtype).max)).all():
-        raise ValueError("noise is negative or not finite; pass a standard deviation, or None.")
-    return xp.broadcast_to(level.astype(dtype), batch)
 
 
 def _checked_sparsity(sparsity: int | None, region: Region, ndim: int) -> int | None:

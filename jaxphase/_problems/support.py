@@ -24,13 +24,15 @@ def as_mask(name: str, value: Any, batch: Shape, grid: Shape) -> Any:
     xp = namespace(value)
     mask = xp.asarray(value)
     shape = batch + grid
+    if name == "missing" and 1 < mask.ndim < len(grid) and mask.shape == grid[-mask.ndim :]:
+        mask = xp.broadcast_to(mask, grid)  # A detector's mask holds for every frame.
     lead = mask.shape[: max(mask.ndim - len(grid), 0)]
     fits = len(lead) <= len(batch) and all(
         size in (1, full) for size, full in zip(lead[::-1], batch[::-1], strict=False)
     )
     if mask.shape[len(lead) :] != grid or not fits:
         raise ValueError(
-            f"{name} has shape {mask.shape} but the data have shape {shape}; "
+            f"{name} has shape {mask.shape} but must fit shape {shape}; "
             f"pass a boolean mask of shape {grid}" + (f" or {shape}." if batch else ".")
         )
     if mask.dtype != bool:
@@ -62,6 +64,15 @@ def parse_support(support: Any, batch: Shape, grid: Shape, centered: bool) -> Re
         return Region(box, origin, None)
     padded = tuple(min(n, b + -b % _BOX_STEP) for n, b in zip(grid, box, strict=True))
     return Region(padded, origin, mask)
+
+
+def region_mask(region: Region, grid: Shape) -> np.ndarray:
+    """The samples that a concrete region allows in any problem of its batch."""
+    if region.mask is not None:
+        return np.asarray(region.mask).reshape(-1, *grid).any(0)
+    corner = np.zeros(grid, bool)
+    corner[tuple(map(slice, region.box))] = True
+    return np.roll(corner, region.origin, range(len(grid)))
 
 
 def _is_size(support: Any, grid: Shape) -> bool:

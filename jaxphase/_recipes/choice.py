@@ -10,6 +10,7 @@ import numpy as np
 from jaxphase._engine.plan import Plan
 from jaxphase._problems.problem import Problem, has_support
 from jaxphase._recipes import sparse
+from jaxphase._recipes.attempt import JudgedPlan
 from jaxphase._recipes.unsupported import REFINING_STEPS, UnsupportedPlan
 from jaxphase.priors import L0
 from jaxphase.solvers import FISTAPH, HIO, RAAR, RRR, Chain, Fienup, HalfSupport, Solver
@@ -29,10 +30,20 @@ class Part(NamedTuple):
     default_budget: int
 
 
-def untuned_plans(
-    problem: Problem, budget: int | None, restarts: int | None, given: int, **shared: Any
-) -> tuple[list[Plan], str]:
-    """The stages for this kind of problem, and their description."""
+class Request(NamedTuple):
+    """The arguments of `solve`, checked. `given` counts the starts in `x0`."""
+
+    key: Any
+    restarts: int | None
+    budget: int | None
+    tol: Any
+    stops_early: bool
+    given: int
+
+
+def untuned_plans(problem, request, solver, prior):
+    key, restarts, budget, tol, stops_early, given = request
+    shared = dict(key=key, tol=tol, stops_early=False, untuned=True, ends_when_solved=stops_early)
     parts = _parts(problem)
     whole = sum(part.default_budget for part in parts)
     plans = []
@@ -85,7 +96,7 @@ def _chained(stages: list[tuple[Solver, float]], steps: int, **shared: Any) -> P
     lengths = [max(1, int(steps * share)) for _, share in stages]
     lengths[-1] = max(1, steps - sum(lengths[:-1]))
     solver = Chain([solver for solver, _ in stages], lengths)
-    return Plan(solver=solver, steps=np.int32(steps), **shared)
+    return JudgedPlan(solver=solver, steps=np.int32(steps), **shared)
 
 
 def _dense_plan(steps: int, **shared: Any) -> Plan:
@@ -122,4 +133,4 @@ def _from_given_starts(problem: Problem, given: int, budget: int | None, **share
             steps=np.int32(0), **counts
         )
     solver = Fienup(L0(problem.sparsity)) if problem.sparsity else FISTAPH(adaptive_restart=True)
-    return Plan(solver=solver, steps=np.int32(steps), **counts, **shared)
+    return JudgedPlan(solver=solver, steps=np.int32(steps), **counts, **shared)

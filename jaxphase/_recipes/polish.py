@@ -1,14 +1,14 @@
 """From a rough sparse candidate to the exact fit on its support."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._core.arrays import mirror, nonzero, norm, power, times
-from jaxphase._model import Model, pad_to_grid
+from jaxphase._core.arrays import mirror, nonzero, norm, pad_to, power, root, times
+from jaxphase._model import Model
 from jaxphase._recipes.verdict import ROUNDING
+from jaxphase.operators._dft import Transform
 
 STEPS_PER_ROUND = 12
 _MOMENTUM = 0.72
@@ -38,26 +38,32 @@ def polish(model: Model, x: Array, rounds: Array) -> tuple[Array, Array]:
     rounds ignore the support: a candidate whose strong entries are right but shifted has its weak
     ones beyond the edge, and is moved back inside once they have appeared.
     """
-    whole = dataclasses.replace(model._transform, box=model._transform.grid)
-    free = model.replace(_transform=whole, mask=None)
-    inside = pad_to_grid(model, jnp.ones(model.shape, bool) if model.mask is None else model.mask)
+    free, roams = model, isinstance(model.transform, Transform)
+    if isinstance(model.transform, Transform):
+        whole = model.transform.widened()
+        free = model.replace(transform=whole, mask=None)
+    inside = jnp.ones(model.shape, bool) if model.mask is None else model.mask
+    inside = pad_to(inside, free.shape)
     eps = float(jnp.finfo(model.scale.dtype).eps)
     negligible = eps**0.72  # 1e-5 of the norm in single precision.
 
-    # Noise on the intensities blows up in the small amplitudes, so these count for less.
-    weights = jnp.clip(free._target**2, 0.1, 1)
+    weights = _weights(model)
+    wanted = model.amplitude if model.noise is None else root(model.noise.intensity)
     # Only the radial half of a coefficient's error shows in the misfit.
-    curvature = jnp.sum(free._weights * weights[None]) / (2 * free.size)
+    curvature = jnp.sum(free.weight * weights) / (2 * free.size)
 
     def descent(x: Array) -> Array:
-        signal = free.lift(x)
-        return whole.inverse((free.project(signal).spectrum - signal.spectrum) * weights)
+        spectrum = free.lift(x).spectrum
+        gain = weights * (wanted * lax.rsqrt(spectrum.power + eps**2) - 1)
+        return free.transform.adjoint(spectrum * gain)
 
-    first = jnp.where(rounds > _FREE_ROUNDS + 1, jnp.int32(0), _FREE_ROUNDS)
+    first = jnp.where((rounds > _FREE_ROUNDS + 1) & roams, jnp.int32(0), _FREE_ROUNDS)
 
     def one_round(state: _Round) -> _Round:
         placed = state.number >= _FREE_ROUNDS
-        x = lax.cond(state.number == _FREE_ROUNDS, _moved_inside, lambda x, _: x, state.x, inside)
+        x = state.x
+        if roams:
+            x = lax.cond(state.number == _FREE_ROUNDS, _moved_inside, lambda x, _: x, x, inside)
         pull = times(descent(x), 1 / nonzero(curvature))
         guess = free.constrain(jnp.where(inside | ~placed, x + pull, 0))
         # Away from the entries, the pull is the noise that each entry's value suffers.
@@ -83,7 +89,7 @@ def polish(model: Model, x: Array, rounds: Array) -> tuple[Array, Array]:
         unswept_residual = jnp.where(sweep, state.residual, state.unswept_residual)
         return _Round(x, residual, improving, state.number + 1, unswept, unswept_residual)
 
-    x, unknown = pad_to_grid(model, x), jnp.full_like(model.scale, jnp.inf)
+    x, unknown = pad_to(x, free.shape), jnp.full_like(model.scale, jnp.inf)
     last = lax.while_loop(
         lambda state: state.improving & (state.number < first + rounds),
         one_round,
@@ -92,6 +98,20 @@ def polish(model: Model, x: Array, rounds: Array) -> tuple[Array, Array]:
     worse = last.residual > last.unswept_residual + 8 * eps
     box = jnp.where(worse, last.unswept, last.x)[tuple(slice(size) for size in model.shape)]
     return box, (last.number - first) * STEPS_PER_ROUND
+
+
+def _weights(model: Model) -> Array:
+    """How much each amplitude counts: by its noise, but evenly enough for a quick descent."""
+    if model.noise is None:
+        # Noise on the intensities blows up in the small amplitudes, so these count for less.
+        weights = jnp.clip(model.target**2, 0.1, 1)
+        if model.emphasis is not None:
+            weights *= model.emphasis[0] / (model.emphasis[0] + 1e-4)
+    else:
+        typical = model.noise.typical_variance()
+        least = 0.1 * model.noise.trust(30 * typical + 1e-6)
+        weights = jnp.clip(0.7 * typical / model.noise.amplitude_variance(), least, 1)
+    return jnp.where(model.weight > 0, weights, 0)
 
 
 def _moved_inside(x: Array, inside: Array) -> Array:

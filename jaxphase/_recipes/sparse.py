@@ -16,9 +16,9 @@ from jaxphase._core.pytree import static
 from jaxphase._engine import parallel
 from jaxphase._engine.layout import slice_lanes
 from jaxphase._engine.loops import suits_lanes_last
-from jaxphase._engine.plan import Plan
 from jaxphase._model import Model, Signal
-from jaxphase._problems.problem import Problem
+from jaxphase._problems.problem import Problem, is_fourier
+from jaxphase._recipes.attempt import JudgedPlan
 from jaxphase._recipes.canonical import canonical
 from jaxphase._recipes.polish import STEPS_PER_ROUND, polish
 from jaxphase.solvers import LearnedFISTAPH, Solver
@@ -34,6 +34,8 @@ _POLISH_ROUNDS = 24
 _DEFAULT_SAMPLE_STEPS = 5.5e8
 # The cap on an unknown sparsity, and the most entries of an image that this search is for.
 MOST_ENTRIES = 64
+# Bins whose amplitudes have more variance than this barely steer the search.
+_SEARCH_UNCERTAINTY = 0.3
 
 
 class Explorer(LearnedFISTAPH):
@@ -77,11 +79,11 @@ class Portfolio(Solver):
     def estimate(self, model: Model, state: _State, k: Array) -> Array:
         return state.member.estimate(model, state.inner, k)
 
-    def _is_entrywise(self) -> bool:
+    def is_entrywise(self) -> bool:
         return True
 
 
-class SparsePlan(Plan):
+class SparsePlan(JudgedPlan):
     """Attempts that grow longer, so that easy problems end early and hard ones waste little."""
 
     polish_rounds: Any = _POLISH_ROUNDS
@@ -91,14 +93,17 @@ class SparsePlan(Plan):
         doublings = xp.minimum(attempts // _ATTEMPTS_PER_LENGTH, _LONGEST.bit_length())
         return xp.minimum(_SHORTEST << doublings, self.steps)
 
-    def _model(self, problem: Problem) -> Model:
+    def model(self, problem: Problem) -> Model:
         # About half of the independent magnitudes is the most entries that can be told apart.
-        cap = max(1, min(math.prod(problem._box), math.prod(problem.grid) // 4, MOST_ENTRIES))
-        return super()._model(problem.replace(sparsity=problem.sparsity or cap))
+        cap = max(1, min(math.prod(problem.box), math.prod(problem.grid) // 4, MOST_ENTRIES))
+        model = super().model(problem.replace(sparsity=problem.sparsity or cap))
+        if model.noise is not None and (model.soft or problem.operator is not None):
+            return model.trusting(model.noise.trust(_SEARCH_UNCERTAINTY))
+        return model
 
-    def _refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
+    def refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
         x, steps = polish(model, x, self.polish_rounds)
-        free_to_move = model.mask is None and self.given_starts is None
+        free_to_move = is_fourier(problem) and model.mask is None and self.given_starts is None
         return model, canonical(x, problem.centered) if free_to_move else x, steps
 
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._core.arrays import Shape, count, nonzero, times
+from jaxphase._core.arrays import Shape, count, nonzero, pad_to, times
 from jaxphase._core.filters import blur
 from jaxphase._core.pytree import static
-from jaxphase._engine.plan import Plan
-from jaxphase._model import Model, build_model, pad_to_grid, uncentered
+from jaxphase._model import Model, build_model, uncentered
 from jaxphase._problems.problem import Problem
+from jaxphase._recipes.attempt import JudgedPlan
 from jaxphase.operators._dft.base import fftn
 from jaxphase.solvers import FISTAPH
 from jaxphase.solvers._shrinkwrap import typical_level
@@ -29,7 +29,7 @@ def _low_frequencies(coarse: Shape) -> tuple[np.ndarray, ...]:
     return np.ix_(*(np.rint(np.fft.fftfreq(m) * m).astype(np.int32) for m in coarse))
 
 
-class UnsupportedPlan(Plan):
+class UnsupportedPlan(JudgedPlan):
     """With `positive`, the search assumes a non-negative object; the refinement never does.
 
     Many objects that must be treated as complex have a nearly constant phase, and positivity
@@ -39,23 +39,27 @@ class UnsupportedPlan(Plan):
     positive: bool = static(False)
     refining_steps: Any = REFINING_STEPS
 
-    def _model(self, problem: Problem) -> Model:
+    def model(self, problem: Problem) -> Model:
         coarse = tuple(min(n, _COARSE_SIZE[problem.ndim]) for n in problem.grid)
         amplitude, measured = (a[_low_frequencies(coarse)] for a in uncentered(problem))
         return build_model(
             problem.replace(
                 amplitude=amplitude,
                 missing=None if problem.missing is None else ~measured,
-                _box=tuple(math.ceil(_BOX_FRACTION * m) for m in coarse),
+                box=tuple(math.ceil(_BOX_FRACTION * m) for m in coarse),
                 real=problem.real or self.positive,
                 nonnegative=problem.nonnegative or self.positive,
                 centered=False,
+                operator=None,
+                noise=None,
+                estimate=None,
+                poisson=False,
             )
         )
 
-    def _refine(self, problem: Problem, coarse: Model, x: Array) -> tuple[Model, Array, Array]:
+    def refine(self, problem: Problem, coarse: Model, x: Array) -> tuple[Model, Array, Array]:
         model = build_model(problem)
-        spectrum = times(fftn(pad_to_grid(coarse, x)), coarse.scale / model.scale)
+        spectrum = times(fftn(pad_to(x, coarse.transform.grid)), coarse.scale / model.scale)
         whole = jnp.zeros(problem.grid, spectrum.dtype).at[_low_frequencies(spectrum.shape)]
         x = _centred(jnp.fft.ifftn(whole.set(spectrum)))
         x = x.real if problem.real else x
@@ -67,7 +71,7 @@ class UnsupportedPlan(Plan):
         state = lax.fori_loop(jnp.int32(0), steps, lambda k, s: solver.step(model, s, k), state)
         return model, solver.estimate(model, state, steps), steps
 
-    def _score(self, residual: Array, x: Array) -> Array:
+    def score(self, model: Model, residual: Array, x: Array) -> Array:
         # A larger support fits anything better, so the area counts against an answer.
         return residual * jnp.sqrt(jnp.maximum(count(x != 0, residual.dtype), 1) / x.size)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxphase._core.pytree import Node, Schedule, schedule, static
+from jaxphase._core.pytree import Node, Schedule, nodes, schedule, static
 
 Projection = Callable[[Array], Array]
 
@@ -19,7 +19,9 @@ class Prior(Node):
     """
 
     # Priors that treat all positions alike can be given the support's box instead of the grid.
-    _needs_grid: ClassVar[bool] = True
+    needs_grid: ClassVar[bool] = True
+    # The priors inside such a prior never see the signal itself.
+    acts_on_coefficients: ClassVar[bool] = False
 
     def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
         """A minimiser over `y` of `norm(y - x)^2 / 2 + step * g(y)`."""
@@ -29,7 +31,7 @@ class Prior(Node):
         """`g(x)` where it is finite: constraints count as 0."""
         return jnp.zeros((), jnp.asarray(x).real.dtype)
 
-    def _prox_within(self, x: Array, step: ArrayLike, project: Projection | None) -> Array:
+    def prox_within(self, x: Array, step: ArrayLike, project: Projection | None) -> Array:
         """The prox with the problem's own constraints, if it has any, on top."""
         return self.prox(x, step) if project is None else project(self.prox(project(x), step))
 
@@ -37,6 +39,13 @@ class Prior(Node):
         from jaxphase.priors._sum import combine  # It builds on this module.
 
         return combine(self, other) if isinstance(other, Prior) else NotImplemented
+
+
+def needs_whole_grid(tree: Node | None) -> bool:
+    """Whether a prior in `tree` must see the whole grid rather than the support's box."""
+    found = [node for node in nodes(tree) if isinstance(node, Prior)]
+    inner = {id(n) for own in found if own.acts_on_coefficients for n in nodes(own) if n is not own}
+    return any(prior.needs_grid and id(prior) not in inner for prior in found)
 
 
 class Custom(Prior):
@@ -61,9 +70,11 @@ class Custom(Prior):
             raise TypeError(f"Custom needs a function(x, t), not {self.function!r}.")
 
     def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
+        x = as_signal(x)
         return self.function(x, weight(self.lam, x, step))
 
     def penalty(self, x: Array) -> Array:
+        x = as_signal(x)
         return super().penalty(x) if self.value is None else weight(self.lam, x) * self.value(x)
 
 

@@ -45,6 +45,7 @@ class Matrix(Basis):
                 )
 
     def analyze(self, x: Array) -> Array:
+        x = as_signal(x)
         if x.size != len(self.columns):
             raise ValueError(
                 f"the basis matrix has {len(self.columns)} rows but the support's box has "
@@ -54,6 +55,7 @@ class Matrix(Basis):
         return jnp.matmul(x.ravel(), columns, precision=lax.Precision.HIGHEST)
 
     def synthesize(self, coefficients: Array) -> Array:
+        coefficients = as_signal(coefficients)
         columns = jnp.asarray(self.columns, coefficients.dtype)
         return jnp.matmul(columns, coefficients, precision=lax.Precision.HIGHEST)
 
@@ -63,11 +65,11 @@ class DCT(Basis):
 
     def analyze(self, x: Array) -> Array:
         with jax.numpy_dtype_promotion("standard"):
-            return jax.scipy.fft.dctn(x, norm="ortho")
+            return jax.scipy.fft.dctn(as_signal(x), norm="ortho")
 
     def synthesize(self, coefficients: Array) -> Array:
         with jax.numpy_dtype_promotion("standard"):
-            return jax.scipy.fft.idctn(coefficients, norm="ortho")
+            return jax.scipy.fft.idctn(as_signal(coefficients), norm="ortho")
 
 
 class Wavelet(Basis):
@@ -105,12 +107,13 @@ class Wavelet(Basis):
         return x
 
     def analyze(self, x: Array) -> Array:
+        x = as_signal(x)
         for corner in self._corners(x.shape):
             x = x.at[corner].set(self._split(x[corner], inverse=False))
         return x
 
     def synthesize(self, coefficients: Array) -> Array:
-        x = coefficients
+        x = as_signal(coefficients)
         for corner in reversed(self._corners(x.shape)):
             x = x.at[corner].set(self._split(x[corner], inverse=True))
         return x
@@ -145,7 +148,8 @@ class InBasis(Prior):
     [2.0, 2.0, 2.0]
     """
 
-    _needs_grid = False
+    needs_grid = False
+    acts_on_coefficients = True
     prior: Prior
     basis: Any
     exact: bool = static(True)
@@ -165,13 +169,13 @@ class InBasis(Prior):
     def penalty(self, x: Array) -> Array:
         return self.prior.penalty(_by_parts(self.basis.analyze, as_signal(x)))
 
-    def _prox_within(self, x: Array, step: ArrayLike, project: Projection | None) -> Array:
+    def prox_within(self, x: Array, step: ArrayLike, project: Projection | None) -> Array:
         if project is not None and self.exact:
             raise ValueError(
                 "InBasis has no exact prox together with an irregular support or nonnegative=True; "
                 "give the support as a box, or pass exact=False to project after the prox."
             )
-        return super()._prox_within(x, step, project)
+        return super().prox_within(x, step, project)
 
 
 def _by_parts(linear: Projection, x: Array) -> Array:

@@ -22,7 +22,7 @@ class L1(Prior):
     [2.0, 0.0, -1.0]
     """
 
-    _needs_grid = False
+    needs_grid = False
     lam: Schedule = schedule(nonnegative=True)
 
     def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
@@ -46,7 +46,7 @@ class L0(Prior):
     [3.0, 0.0, -2.0]
     """
 
-    _needs_grid = False
+    needs_grid = False
     k: int = static()
 
     def __post_init__(self) -> None:
@@ -59,7 +59,7 @@ class L0(Prior):
 class L0Penalty(Prior):
     """`g(x) = lam * count_nonzero(x)`, whose prox zeroes entries up to `sqrt(2 * lam)`."""
 
-    _needs_grid = False
+    needs_grid = False
     lam: Schedule = schedule(nonnegative=True)
 
     def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
@@ -76,7 +76,7 @@ class L0Penalty(Prior):
 class Box(Prior):
     """`lower <= x <= upper`, entry by entry. A bound of None is open. For real signals."""
 
-    _needs_grid = False
+    needs_grid = False
     lower: Schedule | None = schedule(None)
     upper: Schedule | None = schedule(None)
 
@@ -100,7 +100,7 @@ class Box(Prior):
 class NonNegative(Prior):
     """`x >= 0`. For real signals."""
 
-    _needs_grid = False
+    needs_grid = False
 
     def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
         return jnp.maximum(_real_signal(self, x), 0)

@@ -21,16 +21,16 @@ class Sum(Prior):
     each entry, the cost of that value with the cost of zero, and keep the best savings.
     """
 
-    _needs_grid = False
+    needs_grid = False
     terms: tuple[Prior, ...]
 
     def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
-        return self._prox_within(as_signal(x), step, None)
+        return self.prox_within(as_signal(x), step, None)
 
     def penalty(self, x: Array) -> Array:
         return sum((term.penalty(x) for term in self.terms), super().penalty(x))
 
-    def _prox_within(self, x: Array, step: ArrayLike, project: Projection | None) -> Array:
+    def prox_within(self, x: Array, step: ArrayLike, project: Projection | None) -> Array:
         terms = {type(term): term for term in self.terms}
         y = x
         for kind in (L1, Box, NonNegative, Support):

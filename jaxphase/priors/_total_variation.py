@@ -24,14 +24,14 @@ class TotalVariation(Prior):
         as_count("TotalVariation's iterations", self.iterations)
 
     def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
-        return self._prox_within(as_signal(x), step, None)
+        return self.prox_within(as_signal(x), step, None)
 
     def penalty(self, x: Array) -> Array:
         x = as_signal(x)
         scale = lax.stop_gradient(nonzero(wide_norm(x)))
         return weight(self.lam, x) * scale * jnp.sum(_lengths(_gradient(times(x, 1 / scale))))
 
-    def _prox_within(self, x: Array, step: ArrayLike, project: Projection | None) -> Array:
+    def prox_within(self, x: Array, step: ArrayLike, project: Projection | None) -> Array:
         scale = lax.stop_gradient(nonzero(wide_norm(x)))
         x, radius = times(x, 1 / scale), weight(self.lam, x, step) / scale
 

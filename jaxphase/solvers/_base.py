@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxphase._core.arrays import norm
-from jaxphase._core.pytree import Node, nodes
+from jaxphase._core.pytree import Node, added_later
 from jaxphase._model import Model, Signal
-from jaxphase.priors import InBasis, Prior
+from jaxphase.priors import Prior
 
 
 class Solver(Node):
@@ -16,11 +16,17 @@ class Solver(Node):
 
     A subclass declares its hyperparameters as fields and defines `init`, `step` and `estimate`.
     The state is any pytree of arrays, and `k` counts the steps already taken.
+
+    Attributes:
+        trained_steps: the length of run that `learn` made the schedules for, or None. It is the
+            default length in `solve` and `unroll`.
     """
 
+    trained_steps: int | None = added_later(static=True)
+
     # The powers of the signal's unit in which `objective` and `progress` are measured.
-    _objective_degree: ClassVar[int] = 2
-    _progress_degree: ClassVar[int] = 1
+    objective_degree: ClassVar[int] = 2
+    progress_degree: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -52,19 +58,19 @@ class Solver(Node):
         """A run stops when this falls below `tol`: by default, the estimate's move in step `k`."""
         return norm(self.estimate(model, after, k + 1) - self.estimate(model, before, k))
 
-    def _forget(self, state: Any) -> Any:
+    def forget(self, state: Any) -> Any:
         """The state without records, such as a best error, that a new support makes stale."""
         return state
 
-    def _is_entrywise(self) -> bool:
+    def is_entrywise(self) -> bool:
         """Whether a step is only transforms and work on single entries, with no inner loop."""
         return False
 
-    def _planned_steps(self) -> int | None:
+    def planned_steps(self) -> int | None:
         """The length of a run, for a solver that has one of its own."""
-        return None
+        return self.trained_steps
 
-    def _with_schedules(self, steps: int) -> Self:
+    def with_schedules(self, steps: int) -> Self:
         """The same solver, with implicit schedules written out so that they can be trained."""
         return self
 
@@ -81,16 +87,25 @@ class Wrapper(Solver):
     def progress(self, model: Model, before: Any, after: Any, k: Array) -> Array:
         return never(model)
 
-    def _planned_steps(self) -> int | None:
-        return self.solver._planned_steps()
+    def planned_steps(self) -> int | None:
+        return self.trained_steps or self.solver.planned_steps()
 
-    def _with_schedules(self, steps: int) -> Self:
-        return self.replace(solver=self.solver._with_schedules(steps))
+    def with_schedules(self, steps: int) -> Self:
+        return self.replace(solver=self.solver.with_schedules(steps))
 
 
 def never(model: Model) -> Array:
     """The `progress` of a run that must not stop."""
     return jnp.full_like(model.scale, jnp.inf)
+
+
+def require_fourier(solver: Solver, model: Model) -> None:
+    """Raise unless the model's operator is the DFT."""
+    if not model.transform.is_fourier:
+        raise ValueError(
+            f"{type(solver).__name__} works only with the Fourier operator, whose shifts it relies "
+            "on; use solve(problem) with no solver, FISTAPH or RRR."
+        )
 
 
 def require_solver(value: Any) -> None:
@@ -100,12 +115,3 @@ def require_solver(value: Any) -> None:
             f"solver must be a solver instance, not {value!r}; pass one such as "
             "jaxphase.FISTAPH(jaxphase.priors.L1(0.2))."
         )
-
-
-def needs_whole_grid(tree: Any) -> bool:
-    """Whether a prior in `tree` must see the whole grid rather than the support's box."""
-    found = list(nodes(tree))
-    on_coefficients = {id(n) for b in found if isinstance(b, InBasis) for n in nodes(b.prior)}
-    return any(
-        isinstance(n, Prior) and n._needs_grid and id(n) not in on_coefficients for n in found
-    )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._core.arrays import as_count
+from jaxphase._core.arrays import as_count, wrap_key
 from jaxphase._core.pytree import static
 from jaxphase._model import Model, Signal
 from jaxphase.solvers._base import Solver, never, require_solver
@@ -74,7 +74,7 @@ class Chain(Solver):
             def take_over() -> Any:
                 done = jnp.int32(self.steps[i - 1])
                 x = self.solvers[i - 1].estimate(model, state.stages[i - 1], done)
-                key = jax.random.fold_in(jax.random.wrap_key_data(state.key), k)
+                key = jax.random.fold_in(wrap_key(state.key), k)
                 return self.solvers[i].init(model, model.lift(x), key)
 
             own = lax.cond((own_k == 0) & (k > 0), take_over, lambda: state.stages[i])
@@ -91,9 +91,9 @@ class Chain(Solver):
     def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
         return never(model)
 
-    def _planned_steps(self) -> int:
-        return sum(self.steps) * self.repeat
+    def planned_steps(self) -> int:
+        return self.trained_steps or sum(self.steps) * self.repeat
 
-    def _with_schedules(self, steps: int) -> Self:
+    def with_schedules(self, steps: int) -> Self:
         pairs = zip(self.solvers, self.steps, strict=True)
-        return self.replace(solvers=[solver._with_schedules(own) for solver, own in pairs])
+        return self.replace(solvers=[solver.with_schedules(own) for solver, own in pairs])

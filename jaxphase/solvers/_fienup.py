@@ -27,7 +27,7 @@ class Fienup(Solver):
     Fienup(prior=L1(lam=0.2))
     """
 
-    _progress_degree = 2
+    progress_degree = 2
     prior: Prior | None = None
 
     def init(self, model: Model, start: Signal, key: Array) -> State:
@@ -46,5 +46,5 @@ class Fienup(Solver):
     def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
         return jnp.abs(before.objective - after.objective)
 
-    def _is_entrywise(self) -> bool:
+    def is_entrywise(self) -> bool:
         return self.prior is None or isinstance(self.prior, L1)

@@ -109,8 +109,8 @@ class FISTAPH(Solver):
         x = model.prox(self.prior, z, k)
         return model.misfit(model.lift(x)) + model.penalty(self.prior, x, k)
 
-    def _with_schedules(self, steps: int) -> Self:
+    def with_schedules(self, steps: int) -> Self:
         return self.replace(momentum=paper_momentum(steps)) if self.momentum is None else self
 
-    def _is_entrywise(self) -> bool:
+    def is_entrywise(self) -> bool:
         return self.prior is None or isinstance(self.prior, L1)

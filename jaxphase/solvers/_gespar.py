@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxphase._core.arrays import nonzero, norm, select, times
-from jaxphase._model import Model, Signal, both_sides
-from jaxphase.solvers._base import Solver
+from jaxphase._model import Model, Signal
+from jaxphase.solvers._base import Solver, require_fourier
 from jaxphase.solvers._line_search import halve_while
 
 _NEWTON_STEPS = 100
@@ -38,13 +38,14 @@ class GESPAR(Solver):
     gradient; the run stops when a swap does not improve. The problem must have a `sparsity`.
     """
 
-    _objective_degree = 4
+    objective_degree = 4
 
     def init(self, model: Model, start: Signal, key: Array) -> State:
+        require_fourier(self, model)
         if model.sparsity is None:
             raise ValueError("GESPAR needs the problem's sparsity; pass sparsity=K to problem().")
-        coins = jax.random.bernoulli(key, jnp.float32(0.5), model._transform.grid)
-        weights = model._weights * both_sides(model._transform, coins.astype(model.scale.dtype) + 1)
+        coins = jax.random.bernoulli(key, jnp.float32(0.5), model.transform.grid)
+        weights = model.weights * model.transform.sides(coins.astype(model.scale.dtype) + 1)
         allowed = _allowed(model)
         ranks = jnp.where(allowed, jnp.abs(start.box).ravel(), -1).at[allowed.argmax()].set(jnp.inf)
         indices = lax.top_k(ranks, model.sparsity)[1]
@@ -57,7 +58,7 @@ class GESPAR(Solver):
         )
 
     def step(self, model: Model, state: State, k: Array) -> State:
-        model = model.replace(_weights=state.weights)
+        model = model.replace(weights=state.weights)
         x, step_size = _gauss_newton(model, state)
         values = x.box.ravel()[state.indices]
         newton_steps = state.newton_steps + 1
@@ -72,7 +73,7 @@ class GESPAR(Solver):
 
     def objective(self, model: Model, state: State, k: Array) -> Array:
         x = model.lift(self.estimate(model, state, k))
-        return model.replace(_weights=state.weights).intensity_misfit(x)
+        return model.replace(weights=state.weights).intensity_misfit(x)
 
     def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
         return jnp.where(after.finished, jnp.zeros_like(model.scale), jnp.inf)
@@ -94,8 +95,8 @@ def _gauss_newton(model: Model, state: State) -> tuple[Signal, Array]:
     atoms = jax.vmap(lambda unit: model.lift(_scatter(model, state.indices, unit)).spectrum)(units)
     jacobian = 2 * (atoms.re * x.spectrum.re[None] + atoms.im * x.spectrum.im[None])
     jacobian = jacobian.reshape(len(units), -1)
-    weights = jnp.sum(model._weights, 0).reshape(1, -1)
-    errors = jnp.sum(model._weights * model._intensity_errors(x), 0).ravel()
+    weights = jnp.sum(model.intensity_weights(), 0).reshape(1, -1)
+    errors = jnp.sum(model.intensity_weights() * model.intensity_errors(x), 0).ravel()
     with jax.default_matmul_precision("highest"):
         normal = (jacobian * weights) @ jacobian.T
         # A ridge at rounding level fixes the directions that the data leave free.

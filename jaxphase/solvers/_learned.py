@@ -103,8 +103,8 @@ class LearnedFISTAPH(Solver):
         x = jnp.where(y < 0, -shrunk, shrunk) if model.real else times(y, shrunk / nonzero(size))
         return model.constrain(x)
 
-    def _with_schedules(self, steps: int) -> Self:
+    def with_schedules(self, steps: int) -> Self:
         return self.replace(momentum=paper_momentum(steps)) if self.momentum is None else self
 
-    def _is_entrywise(self) -> bool:
+    def is_entrywise(self) -> bool:
         return True

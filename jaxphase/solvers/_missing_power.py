@@ -20,7 +20,7 @@ class LimitMissingPower(Wrapper):
     ratio: Schedule = schedule(1.0, nonnegative=True)
 
     def _limited(self, model: Model, k: Array | int) -> Model:
-        return model.replace(_missing_power=at_step(self.ratio, k, model.scale))
+        return model.replace(missing_power=at_step(self.ratio, k, model.scale))
 
     def init(self, model: Model, start: Signal, key: Array) -> Any:
         return self.solver.init(self._limited(model, 0), start, key)
@@ -31,5 +31,5 @@ class LimitMissingPower(Wrapper):
     def estimate(self, model: Model, state: Any, k: Array) -> Array:
         return self.solver.estimate(self._limited(model, k), state, k)
 
-    def _forget(self, state: Any) -> Any:
-        return self.solver._forget(state)
+    def forget(self, state: Any) -> Any:
+        return self.solver.forget(state)

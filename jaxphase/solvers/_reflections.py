@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._core.arrays import is_concrete, norm, power, times
+from jaxphase._core.arrays import is_concrete, norm, times
 from jaxphase._core.pytree import Schedule, at_step, schedule
 from jaxphase._model import Model, Signal
 from jaxphase.priors import Prior
@@ -60,14 +60,8 @@ class Reflecting(Solver):
         move = after.x - before.x
         return norm(move.box) + jnp.sqrt(model.energy(move.spectrum))
 
-    def _forget(self, state: State) -> State:
+    def forget(self, state: State) -> State:
         return state._replace(best_error=jnp.full_like(state.best_error, jnp.inf))
-
-
-def _gap(model: Model, projected: Signal, answer: Array) -> Array:
-    """Half the squared distance between `answer` and a signal with the right magnitudes."""
-    outside = model.energy(projected.spectrum) - jnp.sum(power(projected.box))
-    return (outside + jnp.sum(power(projected.box - answer))) / 2
 
 
 class HIO(Reflecting):
@@ -88,7 +82,7 @@ class HIO(Reflecting):
             kept = jnp.where(answer != 0, answer - pushed.box, 0)
         else:
             kept = self._feasible(model, y.box - pushed.box, k)
-        return pushed + model.lift(kept), answer, _gap(model, y, answer)
+        return pushed + model.lift(kept), answer, model.gap(y, answer)
 
 
 class RAAR(Reflecting):
@@ -103,7 +97,7 @@ class RAAR(Reflecting):
         y = model.project(x)
         reflected = model.lift(self._feasible(model, 2 * y.box - x.box, k))
         answer = self._feasible(model, y.box, k)
-        return (reflected + x) * beta + y * (1 - 2 * beta), answer, _gap(model, y, answer)
+        return (reflected + x) * beta + y * (1 - 2 * beta), answer, model.gap(y, answer)
 
 
 class RRR(Reflecting):
@@ -121,7 +115,7 @@ class RRR(Reflecting):
         return (
             x + (model.project(answer * 2 - x) - answer) * beta,
             answer.box,
-            model._distance(answer),
+            model.distance(answer),
         )
 
 
@@ -142,4 +136,4 @@ class DifferenceMap(Reflecting):
         y, s = model.project(x).box, model.lift(self._feasible(model, x.box, k))
         answer = model.lift(self._feasible(model, y + times(y - x.box, 1 / beta), k))
         difference = answer - model.project(s - (s - x) * (1 / beta))
-        return x + difference * beta, answer.box, model._distance(answer)
+        return x + difference * beta, answer.box, model.distance(answer)

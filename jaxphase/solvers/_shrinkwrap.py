@@ -11,7 +11,7 @@ from jaxphase._core.filters import blur
 from jaxphase._core.pytree import Schedule, at_step, schedule, static
 from jaxphase._core.selection import largest
 from jaxphase._model import Model, Signal
-from jaxphase.solvers._base import Wrapper
+from jaxphase.solvers._base import Wrapper, require_fourier
 
 
 class State(NamedTuple):
@@ -54,6 +54,7 @@ class Shrinkwrap(Wrapper):
         vars(self)["every"] = as_count("Shrinkwrap's every", self.every)
 
     def init(self, model: Model, start: Signal, key: Array) -> State:
+        require_fourier(self, model)
         support = jnp.ones(model.shape, bool) if model.mask is None else model.mask
         return State(self.solver.init(model, start, key), support)
 
@@ -75,10 +76,10 @@ class Shrinkwrap(Wrapper):
         least = (1 - now(self.shrink_limit)) * count(state.support, smooth.dtype)
         size = jnp.clip(jnp.ceil(jnp.maximum(wanted, least)), 1, math.prod(model.shape))
         support = jnp.where(jnp.any(x != 0), largest(smooth, size), state.support)
-        return State(self.solver._forget(state.inner), support)
+        return State(self.solver.forget(state.inner), support)
 
     def estimate(self, model: Model, state: State, k: Array) -> Array:
         return self.solver.estimate(model.replace(mask=state.support), state.inner, k)
 
-    def _forget(self, state: State) -> State:
-        return state._replace(inner=self.solver._forget(state.inner))
+    def forget(self, state: State) -> State:
+        return state._replace(inner=self.solver.forget(state.inner))

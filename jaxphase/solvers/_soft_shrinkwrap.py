@@ -49,7 +49,7 @@ class SoftShrinkwrap(Solver):
         dtype = model.scale.dtype
         distance = sum(
             ((lax.broadcasted_iota(dtype, model.shape, axis) - size / 2) / n) ** 2
-            for axis, (size, n) in enumerate(zip(model.shape, model._transform.grid, strict=True))
+            for axis, (size, n) in enumerate(zip(model.shape, model.transform.grid, strict=True))
         )
         ball = jnp.where(
             distance <= _START_RADIUS**2, jax.random.uniform(key, model.shape, dtype), 0
@@ -64,7 +64,7 @@ class SoftShrinkwrap(Solver):
         y = model.constrain(state.inner.y.box)
         size = modulus(y)
         x = times(y, jnp.clip(size - state.thresholds, 0, state.ceiling) / nonzero(size))
-        limited = model.replace(_missing_power=jnp.full_like(model.scale, _MISSING_POWER))
+        limited = model.replace(missing_power=jnp.full_like(model.scale, _MISSING_POWER))
         return state._replace(inner=_learned.relaxed_step(limited, state.inner, x, **_WEIGHTS), x=x)
 
     def _refit(self, state: State, k: Array) -> State:

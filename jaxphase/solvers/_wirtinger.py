@@ -31,8 +31,8 @@ class WirtingerFlow(Solver):
     `tol`. Because `f` is quartic, a useful `lam` is far larger than for `Fienup`.
     """
 
-    _objective_degree = 4
-    _progress_degree = 4
+    objective_degree = 4
+    progress_degree = 4
     prior: Prior | None = None
 
     def init(self, model: Model, start: Signal, key: Array) -> State:

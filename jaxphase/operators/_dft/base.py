@@ -2,13 +2,15 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+import math
+from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._core.arrays import Shape
+from jaxphase._core.arrays import Shape, as_complex, mirror
 from jaxphase._core.pytree import Node
 
 
@@ -47,6 +49,32 @@ class Transform(abc.ABC):
 
     # Whether, on a CPU, many runs are fastest with the runs rather than the samples adjacent.
     lanes_last: ClassVar[bool] = False
+    is_fourier: ClassVar[bool] = True
+    # Whether `inverse` alone is the whole way back from the measurements.
+    is_direct: ClassVar[bool] = True
+    # The rms magnitude for a signal of norm 1.
+    gain: ClassVar[float] = 1.0
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)
+
+    @property
+    def size(self) -> int:
+        """The number of measurements."""
+        return math.prod(self.grid)
+
+    def widened(self) -> Self:
+        """The transform of the whole grid, with its spectrum laid out as this one's is."""
+        return dataclasses.replace(self, box=self.grid)
+
+    def adjoint(self, spectrum: Spectrum) -> Array:
+        """The adjoint of `forward`, over `size`."""
+        return self.inverse(spectrum)
+
+    def sides(self, values: Array) -> Array:
+        """Values in `fftn`'s layout, at each stored frequency and, if `real`, at its negative."""
+        sides = [values, mirror(values, values.ndim)] if self.real else [values]
+        return jnp.stack([self.arrange(side) for side in sides])
 
     @abc.abstractmethod
     def forward(self, x: Array) -> Spectrum:
@@ -77,7 +105,7 @@ class Transform(abc.ABC):
 
 def fftn(x: Array) -> Array:
     """`jnp.fft.fftn` for real or complex input, under strict dtype promotion too."""
-    return jnp.fft.fftn(x if jnp.iscomplexobj(x) else lax.complex(x, jnp.zeros_like(x)))
+    return jnp.fft.fftn(as_complex(x))
 
 
 def half_multiplicity(n: int) -> np.ndarray:

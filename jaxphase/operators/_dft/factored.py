@@ -1,7 +1,9 @@
 """A DFT for real signals of middling length, as two stages of small matrix products."""
 
+import dataclasses
 import functools
 import math
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from jax import Array
 from jaxphase.operators._dft.base import Spectrum, Transform, half_multiplicity, product
 
 
+@dataclasses.dataclass(frozen=True)
 class FactoredDFT(Transform):
     """One Cooley-Tukey split, `n = m * r`, with the twiddle factors inside the matrices.
 
@@ -17,7 +20,13 @@ class FactoredDFT(Transform):
     complex one over `b` for each `p`. Symmetry makes `p > m / 2` redundant.
     """
 
+    # The `r` of the split, if it is not the one that suits the box.
+    radix: int | None = dataclasses.field(default=None, repr=False)
+
     lanes_last = True
+
+    def widened(self) -> Self:
+        return dataclasses.replace(self, box=self.grid, radix=self._r)
 
     def _cost(self, r: int) -> float:
         return 4 * self.box[0] * (self.grid[0] // r + 2) + 8 * self.grid[0] * r
@@ -30,7 +39,8 @@ class FactoredDFT(Transform):
     @functools.cached_property
     def _r(self) -> int:
         n = self.grid[0]
-        return min((r for r in range(1, math.isqrt(n) + 1) if n % r == 0), key=self._cost)
+        divisors = (r for r in range(1, math.isqrt(n) + 1) if n % r == 0)
+        return self.radix or min(divisors, key=self._cost)
 
     @property
     def _m(self) -> int:

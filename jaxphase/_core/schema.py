@@ -1,0 +1,71 @@
+"""The names in saved files. They are fixed: when code is renamed, only the right-hand sides move.
+
+Each saved class name leads to its room and class, then its fields, as `saved` or `saved=attribute`.
+"""
+
+from typing import NamedTuple
+
+_SOLVER = "trained_steps"
+_RELAXED = "momentum reflection memory relaxation"
+_LEARNED = f"{_SOLVER} prior {_RELAXED} jump width slope knee tail"
+_TABLE = {
+    "Problem": "_problems.Problem amplitude missing noise _mask=mask _origin=origin _valid=valid "
+    "_box=box sparsity real nonnegative centered operator shapes poisson estimate",
+    "Result": "_engine.Result x residual solved status iterations restart_residuals _state=state "
+    "_state_kind=state_kind recipe rivals agreement outliers",
+    "Unrolled": "_engine.Unrolled x objective valid trajectory state state_kind",
+    "Learned": "_learn.Learned solver history",
+    "Signal": "_model.Signal box spectrum",
+    "Spectrum": "operators.Spectrum re im",
+    "Fourier": "operators.Fourier transfer",
+    "Masks": "operators.Masks masks",
+    "STFT": "operators.STFT length size hop window",
+    "MatrixOperator": "operators.Matrix a",
+    "L1": "priors.L1 lam",
+    "L0": "priors.L0 k",
+    "L0Penalty": "priors.L0Penalty lam",
+    "Box": "priors.Box lower upper",
+    "NonNegative": "priors.NonNegative",
+    "Support": "priors.Support mask",
+    "Sum": "priors.Sum terms",
+    "TotalVariation": "priors.TotalVariation lam iterations",
+    "Custom": "priors.Custom function value lam",
+    "InBasis": "priors.InBasis prior basis exact",
+    "Matrix": "priors.Matrix columns",
+    "DCT": "priors.DCT",
+    "Wavelet": "priors.Wavelet moments levels",
+    "Fienup": f"solvers.Fienup {_SOLVER} prior",
+    "FISTAPH": f"solvers.FISTAPH {_SOLVER} prior momentum printed monotone adaptive_restart",
+    "LearnedFISTAPH": f"solvers.LearnedFISTAPH {_LEARNED}",
+    "WirtingerFlow": f"solvers.WirtingerFlow {_SOLVER} prior",
+    "GESPAR": f"solvers.GESPAR {_SOLVER}",
+    "HIO": f"solvers.HIO {_SOLVER} beta prior",
+    "RAAR": f"solvers.RAAR {_SOLVER} beta prior",
+    "RRR": f"solvers.RRR {_SOLVER} beta prior",
+    "DifferenceMap": f"solvers.DifferenceMap {_SOLVER} beta prior",
+    "Chain": f"solvers.Chain {_SOLVER} solvers steps repeat",
+    "HalfSupport": f"solvers.HalfSupport {_SOLVER} solver",
+    "LimitMissingPower": f"solvers.LimitMissingPower {_SOLVER} solver ratio",
+    "Shrinkwrap": f"solvers.Shrinkwrap {_SOLVER} solver threshold sigma area shrink_limit every",
+    "Explorer": f"_recipes.Explorer {_LEARNED}",
+}
+
+
+class Layout(NamedTuple):
+    """`home` is `room.Class`, and `fields` leads from saved names to attributes."""
+
+    home: str
+    fields: dict[str, str]
+
+
+def _layout(home: str, *fields: str) -> Layout:
+    return Layout(home, {own.partition("=")[0]: own.rpartition("=")[2] for own in fields})
+
+
+SCHEMA = {name: _layout(*line.split()) for name, line in _TABLE.items()}
+
+
+def home_of(cls: type) -> str | None:
+    """`room.Class` for a class of this library."""
+    package, _, path = cls.__module__.partition(".")
+    return f"{path.partition('.')[0]}.{cls.__name__}" if package == "jaxphase" else None

@@ -1,0 +1,166 @@
+"""A fixed number of steps, differentiably."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxphase._core.arrays import Shape, as_count, as_key, key_words, rescaled, wrap_key
+from jaxphase._core.batched import Batched
+from jaxphase._core.memory import require_memory
+from jaxphase._core.pytree import Node, added_later, require_valid_schedules, schedules_valid
+from jaxphase._engine.loops import scan_steps
+from jaxphase._engine.result import Result
+from jaxphase._engine.states import restored, state_kind, stored
+from jaxphase._model import build_model
+from jaxphase._problems.problem import Problem, flatten_batch, require_problem, samples_of
+from jaxphase._problems.starts import as_starts
+from jaxphase.priors._base import needs_whole_grid
+from jaxphase.solvers._base import Solver, require_solver
+
+
+class Unrolled(Node, Batched):
+    """What `unroll` returns. Pass it to `unroll` as `x0` to go on from where it ended.
+
+    Attributes:
+        x: the solver's estimate after the last step, not truncated.
+        objective: the solver's objective after each step, along the last axis.
+        valid: False where a traced input was bad or the run overflowed; `x` is then meaningless.
+        trajectory: if asked for, the estimate after each step, on an axis before the signal's.
+    """
+
+    x: Array
+    objective: Array
+    valid: Array
+    trajectory: Array | None = added_later()
+    state: tuple[Array, ...] = added_later(())
+    state_kind: str = added_later("", static=True)
+
+    @property
+    def batch(self) -> Shape:
+        """The axes of the problems and of their starts."""
+        return self.valid.shape
+
+    def __repr__(self) -> str:
+        return repr(self.replace(state=(), state_kind="")) if self.state else super().__repr__()
+
+
+class _Options(NamedTuple):
+    steps: int
+    runs: int
+    checkpoint: bool
+    trajectory: bool
+    wide: bool
+
+
+def unroll(
+    problem: Problem,
+    solver: Solver,
+    x0: ArrayLike | Unrolled | Result | None = None,
+    steps: int | None = None,
+    *,
+    key: ArrayLike | None = None,
+    checkpoint: bool = True,
+    restarts: int | None = None,
+    trajectory: bool = False,
+) -> Unrolled:
+    """Run exactly `steps` steps from `x0`, differentiably.
+
+    Derivatives, forward and reverse, reach the solver's schedules and weights, `x0`, the
+    measurements and the operator.
+
+    Args:
+        problem: one problem or a batch.
+        solver: any solver.
+        x0: shaped like the answer, or with an axis of several starts before the signal's. Or what
+            `unroll` or `solve` returned, to go on from. None draws random starts.
+        steps: how many steps; by default as many as the solver was trained for.
+        key: for random starts, and for solvers that draw random numbers.
+        checkpoint: recompute steps in the backward pass, so that its memory grows with
+            `sqrt(steps)` rather than `steps`.
+        restarts: with no `x0`, how many starts to draw, on an axis after the batch's.
+        trajectory: keep the estimate after each step.
+
+    >>> import jax, jaxphase as jp, numpy as np
+    >>> problem = jp.problem(amplitude=abs(np.fft.fft([3.0, 0, -4, 1], 8)), support=4)
+    >>> def loss(solver):
+    ...     return jp.unroll(problem, solver, np.arange(8.0), 10).objective[-1]
+    >>> bool(jax.grad(loss)(jp.FISTAPH(jp.priors.L1(0.2))).prior.lam > 0)
+    True
+    """
+    require_problem(problem)
+    require_solver(solver)
+    require_valid_schedules(solver)
+    if steps is None and (steps := solver.planned_steps()) is None:
+        raise TypeError("pass steps: only a trained solver or a Chain has a length of its own.")
+    steps = as_count("steps", steps, least=0)
+    kinds = [state_kind(problem, solver, wide) for wide in (False, True)]
+    starts, resumed, wide = None, (), False
+    if x0 is None:
+        lead = problem.batch + (() if restarts is None else (as_count("restarts", restarts),))
+    elif restarts is not None:
+        raise ValueError("restarts draws random starts, but x0 is given; drop one of them.")
+    else:
+        starts, several = as_starts(problem, x0.x if isinstance(x0, Unrolled | Result) else x0)
+        lead = starts.shape[: -problem.ndim] if several else problem.batch
+        if isinstance(x0, Unrolled | Result) and x0.state_kind in kinds and x0.batch == lead:
+            resumed, wide = x0.state, x0.state_kind != kinds[0]
+    each = 2 * steps + (12 + steps * trajectory) * samples_of(problem)
+    require_memory(
+        math.prod(lead) * problem.amplitude.dtype.itemsize * each,
+        f"unrolling {math.prod(lead):,} runs for {steps:,} steps",
+        "unroll fewer at a time, or use solve, which works in chunks",
+    )
+    runs = math.prod(lead) // math.prod(problem.batch)
+    options = _Options(steps, runs, bool(checkpoint), bool(trajectory), wide)
+    unrolled = _unroll(problem, solver, starts, resumed, as_key(key), lead, options)
+    return unrolled.replace(state_kind=kinds[wide])
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def _unroll(
+    problem: Problem,
+    solver: Solver,
+    starts: Array | None,
+    resumed: tuple[Array, ...],
+    key: Array,
+    lead: Shape,
+    options: _Options,
+) -> Unrolled:
+    def run(
+        problem: Problem, x0: Array | None, resumed: tuple[Array, ...], index: Array
+    ) -> Unrolled:
+        model = build_model(problem, needs_whole_grid(solver), wide=options.wide)
+        if x0 is None:
+            own = jax.random.fold_in(wrap_key(key_words(key)), index)
+            state = solver.init(model, *model.random_start(own))
+        else:
+            state = solver.init(model, model.start(x0), key)
+        done, state = restored(resumed, state) if resumed else (jnp.int32(0), state)
+
+        def step(state: Any, k: Array) -> tuple[Any, tuple[Array, Array | None]]:
+            state = solver.step(model, state, done + k)
+            x = solver.estimate(model, state, done + k + 1) if options.trajectory else None
+            return state, (solver.objective(model, state, done + k + 1), x)
+
+        state, (objective, path) = scan_steps(step, state, options.steps, options.checkpoint)
+        x = model.answer(solver.estimate(model, state, done + options.steps))
+        return Unrolled(
+            x,
+            rescaled(objective, model.scale, solver.objective_degree),
+            problem.valid & schedules_valid(solver) & jnp.isfinite(x).all(),
+            trajectory=None if path is None else jax.vmap(model.answer)(path),
+            state=stored(done + options.steps, state),
+        )
+
+    shape = math.prod(problem.batch), options.runs
+    starts = None if starts is None else starts.reshape(shape + problem.signal_shape)
+    resumed = tuple(leaf.reshape(shape + leaf.shape[len(lead) :]) for leaf in resumed)
+    of_problem = jax.vmap(run, (None, 0, 0, 0))
+    indices = jnp.arange(options.runs, dtype=jnp.int32)
+    runs = jax.vmap(of_problem, (0, 0, 0, None))(flatten_batch(problem), starts, resumed, indices)
+    return jax.tree.map(lambda leaf: leaf.reshape(lead + leaf.shape[2:]), runs)

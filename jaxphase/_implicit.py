@@ -1,0 +1,2 @@
+def with_gradients(best, *a):
+    return best

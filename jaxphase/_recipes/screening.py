@@ -1,0 +1,214 @@
+"""What the data say before any solving: how noisy they are, and which entries are bad.
+
+A real signal's spectrum is symmetric, so the difference between `I[j]` and `I[-j]` is noise, once
+it is seen to behave like noise. All of it is written for both NumPy and `jax.numpy`, on a flat batch.
+"""
+
+import math
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from jaxphase._core.arrays import mirror
+from jaxphase._problems.gaps import unmasked_gaps
+from jaxphase._problems.problem import NoiseEstimate, Problem, is_fourier
+from jaxphase._recipes.rounding import rounding_variance
+from jaxphase.operators import Fourier
+from jaxphase.operators._base import lenient
+
+# Asymmetry under this share of the rms amplitude is the rounding of the dtype.
+_SYMMETRIC = 1e-5
+_FEWEST_PAIRS = 12
+# The squared asymmetry, in variances, from which a pair is suspect, and the most pairs that may be.
+_OUTLYING, _MOST_OUTLIERS = 60.0, 0.2
+# A lone bin is suspect at this many times the mean intensity, and its brighter neighbour.
+_HOT, _ISOLATED = 7.5, 2.5
+_FITTING_STEPS = 12
+_TINY = 1e-30
+
+
+def screened(xp: ModuleType, problem: Problem, drop: bool) -> tuple[Problem, Any]:
+    """The problem with an estimate of its noise and, if `drop`, without its suspect entries.
+
+    On the host, a problem of which there is nothing to say is returned as it is.
+    """
+    with lenient(), np.errstate(all="ignore"):
+        suspect, estimate = _inspect(xp, problem)
+    if estimate is not None:
+        problem = problem.replace(estimate=estimate)
+    if not drop or suspect is None or (xp is np and not suspect.any()):
+        return problem, None
+    missing = suspect if problem.missing is None else suspect | problem.missing
+    return problem.replace(
+        amplitude=xp.where(suspect, 0, problem.amplitude), missing=missing
+    ), suspect
+
+
+def _inspect(xp: ModuleType, problem: Problem) -> tuple[Any, NoiseEstimate | None]:
+    (size,), grid, dtype = problem.batch, problem.grid, problem.amplitude.dtype
+    axes = tuple(range(1, len(grid) + 1))
+    peak = xp.maximum(problem.amplitude.max(axes, keepdims=True), np.finfo(dtype).tiny)
+    intensity = (problem.amplitude / peak) ** 2
+    measured = xp.ones(intensity.shape, bool) if problem.missing is None else ~problem.missing
+    floor = rounding_variance(xp, problem.amplitude, peak)
+    gain, uncertainty = xp.zeros(size, dtype), xp.full(size, np.inf, dtype)
+    suspect = None
+    if is_fourier(problem):
+        suspect = unmasked_gaps(xp, intensity, measured, problem.centered)
+        if problem.sparsity and problem.operator is None:
+            suspect |= _hot(xp, problem, intensity, measured)
+    if is_fourier(problem) and problem.real:
+        partner, paired = _pairs(xp, problem, intensity, measured & ~suspect)
+        gaps = xp.where(paired, (xp.sqrt(intensity) - xp.sqrt(partner)) ** 2, 0)
+        asymmetric = gaps.sum(axes) > _SYMMETRIC**2 * intensity.sum(axes)
+        if xp is not np or asymmetric.any():
+            outlying, found = _from_asymmetry(xp, problem, intensity, partner, paired, peak)
+            suspect |= outlying & asymmetric.reshape(peak.shape)
+            usable = asymmetric & (found.uncertainty < np.inf)
+            floor = xp.where(usable.reshape(peak.shape), found.floor, floor)
+            gain = xp.where(usable, found.gain, gain)
+            uncertainty = xp.where(usable, found.uncertainty, uncertainty)
+    if problem.noise is not None or problem.poisson or (xp is np and not np.any(floor)):
+        return suspect, None
+    floor = xp.broadcast_to(floor, intensity.shape)
+    return suspect, NoiseEstimate(
+        floor.astype(dtype), gain.astype(dtype), uncertainty.astype(dtype)
+    )
+
+
+def _mirrored(xp: ModuleType, problem: Problem, values: Any) -> Any:
+    shift = [-(n % 2) * problem.centered for n in problem.grid]
+    return xp.roll(mirror(values, problem.ndim), shift, tuple(range(-problem.ndim, 0)))
+
+
+def _pairs(xp: ModuleType, problem: Problem, intensity: Any, measured: Any) -> tuple[Any, Any]:
+    """The intensity at each entry's opposite frequency, and where that is a second reading."""
+    partner, index = _mirrored(xp, problem, intensity), np.arange(intensity[0].size)
+    index = index.reshape(problem.grid)
+    paired = measured & _mirrored(xp, problem, measured) & (index != _mirrored(np, problem, index))
+    if isinstance(problem.operator, Fourier):
+        passed = xp.abs(problem.operator.transfer)
+        paired &= xp.abs(passed - _mirrored(xp, problem, passed)) <= 1e-5 * passed
+    # Two empty bins agree whatever the noise.
+    return partner, paired & (intensity + partner > 0)
+
+
+def _hot(xp: ModuleType, problem: Problem, intensity: Any, measured: Any) -> Any:
+    """Bins that stand out from their neighbours more than an oversampled spectrum allows."""
+    axes = tuple(range(1, intensity.ndim))
+    if any(2 * b > n + 1 for b, n in zip(problem.box, problem.grid, strict=True)):
+        return xp.zeros(intensity.shape, bool)
+    count = xp.maximum(measured.sum(axes, keepdims=True), 1)
+    mean = intensity.sum(axes, keepdims=True) / count
+    mean = xp.minimum(intensity, 4 * mean).sum(axes, keepdims=True) / count
+    mean = xp.minimum(intensity, 4 * mean).sum(axes, keepdims=True) / count
+    hot = intensity > (_HOT + max(0.0, math.log(intensity[0].size / 128))) * mean
+    around = xp.where(measured, intensity, np.inf)
+    for axis in axes:
+        nearest = xp.minimum(xp.roll(around, 1, axis), xp.roll(around, -1, axis))
+        hot &= intensity > 2 * _ISOLATED * nearest
+    return hot & (hot.sum(axes, keepdims=True) < 0.08 * count)
+
+
+def _from_asymmetry(
+    xp: ModuleType, problem: Problem, intensity: Any, partner: Any, paired: Any, peak: Any
+) -> tuple[Any, NoiseEstimate]:
+    shape, size = intensity.shape, len(intensity)
+    own, other, paired = (a.reshape(size, -1) for a in (intensity, partner, paired))
+    squares = (own - other) ** 2 / 2
+
+    def laws(level: Any) -> Any:
+        """Read noise, counts and relative error; and, as after a deconvolution, high frequencies."""
+        terms = [xp.ones_like(level), level, level**2]
+        if problem.missing is not None and problem.ndim == 1:
+            f = np.fft.fftfreq(shape[1])
+            f = xp.where(paired, abs(np.fft.fftshift(f) if problem.centered else f), 0)
+            terms.append((f / xp.maximum(f.max(1, keepdims=True), _TINY)).astype(level.dtype) ** 6)
+        return xp.stack(terms, 1)
+
+    if problem.noise is not None:
+        deviation = problem.noise.reshape(size, -1) / peak.reshape(size, 1) / peak.reshape(size, 1)
+        given = xp.broadcast_to(deviation**2, own.shape).reshape(shape)
+        rough = ((given + _mirrored(xp, problem, given)) / 2).reshape(size, -1)
+    else:
+        # The lower reading of a pair sets its scale, so that a hot one cannot excuse itself.
+        terms = laws(xp.minimum(own, other))
+        rough = (_variance_weights(xp, terms, squares, paired, robust=True) * terms).sum(1)
+    outlying = paired & (squares > _OUTLYING * rough + (1e-3 * (own + other)) ** 2 + 1e-12)
+    pairs = paired.sum(1)
+    few = outlying.sum(1) <= _MOST_OUTLIERS * pairs
+    good = paired & ~outlying
+
+    terms = laws((own + other) / 2)
+    weights = _variance_weights(xp, terms, squares, good, robust=False)
+    variance = xp.maximum((weights * terms).sum(1), _TINY)
+    gain = weights[:, 1, 0]
+    floor = xp.maximum(variance - gain[:, None] * terms[:, 1], 0) + 0.05 * gain[:, None] ** 2
+    errors = xp.where(good, (own - other) / xp.sqrt(2 * variance), 0).reshape(shape)
+    count = xp.maximum(good.sum(1), 1)
+    noiselike = few & (pairs >= _FEWEST_PAIRS) & _is_white(xp, errors, count)
+    uncertainty = xp.where(noiselike, 6 / count, np.inf)
+    return (outlying & few[:, None]).reshape(shape), NoiseEstimate(
+        floor.reshape(shape), gain, uncertainty
+    )
+
+
+def _variance_weights(xp: ModuleType, terms: Any, squares: Any, used: Any, robust: bool) -> Any:
+    """The non-negative mix of `terms` that best explains `squares`, by maximum likelihood."""
+    count = xp.maximum(used.sum(1), 1)[:, None, None]
+    used, squares = used[:, None], squares[:, None]
+    # Geometric means give a start that no outlier, and no range of intensities, can mislead.
+    ratios = xp.log((squares + 1e-20) / (terms + 1e-20))
+    counted = used & (terms > 0) & (squares > 0)
+    ratios = xp.where(counted, ratios, 0).sum(2, keepdims=True)
+    first = xp.exp(ratios / xp.maximum(counted.sum(2, keepdims=True), 1)).astype(terms.dtype)
+    first = xp.where(counted.sum(2, keepdims=True) * 4 > count, first, _TINY)
+
+    def improved(weights: Any) -> Any:
+        parts = weights * terms
+        variance = xp.maximum(parts.sum(1, keepdims=True), _TINY)
+        ratio = xp.minimum(squares / variance, 1e12)
+        ratio = 4 * ratio / (3 + ratio) if robust else ratio
+        shares = xp.where(used, parts / variance, 0)
+        change = (shares * ratio).sum(2, keepdims=True) / (shares.sum(2, keepdims=True) + _TINY)
+        return weights * xp.clip(change, 0.1, 100) ** 1.4
+
+    return _repeated(xp, improved, first)
+
+
+def _repeated(xp: ModuleType, function: Callable[[Any], Any], value: Any) -> Any:
+    if xp is not np:
+        return lax.fori_loop(0, _FITTING_STEPS, lambda _, own: function(own), value)
+    for _ in range(_FITTING_STEPS):
+        value = function(value)
+    return value
+
+
+def _is_white(xp: ModuleType, errors: Any, count: Any) -> Any:
+    """A wrong centre or a complex object gives asymmetries that their neighbours share."""
+    axes = tuple(range(1, errors.ndim))
+    total = xp.maximum((errors**2).sum(axes), _TINY)
+    white = (errors**4).sum(axes) * count < 12 * total**2
+    for axis in axes:
+        shared = (errors * xp.roll(errors, 1, axis)).sum(axes) / total
+        white &= shared < 0.2 + 5 / xp.sqrt(count)
+    return white
+
+
+def outliers(xp: ModuleType, problem: Problem, suspect: Any, x: Any) -> Any:
+    """The suspect entries that the answer contradicts, more than it does their opposites."""
+    axes = tuple(range(1, x.ndim))
+    with lenient():
+        fitted = xp.abs(xp.fft.fftn(x, axes=axes))
+        fitted = xp.fft.fftshift(fitted, axes) if problem.centered else fitted
+        if isinstance(problem.operator, Fourier):
+            fitted = fitted * xp.abs(problem.operator.transfer)
+        errors = xp.abs(fitted - problem.amplitude)
+        trusted = ~suspect if problem.missing is None else ~suspect & ~problem.missing
+        typical = xp.where(trusted, errors, 0).sum(axes, keepdims=True)
+        typical = typical / xp.maximum(trusted.sum(axes, keepdims=True), 1)
+        bad = suspect & (errors > 8 * typical + 1e-3 * fitted)
+        return bad & (3 * errors > _mirrored(xp, problem, errors)) if problem.real else bad

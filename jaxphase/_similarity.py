@@ -1,0 +1,49 @@
+"""How far apart two answers are, modulo what the operator cannot see. For NumPy or JAX."""
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from jaxphase._problems.problem import Problem
+from jaxphase.operators import Fourier
+from jaxphase.operators._base import lenient
+
+
+def distance(xp: ModuleType, x: Any, reference: Any, problem: Problem) -> Any:
+    """For each pair along the first axis, the least distance once both have norm 1."""
+    axes, dtype = tuple(range(1, x.ndim)), x.real.dtype
+    unseen = (problem.operator or Fourier()).ambiguities()
+
+    def unit(a: Any) -> Any:
+        a = a / xp.maximum(xp.abs(a).max(axes, keepdims=True), np.finfo(dtype).tiny)
+        return a / xp.sqrt(xp.maximum((xp.abs(a) ** 2).sum(axes, keepdims=True), 1))
+
+    with lenient():
+        x, reference = unit(x), unit(reference)
+        poses = [x] + [x.conj()] * unseen.conjugation
+        poses += [xp.flip(pose, axes).conj() for pose in poses] * unseen.reversal
+        if unseen.shift:
+            wanted = xp.fft.fftn(reference, axes=axes)
+            crossed = (wanted * xp.fft.fftn(pose, axes=axes).conj() for pose in poses)
+            between = len(axes) > 1 and problem.sparsity is None
+            overlaps = [_best_shifted(xp, own, between) for own in crossed]
+        else:
+            overlaps = [xp.abs((reference * pose.conj()).sum(axes)) for pose in poses]
+        return xp.sqrt(xp.maximum(2 - 2 * xp.stack(overlaps).max(0), 0)).astype(dtype)
+
+
+def _best_shifted(xp: ModuleType, crossed: Any, between: bool) -> Any:
+    """The peak of a cross-correlation, from its spectrum; `between` samples too if asked."""
+    shape, axes = crossed.shape[1:], tuple(range(1, crossed.ndim))
+    sizes = xp.abs(xp.fft.ifftn(crossed, axes=axes)).reshape(len(crossed), -1)
+    if not between:
+        return sizes.max(1)
+    offsets = np.linspace(-0.5, 0.5, 9)
+    for n, peak in zip(shape, xp.unravel_index(sizes.argmax(1), shape), strict=True):
+        turns = (peak[:, None] + offsets)[:, None] * np.fft.fftfreq(n)[:, None]
+        ramps = xp.exp(2j * np.pi * turns).astype(crossed.dtype) / n
+        rest = crossed.shape[2:]
+        crossed = xp.swapaxes(crossed.reshape(len(crossed), n, -1), 1, 2) @ ramps
+        crossed = crossed.reshape(len(crossed), *rest, len(offsets))
+    return xp.abs(crossed).max(axes)

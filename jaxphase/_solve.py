@@ -1,0 +1,298 @@
+"""The entry point that turns a request into plans, and their outcome into a `Result`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxphase._core.arrays import as_count, as_key, is_concrete, is_tracing, key_words, namespace
+from jaxphase._core.memory import require_memory
+from jaxphase._core.pytree import require_valid_schedules, schedules, schedules_valid
+from jaxphase._core.status import Status
+from jaxphase._core.warn import warn
+from jaxphase._engine import drivers, parallel, tally
+from jaxphase._engine.layout import lay_out, slice_lanes
+from jaxphase._engine.loops import suits_lanes_last
+from jaxphase._engine.plan import STEP_BASE, Candidate, Plan
+from jaxphase._engine.queue import RECORDED_RESTARTS, Group, Standing
+from jaxphase._engine.result import Result
+from jaxphase._engine.states import state_kind
+from jaxphase._implicit import with_gradients
+from jaxphase._model import data_scale
+from jaxphase._problems.problem import (
+    Problem,
+    flatten_batch,
+    require_problem,
+    samples_of,
+    signal_dtype,
+)
+from jaxphase._problems.starts import as_starts
+from jaxphase._recipes import screening
+from jaxphase._recipes.attempt import JudgedPlan
+from jaxphase._recipes.choice import Request, untuned_plans
+from jaxphase.priors import Prior
+from jaxphase.solvers import Solver
+from jaxphase.solvers._base import require_solver
+
+_DEFAULT_STEPS = 1000
+_DEFAULT_RESTARTS = 100
+# Arrays the size of the grid that one run may hold at once, temporaries included.
+_ARRAYS_PER_RUN = 32
+
+
+def solve(
+    problem: Problem,
+    solver: Solver | None = None,
+    *,
+    key: ArrayLike | None = None,
+    restarts: int | None = None,
+    max_steps: int | None = None,
+    tol: ArrayLike | None = None,
+    x0: ArrayLike | Result | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    prior: Prior | None = None,
+    search: bool = False,
+) -> Result:
+    """Recover the signal of a problem, or of each problem of a batch.
+
+    With a solver, this is the paper's protocol: run every restart, truncate each to the
+    problem's sparsity, and return the one of lowest residual. Without one, it picks a search that
+    suits the problem and stops at the first verified solution.
+
+    Args:
+        problem: from `jaxphase.problem`.
+        solver: the algorithm, or None for the untuned search.
+        key: a random key or a seed; None is a fixed key.
+        restarts: with a solver, how many starts: by default those in `x0`, or else 100, and
+            fewer on grids of more than 1,024 samples. Without one, a limit on the starts.
+        max_steps: with a solver, the limit for each restart (default: what it was trained for,
+            or 1,000). In a search, the budget for each problem over all its restarts.
+        tol: with a solver, the threshold of its stopping rule, in the data's units; by default
+            a few roundings of the dtype. Without one, a residual that is good enough to stop at.
+            0 never stops early.
+        x0: a start shaped like the answer, several along an axis before the grid's, or a `Result`
+            to go on from. Any further restarts are random.
+        mesh: shard the problems and restarts over these devices.
+        progress: report on standard error. It has no effect under `jit`.
+        prior: for the untuned search, a prior on top of the problem's own.
+        search: put `solver` inside the untuned search, with its polish, verdict and early stop.
+
+    >>> import jaxphase as jp
+    >>> x = jp.signals.sparse(0, 128, 12)
+    >>> result = jp.solve(jp.problem(amplitude=jp.signals.measure(x), support=64, sparsity=12))
+    >>> bool(result.solved), bool(jp.metrics.recovered(result.x, x))
+    (True, True)
+    """
+    require_problem(problem)
+    parallel.require_mesh(mesh)
+    _check_method(solver, prior)
+    restarts = None if restarts is None else as_count("restarts", restarts)
+    max_steps = None if max_steps is None else as_count("max_steps", max_steps, least=0)
+    stops_early = _stops_early(tol)
+    tol = None if tol is None or not stops_early else tol * np.ones((), problem.amplitude.dtype)
+    earlier, x0 = (x0, x0.x) if isinstance(x0, Result) else (None, x0)
+    on_host = is_concrete((problem, solver, prior, key, tol, x0)) and not is_tracing()
+    xp, searching = np if on_host else jnp, solver is None or bool(search)
+    # The runs pass no gradient; that of their fixed point is attached afterwards.
+    inputs = problem, solver, prior, tol, x0
+    if not on_host:
+        problem, solver, prior, tol, x0 = jax.tree.map(_without_gradient, inputs)
+
+    given = flatten_batch(parallel.to_host(problem) if on_host else problem)
+    given = given.replace(valid=given.valid & schedules_valid((solver, prior)))
+    flat, suspect = screening.screened(xp, given, drop=searching)
+    starts = _flat_starts(problem, x0, restarts)
+    count = 0 if starts is None else starts.shape[1]
+    request = Request(_raw_key(key, earlier), restarts, max_steps, tol, stops_early, count)
+    if searching or solver is None:
+        job = _Job(*untuned_plans(flat, request, solver, prior))
+    else:
+        job = _protocol(flat, solver, request, earlier, on_host)
+    standing = _run(job, Group(flat, starts, job.resumed), mesh, progress, on_host)
+
+    best, extras = standing.best, {}
+    if standing.tally is not None:
+        status, extras["rivals"], extras["agreement"] = tally.settled(xp, standing.tally, best)
+        best = best._replace(status=status)
+        extras["outliers"] = xp.zeros(flat.amplitude.shape, bool)
+        if suspect is not None:
+            extras["outliers"] = screening.outliers(xp, given, suspect, best.x)
+    if on_host:
+        _warn_if_wiped_out(flat, solver, best)
+    else:
+        best = with_gradients(
+            best, flatten_batch(inputs[0]), None if searching else inputs[1], inputs[1:]
+        )
+    fields = best.x, best.residual, best.status == Status.SOLVED.value, best.status
+    fields, iterations = jax.tree.map(
+        lambda leaf: leaf.reshape(problem.batch + leaf.shape[1:]),
+        ((*fields, standing.residuals, best.state, extras), _step_count(best.spent, earlier)),
+    )
+    x, residual, solved, status, residuals, state, extras = jax.device_put(fields)
+    return Result(
+        x,
+        residual,
+        solved,
+        status,
+        iterations,
+        residuals,
+        state,
+        job.state_kind,
+        job.recipe,
+        **extras,
+    )
+
+
+class _Job(NamedTuple):
+    plans: list[Plan]
+    recipe: str
+    state_kind: str = ""
+    recorded: int = 0
+    resumed: tuple[Any, ...] = ()
+
+
+def _check_method(solver: Solver | None, prior: Prior | None) -> None:
+    if solver is not None:
+        require_solver(solver)
+    if prior is not None and not isinstance(prior, Prior):
+        raise TypeError(f"prior must be one of jaxphase.priors, such as L0(5), not {prior!r}.")
+    if prior is not None and solver is not None:
+        raise ValueError(
+            "prior= is for the untuned search; give a solver its own, as FISTAPH(prior)."
+        )
+    require_valid_schedules((solver, prior)[solver is None])
+
+
+def _without_gradient(leaf: Any) -> Any:
+    return leaf if is_concrete(leaf) else jax.lax.stop_gradient(leaf)
+
+
+def _flat_starts(problem: Problem, x0: ArrayLike | None, restarts: int | None) -> Any:
+    if x0 is None:
+        return None
+    starts = as_starts(problem, x0)[0]
+    starts = starts.reshape(-1, *starts.shape[len(problem.batch) :])
+    if restarts is not None and restarts < (count := starts.shape[1]):
+        raise ValueError(f"x0 holds {count} starts but restarts is {restarts}; drop restarts.")
+    return starts
+
+
+def _protocol(
+    problem: Problem, solver: Solver, request: Request, earlier: Result | None, on_host: bool
+) -> _Job:
+    """The paper's: every restart of one solver."""
+    usual = max(1, min(_DEFAULT_RESTARTS, 102_400 // samples_of(problem)))
+    restarts = request.restarts or request.given or usual
+    steps = (solver.planned_steps() or _DEFAULT_STEPS) if request.budget is None else request.budget
+    lanes = _even_lanes(slice_lanes(problem, not on_host), restarts)
+    wide, resumed = suits_lanes_last(solver, lanes), ()
+    kinds = [state_kind(problem, solver, wide) for wide in (False, True)]
+    fits = earlier is not None and np.size(earlier.residual) == problem.batch[0]
+    if earlier is not None and fits and restarts == 1 and earlier.state_kind in kinds:
+        # A state belongs to the transform that made it.
+        state, wide = earlier.state, earlier.state_kind != kinds[0]
+        state, rank = parallel.to_host(state) if on_host else state, len(earlier.batch)
+        resumed = tuple(leaf.reshape(-1, *leaf.shape[rank:]) for leaf in state)
+    plan = JudgedPlan(
+        solver=solver,
+        key=request.key,
+        restarts=np.int32(restarts),
+        steps=np.int32(steps),
+        tol=request.tol,
+        lanes=lanes,
+        stops_early=request.stops_early,
+        given_starts=np.int32(request.given) if request.given else None,
+        wide=wide,
+        watched=True,
+    )
+    return _Job(
+        [plan], type(solver).__name__, kinds[wide], min(restarts, RECORDED_RESTARTS), resumed
+    )
+
+
+def _run(job: _Job, group: Group, mesh: Mesh | None, progress: bool, on_host: bool) -> Standing:
+    attempts = tuple(int(plan.attempts) for plan in job.plans)
+    pairs = list(zip(job.plans, attempts, strict=True))
+    layouts = [lay_out(group.problems, plan, n, mesh, not on_host) for plan, n in pairs]
+    widest = max(
+        p.lanes * own.teams * own.slices for p, own in zip(job.plans, layouts, strict=True)
+    )
+    _require_room(group.problems, widest, job.recorded)
+    if not on_host:
+        return drivers.run_traced(tuple(job.plans), group, attempts, job.recorded, mesh)
+    stages = list(map(drivers.Stage, parallel.to_host(job.plans), layouts))
+    return drivers.run_on_host(stages, group, job.recorded, mesh, progress)
+
+
+def _stops_early(tol: Any) -> bool:
+    if tol is None:
+        return True
+    if np.ndim(tol) or namespace(tol).asarray(tol).dtype.kind not in "iuf":
+        raise TypeError(f"tol must be one real number or None, not {tol!r}.")
+    if is_concrete(tol) and not float(tol) >= 0:
+        raise ValueError(f"tol is {tol}; pass a positive tolerance, or 0 to never stop early.")
+    return not is_concrete(tol) or float(tol) > 0
+
+
+def _raw_key(key: Any, earlier: Result | None) -> Any:
+    if (
+        key is None
+        and earlier is None
+        and jax.config.values["jax_default_prng_impl"] == "threefry2x32"
+    ):
+        return np.zeros(2, np.uint32)
+    key = as_key(key)
+    if earlier is not None:
+        # Going on must not repeat the restarts that have already failed.
+        xp = namespace(earlier.iterations)
+        key = jax.random.fold_in(key, xp.max(xp.asarray(earlier.iterations)).astype(np.uint32))
+    return key_words(key)
+
+
+def _even_lanes(most: int, restarts: int) -> int:
+    """Lanes to an attempt, such that the last attempt is nearly full too."""
+    attempts = -(-restarts // most)
+    # Two attempts keep two cores busy, once each has enough work to repay a thread.
+    attempts += attempts % 2 if restarts > 1 and 4 * restarts > most else 0
+    return -(-restarts // attempts)
+
+
+def _require_room(problem: Problem, runs: int, recorded: int) -> None:
+    (total,), samples = problem.batch, samples_of(problem)
+    values = (10 * total + _ARRAYS_PER_RUN * runs) * samples + 2 * total * recorded
+    require_memory(
+        values * signal_dtype(problem).itemsize,
+        f"solving {total:,} problem(s) on a grid of {problem.grid}",
+        "solve fewer at a time, or crop or bin the data",
+    )
+
+
+def _step_count(spent: Any, earlier: Result | None) -> Any:
+    before = 0 if earlier is None else earlier.iterations.ravel()
+    dtype = jax.dtypes.canonicalize_dtype(np.int64)
+    most = np.iinfo(dtype).max
+    if isinstance(spent, np.ndarray):
+        steps = spent[:, 0].astype(np.int64) * STEP_BASE + spent[:, 1] + np.asarray(before)
+        return steps if steps.max() > most else jax.device_put(steps.astype(dtype))
+    high, low = spent.astype(dtype).T
+    steps = jnp.where(high > most // STEP_BASE, most, high * STEP_BASE + low)
+    before = jnp.asarray(before, dtype)
+    return jnp.minimum(steps, most - before) + before
+
+
+def _warn_if_wiped_out(problem: Problem, solver: Solver | None, best: Candidate) -> None:
+    if not any(name.endswith("lam") for name in schedules(solver)):
+        return
+    axes = tuple(range(1, best.x.ndim))
+    wiped = ~best.x.any(axes) & np.isfinite(best.residual) & (best.residual > 0)
+    if wiped.any():
+        norm = float(data_scale(problem[int(wiped.argmax())]))
+        warn(
+            "lambda wiped out the whole signal: the answer is all zeros. Lambda is in the data's "
+            f"units, in which the signal's norm is {norm:.3g}; "
+            "try about a sixtieth of that."
+        )
