@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import scipy.io.wavfile
 import scipy.stats
 
 import jaxphase as jp
@@ -58,6 +59,12 @@ def data_folder():
     if "JAXPHASE_DATA" not in os.environ:
         raise SystemExit("set JAXPHASE_DATA; docs/benchmarks.md says where the data are published")
     return Path(os.environ["JAXPHASE_DATA"])
+
+
+def recording(name):
+    """One of the recordings, as float32."""
+    samples = scipy.io.wavfile.read(data_folder() / "audio" / f"{name}.wav")[1]
+    return (samples / np.abs(samples).max()).astype(np.float32)
 
 
 def machine():

@@ -8,6 +8,7 @@ from jaxphase._engine.unroll import Unrolled, unroll
 from jaxphase._learn import Learned, learn
 from jaxphase._problems.problem import Problem, problem
 from jaxphase._solve import solve
+from jaxphase._spikes import Spikes, spikes
 from jaxphase._version import __version__
 from jaxphase.solvers import (
     FISTAPH,
@@ -19,6 +20,7 @@ from jaxphase.solvers import (
     DifferenceMap,
     Fienup,
     LearnedFISTAPH,
+    SmoothFISTAPH,
     Solver,
     WirtingerFlow,
 )
@@ -36,7 +38,9 @@ __all__ = [
     "LearnedFISTAPH",
     "Problem",
     "Result",
+    "SmoothFISTAPH",
     "Solver",
+    "Spikes",
     "Status",
     "Unrolled",
     "WirtingerFlow",
@@ -55,5 +59,6 @@ __all__ = [
     "signals",
     "solve",
     "solvers",
+    "spikes",
     "unroll",
 ]

@@ -4,6 +4,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+from jax import lax
 
 from jaxphase._problems.problem import Problem
 from jaxphase.operators import Fourier
@@ -12,12 +13,18 @@ from jaxphase.operators._base import lenient
 
 def distance(xp: ModuleType, x: Any, reference: Any, problem: Problem) -> Any:
     """For each pair along the first axis, the least distance once both have norm 1."""
+    return xp.sqrt(xp.maximum(2 - 2 * overlap(xp, x, reference, problem), 0))
+
+
+def overlap(xp: ModuleType, x: Any, reference: Any, problem: Problem) -> Any:
+    """For each pair along the first axis, the largest normalised inner product."""
     axes, dtype = tuple(range(1, x.ndim)), x.real.dtype
     unseen = (problem.operator or Fourier()).ambiguities()
 
     def unit(a: Any) -> Any:
-        a = a / xp.maximum(xp.abs(a).max(axes, keepdims=True), np.finfo(dtype).tiny)
-        return a / xp.sqrt(xp.maximum((xp.abs(a) ** 2).sum(axes, keepdims=True), 1))
+        peak = xp.abs(a if xp is np else lax.stop_gradient(a)).max(axes, keepdims=True)
+        a = a * (1 / xp.where(peak > np.finfo(dtype).tiny, peak, 1))
+        return a / xp.sqrt(xp.maximum((a * a.conj()).real.sum(axes, keepdims=True), 0.5))
 
     with lenient():
         x, reference = unit(x), unit(reference)
@@ -30,7 +37,7 @@ def distance(xp: ModuleType, x: Any, reference: Any, problem: Problem) -> Any:
             overlaps = [_best_shifted(xp, own, between) for own in crossed]
         else:
             overlaps = [xp.abs((reference * pose.conj()).sum(axes)) for pose in poses]
-        return xp.sqrt(xp.maximum(2 - 2 * xp.stack(overlaps).max(0), 0)).astype(dtype)
+        return xp.stack(overlaps).max(0).astype(dtype)
 
 
 def _best_shifted(xp: ModuleType, crossed: Any, between: bool) -> Any:

@@ -1,6 +1,6 @@
 """The entry point that turns a request into plans, and their outcome into a `Result`."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +8,16 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import as_count, as_key, is_concrete, is_tracing, key_words, namespace
-from jaxphase._core.memory import require_memory
+from jaxphase._core.arrays import as_count, is_concrete, is_tracing, namespace
 from jaxphase._core.pytree import require_valid_schedules, schedules, schedules_valid
 from jaxphase._core.status import Status
 from jaxphase._core.warn import warn
-from jaxphase._engine import drivers, parallel, tally
-from jaxphase._engine.layout import lay_out, slice_lanes
+from jaxphase._engine import parallel, tally
+from jaxphase._engine.jobs import Job, Request, raw_key, run
+from jaxphase._engine.layout import slice_lanes
 from jaxphase._engine.loops import suits_lanes_last
-from jaxphase._engine.plan import STEP_BASE, Candidate, Plan
-from jaxphase._engine.queue import RECORDED_RESTARTS, Group, Standing
+from jaxphase._engine.plan import STEP_BASE, Candidate
+from jaxphase._engine.queue import RECORDED_RESTARTS, Group
 from jaxphase._engine.result import Result
 from jaxphase._engine.states import state_kind
 from jaxphase._implicit import with_gradients
@@ -27,20 +27,17 @@ from jaxphase._problems.problem import (
     flatten_batch,
     require_problem,
     samples_of,
-    signal_dtype,
 )
 from jaxphase._problems.starts import as_starts
 from jaxphase._recipes import screening
 from jaxphase._recipes.attempt import JudgedPlan
-from jaxphase._recipes.choice import Request, untuned_plans
+from jaxphase._recipes.choice import search_job, with_prior_as_facts
 from jaxphase.priors import Prior
 from jaxphase.solvers import Solver
 from jaxphase.solvers._base import require_solver
 
 _DEFAULT_STEPS = 1000
 _DEFAULT_RESTARTS = 100
-# Arrays the size of the grid that one run may hold at once, temporaries included.
-_ARRAYS_PER_RUN = 32
 
 
 def solve(
@@ -104,15 +101,18 @@ def solve(
 
     given = flatten_batch(parallel.to_host(problem) if on_host else problem)
     given = given.replace(valid=given.valid & schedules_valid((solver, prior)))
+    given, prior = with_prior_as_facts(given, prior)
     flat, suspect = screening.screened(xp, given, drop=searching)
     starts = _flat_starts(problem, x0, restarts)
     count = 0 if starts is None else starts.shape[1]
-    request = Request(_raw_key(key, earlier), restarts, max_steps, tol, stops_early, count)
+    request = Request(
+        raw_key(key, earlier and earlier.iterations), restarts, max_steps, tol, stops_early, count
+    )
     if searching or solver is None:
-        job = _Job(*untuned_plans(flat, request, solver, prior))
+        job = search_job(flat, request, solver, prior)
     else:
         job = _protocol(flat, solver, request, earlier, on_host)
-    standing = _run(job, Group(flat, starts, job.resumed), mesh, progress, on_host)
+    standing = run(job, Group(flat, starts, job.resumed), mesh, progress, on_host)
 
     best, extras = standing.best, {}
     if standing.tally is not None:
@@ -124,8 +124,9 @@ def solve(
     if on_host:
         _warn_if_wiped_out(flat, solver, best)
     else:
+        differentiated = None if searching else inputs[1]
         best = with_gradients(
-            best, flatten_batch(inputs[0]), None if searching else inputs[1], inputs[1:]
+            best, flatten_batch(inputs[0]), differentiated, inputs[1:], job.plans[0].wide
         )
     fields = best.x, best.residual, best.status == Status.SOLVED.value, best.status
     fields, iterations = jax.tree.map(
@@ -145,14 +146,6 @@ def solve(
         job.recipe,
         **extras,
     )
-
-
-class _Job(NamedTuple):
-    plans: list[Plan]
-    recipe: str
-    state_kind: str = ""
-    recorded: int = 0
-    resumed: tuple[Any, ...] = ()
 
 
 def _check_method(solver: Solver | None, prior: Prior | None) -> None:
@@ -183,7 +176,7 @@ def _flat_starts(problem: Problem, x0: ArrayLike | None, restarts: int | None) -
 
 def _protocol(
     problem: Problem, solver: Solver, request: Request, earlier: Result | None, on_host: bool
-) -> _Job:
+) -> Job:
     """The paper's: every restart of one solver."""
     usual = max(1, min(_DEFAULT_RESTARTS, 102_400 // samples_of(problem)))
     restarts = request.restarts or request.given or usual
@@ -209,23 +202,9 @@ def _protocol(
         wide=wide,
         watched=True,
     )
-    return _Job(
+    return Job(
         [plan], type(solver).__name__, kinds[wide], min(restarts, RECORDED_RESTARTS), resumed
     )
-
-
-def _run(job: _Job, group: Group, mesh: Mesh | None, progress: bool, on_host: bool) -> Standing:
-    attempts = tuple(int(plan.attempts) for plan in job.plans)
-    pairs = list(zip(job.plans, attempts, strict=True))
-    layouts = [lay_out(group.problems, plan, n, mesh, not on_host) for plan, n in pairs]
-    widest = max(
-        p.lanes * own.teams * own.slices for p, own in zip(job.plans, layouts, strict=True)
-    )
-    _require_room(group.problems, widest, job.recorded)
-    if not on_host:
-        return drivers.run_traced(tuple(job.plans), group, attempts, job.recorded, mesh)
-    stages = list(map(drivers.Stage, parallel.to_host(job.plans), layouts))
-    return drivers.run_on_host(stages, group, job.recorded, mesh, progress)
 
 
 def _stops_early(tol: Any) -> bool:
@@ -238,37 +217,12 @@ def _stops_early(tol: Any) -> bool:
     return not is_concrete(tol) or float(tol) > 0
 
 
-def _raw_key(key: Any, earlier: Result | None) -> Any:
-    if (
-        key is None
-        and earlier is None
-        and jax.config.values["jax_default_prng_impl"] == "threefry2x32"
-    ):
-        return np.zeros(2, np.uint32)
-    key = as_key(key)
-    if earlier is not None:
-        # Going on must not repeat the restarts that have already failed.
-        xp = namespace(earlier.iterations)
-        key = jax.random.fold_in(key, xp.max(xp.asarray(earlier.iterations)).astype(np.uint32))
-    return key_words(key)
-
-
 def _even_lanes(most: int, restarts: int) -> int:
     """Lanes to an attempt, such that the last attempt is nearly full too."""
     attempts = -(-restarts // most)
     # Two attempts keep two cores busy, once each has enough work to repay a thread.
     attempts += attempts % 2 if restarts > 1 and 4 * restarts > most else 0
     return -(-restarts // attempts)
-
-
-def _require_room(problem: Problem, runs: int, recorded: int) -> None:
-    (total,), samples = problem.batch, samples_of(problem)
-    values = (10 * total + _ARRAYS_PER_RUN * runs) * samples + 2 * total * recorded
-    require_memory(
-        values * signal_dtype(problem).itemsize,
-        f"solving {total:,} problem(s) on a grid of {problem.grid}",
-        "solve fewer at a time, or crop or bin the data",
-    )
 
 
 def _step_count(spent: Any, earlier: Result | None) -> Any:

@@ -1,23 +1,32 @@
 """Compare signals modulo what magnitudes cannot see: shift, reversal and global phase.
 
 Every function takes batches: `ndim` trailing axes (default: all of the reference's) are a signal.
+With `operator=`, only what that operator cannot see is allowed for.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxphase._core.arrays import mirror, nonzero, norm, times, wide_norm
+from jaxphase.operators import Ambiguities, Fourier, Operator
 from jaxphase.operators._dft.base import fftn
 
 __all__ = ["align", "correlation", "recovered", "relative_error"]
 
 
-def align(x: Any, reference: Any, *, ndim: int | None = None, subpixel: bool = False) -> Array:
+def align(
+    x: ArrayLike,
+    reference: ArrayLike,
+    *,
+    ndim: int | None = None,
+    subpixel: bool = False,
+    operator: Operator | None = None,
+) -> Array:
     """`x` shifted, conjugate-reversed and turned in phase to lie closest to `reference`.
 
     With `subpixel` the shift is refined to a small fraction of a sample, by a Fourier phase ramp.
@@ -26,29 +35,39 @@ def align(x: Any, reference: Any, *, ndim: int | None = None, subpixel: bool = F
     >>> jp.metrics.align([0.0, -2, -1, 0], [1.0, 2, 0, 0]).tolist()
     [1.0, 2.0, -0.0, -0.0]
     """
-    return _over_pairs(_align_finely if subpixel else _align, x, reference, ndim)
+    return _over_pairs(_align_finely if subpixel else _align, x, reference, ndim, operator)
 
 
-def relative_error(x: Any, reference: Any, *, ndim: int | None = None) -> Array:
+def relative_error(
+    x: ArrayLike, reference: ArrayLike, *, ndim: int | None = None, operator: Operator | None = None
+) -> Array:
     """`norm(align(x, reference) - reference) / norm(reference)`. It is differentiable."""
-    return _over_pairs(_relative_error, x, reference, ndim)
+    return _over_pairs(_relative_error, x, reference, ndim, operator)
 
 
-def recovered(x: Any, reference: Any, *, ndim: int | None = None) -> Array:
+def recovered(
+    x: ArrayLike, reference: ArrayLike, *, ndim: int | None = None, operator: Operator | None = None
+) -> Array:
     """The paper's metric: whether some alignment gives `sign(x) == sign(reference)` everywhere.
 
     For complex signals, whether some alignment gives the same nonzero positions.
     """
-    return _over_pairs(_recovered, x, reference, ndim)
+    return _over_pairs(_recovered, x, reference, ndim, operator)
 
 
-def correlation(x: Any, reference: Any, *, ndim: int | None = None) -> Array:
+def correlation(
+    x: ArrayLike, reference: ArrayLike, *, ndim: int | None = None, operator: Operator | None = None
+) -> Array:
     """The largest normalised inner product of `abs(x)` and `abs(reference)` over alignments."""
-    return _over_pairs(_correlation, x, reference, ndim)
+    return _over_pairs(_correlation, x, reference, ndim, operator)
 
 
 def _over_pairs(
-    function: Callable[[Array, Array], Array], x: Any, reference: Any, ndim: int | None
+    function: Callable[..., Array],
+    x: ArrayLike,
+    reference: ArrayLike,
+    ndim: int | None,
+    operator: Operator | None,
 ) -> Array:
     x, reference = jnp.asarray(x), jnp.asarray(reference)
     ndim = ndim or reference.ndim
@@ -57,18 +76,20 @@ def _over_pairs(
             f"x has shape {x.shape} and the reference {reference.shape}; their last ndim={ndim} "
             "axes (at most 3) must match, so pad both to the data's grid."
         )
-    return _mapped(function, x, reference, ndim)
+    return _mapped(function, x, reference, ndim, (operator or Fourier()).ambiguities())
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
+@functools.partial(jax.jit, static_argnums=(0, 3, 4))
 def _mapped(
-    function: Callable[[Array, Array], Array], x: Array, reference: Array, ndim: int
+    function: Callable[..., Array], x: Array, reference: Array, ndim: int, unseen: Ambiguities
 ) -> Array:
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(x, reference, 1.0)
     shape = jnp.broadcast_shapes(x.shape, reference.shape)
     pair = (jnp.broadcast_to(a.astype(dtype), shape) for a in (x, reference))
-    values = jax.vmap(function)(*(a.reshape(-1, *shape[-ndim:]) for a in pair))
+    values = jax.vmap(functools.partial(function, unseen=unseen))(
+        *(a.reshape(-1, *shape[-ndim:]) for a in pair)
+    )
     return values.reshape(shape[:-ndim] + values.shape[1:])
 
 
@@ -80,17 +101,27 @@ def _phase_of(value: Array) -> Array:
     return jnp.where(value == 0, 1, times(value, 1 / nonzero(jnp.abs(value))))
 
 
-def _align(x: Array, reference: Array) -> Array:
-    own, wanted = (fftn(_unit(lax.stop_gradient(a))) for a in (x, reference))
-    overlaps = jnp.stack([jnp.fft.ifftn(wanted * own.conj()), jnp.fft.ifftn(wanted * own)])
-    twin, *shift = jnp.unravel_index(jnp.argmax(jnp.abs(overlaps)), overlaps.shape)
-    overlap = overlaps[(twin, *shift)]
-    x = jnp.roll(jnp.where(twin == 1, mirror(x, x.ndim).conj(), x), jnp.stack(shift), range(x.ndim))
+def _align(x: Array, reference: Array, unseen: Ambiguities) -> Array:
+    poses = [x] + [x.conj()] * unseen.conjugation
+    # Where shifts are seen, a reversal is about the middle rather than about sample 0.
+    poses += [
+        (mirror(p, x.ndim) if unseen.shift else jnp.flip(p)).conj() for p in poses
+    ] * unseen.reversal
+    own, wanted = [_unit(lax.stop_gradient(p)) for p in poses], _unit(lax.stop_gradient(reference))
+    if unseen.shift:
+        overlaps = jnp.stack([jnp.fft.ifftn(fftn(wanted) * fftn(p).conj()) for p in own])
+    else:
+        overlaps = jnp.stack([jnp.sum(wanted * p.conj(), keepdims=True) for p in own])
+    pose, *shift = jnp.unravel_index(jnp.argmax(jnp.abs(overlaps)), overlaps.shape)
+    overlap = overlaps[(pose, *shift)]
+    x = jnp.roll(jnp.stack(poses)[pose], jnp.stack(shift), range(x.ndim))
     return x * _phase_of(overlap) if jnp.iscomplexobj(x) else jnp.where(overlap.real < 0, -x, x)
 
 
-def _align_finely(x: Array, reference: Array) -> Array:
-    spectrum = fftn(_align(x, reference))
+def _align_finely(x: Array, reference: Array, unseen: Ambiguities) -> Array:
+    if not unseen.shift:
+        return _align(x, reference, unseen)
+    spectrum = fftn(_align(x, reference, unseen))
     wanted = fftn(_unit(reference))
     for reach in (0.6, 0.06):
         shifts = jnp.linspace(-reach, reach, 21, dtype=spectrum.real.dtype)
@@ -108,15 +139,15 @@ def _align_finely(x: Array, reference: Array) -> Array:
     return jnp.fft.ifftn(spectrum) * _phase_of(overlaps[best])
 
 
-def _relative_error(x: Array, reference: Array) -> Array:
-    return norm(times(_align(x, reference) - reference, 1 / nonzero(wide_norm(reference))))
+def _relative_error(x: Array, reference: Array, unseen: Ambiguities) -> Array:
+    return norm(times(_align(x, reference, unseen) - reference, 1 / nonzero(wide_norm(reference))))
 
 
-def _recovered(x: Array, reference: Array) -> Array:
+def _recovered(x: Array, reference: Array, unseen: Ambiguities) -> Array:
     signs = (lambda a: (a != 0).astype(a.real.dtype)) if jnp.iscomplexobj(x) else jnp.sign
-    return jnp.all(_align(signs(x), signs(reference)) == signs(reference))
+    return jnp.all(_align(signs(x), signs(reference), unseen) == signs(reference))
 
 
-def _correlation(x: Array, reference: Array) -> Array:
+def _correlation(x: Array, reference: Array, unseen: Ambiguities) -> Array:
     x, reference = _unit(jnp.abs(x)), _unit(jnp.abs(reference))
-    return jnp.sum(_align(x, reference) * reference)
+    return jnp.sum(_align(x, reference, unseen) * reference)

@@ -14,6 +14,7 @@ _TABLE = {
     "Result": "_engine.Result x residual solved status iterations restart_residuals _state=state "
     "_state_kind=state_kind recipe rivals agreement outliers",
     "Unrolled": "_engine.Unrolled x objective valid trajectory state state_kind",
+    "Spikes": "_spikes.Spikes positions amplitudes x residual solved status",
     "Learned": "_learn.Learned solver history",
     "Signal": "_model.Signal box spectrum",
     "Spectrum": "operators.Spectrum re im",
@@ -47,6 +48,10 @@ _TABLE = {
     "HalfSupport": f"solvers.HalfSupport {_SOLVER} solver",
     "LimitMissingPower": f"solvers.LimitMissingPower {_SOLVER} solver ratio",
     "Shrinkwrap": f"solvers.Shrinkwrap {_SOLVER} solver threshold sigma area shrink_limit every",
+    "SmoothFISTAPH": f"solvers.SmoothFISTAPH {_SOLVER} prior {_RELAXED} threshold rounding linear "
+    "slope knee tail normalize softness boost tilt keep keep_tilt spectral_momentum "
+    "spectral_memory spectral_relaxation",
+    "LearnedGriffinLim": f"_recipes.LearnedGriffinLim {_SOLVER} {_RELAXED} soft push bend steps",
     "Explorer": f"_recipes.Explorer {_LEARNED}",
 }
 

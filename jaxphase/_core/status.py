@@ -2,6 +2,9 @@
 
 import enum
 
+import numpy as np
+from jax.typing import ArrayLike
+
 
 class Status(enum.IntEnum):
     """The values of `result.status`. Only `SOLVED` sets `result.solved`."""
@@ -18,6 +21,15 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """What happened, and what to do about it."""
         return _MESSAGES[self]
+
+
+def describe(status: ArrayLike) -> str:
+    """One line for each status that occurs, with its count if there is a batch."""
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    return "\n".join(
+        (f"{n:,} " if np.ndim(status) else "") + f"{Status(c).name}: {Status(c).message}"
+        for c, n in zip(codes, counts, strict=True)
+    )
 
 
 _MESSAGES = {

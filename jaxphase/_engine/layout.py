@@ -1,7 +1,9 @@
 """How much runs side by side."""
 
+import math
 from typing import NamedTuple
 
+import jax
 from jax.sharding import Mesh
 
 from jaxphase._engine import parallel
@@ -23,13 +25,21 @@ class Layout(NamedTuple):
     group: int
 
 
+def footprint(problem: Problem) -> int:
+    """What one run costs, in samples. A matrix's entries are cheap, as products are fast."""
+    entries = sum(leaf.size for leaf in jax.tree.leaves(problem.operator)) // math.prod(
+        problem.batch
+    )
+    return max(samples_of(problem), entries // 16)
+
+
 def slice_lanes(problem: Problem, narrow: bool = False) -> int:
     """How many runs on this grid fill a slice on a CPU.
 
     A `narrow` slice is half as wide. That suits a search, which wastes the rest of the round in
     which it ends, and a traced program, where XLA would spread wider operations badly over cores.
     """
-    lanes = min(_MOST_LANES, _SLICE_SAMPLES // samples_of(problem))
+    lanes = min(_MOST_LANES, _SLICE_SAMPLES // footprint(problem))
     return max(1, lanes // 2 if narrow else lanes)
 
 
@@ -37,13 +47,13 @@ def lay_out(problem: Problem, plan: Plan, attempts: int, mesh: Mesh | None, trac
     """The layout for a flat batch whose problems each get `attempts` attempts."""
     (problems,), lanes = problem.batch, plan.lanes
     devices = parallel.core_count() if mesh is None else mesh.size
-    teams = max(1, slice_lanes(problem, plan.untuned or traced) // lanes)
+    teams = max(1, slice_lanes(problem, plan.untuned or traced) // (lanes * plan.slow_lanes))
     if not parallel.on_cpu():
         devices = 1 if mesh is None else mesh.size
-        teams = max(1, _ACCELERATOR_WIDENING * _SLICE_SAMPLES // (lanes * samples_of(problem)))
+        teams = max(1, _ACCELERATOR_WIDENING * _SLICE_SAMPLES // (lanes * footprint(problem)))
     total = problems * attempts
     teams = min(teams, -(-total // devices))
     slices = devices if mesh is not None else min(devices, -(-total // teams))
-    group = max(_GROUP_SAMPLES // samples_of(problem), teams * slices)
+    group = max(_GROUP_SAMPLES // footprint(problem), teams * slices)
     group = min(group - group % (teams * slices), 16 * teams * slices)
     return Layout(teams, slices, min(problems, group))

@@ -1,6 +1,6 @@
 """An attempt: a team of restarts on one problem, reduced to its best answer."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class Claim(NamedTuple):
 
     # Whether it would be a solution if it were found again.
     plausible: Array
-    # How many solutions to find, itself included, before the search ends; 0 is all that it can.
+    # How many solutions to find, itself included, before the search ends.
     finds: Array
     # The relative distance within which another answer is the same one.
     reach: Array
@@ -86,6 +86,9 @@ class Plan(Node):
     wide: bool = static(False)
     # Whether the solver is a user's, and so may overflow.
     watched: bool = static(False)
+
+    # How many ordinary lanes one of this plan's costs as much as.
+    slow_lanes: ClassVar[int] = 1
 
     @property
     def attempts(self) -> Any:
@@ -161,7 +164,7 @@ class Plan(Node):
         best = jnp.arange(len(residuals)), jnp.argmin(residuals, 1)
         steps = lanes.steps - (work.resumed[0][:, None] if work.resumed else 0)
         unsolved = jnp.where(lanes.running[best], Status.OUT_OF_STEPS, Status.STALLED)
-        lost = jnp.isinf(residuals[best])
+        lost = jnp.isinf(residuals[best]) | (lanes.overflowed & (lanes.steps == 0))[best]
         unsolved = jnp.where(lost | lanes.overflowed[best], Status.DIVERGED, unsolved)
         chosen = select(lost, jnp.full_like(answers[best], jnp.nan), answers[best])
         candidates = jax.vmap(self.conclude)(work.problems, lanes.models, chosen, unsolved, steps)

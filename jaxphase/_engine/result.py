@@ -8,7 +8,7 @@ from jax import Array
 from jaxphase._core.arrays import Shape, is_concrete
 from jaxphase._core.batched import Batched
 from jaxphase._core.pytree import Node, added_later, static
-from jaxphase._core.status import Status
+from jaxphase._core.status import Status, describe
 
 
 class Result(Node, Batched):
@@ -56,12 +56,7 @@ class Result(Node, Batched):
     @property
     def message(self) -> str:
         """The status in words: one line for each status that occurs."""
-        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        lines = [
-            (f"{n:,} " if np.ndim(self.status) else "") + f"{Status(c).name}: {Status(c).message}"
-            for c, n in zip(codes, counts, strict=True)
-        ]
-        return " ".join(["\n".join(lines), *self._remarks()])
+        return " ".join([describe(self.status), *self._remarks()])
 
     def _remarks(self) -> Iterator[str]:
         if self.outliers is not None and (bad := np.argwhere(np.asarray(self.outliers))).size:

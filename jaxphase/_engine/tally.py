@@ -18,6 +18,7 @@ from jaxphase._similarity import distance
 _RIVAL_MARGIN = 6.0
 # An image that another run comes this close to is reproducible, whatever its noise.
 _REPRODUCIBLE = 0.9
+_IDENTICAL = 0.005
 
 
 class Tally(NamedTuple):
@@ -120,7 +121,9 @@ def is_complete(tally: Tally, best: Candidate) -> Any:
     counted = (tally.agreeing >= claim.finds) | (
         _rivalling(tally, best).any(1) & (tally.seen >= 12)
     )
-    return claim.plausible & (claim.finds > 0) & counted
+    # With no noise to compare with, the same fit twice is all that a search can show.
+    repeated = (best.status == Status.UNVERIFIED.value) & (tally.nearest < _IDENTICAL)
+    return (claim.plausible & counted) | repeated
 
 
 def settled(xp: ModuleType, tally: Tally, best: Candidate) -> tuple[Any, Any, Any]:

@@ -1,7 +1,7 @@
-"""The training loss of a slice of problems, and two estimates of its gradient."""
+"""The loss of runs from random starts, and two estimates of its gradient."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,11 @@ from jax import Array, lax
 from jaxphase._core.arrays import nonzero, wrap_key
 from jaxphase._core.pytree import Node, static
 from jaxphase._engine.loops import scan_steps
+from jaxphase._learn.examples import Example
 from jaxphase._learn.parameters import Coordinates
-from jaxphase._model import build_model
+from jaxphase._model import Model, build_model
 from jaxphase._problems.problem import Problem
+from jaxphase._similarity import overlap
 from jaxphase.metrics import relative_error
 from jaxphase.priors._base import needs_whole_grid
 from jaxphase.solvers import Solver
@@ -22,14 +24,8 @@ Loss = Callable[[Array, Problem, Array | None], Array]
 _PERTURBATION = 0.06
 # Beyond this many stored samples a run, the backward pass recomputes instead.
 _CHECKPOINT_ABOVE = 2**15
-
-
-class Example(NamedTuple):
-    """One problem, its true signal if known, and the raw key of its starts."""
-
-    problem: Problem
-    truth: Any
-    key: Any
+# A truncated estimate this well correlated with the truth has recovered it.
+SUCCESS = 0.96
 
 
 class Objective(Node):
@@ -44,26 +40,32 @@ class Objective(Node):
     steps: int = static()
     restarts: int = static()
     loss: Loss | None = static()
+    # Whether the true signals are only the untuned search's answers, where it has found any.
+    labelled: bool = static(False)
 
-    def error(self, solver: Solver, example: Example, key: Array) -> Array:
-        """The error of one restart."""
+    def run(self, solver: Solver, example: Example, key: Array) -> tuple[Model, Array]:
+        """The truncated estimate of one restart."""
         model = build_model(example.problem, needs_whole_grid(solver))
         state = solver.init(model, *model.random_start(key))
         state, _ = scan_steps(
-            lambda state, k: (solver.step(model, state, k), jnp.int32(0)),
+            lambda state, k: (solver.step(model, state, k), None),
             state,
             self.steps,
             checkpoint=self.steps * model.size > _CHECKPOINT_ABOVE,
         )
-        x = model.truncate(solver.estimate(model, state, jnp.int32(self.steps)))
+        return model, model.truncate(solver.estimate(model, state, jnp.int32(self.steps)))
+
+    def error(self, example: Example, model: Model, x: Array) -> Array:
+        """The error of such an estimate."""
         if self.loss is not None:
             value = jnp.asarray(self.loss(model.answer(x), example.problem, example.truth))
             if value.shape != ():
                 raise ValueError(f"loss returned shape {value.shape}; it must return a scalar.")
             return value.astype(model.scale.dtype)
-        if example.truth is not None:
+        if example.truth is not None and not self.labelled:
             # A wrong signal's error is about five times its residual: keep one temperature.
-            return relative_error(model.answer(x), example.truth) / 5
+            operator = example.problem.operator
+            return relative_error(model.answer(x), example.truth, operator=operator) / 5
         return model.residual(model.lift(x))
 
     def keys(self, example: Example) -> Array:
@@ -82,14 +84,32 @@ class Objective(Node):
     def value(self, offsets: Array, example: Example) -> Array:
         """The loss of one problem."""
         solver = self.coordinates.solver(offsets)
-        errors = jax.vmap(lambda key: self.error(solver, example, key))(self.keys(example))
+        errors = jax.vmap(lambda key: self.error(example, *self.run(solver, example, key)))(
+            self.keys(example)
+        )
         return self.soft_minimum(errors)
 
 
-def values(shared: tuple[Objective, Array], examples: Example) -> Array:
-    """The loss of each problem."""
+def validated(shared: tuple[Objective, Array], examples: Example) -> tuple[Array, Array]:
+    """The loss of each problem, and its share of successful restarts (NaN with no truth)."""
     objective, offsets = shared
-    return jax.vmap(lambda example: objective.value(offsets, example))(examples)
+    solver = objective.coordinates.solver(offsets)
+
+    def of_restart(example: Example, key: Array) -> tuple[Array, Array]:
+        model, x = objective.run(solver, example, key)
+        return objective.error(example, model, x), model.answer(x)
+
+    def of_problem(example: Example) -> tuple[Array, Array]:
+        errors, answers = jax.vmap(of_restart, (None, 0))(example, objective.keys(example))
+        loss = objective.soft_minimum(errors)
+        if example.truth is None:
+            return loss, loss * jnp.nan
+        hits = overlap(jnp, answers, example.truth[None], example.problem) > SUCCESS
+        return loss, jnp.where(
+            jnp.any(example.truth != 0), jnp.mean(hits.astype(loss.dtype)), jnp.nan
+        )
+
+    return jax.vmap(of_problem)(examples)
 
 
 def backpropagated(shared: tuple[Objective, Array], examples: Example) -> tuple[Array, Array]:
@@ -102,16 +122,19 @@ def backpropagated(shared: tuple[Objective, Array], examples: Example) -> tuple[
 
     def of_problem(example: Example) -> tuple[Array, Array]:
         def error(offsets: Array, key: Array) -> Array:
-            return objective.error(objective.coordinates.solver(offsets), example, key)
+            solver = objective.coordinates.solver(offsets)
+            return objective.error(example, *objective.run(solver, example, key))
 
         of_restarts = jax.vmap(jax.value_and_grad(error), (None, 0))
         errors, gradients = of_restarts(offsets, objective.keys(example))
-        sizes = jnp.sqrt(jnp.sum(gradients**2, (1, 2)))
+        gradients = gradients.reshape(len(errors), -1)
+        sizes = jnp.sqrt(jnp.sum(gradients**2, 1))
         usable = jnp.isfinite(sizes)
         limit = jnp.quantile(jnp.where(usable, sizes, 0), 0.5)
         loss, weights = jax.value_and_grad(objective.soft_minimum)(errors)
         weights *= jnp.minimum(1, limit / nonzero(sizes))
-        return loss, jnp.sum(weights[:, None, None] * gradients, 0, where=usable[:, None, None])
+        total = jnp.sum(weights[:, None] * gradients, 0, where=usable[:, None])
+        return loss, total.reshape(offsets.shape)
 
     return jax.vmap(of_problem)(examples)
 

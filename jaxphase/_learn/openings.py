@@ -1,20 +1,17 @@
-"""Places to start training from, which small steps would not reach."""
+"""Put a lambda into the data's units before training, which small steps could not."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxphase._core.pytree import map_schedules, nodes
+from jaxphase._core.pytree import map_schedules, nodes, schedules
 from jaxphase._model import data_scale
 from jaxphase._problems.problem import Problem
 from jaxphase.priors import L0Penalty
 from jaxphase.solvers import Solver
-
-# Repeated through the run. Pulses shake a run out of false minima without making it diverge.
-_MOMENTUM_PATTERNS = ((1.1,), (0.8, 0.8, 2.0))
 
 
 def rescaled_solvers(solver: Solver, names: tuple[str, ...], problems: Problem) -> Iterator[Solver]:
@@ -22,7 +19,7 @@ def rescaled_solvers(solver: Solver, names: tuple[str, ...], problems: Problem) 
 
     A lambda that wipes out the signal, or does nothing, has no gradient to follow.
     """
-    lambdas = [name for name in names if name.split(".")[-1] == "lam"]
+    lambdas = [name for name in names if name.split(".")[-1] == "lam" and name in schedules(solver)]
     if not lambdas:
         return
     norm = float(np.median(np.asarray(jax.jit(jax.vmap(data_scale))(problems))))
@@ -39,14 +36,3 @@ def rescaled_solvers(solver: Solver, names: tuple[str, ...], problems: Problem) 
             return level * (shape / shape.max() if shape.any() else shape + 1).clip(1e-3)
 
         yield map_schedules(moved, solver)
-
-
-def bolder_solvers(solver: Solver, names: Collection[str]) -> Iterator[Solver]:
-    """The solver with its momentum schedules among `names` replaced by bolder ones."""
-    momenta = [name for name in names if name.split(".")[-1] == "momentum"]
-    for pattern in _MOMENTUM_PATTERNS if momenta else ():
-
-        def replaced(name: str, values: Any, _: bool, pattern: Any = pattern) -> Any:
-            return np.resize(pattern, np.shape(values)) if name in momenta else values
-
-        yield map_schedules(replaced, solver)

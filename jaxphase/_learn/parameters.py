@@ -1,5 +1,6 @@
-"""The unit-free coordinates in which schedules are trained."""
+"""The unit-free coordinates in which schedules and weights are trained."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,12 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxphase._core.arrays import times, wide_norm
 from jaxphase._core.pytree import Node, map_schedules, schedules, static
+from jaxphase._learn.weights import map_weights, weights
 from jaxphase.solvers import Solver
 
 # Where, as fractions of the run, a schedule may bend. The last steps differ most from the rest.
 _KNOTS = (0.0, 0.12, 0.3, 0.55, 0.78, 0.92, 1.0)
 _SINGLE_STEP_WEIGHT = 0.25
+# An offset of 1 moves a weight by the rms of its array, or by this if that is zero.
+_UNIT_OF_ZEROS = 0.1
 
 
 class Coordinates(Node):
@@ -21,6 +26,7 @@ class Coordinates(Node):
     A row combines the columns of `basis`: a constant, piecewise-linear bumps, and single steps.
     Moving smooth combinations first learns far faster than moving every step on its own.
     Non-negative schedules are multiplied by the exponential, so they keep their sign and units.
+    If there are weights to train, the table is flattened and their offsets follow it.
     """
 
     start: Solver
@@ -28,18 +34,38 @@ class Coordinates(Node):
     names: tuple[str, ...] = static()
     per_step: bool = static()
 
+    def _rows(self) -> list[str]:
+        return [name for name in schedules(self.start) if name in self.names]
+
+    def _sizes(self) -> dict[str, int]:
+        own = {name: w for name, w in weights(self.start).items() if name in self.names}
+        return {name: w.size * (1 + jnp.iscomplexobj(w)) for name, w in own.items()}
+
     def origin(self) -> np.ndarray:
         """The offsets that give `start`."""
-        return np.zeros((len(self.names), self.basis.shape[1]), self.basis.dtype)
+        shape, more = (len(self._rows()), self.basis.shape[1]), sum(self._sizes().values())
+        return np.zeros(math.prod(shape) + more if more else shape, self.basis.dtype)
 
     def solver(self, offsets: Array) -> Solver:
         """The solver at `offsets`."""
-        rows = jnp.matmul(offsets, self.basis.T, precision=lax.Precision.HIGHEST)
+        names, sizes, width = self._rows(), self._sizes(), self.basis.shape[1]
+        table, *rest = jnp.split(offsets.ravel(), np.cumsum([len(names) * width, *sizes.values()]))
+        rows = jnp.matmul(table.reshape(-1, width), self.basis.T, precision=lax.Precision.HIGHEST)
+        changes = dict(zip(sizes, rest, strict=False))
+
+        def shifted(name: str, weight: Any) -> Any:
+            if name not in changes:
+                return weight
+            weight, change = jnp.asarray(weight), changes[name]
+            change = lax.complex(*jnp.split(change, 2)) if jnp.iscomplexobj(weight) else change
+            unit = wide_norm(weight) / math.sqrt(weight.size)
+            change = times(change, jnp.where(unit > 0, unit, _UNIT_OF_ZEROS))
+            return weight + change.reshape(weight.shape).astype(weight.dtype)
 
         def moved(name: str, values: Any, nonnegative: bool) -> Any:
             if name not in self.names:
                 return values
-            values, row = jnp.asarray(values, rows.dtype), rows[self.names.index(name)]
+            values, row = jnp.asarray(values, rows.dtype), rows[names.index(name)]
             if self.per_step:
                 values = jnp.take(values.ravel(), jnp.arange(len(row)), mode="clip")
             else:
@@ -49,12 +75,12 @@ class Coordinates(Node):
             # Bounds are in the signal's units; every other signed schedule is a pure number.
             return values + row * (jnp.abs(values) if name.endswith(("lower", "upper")) else 1)
 
-        return map_schedules(moved, self.start)
+        return map_weights(shifted, map_schedules(moved, self.start))
 
 
 def trained_names(solver: Solver, frozen: Iterable[str] | str) -> tuple[str, ...]:
-    """The dotted paths of the schedules that are not `frozen`."""
-    names = list(schedules(solver))
+    """The dotted paths of the schedules and weights that are not `frozen`."""
+    names = [*schedules(solver), *weights(solver)]
     kept = names
     for pattern in [frozen] if isinstance(frozen, str) else frozen:
         matches = [name for name in names if f".{pattern}." in f".{name}."]

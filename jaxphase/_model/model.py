@@ -1,7 +1,6 @@
 """The operations that solvers are written in: operator, noise model and constraints together."""
 
 import math
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +29,9 @@ from jaxphase.operators._dft import Spectrum, Transform
 from jaxphase.operators._inverses import Prepared
 from jaxphase.priors import Prior
 from jaxphase.priors._base import needs_whole_grid
+
+# Bins whose amplitudes have more variance than this barely steer a smooth solver.
+_SEARCH_UNCERTAINTY = 0.3
 
 
 class Signal(Node):
@@ -65,6 +67,7 @@ class Model(Node):
         scale: the unit of the signal.
         mask: the support within the box, or None.
         sparsity: the problem's.
+        amplitude: the measured magnitudes, laid out like a spectrum.
         noise: the noise model, with `variance(power)` and `deviance(power)`; None if unknown.
     """
 
@@ -73,12 +76,15 @@ class Model(Node):
     weights: Array
     # What turns squared errors back into the data's own, up to a constant; None is 1.
     emphasis: Array | None
+    amplitude: Array
     # The hard projection is `target * phase + kept * coefficient`.
     target: Array
     kept: Array | None
     noise: Gaussian | None
     # A bound on the unmeasured power, over the measured.
     missing_power: Array | None
+    # In training only: how much `project` is softened where a coefficient is near zero.
+    smoothing: Array | None
     origin: Array
     mask: Array | None
     scale: Array
@@ -107,11 +113,6 @@ class Model(Node):
     def weight(self) -> Array:
         """How many measurements each entry of a spectrum stands for; 0 where there is none."""
         return jnp.sum(self.weights, 0)
-
-    @property
-    def amplitude(self) -> Array:
-        """The measured magnitudes, laid out like a spectrum."""
-        return jnp.sum(self.weights * self.amplitudes, 0) / nonzero(self.weight)
 
     def start(self, x0: ArrayLike) -> Signal:
         """The `Signal` for a solver's `init`, from a signal in the user's layout and units."""
@@ -168,6 +169,8 @@ class Model(Node):
         spectrum = x.spectrum
         if self.soft and self.noise is not None:
             return self.with_gain(x, self.noise.gain(spectrum.power), self._unmeasured())
+        if self.smoothing is not None:
+            return self.with_gain(x, self.soft_gain(x, self.smoothing**2), self.distrust())
         fixed = self.transform.phase()
         at_zero = (jnp.asarray(part, self.scale.dtype) for part in (fixed.real, fixed.imag))
         projected = Spectrum(*phase_of(spectrum.re, spectrum.im, *at_zero))
@@ -182,6 +185,17 @@ class Model(Node):
             gain = gain * (1 - kept) + kept * self._damping(x.spectrum)
         return self.with_spectrum(x, x.spectrum * gain)
 
+    def soft_gain(self, x: Signal, variance: ArrayLike) -> Array:
+        """The hard projection's factor `c / |p|`, made smooth for a `p` of this uncertainty."""
+        c = self.amplitude
+        return c * lax.rsqrt(x.spectrum.power + variance * (1 / (c * c + 0.3)))
+
+    def distrust(self) -> Array | None:
+        """The share of each coefficient that a smooth projection keeps: 1 if it is unmeasured."""
+        if self.soft and self.noise is not None:
+            return jnp.where(self.weight > 0, 1 - self.noise.trust(_SEARCH_UNCERTAINTY), 1)
+        return self._unmeasured()
+
     def _unmeasured(self) -> Array | None:
         return None if self.kept is None else (self.weight == 0).astype(self.scale.dtype)
 
@@ -191,12 +205,6 @@ class Model(Node):
         free = self.energy(spectrum * unmeasured)
         allowed = self.missing_power * jnp.sum(self.weights * self.amplitudes**2) / self.size
         return jnp.where(unmeasured < 1, 1, jnp.minimum(1, root(allowed / nonzero(free))))
-
-    def trusting(self, trust: Array) -> Self:
-        """The model whose hard projection moves each magnitude only by its share `trust`."""
-        trust = jnp.where(self.weight > 0, trust, 0)
-        amplitude = self.amplitude if self.noise is None else root(self.noise.intensity)
-        return self.replace(target=amplitude * trust, kept=1 - trust, soft=False)
 
     def constrain(self, x: Array) -> Array:
         """The projection onto the problem's support and sign."""

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxphase._core.arrays import mirror, nonzero, norm, pad_to, power, root, times
 from jaxphase._model import Model
@@ -31,15 +32,16 @@ class _Round(NamedTuple):
     unswept_residual: Array
 
 
-def polish(model: Model, x: Array, rounds: Array) -> tuple[Array, Array]:
+def polish(model: Model, x: Array, rounds: ArrayLike, roams: bool = True) -> tuple[Array, Array]:
     """Hard thresholding pursuit from the box `x`; returns the new box and the steps taken.
 
-    Each round picks the significant entries and fits their values with no shrinkage. The first
-    rounds ignore the support: a candidate whose strong entries are right but shifted has its weak
+    Each round picks the significant entries and fits their values with no shrinkage. If it
+    `roams`, the first rounds ignore the support: a candidate whose strong entries are right but shifted has its weak
     ones beyond the edge, and is moved back inside once they have appeared.
     """
-    free, roams = model, isinstance(model.transform, Transform)
-    if isinstance(model.transform, Transform):
+    free, rounds = model, jnp.asarray(rounds, jnp.int32)
+    roams = roams and isinstance(model.transform, Transform)
+    if roams and isinstance(model.transform, Transform):
         whole = model.transform.widened()
         free = model.replace(transform=whole, mask=None)
     inside = jnp.ones(model.shape, bool) if model.mask is None else model.mask
@@ -47,7 +49,7 @@ def polish(model: Model, x: Array, rounds: Array) -> tuple[Array, Array]:
     eps = float(jnp.finfo(model.scale.dtype).eps)
     negligible = eps**0.72  # 1e-5 of the norm in single precision.
 
-    weights = _weights(model)
+    weights = bin_weights(model)
     wanted = model.amplitude if model.noise is None else root(model.noise.intensity)
     # Only the radial half of a coefficient's error shows in the misfit.
     curvature = jnp.sum(free.weight * weights) / (2 * free.size)
@@ -100,7 +102,7 @@ def polish(model: Model, x: Array, rounds: Array) -> tuple[Array, Array]:
     return box, (last.number - first) * STEPS_PER_ROUND
 
 
-def _weights(model: Model) -> Array:
+def bin_weights(model: Model) -> Array:
     """How much each amplitude counts: by its noise, but evenly enough for a quick descent."""
     if model.noise is None:
         # Noise on the intensities blows up in the small amplitudes, so these count for less.

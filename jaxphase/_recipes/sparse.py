@@ -1,7 +1,5 @@
 """The search for sparse signals: many lanes of learned dynamics, and a polish of the best."""
 
-import functools
-import importlib.resources
 import math
 from typing import Any, NamedTuple
 
@@ -9,18 +7,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxphase._core.archive import load
-from jaxphase._core.arrays import namespace, take
+from jaxphase._core.arrays import take
 from jaxphase._core.pytree import static
 from jaxphase._engine import parallel
-from jaxphase._engine.layout import slice_lanes
+from jaxphase._engine.layout import footprint, slice_lanes
 from jaxphase._engine.loops import suits_lanes_last
 from jaxphase._model import Model, Signal
-from jaxphase._problems.problem import Problem, is_fourier
-from jaxphase._recipes.attempt import JudgedPlan
+from jaxphase._problems.problem import Problem
+from jaxphase._recipes.attempt import GrowingPlan, growing_counts
 from jaxphase._recipes.canonical import canonical
+from jaxphase._recipes.coefficients import OfCoefficients
 from jaxphase._recipes.polish import STEPS_PER_ROUND, polish
+from jaxphase._recipes.spectral import sparse_spectral_start
+from jaxphase._recipes.trained import shipped
+from jaxphase.operators import Fourier, Matrix
+from jaxphase.operators._dft import Transform
+from jaxphase.operators._inverses import Factored
+from jaxphase.priors import Basis
 from jaxphase.solvers import LearnedFISTAPH, Solver
 
 # Trained by `python -m bench.train_schedules`, on signals whose entries have an rms of 1.
@@ -34,8 +39,6 @@ _POLISH_ROUNDS = 24
 _DEFAULT_SAMPLE_STEPS = 5.5e8
 # The cap on an unknown sparsity, and the most entries of an image that this search is for.
 MOST_ENTRIES = 64
-# Bins whose amplitudes have more variance than this barely steer the search.
-_SEARCH_UNCERTAINTY = 0.3
 
 
 class Explorer(LearnedFISTAPH):
@@ -83,70 +86,84 @@ class Portfolio(Solver):
         return True
 
 
-class SparsePlan(JudgedPlan):
-    """Attempts that grow longer, so that easy problems end early and hard ones waste little."""
+class SparsePlan(GrowingPlan):
+    """Its best lane is polished. With a `basis`, it is the coefficients that are sparse."""
 
-    polish_rounds: Any = _POLISH_ROUNDS
-
-    def length(self, attempts: Any) -> Any:
-        xp = namespace(attempts, self.steps)
-        doublings = xp.minimum(attempts // _ATTEMPTS_PER_LENGTH, _LONGEST.bit_length())
-        return xp.minimum(_SHORTEST << doublings, self.steps)
+    polish_rounds: ArrayLike = _POLISH_ROUNDS
+    basis: Basis | None = None
+    # The most entries, if that is not the problem's own sparsity.
+    entries: int | None = static(None)
 
     def model(self, problem: Problem) -> Model:
         # About half of the independent magnitudes is the most entries that can be told apart.
         cap = max(1, min(math.prod(problem.box), math.prod(problem.grid) // 4, MOST_ENTRIES))
-        model = super().model(problem.replace(sparsity=problem.sparsity or cap))
-        if model.noise is not None and (model.soft or problem.operator is not None):
-            return model.trusting(model.noise.trust(_SEARCH_UNCERTAINTY))
-        return model
+        model = super().model(problem.replace(sparsity=self.entries or problem.sparsity or cap))
+        # A transfer function makes the noise uneven, even if it is only estimated.
+        uneven = model.noise is not None and isinstance(problem.operator, Fourier)
+        model = model.replace(soft=model.soft or uneven)
+        return (
+            model
+            if self.basis is None
+            else model.replace(transform=OfCoefficients(model.transform, self.basis))
+        )
+
+    def start(self, model: Model, index: Array, key: Array) -> tuple[Signal, Array]:
+        start, key = model.random_start(key)
+        if isinstance(model.transform, Factored):
+            start = sparse_spectral_start(model, start)
+        return start, key
 
     def refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
-        x, steps = polish(model, x, self.polish_rounds)
-        free_to_move = is_fourier(problem) and model.mask is None and self.given_starts is None
-        return model, canonical(x, problem.centered) if free_to_move else x, steps
+        return model, *polished(problem, model, x, self.polish_rounds, self.given_starts is None)
 
 
-@functools.cache
+def polished(
+    problem: Problem,
+    model: Model,
+    x: Array,
+    rounds: ArrayLike,
+    posed: bool = True,
+    roams: bool = True,
+) -> tuple[Array, Array]:
+    """The polished box, if `posed` in its one fixed pose where it is free to move, and the steps."""
+    x, steps = polish(model, x, rounds, roams)
+    free_to_move = isinstance(model.transform, Transform) and model.mask is None
+    return canonical(x, problem.centered) if posed and free_to_move else x, steps
+
+
 def _members() -> Explorer:
-    folder = importlib.resources.files("jaxphase") / "_recipes" / "trained"
-    members = []
-    for name in SCHEDULES:
-        with importlib.resources.as_file(folder / f"{name}.npz") as path:
-            members.append(load(path))
-    return parallel.stack(members)
+    return parallel.stack([shipped(name) for name in SCHEDULES])
 
 
 def default_budget(problem: Problem) -> int:
     """Steps that take a few seconds, and enough for a fair try on a large grid."""
-    return max(20_000, int(_DEFAULT_SAMPLE_STEPS / max(math.prod(problem.grid), 64)))
+    return max(20_000, int(_DEFAULT_SAMPLE_STEPS / max(footprint(problem), 64)))
 
 
-def sparse_plan(problem: Problem, budget: int, restarts: int | None, **shared: Any) -> SparsePlan:
+def sparse_plan(
+    problem: Problem,
+    budget: int,
+    restarts: int | None,
+    solver: Solver | None = None,
+    basis: Basis | None = None,
+    entries: int | None = None,
+    **shared: Any,
+) -> SparsePlan:
     """A search that spends at most `budget` steps on each problem."""
-    lanes = min(
-        _TEAM_LANES,
-        slice_lanes(problem, narrow=True),
-        restarts or _TEAM_LANES,
-        max(1, budget // 128),
-    )
+    room = max(slice_lanes(problem, narrow=True), 4 * isinstance(problem.operator, Matrix))
+    lanes = min(_TEAM_LANES, room, restarts or _TEAM_LANES, max(1, budget // 128))
     rounds = min(_POLISH_ROUNDS, budget // 2 // STEPS_PER_ROUND)
-    polishing = rounds * STEPS_PER_ROUND
-    longest = min(_LONGEST, (budget - polishing) // lanes)
-    attempts, length = 0, _SHORTEST
-    while length < longest and budget >= _ATTEMPTS_PER_LENGTH * (lanes * length + polishing):
-        attempts += _ATTEMPTS_PER_LENGTH
-        budget -= _ATTEMPTS_PER_LENGTH * (lanes * length + polishing)
-        length *= 2
-    attempts += max(1, budget) // max(1, lanes * min(length, longest) + polishing)
-    solver = Portfolio(_members(), problem.sparsity is None)
+    solver = solver or Portfolio(_members(), not (entries or problem.sparsity))
+    lengths = (own, own) if (own := solver.planned_steps()) else (_SHORTEST, _LONGEST)
     return SparsePlan(
         solver=solver,
-        restarts=np.int32(min(attempts * lanes, restarts or 2**31 - 1, 2**31 - 1)),
-        steps=np.int32(longest),
-        lanes=lanes,
         # On a short grid, the polish would lose what the lanes gain.
-        wide=suits_lanes_last(solver, lanes) and math.prod(problem.grid) > 192,
+        wide=suits_lanes_last(solver, lanes) and math.prod(problem.grid) > 192 and basis is None,
         polish_rounds=np.int32(rounds),
+        basis=basis,
+        entries=entries,
+        **growing_counts(
+            budget, lanes, lengths, _ATTEMPTS_PER_LENGTH, rounds * STEPS_PER_ROUND, restarts
+        ),
         **shared,
     )

@@ -51,11 +51,17 @@ class _Fit(NamedTuple):
 
 
 def judge(
-    problem: Problem, model: Model, x: Signal, unsolved: Array, counted: bool, searching: bool
+    problem: Problem,
+    model: Model,
+    x: Signal,
+    unsolved: Array,
+    each: int,
+    counted: bool,
+    searching: bool,
 ) -> tuple[Array, Claim]:
     """The status of `x`, or `unsolved` if nothing speaks for it, and what it still needs.
 
-    If `counted`, no prior narrows the choice, so the unknowns must be fewer than the data's
+    A nonzero has `each` unknowns. If `counted`, no prior narrows the choice, so the unknowns must be fewer than the data's
     independent values. Only if `searching` can other attempts confirm or rival an answer.
     """
     dtype, sizes = model.scale.dtype, power(x.box)
@@ -68,12 +74,12 @@ def judge(
     size = size if model.mask is None else count(model.mask, dtype)
     dense = (nonzeros > _MOST_SPARSE) | (2 * nonzeros >= size) & (not is_fourier or x.box.ndim > 1)
     dense &= model.sparsity is None or (model.sparsity > _MOST_SPARSE and x.box.ndim > 1)
-    unknowns = nonzeros * (1 if model.real else 2)
+    unknowns = nonzeros * each
     freedom = jnp.maximum(measured - unknowns, 1)
     fit = _fit(problem, model, x, independent, freedom, dense)
 
     values = fit.values
-    if is_fourier and len(model.shape) == 1:
+    if is_fourier and len(model.shape) == 1 and each == (1 if model.real else 2):
         # In 1-D the autocorrelation has only as many lags as the signal spans.
         span = (len(used) - jnp.argmax(used[::-1]) - jnp.argmax(used)).astype(dtype)
         values = jnp.minimum(values, span * (1 if model.real else 2))

@@ -138,6 +138,11 @@ class Factored(Prepared):
     matrix: Array
     pseudo_inverse: Array
 
+    def column_powers(self, weights: Array) -> Array:
+        """For each sample, the weighted sum of its column's squared moduli."""
+        sums = jnp.tile(weights, len(self.matrix) // self.size) @ self.matrix**2
+        return sums[: self.box[0]]
+
     def _times(self, spectrum: Spectrum, matrix: Array) -> Array:
         y = jnp.concatenate([spectrum.re, spectrum.im])[: len(matrix)]
         x = jnp.matmul(y, matrix, precision=lax.Precision.HIGHEST)

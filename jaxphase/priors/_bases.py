@@ -162,12 +162,12 @@ class InBasis(Prior):
 
     def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
         x = as_signal(x)
-        coefficients = _by_parts(self.basis.analyze, x)
+        coefficients = by_parts(self.basis.analyze, x)
         change = self.prior.prox(coefficients, step) - coefficients
-        return x + _by_parts(self.basis.synthesize, change).reshape(x.shape)
+        return x + by_parts(self.basis.synthesize, change).reshape(x.shape)
 
     def penalty(self, x: Array) -> Array:
-        return self.prior.penalty(_by_parts(self.basis.analyze, as_signal(x)))
+        return self.prior.penalty(by_parts(self.basis.analyze, as_signal(x)))
 
     def prox_within(self, x: Array, step: ArrayLike, project: Projection | None) -> Array:
         if project is not None and self.exact:
@@ -178,5 +178,6 @@ class InBasis(Prior):
         return super().prox_within(x, step, project)
 
 
-def _by_parts(linear: Projection, x: Array) -> Array:
+def by_parts(linear: Projection, x: Array) -> Array:
+    """A real linear map, applied to a real or complex array."""
     return lax.complex(linear(x.real), linear(x.imag)) if jnp.iscomplexobj(x) else linear(x)

@@ -14,14 +14,23 @@ class TotalVariation(Prior):
 
     The prox has no closed form. It is approached by `iterations` steps of Beck and Teboulle's
     fast gradient projection on the dual, which takes the problem's support and sign into account.
+    With no `lam`, pass it to `solve` as `prior=`, which chooses lambda from the noise.
     """
 
-    lam: Schedule = schedule(nonnegative=True)
+    lam: Schedule | None = schedule(None, nonnegative=True)
     iterations: int = static(20)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         as_count("TotalVariation's iterations", self.iterations)
+
+    @property
+    def _lam(self) -> Schedule:
+        if self.lam is None:
+            raise ValueError(
+                "TotalVariation() has no lambda; give it one, or pass it as solve(problem, prior=...)."
+            )
+        return self.lam
 
     def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
         return self.prox_within(as_signal(x), step, None)
@@ -29,11 +38,11 @@ class TotalVariation(Prior):
     def penalty(self, x: Array) -> Array:
         x = as_signal(x)
         scale = lax.stop_gradient(nonzero(wide_norm(x)))
-        return weight(self.lam, x) * scale * jnp.sum(_lengths(_gradient(times(x, 1 / scale))))
+        return weight(self._lam, x) * scale * jnp.sum(_lengths(_gradient(times(x, 1 / scale))))
 
     def prox_within(self, x: Array, step: ArrayLike, project: Projection | None) -> Array:
         scale = lax.stop_gradient(nonzero(wide_norm(x)))
-        x, radius = times(x, 1 / scale), weight(self.lam, x, step) / scale
+        x, radius = times(x, 1 / scale), weight(self._lam, x, step) / scale
 
         def primal(dual: Array) -> Array:
             y = x + sum(dual[axis] - jnp.roll(dual[axis], 1, axis) for axis in range(x.ndim))

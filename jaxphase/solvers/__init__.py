@@ -15,6 +15,7 @@ from jaxphase.solvers._learned import LearnedFISTAPH
 from jaxphase.solvers._missing_power import LimitMissingPower
 from jaxphase.solvers._reflections import HIO, RAAR, RRR, DifferenceMap
 from jaxphase.solvers._shrinkwrap import Shrinkwrap
+from jaxphase.solvers._smooth import SmoothFISTAPH
 from jaxphase.solvers._wirtinger import WirtingerFlow
 
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "Model",
     "Shrinkwrap",
     "Signal",
+    "SmoothFISTAPH",
     "Solver",
     "WirtingerFlow",
     "at_step",

@@ -1,5 +1,6 @@
 """The interface of a solver."""
 
+import copy
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -58,6 +59,10 @@ class Solver(Node):
         """A run stops when this falls below `tol`: by default, the estimate's move in step `k`."""
         return norm(self.estimate(model, after, k + 1) - self.estimate(model, before, k))
 
+    def fixed_point_map(self, model: Model, x: Array, k: Array) -> Array:
+        """A map of the box that leaves a converged estimate in place. It gives `solve` a gradient."""
+        raise TypeError(no_gradient(f"{type(self).__name__}, which converges to no fixed point"))
+
     def forget(self, state: Any) -> Any:
         """The state without records, such as a best error, that a new support makes stale."""
         return state
@@ -69,6 +74,12 @@ class Solver(Node):
     def planned_steps(self) -> int | None:
         """The length of a run, for a solver that has one of its own."""
         return self.trained_steps
+
+    def with_length(self, steps: int | None) -> Self:
+        """The same solver with other `trained_steps`. No constructor runs, so any class has it."""
+        copied = copy.copy(self)
+        vars(copied)["trained_steps"] = steps
+        return copied
 
     def with_schedules(self, steps: int) -> Self:
         """The same solver, with implicit schedules written out so that they can be trained."""
@@ -92,6 +103,15 @@ class Wrapper(Solver):
 
     def with_schedules(self, steps: int) -> Self:
         return self.replace(solver=self.solver.with_schedules(steps))
+
+
+def no_gradient(method: str) -> str:
+    """Why `solve` cannot be differentiated, and what can."""
+    return (
+        f"solve has no gradient with {method}. Differentiate jaxphase.unroll, or refine the answer "
+        "with solve(problem, solver, x0=jax.lax.stop_gradient(x)) and Fienup, FISTAPH or "
+        "WirtingerFlow, whose fixed point has one."
+    )
 
 
 def never(model: Model) -> Array:

@@ -46,5 +46,8 @@ class Fienup(Solver):
     def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
         return jnp.abs(before.objective - after.objective)
 
+    def fixed_point_map(self, model: Model, x: Array, k: Array) -> Array:
+        return model.prox(self.prior, model.project(model.lift(x)).box, k)
+
     def is_entrywise(self) -> bool:
         return self.prior is None or isinstance(self.prior, L1)

@@ -112,5 +112,8 @@ class FISTAPH(Solver):
     def with_schedules(self, steps: int) -> Self:
         return self.replace(momentum=paper_momentum(steps)) if self.momentum is None else self
 
+    def fixed_point_map(self, model: Model, x: Array, k: Array) -> Array:
+        return model.prox(self.prior, model.project(model.lift(x)).box, k)
+
     def is_entrywise(self) -> bool:
         return self.prior is None or isinstance(self.prior, L1)

@@ -16,7 +16,10 @@ from jaxphase.solvers._shrinkwrap import typical_level
 
 _EVERY = 10
 _SMOOTHING = 0.5
-_MISSING_POWER = 3.0
+# The unmeasured power is held to this many times the measured at first. While a loose support
+# would let it grow without bound, that bound rises only as the data keep pressing on it.
+_MISSING_POWER, _RISE = 3.0, 1.06
+_PRESSED, _PATIENCE = 0.9, 200
 # The start is a noisy ball with this radius, as a fraction of the grid.
 _START_RADIUS = 0.2
 _WEIGHTS = {"momentum": 0.08, "reflection": 0.33, "memory": 0.99, "relaxation": -0.27}
@@ -28,6 +31,7 @@ class State(NamedTuple):
     average: Array
     thresholds: Array
     ceiling: Array
+    missing_power: Array
 
 
 class SoftShrinkwrap(Solver):
@@ -57,17 +61,24 @@ class SoftShrinkwrap(Solver):
         x = (ball / nonzero(norm(ball))).astype(start.box.dtype)
         z = model.project(model.lift(x))
         x = jnp.where(ball > 0, z.box, 0)
-        return State(_learned.State(z, z), x, jnp.abs(x), ball, jnp.ones((), dtype))
+        return State(
+            _learned.State(z, z),
+            x,
+            jnp.abs(x),
+            ball,
+            jnp.ones((), dtype),
+            jnp.full_like(model.scale, _MISSING_POWER),
+        )
 
     def step(self, model: Model, state: State, k: Array) -> State:
-        state = lax.cond(k % _EVERY == 0, lambda: self._refit(state, k), lambda: state)
+        state = lax.cond(k % _EVERY == 0, lambda: self._refit(model, state, k), lambda: state)
         y = model.constrain(state.inner.y.box)
         size = modulus(y)
         x = times(y, jnp.clip(size - state.thresholds, 0, state.ceiling) / nonzero(size))
-        limited = model.replace(missing_power=jnp.full_like(model.scale, _MISSING_POWER))
+        limited = model.replace(missing_power=state.missing_power)
         return state._replace(inner=_learned.relaxed_step(limited, state.inner, x, **_WEIGHTS), x=x)
 
-    def _refit(self, state: State, k: Array) -> State:
+    def _refit(self, model: Model, state: State, k: Array) -> State:
         penalty, threshold, sigma, lam, cap = (
             at_step(values, k, state.x)
             for values in (self.penalty, self.threshold, self.sigma, self.lam, self.cap)
@@ -76,7 +87,15 @@ class SoftShrinkwrap(Solver):
         smooth, level = blur(average, sigma), typical_level(average)
         outside = 1 / (1 + (smooth / nonzero(threshold * typical_level(smooth))) ** 4)
         thresholds = level * (lam + penalty * outside)
-        return state._replace(average=average, thresholds=thresholds, ceiling=cap * level)
+        hidden = model.energy(state.inner.z.spectrum * (model.weight == 0).astype(level.dtype))
+        measured = jnp.sum(model.weight * model.amplitude**2) / model.size
+        pressed = (hidden > _PRESSED * state.missing_power * measured) & (k > _PATIENCE)
+        bound = jnp.maximum(
+            state.missing_power * jnp.where(pressed, _RISE, 1 / _RISE), _MISSING_POWER
+        )
+        return state._replace(
+            average=average, thresholds=thresholds, ceiling=cap * level, missing_power=bound
+        )
 
     def estimate(self, model: Model, state: State, k: Array) -> Array:
         return state.x

@@ -72,3 +72,7 @@ class WirtingerFlow(Solver):
 
     def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
         return jnp.abs(before.objective - after.objective)
+
+    def fixed_point_map(self, model: Model, x: Array, k: Array) -> Array:
+        signal, t = model.lift(x), jnp.full_like(model.scale, _FIRST_STEP)
+        return self._move(model, signal, model.intensity_gradient(signal), t, k).box

@@ -1,0 +1,129 @@
+"""Where training and validation problems come from: a sampler, or a fixed data set."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxphase._core.arrays import is_key, take
+from jaxphase._core.status import Status
+from jaxphase._engine import parallel
+from jaxphase._problems.problem import Problem, flatten_batch, samples_of, signal_dtype
+from jaxphase._solve import solve
+
+Examples = Problem | tuple[Problem, Any]
+Sampler = Callable[[Array], Examples]
+
+_VALIDATION_PROBLEMS, _VALIDATION_BATCHES, _VALIDATION_SHARE = 512, 32, 0.2
+_BATCH = 32
+# The untuned search's budget for one label, and the largest problem that it labels quickly.
+_LABELLING_STEPS, _LARGEST_LABELLED = 30_000, 4096
+
+
+class Example(NamedTuple):
+    """One problem, its true signal if known (zero if unlabelled), and the raw key of its starts."""
+
+    problem: Problem
+    truth: Any
+    key: Any
+
+
+def _checked(drawn: Any, origin: str) -> tuple[Problem, np.ndarray | None]:
+    problem, truth = drawn if isinstance(drawn, tuple | list) and len(drawn) == 2 else (drawn, None)
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"{origin} gave a {type(problem).__name__}; it must return "
+            "jaxphase.problem(..., ndim=...), or a pair of that and the true signals, or be one."
+        )
+    if truth is not None:
+        shape = problem.batch + problem.signal_shape
+        if np.shape(truth) != shape or not np.isfinite(truth).all():
+            raise ValueError(
+                f"{origin} gave true signals of shape {np.shape(truth)}; they must be finite and "
+                f"shaped like the answers, {shape}."
+            )
+        truth = np.asarray(truth).astype(signal_dtype(problem)).reshape(-1, *problem.signal_shape)
+    problem = flatten_batch(parallel.to_host(problem))
+    if not problem.valid.all():
+        raise ValueError(f"{origin} gave a bad problem: {Status.BAD_INPUT.message}")
+    return problem, truth
+
+
+def _with_keys(pair: tuple[Problem, Any], key: Array) -> Example:
+    keys = jax.random.key_data(jax.random.split(key, pair[0].batch[0]))
+    return Example(*pair, np.asarray(keys))
+
+
+class Source:
+    """Gives the batches to train on. `held_out` are the validation problems, in batches."""
+
+    def __init__(self, sample: Sampler | Examples, validation: Examples | None, key: Array) -> None:
+        self._sample = sample if callable(sample) else None
+        self._fixed = None if callable(sample) else _checked(sample, "sample")
+        self._key, self._labels = key, False
+        if validation is not None:
+            self.held_out = [_with_keys(_checked(validation, "validation"), key)]
+        elif self._fixed is not None:
+            if (size := self._fixed[0].batch[0]) < 2:
+                raise ValueError("a data set needs two or more problems, so that one can validate.")
+            order = np.asarray(jax.random.permutation(key, size))
+            apart = min(_VALIDATION_PROBLEMS, max(1, round(_VALIDATION_SHARE * size)))
+            self.held_out = [_with_keys(take(self._fixed, order[:apart]), key)]
+            self._fixed = take(self._fixed, order[apart:])
+        else:
+            self.held_out = [first := self.batch(jax.random.fold_in(key, 0))]
+            # Large grids give a steady loss from fewer problems, and cost more.
+            wanted = min(_VALIDATION_PROBLEMS, max(8, 2**18 // samples_of(first.problem)))
+            count = min(_VALIDATION_BATCHES, -(-wanted // first.problem.batch[0]))
+            self.held_out += [self.batch(jax.random.fold_in(key, i)) for i in range(1, count)]
+
+    def batch(self, key: Array) -> Example:
+        """One batch of examples, on the host."""
+        sample_key, start_key = jax.random.split(key)
+        if self._fixed is not None:
+            size = self._fixed[0].batch[0]
+            rng = np.random.default_rng(np.asarray(jax.random.key_data(sample_key)))
+            return _with_keys(take(self._fixed, rng.permutation(size)[:_BATCH]), start_key)
+        assert self._sample is not None
+        problem, truth = _checked(self._sample(sample_key), "sample(key)")
+        return _with_keys((problem, _labels(problem) if self._labels else truth), start_key)
+
+    def fingerprint(self) -> list[float]:
+        """A few numbers that other data would change."""
+        parts = [self.held_out[0][:2]] + ([] if self._fixed is None else [self._fixed])
+        return [number for part in parts for number in fingerprint_of(part)]
+
+    def is_repeatable(self) -> bool:
+        """Whether the sampler's problems follow from its key alone."""
+        first, second = (self.batch(self._key)[:2] for _ in range(2))
+        return fingerprint_of(first) == fingerprint_of(second)
+
+    def label(self) -> bool:
+        """Take the untuned search's verified answers for the truth, if it finds enough of them."""
+        problem = self.held_out[0].problem
+        is_searchable = problem.sparsity or problem.shapes is not None
+        if not is_searchable or samples_of(problem) > _LARGEST_LABELLED:
+            return False
+        first = _labels(problem)
+        if np.mean(first.reshape(len(first), -1).any(1)) < 0.25:
+            return False
+        self.held_out = [own._replace(truth=_labels(own.problem)) for own in self.held_out]
+        self._labels = True
+        if self._fixed is not None:
+            self._fixed = self._fixed[0], _labels(self._fixed[0])
+        return True
+
+
+def _labels(problems: Problem) -> np.ndarray:
+    result = solve(problems, max_steps=_LABELLING_STEPS)
+    solved = np.asarray(result.solved).reshape(-1, *(1,) * problems.ndim)
+    return np.where(solved, np.asarray(result.x), 0)
+
+
+def fingerprint_of(tree: Any) -> list[float]:
+    """One number for each array in a tree, which depends on all its entries."""
+    arrays = (np.asarray(leaf) for leaf in jax.tree.leaves(tree) if not is_key(leaf))
+    sizes = (abs(array.astype(complex)).ravel() for array in arrays)
+    return [float(size @ (1.1 + np.cos(np.arange(size.size) ** 2.0))) for size in sizes]

@@ -1,0 +1,72 @@
+"""One step of any optax optimiser."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jaxphase._core.arrays import nonzero, wide_norm
+from jaxphase.operators._base import lenient
+
+P = eval(os.environ.get("P", "{}"))
+
+_PROBING_UPDATES, _PROBING_WORK = 2000, 2**22
+
+
+def default_optimizer(updates: int, smoothed: bool) -> optax.GradientTransformation:
+    """Adam with a cosine decay. A smoothed gradient's size varies wildly, so only its way counts."""
+    if not smoothed:
+        return optax.adam(optax.cosine_decay_schedule(0.012, max(updates, 1), 0.05))
+    direction = optax.stateless(lambda gradient, _: gradient / nonzero(wide_norm(gradient)))
+    return optax.chain(
+        direction,
+        optax.adam(optax.cosine_decay_schedule(P.get("lr", 0.012), max(updates, 1), 0.03)),
+    )
+
+
+def updated(
+    optimizer: optax.GradientTransformation,
+    offsets: Array,
+    leaves: list[Array],
+    value: Array,
+    gradient: Array,
+    loss: Callable[[Array], Array],
+) -> tuple[Array, list[Array]]:
+    """The new offsets, and the leaves of the optimiser's new state."""
+    with lenient():  # optax mixes its integer counts with floats.
+        state = jax.tree.unflatten(jax.tree.structure(optimizer.init(offsets)), leaves)
+        change, state = optax.with_extra_args_support(optimizer).update(
+            gradient, state, offsets, value=value, grad=gradient, value_fn=loss
+        )
+        moved = offsets + change.astype(offsets.dtype)
+    return jnp.where(jnp.isfinite(moved).all(), moved, offsets), jax.tree.leaves(state)
+
+
+def first_state(optimizer: optax.GradientTransformation, offsets: np.ndarray) -> tuple[list, str]:
+    """The leaves of the optimiser's first state, and a description of its structure."""
+    with lenient():
+        leaves, structure = jax.tree.flatten(optimizer.init(jnp.asarray(offsets)))
+    return leaves, str(structure)
+
+
+def fingerprint(optimizer: optax.GradientTransformation, origin: np.ndarray) -> list[float]:
+    """How far the optimiser moves on made-up gradients: its settings are otherwise hidden."""
+    pattern = np.cos(np.arange(origin.size) ** 2.0).reshape(origin.shape).astype(origin.dtype)
+
+    def step(leaves: Any, k: Array) -> tuple[Any, Array]:
+        start = jnp.asarray(pattern) * (1.5 + jnp.sin(k))
+        loss = optax.tree.norm
+        moved, new = updated(optimizer, start, leaves, loss(start), start / loss(start), loss)
+        new = [jnp.asarray(a).astype(jnp.result_type(b)) for a, b in zip(new, leaves, strict=True)]
+        return new, jnp.sum(jnp.abs(moved - start))
+
+    count = max(4, min(_PROBING_UPDATES, _PROBING_WORK // origin.size))
+    moves = lax.scan(
+        step, first_state(optimizer, origin)[0], jnp.arange(count, dtype=origin.dtype)
+    )[1]
+    return [float(part.sum()) for part in np.array_split(np.asarray(moves), 4)]

@@ -1,0 +1,42 @@
+"""Take a dense answer to the bottom of its basin."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxphase._model import Model
+from jaxphase.priors import L0, Prior
+from jaxphase.solvers import FISTAPH
+
+STEPS_PER_ROUND = 20
+_LEAST_GAIN = 0.004
+
+
+def finish(
+    model: Model, x: Array, rounds: ArrayLike, prior: Prior | None = None
+) -> tuple[Array, Array]:
+    """FISTAPH under the noise model, while it gains; returns the box and the steps taken."""
+    model = model.replace(soft=model.noise is not None)
+    prior = L0(model.sparsity) if prior is None and model.sparsity else prior
+    solver = FISTAPH(prior, adaptive_restart=True)
+
+    def one_round(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
+        state, k, before, _ = carry
+        state = lax.fori_loop(
+            0, STEPS_PER_ROUND, lambda i, own: solver.step(model, own, k + jnp.int32(i)), state
+        )
+        k += STEPS_PER_ROUND
+        after = solver.objective(model, state, k)
+        least = _LEAST_GAIN if prior is None else _LEAST_GAIN / 8
+        return state, k, after, after < (1 - least) * before
+
+    state = solver.init(model, model.lift(x), jax.random.key(0))
+    state, k, _, _ = lax.while_loop(
+        lambda carry: carry[3] & (carry[1] < jnp.asarray(rounds, jnp.int32) * STEPS_PER_ROUND),
+        one_round,
+        (state, jnp.int32(0), jnp.full_like(model.scale, jnp.inf), jnp.asarray(True)),
+    )
+    return model.truncate(jnp.where(k > 0, solver.estimate(model, state, k), x), in_loop=False), k

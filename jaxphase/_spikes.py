@@ -1,0 +1,99 @@
+"""Spikes at continuous positions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxphase._core.arrays import Shape, as_count, is_concrete, is_tracing
+from jaxphase._core.batched import Batched
+from jaxphase._core.pytree import Node
+from jaxphase._core.status import Status, describe
+from jaxphase._engine import jobs, parallel
+from jaxphase._engine.queue import Group
+from jaxphase._problems.problem import Problem, flatten_batch, is_fourier, require_problem
+from jaxphase._recipes.choice import spike_budget, spike_plan
+from jaxphase._recipes.screening import screened
+
+
+class Spikes(Node, Batched):
+    """What `spikes` returns. For a batch, every array has the batch's axes first.
+
+    Attributes:
+        positions: in samples, with shape (sparsity, ndim), in order along the first axis.
+        amplitudes: one for each, and 0 for those that the data do not need, which come last.
+        x: the spikes as a band-limited signal on the grid.
+        residual: `norm(abs(A x) - c) / norm(c)` over the measured entries.
+        solved: whether the spikes explain the data down to their noise or to rounding.
+        status: a `Status` value that says why not.
+    """
+
+    positions: Array
+    amplitudes: Array
+    x: Array
+    residual: Array
+    solved: Array
+    status: Array
+
+    @property
+    def batch(self) -> Shape:
+        """The leading axes: `()` for a single problem."""
+        return np.shape(self.residual)
+
+    @property
+    def message(self) -> str:
+        """The status in words: one line for each status that occurs."""
+        return describe(self.status)
+
+
+def spikes(
+    problem: Problem,
+    *,
+    key: ArrayLike | None = None,
+    max_steps: int | None = None,
+    alike: bool = False,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Spikes:
+    """Find at most `sparsity` spikes whose positions need not be whole samples.
+
+    The data are taken for `abs(transfer * sum(a * exp(-2j * pi * f * t)))`, at the frequencies `f`
+    of `np.fft.fftfreq`. As ever, the answer is known only up to shift, reversal and phase.
+
+    Args:
+        problem: one with a `sparsity`, and the Fourier operator.
+        key: a random key or a seed; None is a fixed key.
+        max_steps: the budget for each problem.
+        alike: whether the amplitudes all have one modulus, as a soliton crystal's do.
+        mesh: shard the problems and restarts over these devices.
+        progress: report on standard error. It has no effect under `jit`.
+
+    >>> import jaxphase as jp, numpy as np
+    >>> waves = np.exp(-2j * np.pi * np.outer(np.fft.fftfreq(32), [0, 3.3, 8.75]))
+    >>> found = jp.spikes(jp.problem(amplitude=abs(waves @ [2, 1, 3]), support=16, sparsity=3))
+    >>> round(float(found.positions[-1, 0]), 3)
+    8.75
+    """
+    require_problem(problem)
+    parallel.require_mesh(mesh)
+    if not is_fourier(problem):
+        raise ValueError(
+            f"spikes needs the Fourier operator, not {type(problem.operator).__name__}, which is "
+            "defined only on the grid; use solve."
+        )
+    if problem.sparsity is None:
+        raise ValueError(
+            "spikes needs the most spikes that there may be; pass sparsity=K to problem()."
+        )
+    on_host = is_concrete((problem, key)) and not is_tracing()
+    flat = flatten_batch(parallel.to_host(problem) if on_host else problem)
+    flat = screened(np if on_host else jnp, flat, drop=True)[0]
+    budget = spike_budget(flat) if max_steps is None else as_count("max_steps", max_steps)
+    plan = spike_plan(
+        flat, budget, None, alike=bool(alike), key=jobs.raw_key(key), tol=None, stops_early=False
+    )
+    best = jobs.run(jobs.Job([plan], "spikes"), Group(flat, None, ()), mesh, progress, on_host).best
+    fields = *best.state, best.x, best.residual, best.status == Status.SOLVED.value, best.status
+    return Spikes(*jax.device_put([a.reshape(problem.batch + a.shape[1:]) for a in fields]))
