@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxphase import metrics
-from jaxphase._core.arrays import as_count, as_key, mirror
+from jaxphase._core.arrays import as_count, as_key, mirror, nonzero, times
 from jaxphase._core.filters import blur
 from jaxphase._model import data_scale, uncentered
-from jaxphase._problems.problem import Problem, require_problem
-from jaxphase._problems.support import as_mask
+from jaxphase._patterns import bin_pixels, correct, crop, find_center, recenter
+from jaxphase._problems.problem import Problem, is_fourier, require_problem
 from jaxphase._solve import solve
 from jaxphase.operators._dft.base import fftn
 from jaxphase.solvers import Solver
@@ -22,64 +23,47 @@ __all__ = [
     "PRTF",
     "autocorrelation_support",
     "average",
+    "bin_pixels",
+    "correct",
+    "crop",
     "find_center",
     "hold_out",
     "prtf",
     "recenter",
     "reconstructions",
+    "remove_ramp",
 ]
 
 
-def _require_single(problem: Problem) -> None:
+def _require_single(problem: Problem, fourier: bool = True) -> None:
     require_problem(problem)
+    if fourier and not is_fourier(problem):
+        raise ValueError(
+            f"this is for the Fourier operator, not {type(problem.operator).__name__}."
+        )
     if problem.batch:
         raise ValueError(f"this takes one problem, not a batch of {problem.batch}; pick one.")
 
 
-def find_center(intensity: Any, missing: Any = None) -> tuple[float, ...]:
-    """The point, to half a pixel, about which a pattern is most nearly symmetric.
+def remove_ramp(x: ArrayLike) -> Array:
+    """A complex image without the linear phase that an off-centre pattern gives it.
 
-    It holds for real objects and weak phase objects, and searches the middle half of each axis.
+    Its mean phase becomes zero too.
     """
-    values, measured = _measured_values(intensity, missing)
-    values = np.where(measured, np.maximum(values, 0), 0)
-    if not values.any():
-        raise ValueError("intensity has no positive measured value, so it has no centre.")
-    values = np.log1p(values / np.median(values[values > 0]))
-    shape, axes = tuple(2 * n for n in values.shape), tuple(range(values.ndim))
-    ones, linear, squares = (np.fft.rfftn(a, shape, axes) for a in (measured, values, values**2))
-    # Entry s of a convolution pairs each pixel j with s - j: its mirror image about s / 2.
-    pairs, total, energy, product = (
-        np.fft.irfftn(spectrum, shape, axes)[tuple(slice(n // 2, 3 * n // 2) for n in values.shape)]
-        for spectrum in (ones * ones, linear * ones, squares * ones, linear * linear)
-    )
-    mean_part = total**2 / np.maximum(pairs, 1)
-    agreement = (product - mean_part) / np.maximum(energy - mean_part, 1e-6 * energy.max())
-    best = np.unravel_index(agreement.argmax(), agreement.shape)
-    return tuple(float(s + n // 2) / 2 for s, n in zip(best, values.shape, strict=True))
-
-
-def recenter(intensity: Any, center: Any, missing: Any = None) -> np.ma.MaskedArray:
-    """The pattern moved by whole pixels so that `center` is at `n // 2`, for `centered=True`.
-
-    Pixels that enter from beyond the detector are masked, as are the `missing` ones.
-    """
-    values, measured = _measured_values(intensity, missing)
-    if np.shape(center) != (values.ndim,):
-        raise ValueError(f"center must give one coordinate for each of the {values.ndim} axes.")
-    for axis, (n, at) in enumerate(zip(values.shape, center, strict=True)):
-        source = np.arange(n) - n // 2 + math.floor(at + 0.5)
-        values, measured = (np.take(a, source, axis, mode="clip") for a in (values, measured))
-        np.moveaxis(measured, axis, 0)[(source < 0) | (source >= n)] = False
-    return np.ma.masked_array(values, ~measured)
-
-
-def _measured_values(intensity: Any, missing: Any) -> tuple[np.ndarray, np.ndarray]:
-    values = np.asarray(intensity, float)
-    measured = np.isfinite(values) & ~np.ma.getmaskarray(intensity)
-    if missing is not None:
-        measured &= ~as_mask("missing", missing, (), values.shape)
-    return values, measured
+    x = jnp.asarray(x)
+    if not jnp.iscomplexobj(x):
+        return x
+    unit = times(x, 1 / nonzero(jnp.abs(x).max()))
+    for axis, n in enumerate(x.shape):
+        others = tuple(own for own in range(x.ndim) if own != axis)
+        slope = jnp.angle(jnp.sum(jnp.roll(unit, -1, axis) * unit.conj()))
+        # Positions are counted from the emptiest plane, so that an object may wrap around.
+        first = jnp.argmin(jnp.sum(jnp.abs(unit), others))
+        angles = -slope * ((jnp.arange(n, dtype=first.dtype) - first) % n).astype(slope.dtype)
+        turn = jnp.expand_dims(jax.lax.complex(jnp.cos(angles), jnp.sin(angles)), others)
+        x, unit = x * turn, unit * turn
+    mean = jnp.sum(times(unit, jnp.abs(unit)))
+    return x * times(mean.conj(), 1 / nonzero(jnp.abs(mean)))
 
 
 def autocorrelation_support(problem: Problem, threshold: float = 0.01) -> Array:
@@ -100,7 +84,7 @@ def autocorrelation_support(problem: Problem, threshold: float = 0.01) -> Array:
 
 
 def hold_out(
-    problem: Problem, fraction: float = 0.05, *, key: Any = None, block: int = 3
+    problem: Problem, fraction: float = 0.05, *, key: ArrayLike | None = None, block: int = 3
 ) -> tuple[Problem, Problem]:
     """Split the measurements into a problem to solve and one to check the answer on.
 
@@ -130,18 +114,18 @@ def reconstructions(
     solver: Solver | None = None,
     *,
     count: int = 8,
-    key: Any = None,
+    key: ArrayLike | None = None,
     **options: Any,
 ) -> Array:
     """`count` independent answers, lowest residual first. `options` go to `solve`."""
-    _require_single(problem)
+    _require_single(problem, fourier=False)
     keys = jax.random.split(as_key(key), as_count("count", count))
     results = [solve(problem, solver, key=own, **options) for own in keys]
     order = jnp.argsort(jnp.stack([result.residual for result in results]))
     return jnp.stack([result.x for result in results])[order]
 
 
-def average(signals: Any) -> Array:
+def average(signals: ArrayLike) -> Array:
     """The mean along axis 0, after aligning each to the first: sub-pixel shift, twin and phase."""
     signals = jnp.asarray(signals)
     if signals.ndim < 2:
@@ -167,7 +151,7 @@ class PRTF(NamedTuple):
 
 
 def prtf(
-    problem: Problem, mean: Any, *, shells: int | None = None, threshold: float = 1 / math.e
+    problem: Problem, mean: ArrayLike, *, shells: int | None = None, threshold: float = 1 / math.e
 ) -> PRTF:
     """How reproducible the phases are, from the `average` of independent reconstructions."""
     _require_single(problem)

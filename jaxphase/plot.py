@@ -7,17 +7,21 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxphase import metrics
 from jaxphase._core.extras import require
 from jaxphase._core.pytree import schedules as _schedules
 from jaxphase._engine.result import Result
-from jaxphase._problems.problem import Problem
+from jaxphase._problems.problem import Problem, is_fourier
 from jaxphase._problems.support import bounding_box
+from jaxphase._spikes import Spikes
 from jaxphase.imaging import PRTF
+from jaxphase.operators import STFT
 
-__all__ = ["convergence", "prtf", "reconstruction", "restarts", "schedules", "signal"]
+__all__ = ["convergence", "prtf", "reconstruction", "restarts", "schedules", "signal", "training"]
 
 
 def _panels(rows: int, columns: int, width: float = 4.4, height: float = 3.8) -> tuple[Any, Any]:
@@ -32,9 +36,9 @@ def _axis(ax: Any) -> Any:
 
 
 def _answer(x: Any) -> np.ndarray:
-    if isinstance(x, Result) and np.ndim(x.residual):
-        raise ValueError("this result is a batch; pick one with jax.tree.map(lambda a: a[i], ...).")
-    return np.asarray(x.x if isinstance(x, Result) else x)
+    if isinstance(x, Result | Spikes) and np.ndim(x.residual):
+        raise ValueError("this result is a batch; pick one, as result[0].")
+    return np.asarray(x.x if isinstance(x, Result | Spikes) else x)
 
 
 def _stems(ax: Any, x: np.ndarray, truth: np.ndarray | None = None) -> None:
@@ -94,33 +98,35 @@ def signal(x: Any, truth: Any = None, *, ax: Any = None) -> Any:
     return axes[0].figure
 
 
-def reconstruction(problem: Problem, x: Any) -> Any:
-    """The measured pattern beside the reconstruction, and its phase if it is complex."""
-    title = f"residual {float(x.residual):.3g}" if isinstance(x, Result) and _answer(x).size else ""
-    x = _answer(x)
-    if x.shape != problem.grid or problem.batch:
+def reconstruction(problem: Problem, x: Any, truth: ArrayLike | None = None) -> Any:
+    """The measured data beside the reconstruction, its phase if it is complex, and any truth."""
+    found, x = x, _answer(x)
+    title = "reconstruction"
+    if isinstance(found, Result | Spikes):
+        title += f", residual {float(found.residual):.3g}"
+    if x.shape != problem.signal_shape or problem.batch:
         raise ValueError(f"x has shape {x.shape}; pass one problem and a signal on its grid.")
-    with_phase = np.iscomplexobj(x) and x.ndim > 1
-    figure, axes = _panels(1, 2 + with_phase)
-    centre = np.asarray if problem.centered else np.fft.fftshift
-    missing = False if problem.missing is None else np.asarray(problem.missing)
-    pattern = centre(np.where(missing, np.nan, np.asarray(problem.amplitude, float)))
+    if truth is not None:
+        truth = np.asarray(truth)
+        x = np.asarray(metrics.align(x, truth, operator=problem.operator))
+    with_phase, with_truth = np.iscomplexobj(x) and x.ndim > 1, truth is not None and x.ndim > 1
+    figure, axes = _panels(1, 2 + with_phase + with_truth)
+    _data(axes[0], problem, x)
     if x.ndim == 1:
-        frequencies = np.fft.fftshift(np.fft.fftfreq(len(x)))
-        axes[0].plot(frequencies, pattern, ".", color="C1", label="measured")
-        axes[0].plot(frequencies, np.fft.fftshift(abs(np.fft.fft(x))), linewidth=1, label="fitted")
-        axes[0].set(xlabel="cycles per sample", ylabel="amplitude", title="Fourier magnitudes")
-        axes[0].legend()
-        _stems(axes[1], x)
-        axes[1].set_title(f"reconstruction, {title}".rstrip(", "))
+        if isinstance(found, Spikes):
+            sizes = np.asarray(found.amplitudes)
+            heights = (abs(sizes) if np.iscomplexobj(sizes) else sizes)[sizes != 0]
+            axes[1].stem(np.asarray(found.positions)[sizes != 0, 0], heights, basefmt="0.7")
+        elif isinstance(problem.operator, STFT):
+            axes[1].plot(x, linewidth=0.5)
+        else:
+            _stems(axes[1], x, truth)
+        axes[1].set_title(title)
         return figure
-    pattern = pattern[len(pattern) // 2] if x.ndim == 3 else pattern
-    floor = np.min(pattern, where=pattern > 0, initial=np.nanmax(pattern, initial=0) or 1)
-    image = axes[0].imshow(2 * np.log10(np.maximum(pattern, floor)), interpolation="nearest")
-    figure.colorbar(image, ax=axes[0], shrink=0.8)
-    axes[0].set(title="log10 of the measured intensity", xticks=[], yticks=[])
-    x = x[_window(x)]
-    _image(axes[1], x, f"reconstruction, {title}".rstrip(", "))
+    window = _window(x if truth is None else truth)
+    _image(axes[1], x := x[window], title)
+    if truth is not None:
+        _image(axes[-1], truth[window], "truth")
     if with_phase:
         x = x[len(x) // 2] if x.ndim == 3 else x
         phase = np.where(abs(x) > 0.1 * abs(x).max(), np.angle(x * x.sum().conj()), np.nan)
@@ -128,6 +134,36 @@ def reconstruction(problem: Problem, x: Any) -> Any:
         figure.colorbar(image, ax=axes[2], shrink=0.8)
         axes[2].set(title="phase", xticks=[], yticks=[])
     return figure
+
+
+def _data(ax: Any, problem: Problem, x: np.ndarray) -> None:
+    missing = False if problem.missing is None else np.asarray(problem.missing)
+    pattern = np.where(missing, np.nan, np.asarray(problem.amplitude, float))
+    if is_fourier(problem) and not problem.centered:
+        pattern = np.fft.fftshift(pattern)
+    if pattern.ndim == 1 and is_fourier(problem):
+        frequencies, fitted = np.fft.fftshift(np.fft.fftfreq(len(x))), abs(np.fft.fft(x))
+        fitted = np.fft.fftshift(fitted) if problem.centered else fitted
+        if problem.operator is not None:
+            fitted = fitted * abs(np.asarray(jax.tree.leaves(problem.operator)[0]))
+        ax.plot(frequencies, pattern, ".", color="C1", label="measured")
+        fitted = fitted if problem.centered else np.fft.fftshift(fitted)
+        ax.plot(frequencies, fitted, linewidth=1, label="fitted")
+        ax.set(xlabel="cycles per sample", ylabel="amplitude", title="Fourier magnitudes")
+        ax.legend()
+    elif pattern.ndim == 1:
+        ax.plot(pattern, ".", color="C1")
+        ax.set(xlabel="measurement", ylabel="amplitude", title="measured magnitudes")
+    else:
+        while pattern.ndim > 2:
+            pattern = pattern[len(pattern) // 2]
+        floor = np.min(pattern, where=pattern > 0, initial=np.nanmax(pattern, initial=0) or 1)
+        style = {} if is_fourier(problem) else {"aspect": "auto", "origin": "lower"}
+        image = ax.imshow(
+            2 * np.log10(np.maximum(pattern, floor)), interpolation="nearest", **style
+        )
+        ax.figure.colorbar(image, ax=ax, shrink=0.8)
+        ax.set(title="log10 of the measured intensity", xticks=[], yticks=[])
 
 
 def convergence(runs: Any, *, ax: Any = None) -> Any:
@@ -173,6 +209,15 @@ def schedules(solver: Any) -> Any:
     for ax in axes[len(found) :]:
         ax.set_axis_off()
     return figure
+
+
+def training(learned: Any, *, ax: Any = None) -> Any:
+    """The validation's success, or else its loss, against the update, for what `learn` returned."""
+    ax, history = _axis(ax), learned.history
+    known = np.isfinite(history.get("success", np.nan)).all()
+    ax.plot(history["validated_at"], history["success" if known else "validation"], ".-")
+    ax.set(xlabel="update", ylabel="success of a restart" if known else "validation loss")
+    return ax.figure
 
 
 def prtf(curve: PRTF, *, ax: Any = None) -> Any:

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from jaxphase._cli import demo, learn, solve
+from jaxphase._cli import cache, demo, learn, solve
 from jaxphase._cli.outputs import say
 from jaxphase._version import __version__
 
@@ -21,7 +21,8 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    say(f"warning: {message}")
+    if not cache.is_about_the_cache(message):
+        say(f"warning: {message}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -39,6 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         own.add_argument("--key", type=int, default=0, help="random seed (default 0)")
         own.add_argument("--json", action="store_true", help="print the summary as JSON")
         own.add_argument("--quiet", action="store_true", help="show no progress")
+        own.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
         own.set_defaults(run=module.run)
     for library in ("fabio", "tifffile"):
         logging.getLogger(library).setLevel(logging.CRITICAL)  # Their failures are reported once.
@@ -48,7 +50,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = _show_warning
         try:
             options = parser.parse_args(sys.argv[1:] if arguments is None else arguments)
-            return options.run(options)
+            with cache.compiled_programs(not options.no_cache):
+                return options.run(options)
         except KeyboardInterrupt:
             say("interrupted; finished chunks and checkpoints are kept for the same command.")
             return _INTERRUPTED

@@ -41,7 +41,7 @@ def run(options: argparse.Namespace) -> int:
         f"in {seconds:.1f} s including compilation."
     )
     if picture is not None:
-        outputs.write_picture(picture, lambda: jp.plot.signal(result, scene))
+        outputs.write_picture(picture, lambda: jp.plot.reconstruction(problem, result, scene))
         line += f"\nPicture: {picture}"
     summary = {"solved": bool(result.solved), "relative_error": error, "seconds": seconds}
     outputs.summarize(summary, line, options.json)

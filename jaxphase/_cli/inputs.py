@@ -1,6 +1,8 @@
 """From the flags that describe a measurement to a problem."""
 
 import argparse
+import collections
+import dataclasses
 import re
 import warnings
 from pathlib import Path
@@ -9,10 +11,14 @@ from typing import Any
 import numpy as np
 
 import jaxphase as jp
+from jaxphase._cli import operators, patterns
 from jaxphase._core.warn import warn
+from jaxphase.files import _series
+from jaxphase.files._problem import stated
 from jaxphase.files._read import mask_from, read_contents
 from jaxphase.files._request import DEFAULT_MAX_BYTES, Request
 
+_SELF_DESCRIBING = (".cxi", ".h5", ".hdf5", "")
 # The library's messages name arguments; here the user typed flags.
 _FLAG_FOR = {
     r"missing=~np.isfinite\(\w+\)": "--mask-nonfinite",
@@ -27,6 +33,10 @@ _FLAG_FOR = {
     "`centered`": "--centered",
     "nonnegative=True needs real=True": "--nonnegative and --complex exclude each other",
     "pass None": "leave it out",
+    r"move it with imaging.*subpixel=True\)": "add --recenter",
+    "mark them as missing": "give a mask with --missing",
+    "drop real=False": "drop --complex",
+    "centered=True means": "--centered means",
 }
 
 
@@ -40,8 +50,9 @@ def add_arguments(parser: argparse.ArgumentParser, quantity: Any) -> None:
     add("--centered", action="store_true", help="the zero frequency is at n // 2")
     add("--complex", action="store_true", help="x is complex")
     add("--nonnegative", action="store_true", help="x is real and at least 0")
-    add("--noise", type=float, help="standard deviation of the noise on the intensities")
     add("--ndim", type=int, help="trailing axes to transform; axes before them are a stack")
+    operators.add_arguments(parser)
+    patterns.add_arguments(parser)
     add = parser.add_argument_group("unmeasured entries").add_argument
     add("--missing", type=Path, metavar="FILE", help="a mask, nonzero where not measured")
     add("--mask-means", choices=("missing", "valid"), help="what nonzero means in that mask")
@@ -67,7 +78,19 @@ def add_arguments(parser: argparse.ArgumentParser, quantity: Any) -> None:
 
 def paths(options: argparse.Namespace) -> list[Any]:
     """Every file that these flags may read."""
-    return [options.file, options.support, options.missing]
+    every = [
+        options.file,
+        *options.frames,
+        options.support,
+        options.missing,
+        options.dark,
+        options.flat,
+    ]
+    series = [path for path in every if isinstance(path, Path) and _series.names_series(path)]
+    frames = [frame for path in series for frame in _series.members(path)]
+    # An earlier output that lies among the frames is no input.
+    kinds = collections.Counter(frame.suffix for frame in frames)
+    return every + operators.paths(options) + [frame for frame in frames if kinds[frame.suffix] > 1]
 
 
 def request(options: argparse.Namespace, path: Path, role: str = "") -> Request:
@@ -84,8 +107,7 @@ def support_of(options: argparse.Namespace) -> Any:
     if options.support is None:
         return None
     if re.fullmatch(r"-?\d+([xX,]-?\d+)*", options.support):
-        sizes = tuple(int(size) for size in re.split("[xX,]", options.support))
-        return sizes if len(sizes) > 1 else sizes[0]
+        return patterns.sizes(options.support)
     return mask_from(request(options, Path(options.support), "support"))
 
 
@@ -97,7 +119,7 @@ def build_problem(options: argparse.Namespace, **data: Any) -> jp.Problem:
             problem = jp.problem(
                 sparsity=options.sparsity,
                 real=not options.complex,
-                noise=options.noise,
+                noise=operators.noise_of(options),
                 nonnegative=options.nonnegative,
                 centered=options.centered,
                 **data,
@@ -117,18 +139,32 @@ def _with_flags(message: str) -> str:
 
 def read_problem(options: argparse.Namespace) -> jp.Problem:
     """The problem, or stack of problems, in `options.file`."""
-    values, masked, centered = read_contents(request(options, options.file))
-    if centered is not None and centered != options.centered:
+    own = request(options, options.file)
+    if options.hop is not None:
+        own = dataclasses.replace(own, image=True)
+    frames = sorted([options.file, *options.frames], key=_series.natural_order)
+    contents = read_contents(own, frames if options.frames else ())
+    values, masked = contents[:2]
+    if (
+        contents.centered
+        and not options.centered
+        and options.file.suffix.lower() not in _SELF_DESCRIBING
+    ):
         raise ValueError(
-            f"{options.file}: its frequency column has 0 "
-            + ("in the middle; add --centered." if centered else "first; drop --centered.")
+            f"{options.file}: its frequency column has 0 in the middle; add --centered."
         )
+    told = "amplitude" if options.amplitude else "intensity" if options.intensity else None
+    quantity: Any
+    quantity, options.centered = stated(own, contents, told, options.centered or None)
     if values.dtype.kind in "cb" or values.ndim == 0:
         what = "complex values" if values.dtype.kind == "c" else "a mask or a single number"
         raise ValueError(f"{options.file} holds {what}; give the Fourier magnitudes.")
     support = support_of(options)
-    ndim = _transformed_axes(options, values.shape, support)
-    quantity: Any = "amplitude" if options.amplitude else "intensity"
+    operator = operators.operator_of(options, values.shape)
+    if operator is None:
+        ndim = _transformed_axes(options, values.shape, support)
+    else:
+        ndim = np.ndim(getattr(operator, "transfer", None)) or None
     missing = _unmeasured(options, values) | (False if masked is None else masked)
     if options.decibels:
         values = jp.files.from_decibels(values, quantity)
@@ -140,9 +176,19 @@ def read_problem(options: argparse.Namespace) -> jp.Problem:
         values, missing = (
             jp.files.from_one_sided(half, options.one_sided, ndim) for half in (values, missing)
         )
+    # Saturation has been dealt with, at the level that the flags set.
+    values = values.astype(float) if values.dtype.kind in "iu" else values
+    if patterns.is_asked(options):
+        intensity = np.ma.masked_array(values**2 if quantity == "amplitude" else values, missing)
+        if not np.isfinite(intensity.compressed()).all():
+            raise ValueError(f"{options.file} has NaN or inf; add --mask-nonfinite.")
+        intensity = patterns.prepared(options, intensity, ndim or min(2, values.ndim))
+        quantity, values, missing = "intensity", intensity.data, np.ma.getmaskarray(intensity)
+        options.centered |= options.recenter is not None
     return build_problem(
         options,
         **{quantity: values},
+        operator=operator,
         support=support,
         ndim=ndim,
         missing=missing if missing.any() else None,

@@ -9,10 +9,7 @@ import jax
 import numpy as np
 
 import jaxphase as jp
-from jaxphase._cli import inputs, outputs
-from jaxphase._core.arrays import take
-from jaxphase._engine.parallel import to_host
-from jaxphase._problems.problem import flatten_batch
+from jaxphase._cli import inputs, operators, outputs
 from jaxphase.files._read import read_contents
 
 _BATCH = 32
@@ -20,11 +17,13 @@ _SOLVERS: dict[str, Any] = {
     "learned": jp.LearnedFISTAPH,
     "fistaph": jp.FISTAPH,
     "fienup": jp.Fienup,
+    "smooth": lambda prior: jp.SmoothFISTAPH(),
 }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, nargs="?", metavar="FILE", help="a stack of examples")
+    parser.set_defaults(frames=[])
     quantity = parser.add_mutually_exclusive_group()
     quantity.add_argument("--signals", action="store_true", help="FILE holds true signals")
     inputs.add_arguments(parser, quantity)
@@ -37,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("training").add_argument
     add("--solver", choices=_SOLVERS, default="learned", help="what to train (default learned)")
     add("--steps", type=int, default=32, help="steps of a run (default 32)")
-    add("--updates", type=int, default=600, help="batches to train on (default 600)")
+    add("--updates", type=int, help="batches to train on")
     add("--checkpoint", type=Path, help="keep the training state here, and resume from it")
 
 
@@ -58,7 +57,11 @@ def run(options: argparse.Namespace) -> int:
         outputs.write_picture(options.plot, lambda: jp.plot.schedules(learned))
     before, after = float(learned.history["validation"][0]), learned.history["validation"].min()
     summary = {"initial_loss": before, "loss": float(after), "output": str(options.output)}
-    line = f"Validation loss {before:.4f} -> {after:.4f}\nWritten to {options.output}"
+    line = f"Validation loss {before:.4f} -> {after:.4f}\n"
+    if np.isfinite(success := learned.history["success"]).all():
+        summary |= {"initial_success": float(success[0]), "success": float(success.max())}
+        line += f"Success of a restart {success[0]:.2%} -> {success.max():.2%}\n"
+    line += f"Written to {options.output}"
     outputs.summarize(summary, line, options.json)
     return 0
 
@@ -67,8 +70,16 @@ def _simulated(options: argparse.Namespace) -> Callable[[jax.Array], Any]:
     options.sparsity = 12 if options.sparsity is None else options.sparsity
     support = inputs.support_of(options)
     support = (options.size + 1) // 2 if support is None else support
-    if not isinstance(support, int) or options.centered or options.complex:
-        raise ValueError("simulated signals are real, 1-D and uncentred; give a FILE for others.")
+    if (
+        not isinstance(support, int)
+        or options.centered
+        or options.complex
+        or operators.paths(options)
+        or options.hop
+    ):
+        raise ValueError(
+            "simulated signals are real, 1-D, uncentred and under the plain DFT; give a FILE for others."
+        )
 
     @jax.jit
     def sample(key: jax.Array) -> Any:
@@ -88,30 +99,33 @@ def _simulated(options: argparse.Namespace) -> Callable[[jax.Array], Any]:
     return sample
 
 
-def _from_stack(options: argparse.Namespace) -> Callable[[jax.Array], Any]:
+def _from_stack(options: argparse.Namespace) -> Any:
     if not (options.signals or options.amplitude or options.intensity):
         raise ValueError("say what FILE holds: --signals, --amplitude or --intensity.")
-    options.image, options.ndim, truth = True, options.ndim or 1, None
-    if options.signals:
-        truth = read_contents(inputs.request(options, options.file)).values
-        axes = tuple(range(-options.ndim, 0))
-        amplitude = abs(np.fft.fftn(truth, axes=axes))
-        problem = inputs.build_problem(
-            options,
-            amplitude=np.fft.fftshift(amplitude, axes) if options.centered else amplitude,
-            support=inputs.support_of(options),
-            ndim=options.ndim,
-        )
-        truth = truth.reshape(-1, *problem.grid)
-    else:
-        problem = inputs.read_problem(options)
-    if not problem.batch:
+    options.image, options.ndim = True, options.ndim or 1
+    examples = _measured(options) if options.signals else (inputs.read_problem(options), None)
+    if not examples[0].batch:
         raise ValueError(f"{options.file} holds one example; give a stack, one along each row.")
-    examples = flatten_batch(to_host(problem)), truth
+    return examples
 
-    def sample(key: jax.Array) -> Any:
-        return take(
-            examples, np.asarray(jax.random.randint(key, (_BATCH,), 0, examples[0].batch[0]))
+
+def _measured(options: argparse.Namespace) -> tuple[jp.Problem, np.ndarray]:
+    if options.hop is not None:
+        raise ValueError("--signals does not go with --hop; give the spectrograms themselves.")
+    truth = read_contents(inputs.request(options, options.file)).values
+    operator, axes = operators.operator_of(options, truth.shape), tuple(range(-options.ndim, 0))
+    amplitude = abs(
+        np.fft.fftn(truth, axes=axes) if operator is None else np.asarray(operator(truth))
+    )
+    if options.centered and operator is not None:
+        raise ValueError(
+            "--signals with an operator needs the zero frequency first; drop --centered."
         )
-
-    return sample
+    problem = inputs.build_problem(
+        options,
+        amplitude=np.fft.fftshift(amplitude, axes) if options.centered else amplitude,
+        support=inputs.support_of(options),
+        ndim=options.ndim if operator is None else None,
+        operator=operator,
+    )
+    return problem, truth

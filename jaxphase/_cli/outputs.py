@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from jaxphase._core.atomic import atomic_path
+from jaxphase._core.atomic import atomic_path, is_stream
 from jaxphase._core.extras import require
 
 
@@ -25,6 +25,8 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Any]) -> None
     """Refuse, before any work, outputs that cannot be written or would replace an input."""
     taken = [Path(path) for path in inputs if path is not None and os.path.exists(path)]
     for output in filter(None, outputs):
+        if is_stream(output):
+            continue
         if output.is_dir() or not output.resolve().parent.is_dir():
             raise ValueError(f"cannot write {output}: give a file name in a folder that exists.")
         if not os.access(output.resolve().parent, os.W_OK):
@@ -41,7 +43,7 @@ def check_picture(path: Path | None) -> None:
     if path is None:
         return
     require("matplotlib", "plot").use("agg")
-    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+    if not is_stream(path) and path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
         raise ValueError(f"cannot draw {path}; end the name in .png, .pdf, .svg or .jpg.")
 
 
@@ -49,5 +51,5 @@ def write_picture(path: Path, draw: Callable[[], Any]) -> None:
     """Save the figure that `draw` returns."""
     figure = draw()
     with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=120)
+        figure.savefig(temporary, dpi=120, format=temporary.suffix[1:] if path.suffix else "png")
     require("matplotlib.pyplot", "plot").close(figure)

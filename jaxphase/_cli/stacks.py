@@ -2,14 +2,16 @@
 
 import hashlib
 import math
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 import jaxphase as jp
-from jaxphase._core.arrays import take
+from jaxphase._core.atomic import is_stream
 from jaxphase._core.progress import Progress
 from jaxphase._engine.parallel import to_host
 from jaxphase._problems.problem import flatten_batch
@@ -22,16 +24,17 @@ def parts_folder(output: Path, ingredients: object, settings: str) -> Path:
     digest = hashlib.sha256(f"{settings} {jax.tree.structure(ingredients)}".encode())
     for leaf in jax.tree.leaves(ingredients):
         digest.update(np.asarray(leaf).tobytes())
+    output = Path(tempfile.gettempdir(), "jaxphase") if is_stream(output) else output.resolve()
     return output.with_name(f"{output.name}.{digest.hexdigest()[:12]}.parts")
 
 
 def solve_stack(
     problem: jp.Problem,
-    solve: Callable[[jp.Problem], jp.Result],
+    solve: Callable[[jp.Problem], Any],
     folder: Path,
     chunk: int | None,
     show: bool,
-) -> jp.Result:
+) -> Any:
     """The stack's result, from the chunks in `folder` and by solving those that are not."""
     flat = flatten_batch(to_host(problem))
     (total,) = flat.batch
@@ -44,7 +47,7 @@ def solve_stack(
         if path.exists():
             reused += last - first
         else:
-            jp.save(path, solve(take(flat, slice(first, last))))
+            jp.save(path, solve(flat[first:last]))
         parts.append(to_host(jp.load(path)))
         report.update(last / total, f"{last:,} of {total:,} problems")
     report.finish(f"{total:,} problems" + (f", {reused:,} from an earlier run" if reused else ""))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxphase._core import foreign
 from jaxphase._core.arrays import is_concrete, is_key, wrap_key
 from jaxphase._core.atomic import PathLike, atomic_path
 from jaxphase._core.memory import require_memory
@@ -38,7 +39,13 @@ def write_archive(path: PathLike, obj: Any, extras: dict[str, Any]) -> None:
     if not is_concrete(obj):
         raise TypeError("cannot save traced values; call save outside jit, grad and vmap.")
     arrays = dict(extras)
-    tree = _encode(obj, "", arrays)
+    try:
+        tree = _encode(obj, "", arrays)
+    except foreign.Unnamed as error:
+        raise TypeError(
+            f"cannot save {error}: it is not data. To save a prior with its own function, "
+            "subclass jaxphase.priors.Prior instead."
+        ) from None
     header = json.dumps({"format": FORMAT_VERSION, "written_by": __version__, "tree": tree})
     with atomic_path(path) as temporary, open(temporary, "wb") as file:
         np.savez(file, allow_pickle=False, **{_HEADER: np.array(header)}, **arrays)
@@ -71,25 +78,48 @@ def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
         while entry in arrays or entry in (_HEADER, "file", "allow_pickle"):
             entry += "_"
         arrays[entry] = np.asarray(jax.random.key_data(jnp.asarray(value)) if keyed else value)
+        if arrays[entry].dtype.name == "bfloat16":
+            arrays[entry] = arrays[entry].astype(np.float32)  # NumPy's format has no such type.
+            return {"bfloat16": entry}
         if arrays[entry].dtype.kind not in "biufc":
             raise TypeError(f"cannot save {name or 'the array'}, of dtype {value.dtype}; cast it.")
         kind = "key" if keyed else "jax" if isinstance(value, jax.Array) else "numpy"
         return {kind: entry} | ({"generator": str(jax.random.key_impl(value))} if keyed else {})
     if isinstance(value, Node):
-        fields = {k: child(k, getattr(value, own)) for k, own in _saved_fields(type(value)).items()}
+        fields = {
+            saved: _encode_field(value, own, f"{name}.{saved}" if name else saved, arrays)
+            for saved, own in _saved_fields(type(value)).items()
+        }
         return {"class": _class_name(type(value)), "fields": fields}
     if type(value) in (tuple, list):
         return {type(value).__name__: [child(i, item) for i, item in enumerate(value)]}
     if type(value) is dict and all(isinstance(key, str) for key in value):
         return {"dict": {key: child(key, item) for key, item in value.items()}}
-    raise TypeError(
-        f"cannot save {name or 'this'}: a {type(value).__name__} is not data. To save a prior "
-        "with its own function, subclass jaxphase.priors.Prior instead."
-    )
+    return foreign.encode(value, child)
 
 
-def load(path: PathLike) -> Any:
-    """Read what `save` wrote. No code is run: your own classes must already be imported."""
+def _encode_field(owner: Node, attribute: str, name: str, arrays: dict[str, Any]) -> Any:
+    value, before = getattr(owner, attribute), set(arrays)
+    try:
+        return _encode(value, name, arrays)
+    except foreign.Unnamed:
+        if home_of(type(owner)) is not None or not (
+            foreign.is_pytree(value) or dataclasses.is_dataclass(value)
+        ):
+            raise
+    # Its structure has no name, but its numbers can still be put into one like it.
+    for entry in set(arrays) - before:
+        del arrays[entry]
+    leaves = [leaf for leaf in jax.tree.leaves(value) if not callable(leaf)]
+    return {"weights": _encode(leaves, name, arrays)}
+
+
+def load(path: PathLike, like: Any = None) -> Any:
+    """Read what `save` wrote. No code is run: your own classes must already be imported.
+
+    A network that holds a function of your own, such as a lambda, is saved as its weights alone.
+    To load it, pass as `like` an object of the same structure as the one that was saved.
+    """
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -105,7 +135,11 @@ def load(path: PathLike) -> Any:
                     )
                 if header["format"] == 1:
                     from_format_1(header["tree"], lambda name: _read_entry(archive, name).shape)
-                return _decode(header["tree"], archive)
+                return _decode(header["tree"], archive, like)
+        except foreign.Undefined as name:
+            raise ValueError(
+                f"{path} holds a {name}, which is not defined; import it, then load."
+            ) from None
         except _Refusal as refusal:
             raise ValueError(f"{path} {refusal}.") from None
         except (
@@ -145,8 +179,18 @@ def _subclasses(cls: Any) -> Iterator[type]:
         yield from _subclasses(subclass)
 
 
-def _decode(tree: Any, archive: zipfile.ZipFile) -> Any:
+def _decode(tree: Any, archive: zipfile.ZipFile, like: Any = None) -> Any:
+    def child(key: Any, item: Any) -> Any:
+        if isinstance(like, dict | list | tuple):
+            own = dict(like) if isinstance(like, dict) else dict(enumerate(like))
+            return _decode(item, archive, own.get(key))
+        return _decode(item, archive, getattr(like, str(key), None))
+
     match tree:
+        case {"weights": leaves}:
+            return _filled(like, _decode(leaves, archive))
+        case {"bfloat16": name}:
+            return jnp.asarray(_read_entry(archive, name), jnp.bfloat16)
         case {"numpy": name}:
             return _read_entry(archive, name)
         case {"jax": name}:
@@ -162,20 +206,32 @@ def _decode(tree: Any, archive: zipfile.ZipFile) -> Any:
             data, mask, fill = (_decode(parts[key], archive) for key in ("data", "mask", "fill"))
             return np.ma.masked_array(data, mask, fill_value=fill)
         case {"tuple": items}:
-            return tuple(_decode(item, archive) for item in items)
+            return tuple(child(i, item) for i, item in enumerate(items))
         case {"list": items}:
-            return [_decode(item, archive) for item in items]
+            return [child(i, item) for i, item in enumerate(items)]
         case {"dict": items}:
-            return {key: _decode(item, archive) for key, item in items.items()}
+            return {key: child(key, item) for key, item in items.items()}
         case {"class": name, "fields": fields}:
             # The last definition wins, as when a notebook cell runs twice.
             known = {_class_name(cls): cls for cls in _subclasses(Node)}
             if name not in known:
                 raise _Refusal(f"holds a {name}, which is not defined; import it, then load")
-            return _rebuild(known[name], {k: _decode(v, archive) for k, v in fields.items()})
+            return _rebuild(known[name], {k: child(k, v) for k, v in fields.items()})
         case dict() | list():
-            raise KeyError("unknown entry")
+            return foreign.decode(tree, lambda item: _decode(item, archive))
     return tree
+
+
+def _filled(like: Any, weights: list[Any]) -> Any:
+    leaves, structure = jax.tree.flatten(like)
+    shapes = [np.shape(leaf) for leaf in leaves if not callable(leaf)]
+    if like is None or shapes != [np.shape(weight) for weight in weights]:
+        raise _Refusal(
+            "holds the weights of a network whose structure could not be saved; pass load an "
+            "object of the same structure as like="
+        )
+    remaining = iter(weights)
+    return structure.unflatten([leaf if callable(leaf) else next(remaining) for leaf in leaves])
 
 
 def _rebuild(cls: type, values: dict[str, Any]) -> Any:

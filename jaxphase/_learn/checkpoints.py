@@ -11,7 +11,7 @@ from jaxphase._core.archive import load
 from jaxphase._core.atomic import PathLike
 
 
-def saved_state(checkpoint: PathLike | None) -> dict[str, Any] | None:
+def saved_state(checkpoint: PathLike | None, like: Any) -> dict[str, Any] | None:
     """The state in the file, or None if there is none yet."""
     if checkpoint is None:
         return None
@@ -19,7 +19,7 @@ def saved_state(checkpoint: PathLike | None) -> dict[str, Any] | None:
         if not os.path.isdir(os.path.dirname(os.path.abspath(checkpoint))):
             raise FileNotFoundError(f"checkpoint {checkpoint} is in a folder that does not exist.")
         return None
-    state = load(checkpoint)
+    state = load(checkpoint, {"start": like, "best": like})
     if not isinstance(state, dict) or "settings" not in state:
         raise ValueError(f"checkpoint {checkpoint} holds something else; choose another path.")
     return state

@@ -33,7 +33,7 @@ _HALFWAY, _WIDTH = 0.8, 0.08
 # Once all runs succeed, this term still asks for accuracy.
 _ACCURACY = P.get("acc", 0.01)
 _SMOOTHING = P.get("s", (0.3, 0.1))
-_WANTED_SUCCESS, FIRST_HELP, _HELP_RANGE = P.get("want", 0.3), 0.4, (0.1, 0.95)
+_WANTED_SUCCESS, FIRST_HELP, _HELP_RANGE = P.get("want", 0.3), 0.4, (P.get("floor", 0.1), 0.95)
 # The share of runs whose gradient is left unclipped.
 _UNCLIPPED = P.get("q", 0.8)
 _CHECKPOINT_ABOVE = 2**17

@@ -122,7 +122,7 @@ def learn(
     train_key, validation_key = jax.random.split(wrap_key(key_words(as_key(key))))
     start = solver.with_schedules(steps)
     names = trained_names(start, frozen)
-    state = checkpoints.saved_state(checkpoint)
+    state = checkpoints.saved_state(checkpoint, solver)
     source = Source(sample, validation, validation_key)
     first = source.held_out[0]
 

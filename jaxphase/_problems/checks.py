@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxphase._core.arrays import Shape, mirror
 from jaxphase._core.warn import warn
+from jaxphase._problems.gaps import unmasked_gaps
 
 # Noise makes up to half of the entries negative, but cannot carry most of the absolute sum.
 _NEGATIVE_SHARE = 0.5
@@ -76,6 +77,33 @@ def warn_of_slips(
             "signal's are; pass real=False for a complex signal, and check that the spectrum is "
             "two-sided and its centre is where `centered` says."
         )
+    elif real and ndim > 1 and (offset := _centre_offset(declared[0][0], declared[1][0])):
+        warn(
+            f"the pattern's centre seems to be about {offset} pixels from the zero frequency's "
+            "place, which ruins a real object; move it with imaging.recenter(intensity, "
+            "imaging.find_center(intensity), subpixel=True), or pass real=False."
+        )
+    if (gaps := unmasked_gaps(np, values, measured, centered)).any():
+        warn(
+            f"{gaps.sum():,} entries form empty bands between lit pixels, like a detector's gaps; "
+            "mark them as missing. The untuned search leaves them out."
+        )
+
+
+def _centre_offset(values: np.ndarray, measured: np.ndarray) -> tuple[float, ...]:
+    """A shift makes the odd part of a symmetric pattern follow the slope of its even part."""
+    levels, ndim = np.sqrt(values), values.ndim
+    even, odd = levels + mirror(levels, ndim), levels - mirror(levels, ndim)
+    used = paired = measured & mirror(measured, ndim)
+    for axis in range(ndim):
+        used = used & np.roll(paired, 1, axis) & np.roll(paired, -1, axis)
+    if used.sum() < 400 or (total := odd[used] @ odd[used]) < 1e-6 * np.sum(even[used] ** 2):
+        return ()
+    slopes = np.stack([(np.roll(even, 1, a) - np.roll(even, -1, a))[used] / 2 for a in range(ndim)])
+    shift = np.linalg.lstsq(slopes @ slopes.T, slopes @ odd[used], rcond=None)[0]
+    explained = shift @ (slopes @ odd[used]) / total
+    is_shifted = explained > max(0.05, 100 / used.sum()) and abs(shift).max() > 0.06
+    return tuple(round(float(part), 1) + 0.0 for part in shift) if is_shifted else ()
 
 
 def _looks_misplaced(

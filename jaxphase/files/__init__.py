@@ -5,7 +5,16 @@ unpickled.
 """
 
 from jaxphase.files._cxi import write_cxi
+from jaxphase.files._problem import read_problem
 from jaxphase.files._read import read, read_mask
 from jaxphase.files._repair import from_decibels, from_one_sided, mask_saturated
 
-__all__ = ["from_decibels", "from_one_sided", "mask_saturated", "read", "read_mask", "write_cxi"]
+__all__ = [
+    "from_decibels",
+    "from_one_sided",
+    "mask_saturated",
+    "read",
+    "read_mask",
+    "read_problem",
+    "write_cxi",
+]

@@ -1,0 +1,81 @@
+"""Keep compiled programs between commands, in the user's cache folder."""
+
+import contextlib
+import hashlib
+import os
+import platform
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+_MOST_BYTES = 2**28
+
+
+def _folder() -> Path | None:
+    chosen = os.environ.get("JAXPHASE_CACHE", "")
+    if chosen.lower() in ("0", "off", "no", "false"):
+        return None
+    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    usual = Path(home or os.path.expanduser("~/.cache"), "jaxphase")
+    return Path(chosen or usual) / f"programs-{_processor()}"
+
+
+def _processor() -> str:
+    """A cluster's nodes share their home folder, but not their instruction sets."""
+    description = platform.machine() + platform.processor()
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
+        description += next((line for line in file if line.startswith(("flags", "Features"))), "")
+    return hashlib.sha256(description.encode()).hexdigest()[:8]
+
+
+def trim(folder: Path, most_bytes: int) -> None:
+    """Delete the least recently used programs beyond this size."""
+    with contextlib.suppress(OSError):
+        files = sorted(
+            ((path.stat(), path) for path in folder.glob("*-cache")),
+            key=lambda own: -own[0].st_atime,
+        )
+        for status, path in files:
+            most_bytes -= status.st_size
+            if most_bytes < 0:
+                path.unlink()
+
+
+def is_about_the_cache(message: object) -> bool:
+    """Whether this is JAX's warning of a damaged or unwritable entry, which it compiles anew."""
+    if "persistent compilation cache" not in str(message):
+        return False
+    if "Error reading" in str(message) and (folder := _folder()) is not None:
+        trim(folder, 0)  # JAX would never overwrite the entry.
+    return True
+
+
+@contextlib.contextmanager
+def compiled_programs(enabled: bool) -> Iterator[None]:
+    """Use the cache within this block, unless JAX has been given one already."""
+    folder = _folder() if enabled and not jax.config.values["jax_compilation_cache_dir"] else None
+    with contextlib.suppress(OSError):
+        if folder is not None:
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+    if folder is None or not os.path.isdir(folder):
+        yield
+        return
+    settings: dict[str, object] = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_persistent_cache_min_compile_time_secs": 0.02,
+    }
+    before = {name: jax.config.values[name] for name in settings}
+    try:
+        _configure(settings)
+        yield
+    finally:
+        _configure(before)
+        trim(folder, _MOST_BYTES)
+
+
+def _configure(settings: dict[str, object]) -> None:
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()
