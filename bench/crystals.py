@@ -15,7 +15,7 @@ from jaxphase._model import build_model
 from jaxphase.solvers._learned import State, relaxed_step
 
 # Mean iterations of the authors' program, and how many runs are made here.
-PUBLISHED = {"100E": (76, 200), "140E": (240, 100), "140M": (1154, 60), "175E": (3604, 40)}
+AUTHORS_PROGRAM_RERUN = {"100E": (76, 200), "140E": (240, 100), "140M": (1154, 60), "175E": (3604, 40)}
 MOST_STEPS = 30_000
 # Refined solutions score about 0.99, and refined false minima well under this.
 VERIFIED_MERIT = 0.985
@@ -94,13 +94,13 @@ def iterations_of(instance, step, parameters, keys, most=MOST_STEPS):
 
 
 def on_every_instance(step, parameters):
-    for name, (_, runs) in PUBLISHED.items():
+    for name, (_, runs) in AUTHORS_PROGRAM_RERUN.items():
         yield name, iterations_of(load(data_folder(), name), step, parameters, range(runs))
 
 
 def iterations():
     for name, figures in on_every_instance(rrr_step, 0.5):
-        yield name, figures | {"authors": PUBLISHED[name][0]}
+        yield name, figures | {"authors": AUTHORS_PROGRAM_RERUN[name][0]}
 
 
 def beating_rrr():

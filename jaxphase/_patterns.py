@@ -37,7 +37,7 @@ def find_center(intensity: ArrayLike, missing: ArrayLike | None = None) -> tuple
         bend = 2 * line[1] - line[0] - line[-1] if len(line) == 3 else 0
         offset = (line[-1] - line[0]) / (2 * bend) if bend > 0 else 0
         # Less than this is the noise of the estimate.
-        found.append(round(float(at + n // 2 + offset * (abs(offset) > 0.08)) / 2, 3))
+        found.append(round(float(at + n // 2 + offset * (abs(offset) > 0.15)) / 2, 3))
     return tuple(found)
 
 

@@ -5,6 +5,7 @@ import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ["JAXPHASE_CACHE"] = "off"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 

@@ -1,12 +1,17 @@
 import json
+import subprocess
+import sys
+import wave
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+import tifffile
 
 import jaxphase as jp
-from jaxphase._cli import main
+from bench.scenes import spike_spectrum
+from jaxphase._cli import cache, main
 from tests.cases import magnitudes, recovered, sparse_signals
 
 X = sparse_signals(0, 8)
@@ -119,7 +124,7 @@ def test_a_stack_resumes_where_it_was_killed(monkeypatch):
 
     monkeypatch.setattr(jp, "solve", dying)
     assert run(command) == 130 and not Path("out.npz").exists()
-    assert run(command) == 0
+    assert run(command.replace("out.npz", str(Path("out.npz").resolve()))) == 0
     assert calls == [2, 2, 2, 1] and recovered(answer(), x).all()
     assert not list(Path().glob("*.parts"))
 
@@ -133,6 +138,75 @@ def test_a_learned_solver_is_used_from_its_file(source):
     )
     assert run(f"solve c.npy --amplitude {KNOWN} --solver s.npz --restarts 7") == 1
     assert jp.load("out.npz").recipe == "LearnedFISTAPH"
+
+
+def test_a_folder_of_frames_and_a_cxi_file_that_describes_itself():
+    Path("frames").mkdir()
+    x = sparse_signals(1, 8, 2)
+    for number, row in zip((9, 10), magnitudes(x), strict=True):
+        tifffile.imwrite(f"frames/{number}.tif", row[None])
+    for source in ("frames", "frames/10.tif frames/9.tif"):
+        assert run(f"solve {source} --amplitude --ndim 1 {KNOWN}") == 0
+        assert recovered(answer(), x).all()
+    jp.files.write_cxi("in.cxi", jp.problem(amplitude=C))
+    assert run(f"solve in.cxi {KNOWN}") == 0 and recovered(answer(), X)
+    assert run(f"solve in.cxi --amplitude {KNOWN}") == run(f"solve in.cxi --centered {KNOWN}") == 2
+
+
+@pytest.mark.parametrize("flag", ["transfer", "masks", "matrix"])
+def test_operators_and_counts(flag):
+    rng, x = np.random.default_rng(0), np.array([30.0, 0, -20, 50, 0, 0, 0, 0])
+    array = {"transfer": 1 + rng.random(8), "masks": rng.normal(size=(6, 8)), "matrix": rng.normal(size=(40, 8))}[flag]
+    kinds = {"transfer": jp.operators.Fourier, "masks": jp.operators.Masks, "matrix": jp.operators.Matrix}
+    np.save("array.npy", array)
+    np.save("counts.npy", rng.poisson(abs(np.asarray(kinds[flag](array)(x))) ** 2))
+    run(f"solve counts.npy --intensity --poisson --{flag} array.npy --support 4 --solver rrr -o out.npz --plot a.png")
+    assert jp.metrics.relative_error(answer(), x) < 0.05
+
+
+def test_a_spectrogram_becomes_a_sound():
+    stft = jp.operators.STFT(2048, 128, 32)
+    np.save("s.npy", c := abs(stft(0.5 * np.sin(np.linspace(3, 25, 2048) ** 2))))
+    assert run("solve s.npy --amplitude --hop 32 --rate 8000 -o out.wav") in (0, 1)
+    with wave.open("out.wav") as file:
+        sound, rate = np.frombuffer(file.readframes(9999), "<i2") / 32767, file.getframerate()
+    assert rate == 8000 and np.linalg.norm(abs(stft(sound)) - c) < 0.05 * np.linalg.norm(c)
+
+
+def test_spikes_between_the_samples(capsys):
+    np.save("s.npy", abs(spike_spectrum(np.array([[0], [3.3], [8.75]]), np.array([2, 1, 3]), (32,))))
+    assert run("solve s.npy --amplitude --support 16 --sparsity 3 --spikes -o out.npz --json --plot a.png") == 0
+    assert json.loads(capsys.readouterr().out)["positions"][-1][0] == pytest.approx(8.75, abs=1e-3)
+
+
+def test_a_raw_pattern_is_prepared():
+    rng = np.random.default_rng(0)
+    x = np.pad(1 + rng.random((6, 6)), (0, 18))
+    clean = np.pad(np.fft.fftshift(magnitudes(x, 2)) ** 2, ((3, 1), (0, 4)), "wrap")
+    dark, flat = rng.random((2, 56, 56)) + 0.5
+    for name, array in (("raw", np.kron(clean, np.ones((2, 2))) * flat + dark), ("dark", dark), ("flat", flat)):
+        np.save(name, array)
+    steps = "--dark dark.npy --flat flat.npy --bin 2 --recenter --crop 24"
+    run(f"solve raw.npy --intensity {steps} --support 6 --solver hio --restarts 8 --max-steps 300 -o out.npz")
+    assert jp.metrics.correlation(answer(), x) > 0.999
+
+
+def test_the_cache_is_used_bounded_and_harmless(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXPHASE_CACHE", str(tmp_path / "cache"))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    command = f"-m jaxphase solve c.npy --amplitude {KNOWN} --solver fienup --max-steps 2 --quiet"
+
+    def messages():
+        return subprocess.run([sys.executable, *command.split()], capture_output=True).stderr
+
+    first, x = messages(), answer()
+    entries = list(tmp_path.glob("cache/*/*-cache"))
+    assert len(entries) >= 3
+    for entry in entries:
+        entry.write_bytes(b"damaged")
+    assert messages() == first and np.array_equal(answer(), x)
+    cache.trim(entries[0].parent, 1000)
+    assert sum(entry.stat().st_size for entry in tmp_path.glob("cache/*/*-cache")) <= 1000
 
 
 def test_the_demo(capsys):

@@ -5,8 +5,11 @@ import optax
 import pytest
 
 import jaxphase as jp
+from jaxphase._learn.examples import Source
+from jaxphase._learn.smoothed import clipped_mean
 
 SOLVER = jp.FISTAPH(jp.priors.L1(0.2))
+SIZE_LOSSES = {s: lambda x, problem, truth, s=s: s * jnp.max(x) for s in (1, -1)}
 QUICK = {"steps": 8, "restarts": 8, "progress": False}
 
 
@@ -58,6 +61,82 @@ def test_a_ruinous_optimiser_returns_nothing_worse():
     learned = jp.learn(solver, sample, updates=3, frozen="lam", optimizer=optax.sgd(-1e5), **QUICK)
     assert learned.solver is solver
     assert learned.history["validation"][1] > learned.history["validation"][0]
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("examples", [supervised, sample], ids=["with truths", "without"])
+def test_backpropagation_makes_the_smooth_solver_succeed(examples):
+    learned = jp.learn(jp.SmoothFISTAPH(), examples, updates=100, **QUICK | {"steps": 16, "restarts": 4})
+    tuned = max(success(jp.FISTAPH(jp.priors.L1(lam)), 16, 1.0) for lam in (0.03, 0.06, 0.12))
+    assert success(learned.solver, 16, 1e9) > 3 * tuned > 0 and learned.solver.trained_steps == 16
+    assert learned.history["success"].max() > 3 * learned.history["success"][0]
+
+
+def test_an_optimiser_that_never_moves_learns_nothing():
+    learned = jp.learn(SOLVER, supervised, updates=2, optimizer=optax.sgd(0.0), **QUICK)
+    momentum = learned.solver.with_schedules(8).momentum
+    np.testing.assert_allclose(momentum, np.maximum(np.arange(8) - 1, 0) / np.arange(2, 10), atol=1e-6)
+    # Only lambda has been put into the data's units.
+    assert np.ptp(learned.solver.prior.lam) == 0 and np.max(learned.solver.prior.lam) < 0.15
+
+
+def test_one_wild_gradient_does_not_set_the_direction():
+    gradients = np.tile(np.float32([1, 0]), (10, 1))
+    gradients[3], gradients[4] = (0, -1e9), np.nan
+    np.testing.assert_allclose(clipped_mean(gradients), [0.8, -0.1], atol=1e-6)
+
+
+def test_the_plain_gradient_is_clipped_too():
+    def loss(x, problem, truth):
+        wild = jax.lax.stop_gradient(jnp.sin(1e3 * x.sum()) > 0.95).astype(x.dtype)
+        error = jnp.sum(x**2)
+        return error + 1e6 * wild * (error - jax.lax.stop_gradient(error))
+
+    options = QUICK | {"method": "backprop", "temperature": 1e3, "updates": 3}
+    assert jp.learn(SOLVER, supervised, loss=loss, **options).history["gradient_norm"].max() < 1e3
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_users_loss_is_the_one_that_is_followed(sign):
+    options = QUICK | {"updates": 20, "method": "backprop", "per_step": False, "temperature": 1e3}
+    learned = jp.learn(jp.Fienup(jp.priors.Box(-1, 1)), supervised, loss=SIZE_LOSSES[sign], **options)
+    assert sign * (1 - learned.solver.prior.upper) > 0.05
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lbfgs(), optax.polyak_sgd(0.02), optax.chain(optax.adam(0.02), optax.contrib.reduce_on_plateau())],
+    ids=["lbfgs", "polyak", "plateau"],
+)
+def test_optimisers_that_need_the_loss_on_a_fixed_data_set(optimizer):
+    solver, data = jp.FISTAPH(jp.priors.L1(0.05), momentum=0.0), supervised(jax.random.key(0))
+    options = QUICK | {"frozen": "lam", "validate_every": 2, "per_step": False, "restarts": 4}
+    learned = jp.learn(solver, data, updates=8, optimizer=optimizer, **options)
+    assert learned.history["validation"][1:].min() < learned.history["validation"][0]
+
+
+def test_validation_problems_are_never_trained_on():
+    source = Source(supervised(jax.random.key(0)), None, jax.random.key(1))
+    apart = {row.tobytes() for row in source.held_out[0].truth}
+    trained = {row.tobytes() for i in range(9) for row in source.batch(jax.random.key(i)).truth}
+    assert (len(apart), len(trained), len(apart & trained)) == (6, 26, 0)
+
+
+def test_a_checkpoint_is_refused_under_other_settings(tmp_path):
+    def run(examples=supervised, rate=0.01, sign=1, updates=1):
+        options = QUICK | {"method": "backprop", "per_step": False, "temperature": 1e3}
+        options |= {"optimizer": optax.adam(rate), "loss": SIZE_LOSSES[sign], "updates": updates}
+        return jp.learn(jp.Fienup(jp.priors.Box(-1, 1)), examples, checkpoint=tmp_path / "state", **options)
+
+    run()
+    for change, message in [
+        ({"rate": 0.02}, "another optimizer or learning rate;"),
+        ({"sign": -1}, "another loss;"),
+        ({"examples": lambda key: supervised(key, 1.1)}, "another data set"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            run(**change)
+    assert len(run(updates=2).history["loss"]) == 2
 
 
 def test_a_users_loss_trains_relaxation(capsys):

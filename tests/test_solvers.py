@@ -177,7 +177,7 @@ def test_the_papers_protocol_reaches_the_reference_rates(solver, rates):
     for sparsity, rate in rates.items():
         problem, truth = sparse_problem(100 + sparsity, sparsity, 30)
         result = jp.solve(problem, solver, restarts=100, max_steps=400)
-        assert recovered(result.x, truth).mean() == pytest.approx(rate, abs=0.25)
+        assert recovered(result.x, truth).mean() == pytest.approx(rate, abs=min(0.2, 0.6 * rate))
 
 
 def test_gespar_recovers_a_complex_image():

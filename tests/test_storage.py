@@ -1,4 +1,7 @@
+import dataclasses
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -7,6 +10,7 @@ import pytest
 
 import jaxphase as jp
 from jaxphase import priors
+from jaxphase._core.schema import SCHEMA, home_of
 from tests.cases import sparse_problem
 
 SAVED = Path(__file__).parent / "saved"
@@ -37,6 +41,61 @@ def test_round_trip(tmp_path, obj):
     jp.save(tmp_path / "saved.any", obj)
     assert_identical(jp.load(tmp_path / "saved.any"), obj)
     assert [path.name for path in tmp_path.iterdir()] == ["saved.any"]
+
+
+def one_of_everything():
+    operators, solvers = jp.operators, jp.solvers
+    every = (
+        operators.Fourier([1.0, 2]),
+        operators.Masks(np.ones((2, 2))),
+        operators.Matrix(np.eye(2)),
+    )
+    problems = [jp.problem(amplitude=abs(own(np.ones(2))), operator=own) for own in every]
+    stft = operators.STFT(8, 4, 2)
+    problems.append(jp.problem(intensity=np.ones((3, 5)), operator=stft, noise="poisson"))
+    prior = priors.L1(0.2) + priors.L0(8) + priors.Box(-1, 9) + priors.NonNegative()
+    bases = [priors.InBasis(prior, b) for b in (priors.DCT(), priors.Wavelet(), np.eye(2))]
+    others = priors.L0Penalty(0.1), priors.Support([True]), priors.TotalVariation()
+    wrappers = solvers.HalfSupport, solvers.LimitMissingPower, solvers.Shrinkwrap
+    plain = jp.Fienup, jp.FISTAPH, jp.WirtingerFlow, jp.GESPAR, jp.RAAR, jp.RRR, jp.DifferenceMap
+    stages = [own() for own in plain] + [own(jp.HIO()) for own in wrappers]
+    stages += [jp.SmoothFISTAPH(trained_steps=9), jp.LearnedFISTAPH(priors.L1(0.1))]
+    one = np.ones(1)
+    results = (
+        jp.Result(*[one] * 6, (one,), "kind", "recipe", rivals=one, agreement=one, outliers=one),
+        jp.Unrolled(one, one, one, trajectory=one),
+        jp.Spikes(*[one] * 6),
+        jp.Learned(jp.Chain(stages, [1] * len(stages)), {"loss": one}),
+    )
+    return problems, bases, others, results
+
+
+def test_every_class_loads_in_a_fresh_process(tmp_path):
+    jp.save(tmp_path / "all.npz", everything := one_of_everything())
+    header = str(np.load(tmp_path / "all.npz")["jaxphase"])
+    public = [item for own in (jp, priors, jp.solvers, jp.operators) for item in vars(own).values()]
+    bases = {"Solver", "Prior", "Basis", "Operator", "Model", "Signal", "Custom"}
+    for cls in (
+        own for own in public if dataclasses.is_dataclass(own) and own.__name__ not in bases
+    ):
+        (name,) = (name for name, layout in SCHEMA.items() if layout.home == home_of(cls))
+        assert f'"class": "{name}"' in header
+        assert set(SCHEMA[name].fields.values()) == {f.name for f in dataclasses.fields(cls)}
+    program = "import sys, jaxphase as jp; jp.save(sys.argv[2], [*map(jp.load, sys.argv[1::2])])"
+    paths = tmp_path / "all.npz", tmp_path / "again.npz", SAVED / "format-1-sum.npz"
+    subprocess.run([sys.executable, "-c", program, *paths], check=True)
+    again, released = jp.load(tmp_path / "again.npz")
+    assert_identical(again, everything)
+    assert released.prior.terms[1].k == 8
+
+
+def test_keys_of_every_generator_and_masks_are_kept(tmp_path):
+    keys = [jax.random.key(7, impl=name) for name in ("threefry2x32", "rbg", "unsafe_rbg")]
+    masked = np.ma.masked_array([1, 2, 3], [False, True, False], fill_value=-1)
+    jp.save(tmp_path / "saved", (keys, masked))
+    loaded, again = jp.load(tmp_path / "saved")
+    assert all(a.dtype == b.dtype and a == b for a, b in zip(loaded, keys, strict=True))
+    assert again.filled().tolist() == [1, -1, 3] and again.data[1] == 2
 
 
 def test_a_loaded_solver_gives_identical_results(tmp_path):

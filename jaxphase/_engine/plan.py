@@ -89,6 +89,8 @@ class Plan(Node):
 
     # How many ordinary lanes one of this plan's costs as much as.
     slow_lanes: ClassVar[int] = 1
+    # Whether attempts build on the best answer so far, and so cannot confirm it.
+    follows_best: ClassVar[bool] = False
 
     @property
     def attempts(self) -> Any:
@@ -102,6 +104,10 @@ class Plan(Node):
     def model(self, problem: Problem) -> Model:
         """The model that the lanes run on."""
         return build_model(problem, needs_whole_grid(self.solver), wide=self.wide)
+
+    def following(self, model: Model, best: Array, attempt: Array) -> Model:
+        """The model of an attempt that builds on the answer `best`."""
+        return model
 
     def start(self, model: Model, index: Array, key: Array) -> tuple[Signal, Array]:
         """The start of restart `index`, and a key for its solver."""
@@ -129,6 +135,9 @@ class Plan(Node):
             return restored(saved, state) if saved else (jnp.int32(0), state)
 
         models = jax.vmap(self.model)(work.problems)
+        if self.follows_best:
+            models = jax.vmap(self.following)(models, work.starts, work.attempts)
+            work = work._replace(starts=None)
         indices, exists = self._indices(work)
         saved = tuple(leaf[:, None] for leaf in work.resumed)
         steps, states = over_lanes(init)(models, indices, work.starts, saved)

@@ -70,7 +70,7 @@ def assign(
     # Lanes run in lockstep, so attempts of another length wait for the next round.
     steps = xp.asarray(plan.length(attempts), np.int32)
     active &= steps == steps[0]
-    starts = None
+    starts = standing.best.x[rows] if plan.follows_best else None
     if group.starts is not None and plan.given_starts is not None:
         lanes = attempts[:, None] * plan.lanes + xp.arange(plan.lanes, dtype=np.int32)[None]
         starts = group.starts[rows[:, None], xp.clip(lanes, 0, group.starts.shape[1] - 1)]
@@ -103,7 +103,7 @@ def merge(
     carry, low = xp.divmod(spent[:, 1], np.int32(STEP_BASE))
     best = select(better, challenger, best)._replace(spent=xp.stack([spent[:, 0] + carry, low], 1))
     counts = standing.tally
-    if counts is not None:
+    if counts is not None and not plan.follows_best:
         won = better[:, None] & (xp.arange(teams, dtype=winner.dtype)[None] == winner[:, None])
         counts = tally.updated(
             xp, group.problems, counts, standing.best, best, (found, rows, owns & ~won)

@@ -18,6 +18,8 @@ from jaxphase._similarity import distance
 _RIVAL_MARGIN = 6.0
 # An image that another run comes this close to is reproducible, whatever its noise.
 _REPRODUCIBLE = 0.9
+# An image within its noise stays solved if another run comes this close.
+_CONFIRMING = 0.96
 _IDENTICAL = 0.005
 
 
@@ -131,6 +133,7 @@ def settled(xp: ModuleType, tally: Tally, best: Candidate) -> tuple[Any, Any, An
     compared, is_image = tally.nearest < np.inf, best.claim.cost == np.inf
     agreement = xp.where(compared, xp.maximum(1 - xp.minimum(tally.nearest, 2) ** 2 / 2, 0), 0)
     doubted = is_image & compared & (best.status == Status.SOLVED.value) & ~best.final
+    doubted &= agreement < _CONFIRMING
     unexplained = (best.status == Status.OUT_OF_STEPS.value) | (best.status == Status.STALLED.value)
     rivalling, status = _rivalling(tally, best), best.status
     for condition, outcome in (

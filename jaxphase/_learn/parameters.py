@@ -16,6 +16,9 @@ from jaxphase.solvers import Solver
 # Where, as fractions of the run, a schedule may bend. The last steps differ most from the rest.
 _KNOTS = (0.0, 0.12, 0.3, 0.55, 0.78, 0.92, 1.0)
 _SINGLE_STEP_WEIGHT = 0.25
+_FLATTENING = 5.0
+# A schedule may also oscillate, which shakes a run out of false minima.
+_PERIODS, _WAVE_WEIGHT = (2, 3, 4), 2.0
 # An offset of 1 moves a weight by the rms of its array, or by this if that is zero.
 _UNIT_OF_ZEROS = 0.1
 
@@ -33,6 +36,8 @@ class Coordinates(Node):
     basis: Any
     names: tuple[str, ...] = static()
     per_step: bool = static()
+    # Whether a row's last entry, in place of a column, scales the start's own rise and fall.
+    flattens: bool = static(False)
 
     def _rows(self) -> list[str]:
         return [name for name in schedules(self.start) if name in self.names]
@@ -68,6 +73,9 @@ class Coordinates(Node):
             values, row = jnp.asarray(values, rows.dtype), rows[names.index(name)]
             if self.per_step:
                 values = jnp.take(values.ravel(), jnp.arange(len(row)), mode="clip")
+                if self.flattens:
+                    share = jnp.exp(-_FLATTENING * table.reshape(-1, width)[names.index(name), -1])
+                    values = values[-1] + (values - values[-1]) * jnp.minimum(share, 1)
             else:
                 row = row[0]
             if nonnegative:
@@ -94,7 +102,9 @@ def trained_names(solver: Solver, frozen: Iterable[str] | str) -> tuple[str, ...
     return tuple(kept)
 
 
-def make_basis(steps: int, per_step: bool, single_steps: bool, dtype: Any) -> np.ndarray:
+def make_basis(
+    steps: int, per_step: bool, single_steps: bool, dtype: Any, flattens: bool = False
+) -> np.ndarray:
     """The columns of `Coordinates.basis`."""
     if not per_step:
         return np.ones((1, 1), dtype)
@@ -102,4 +112,8 @@ def make_basis(steps: int, per_step: bool, single_steps: bool, dtype: Any) -> np
     columns = [np.ones(steps), *(np.interp(time, _KNOTS, unit) for unit in np.eye(len(_KNOTS)))]
     if single_steps:
         columns += list(_SINGLE_STEP_WEIGHT * np.eye(steps))
+    if flattens:
+        turns = [2 * np.pi * np.arange(steps) / period for period in _PERIODS]
+        columns += [_WAVE_WEIGHT * wave(turn) for turn in turns for wave in (np.cos, np.sin)]
+        columns.append(np.zeros(steps))
     return np.stack(columns, 1).astype(dtype)

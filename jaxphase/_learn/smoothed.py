@@ -8,7 +8,6 @@ success to learn from. So in training, and only there:
 - the gradient fades as it goes back through the steps, and the loss looks in along the way.
 """
 
-import os
 from typing import Any
 
 import jax
@@ -24,18 +23,16 @@ from jaxphase._model import build_model
 from jaxphase._similarity import overlap
 from jaxphase.priors._base import needs_whole_grid
 
-P = eval(os.environ.get("P", "{}"))
-
-_DISCOUNT = P.get("gam", 0.85)
+_DISCOUNT = 0.85
 _LOOKS = 4
 # The overlap with the truth at which a run is half a success, and the width of that step.
 _HALFWAY, _WIDTH = 0.8, 0.08
 # Once all runs succeed, this term still asks for accuracy.
-_ACCURACY = P.get("acc", 0.01)
-_SMOOTHING = P.get("s", (0.3, 0.1))
-_WANTED_SUCCESS, FIRST_HELP, _HELP_RANGE = P.get("want", 0.3), 0.4, (P.get("floor", 0.1), 0.95)
+_ACCURACY = 0.01
+_SMOOTHING = (0.2, 0.1)
+_WANTED_SUCCESS, FIRST_HELP, _HELP_RANGE = 0.1, 0.4, (0.1, 0.95)
 # The share of runs whose gradient is left unclipped.
-_UNCLIPPED = P.get("q", 0.8)
+_UNCLIPPED = 0.8
 _CHECKPOINT_ABOVE = 2**17
 
 
@@ -86,9 +83,7 @@ def run_loss(
     success = jax.nn.sigmoid((overlaps - _HALFWAY) / _WIDTH)
     accuracy = lax.stop_gradient(success[-1]) * jnp.log1p(jnp.maximum(1 - overlaps[-1], 0) * 1e4)
     early = jnp.mean(success[:-1]) if looks > 1 else success[-1]
-    loss = (
-        1 - (success[-1] + P.get("deep", 1) * early) / (1 + P.get("deep", 1)) + _ACCURACY * accuracy
-    )
+    loss = 1 - (success[-1] + early) / 2 + _ACCURACY * accuracy
     return loss, overlaps[-1] > _HALFWAY
 
 

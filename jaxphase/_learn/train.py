@@ -147,8 +147,10 @@ def learn(
         size = first.problem.batch[0] if callable(sample) and validation is None else 32
         runs = max(1, min(_UPDATE_RUNS, _UPDATE_SAMPLES // samples_of(first.problem)) // size)
     own_optimizer = optimizer or optimizers.default_optimizer(updates, is_smoothed)
-    basis = make_basis(steps, per_step, gradient != "evolution", first.problem.amplitude.dtype)
-    coordinates = Coordinates(start, basis, names, per_step)
+    basis = make_basis(
+        steps, per_step, gradient != "evolution", first.problem.amplitude.dtype, is_smoothed
+    )
+    coordinates = Coordinates(start, basis, names, per_step, is_smoothed)
     # Large grids are validated on fewer starts.
     usual = _RESTARTS if is_old else max(1, min(_RESTARTS, 2**14 // samples_of(first.problem)))
     objective = Objective(coordinates, float(temperature), steps, restarts or usual, loss, labelled)

@@ -1,6 +1,5 @@
 """One step of any optax optimiser."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +12,6 @@ from jax import Array, lax
 from jaxphase._core.arrays import nonzero, wide_norm
 from jaxphase.operators._base import lenient
 
-P = eval(os.environ.get("P", "{}"))
-
 _PROBING_UPDATES, _PROBING_WORK = 2000, 2**22
 
 
@@ -25,7 +22,7 @@ def default_optimizer(updates: int, smoothed: bool) -> optax.GradientTransformat
     direction = optax.stateless(lambda gradient, _: gradient / nonzero(wide_norm(gradient)))
     return optax.chain(
         direction,
-        optax.adam(optax.cosine_decay_schedule(P.get("lr", 0.012), max(updates, 1), 0.03)),
+        optax.adam(optax.cosine_decay_schedule(0.008, max(updates, 1), 0.03)),
     )
 
 

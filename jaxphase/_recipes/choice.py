@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxphase import operators
 from jaxphase._engine.jobs import Job, Request
 from jaxphase._engine.layout import footprint, slice_lanes
 from jaxphase._engine.plan import Plan
@@ -14,10 +15,10 @@ from jaxphase._problems.problem import Problem, has_support, is_fourier, samples
 from jaxphase._recipes import sparse, spike_search
 from jaxphase._recipes.attempt import growing_counts
 from jaxphase._recipes.dense import dense_plan, image_solver
+from jaxphase._recipes.message_passing import MessagePassing
 from jaxphase._recipes.spectrogram import SpectrogramPlan
 from jaxphase._recipes.trained import shipped
-from jaxphase._recipes.unsupported import unsupported_plan
-from jaxphase.operators import STFT
+from jaxphase._recipes.unsupported import FoundSupportPlan, unsupported_plan
 from jaxphase.priors import (
     L0,
     L1,
@@ -100,11 +101,13 @@ def _runs(problem: Problem, count: int) -> int:
     return count if samples_of(problem) <= _LARGE_GRID else max(2, count // 3)
 
 
-def _images(problem: Problem, prior: Prior | None = None) -> Part:
+def _images(problem: Problem, prior: Prior | None = None, **options: Any) -> Part:
     def make(problem: Problem, budget: int, restarts: int | None, **shared: Any) -> Plan:
         steps = max(1, min(_IMAGE_STEPS, budget - min(_FINISHING_STEPS, budget // 4)))
         solver = image_solver(steps, None if isinstance(prior, TotalVariation) else prior)
-        return dense_plan(problem, budget, restarts, solver, (steps, steps), prior, **shared)
+        return dense_plan(
+            problem, budget, restarts, solver, (steps, steps), prior, **options, **shared
+        )
 
     budget = (_IMAGE_STEPS + _FINISHING_STEPS) * _runs(problem, 6)
     return Part("HIO with twin escape, RAAR and FISTAPH", make, budget)
@@ -128,7 +131,9 @@ def _unsupported(problem: Problem, prior: Prior | None = None) -> list[Part]:
         return Part(name, make, 2000 * _runs(problem, runs))
 
     parts = [part(True, "soft shrinkwrap with positivity", 10)]
-    return parts + [part(False, "soft shrinkwrap without it", 6)] * (not problem.nonnegative)
+    parts += [part(False, "soft shrinkwrap without it", 6)] * (not problem.nonnegative)
+    last = _images(problem, prior, kind=FoundSupportPlan)
+    return [*parts, Part("HIO on the support found", last.make, last.default_budget * 2 // 3)]
 
 
 def _fourier(problem: Problem) -> list[Part]:
@@ -158,9 +163,14 @@ def _fourier(problem: Problem) -> list[Part]:
 
 
 def _other_operators(problem: Problem) -> list[Part]:
+    if problem.sparsity and isinstance(problem.operator, operators.Matrix):
+        solver = MessagePassing(trained_steps=80)
+        passing = _sparse(problem, solver=solver, watched=True)._replace(name="message passing")
+        # It assumes unrelated entries in the matrix, which RRR does not.
+        return [passing, _reflections(problem, share=0.15)]
     if problem.sparsity:
         return [_sparse(problem)]
-    if not isinstance(problem.operator, STFT):
+    if not isinstance(problem.operator, operators.STFT):
         return [_reflections(problem)]
 
     def make(problem: Problem, budget: int, restarts: int | None, **shared: Any) -> Plan:

@@ -88,13 +88,14 @@ def dense_plan(
     lengths: tuple[int, int],
     prior: Prior | None = None,
     most_lanes: int = 1,
+    kind: type[DensePlan] = DensePlan,
     **shared: Any,
 ) -> DensePlan:
     """Runs of `solver` that double in length, and a finish, within `budget` steps in all."""
     room = max(slice_lanes(problem, narrow=True), 4 * isinstance(problem.operator, Matrix))
     lanes = min(most_lanes, room, restarts or most_lanes, max(1, budget // (2 * lengths[0] + 1)))
     rounds = min(20, int(_FINISHING_SHARE * budget) // finish.STEPS_PER_ROUND)
-    return DensePlan(
+    return kind(
         solver=solver,
         finishing_rounds=np.int32(rounds),
         prior=prior,

@@ -65,7 +65,7 @@ def polish(model: Model, x: Array, rounds: ArrayLike, roams: bool = True) -> tup
         placed = state.number >= _FREE_ROUNDS
         x = state.x
         if roams:
-            x = lax.cond(state.number == _FREE_ROUNDS, _moved_inside, lambda x, _: x, x, inside)
+            x = lax.cond(state.number == _FREE_ROUNDS, moved_inside, lambda x, _: x, x, inside)
         pull = times(descent(x), 1 / nonzero(curvature))
         guess = free.constrain(jnp.where(inside | ~placed, x + pull, 0))
         # Away from the entries, the pull is the noise that each entry's value suffers.
@@ -116,7 +116,7 @@ def bin_weights(model: Model) -> Array:
     return jnp.where(model.weight > 0, weights, 0)
 
 
-def _moved_inside(x: Array, inside: Array) -> Array:
+def moved_inside(x: Array, inside: Array) -> Array:
     """The shift of `x`, or of its twin, that has the most energy inside the support."""
     window = jnp.fft.rfftn(inside.astype(x.real.dtype))
     energy = jnp.fft.rfftn(jnp.abs(x))

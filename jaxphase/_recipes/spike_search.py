@@ -1,7 +1,6 @@
 """The search for spikes between the samples: RRR on peaks, then a fit with swaps and pruning."""
 
 import functools
-import os
 from typing import NamedTuple
 
 import jax
@@ -26,12 +25,12 @@ from jaxphase._recipes.verdict import ROUNDING
 from jaxphase.operators._dft import Spectrum, WholeFFT
 from jaxphase.solvers import Solver
 
-P = eval(os.environ.get("P", "{}"))
-
-_FIT_STEPS, _SWAPS = P.get("fit", 10), P.get("swaps", 10)
+_FIT_STEPS, _SWAPS = 10, 10
 # What an attempt's fits cost, in steps.
 FITTING_COST = _FIT_STEPS * (_SWAPS + 4)
 _EVENNESS = 0.7
+# RRR's step, and a leak that keeps the iterate bounded where no train fits exactly.
+_BETA, _LEAK = 0.6, 0.03
 
 
 class _State(NamedTuple):
@@ -77,11 +76,7 @@ class PeakRRR(Solver):
         sparse = spike_fit.spectrum_of(model, train)
         reflected = 2 * sparse - state.spectrum
         projected = times(reflected, model.amplitude * lax.rsqrt(power(reflected) + 1e-12))
-        spectrum = (
-            state.spectrum * P.get("mem", 0.97)
-            + (1 - P.get("mem", 0.97)) * projected
-            + P.get("beta", 0.6) * (projected - sparse)
-        )
+        spectrum = state.spectrum + _BETA * (projected - sparse) + _LEAK * (projected - state.spectrum)
         size, weights = root(power(sparse)), state.weights * model.weight
         # Peaks of a wandering iterate have the wrong scale, which the fit will mend.
         misfit = -jnp.sum(weights * size * model.amplitude) * lax.rsqrt(
@@ -98,6 +93,20 @@ def _signal(model: Model, train: Train) -> Signal:
     index = tuple(at[:, axis] % n for axis, n in enumerate(model.transform.grid))
     whole = jnp.zeros(model.transform.grid, train.amplitudes.dtype).at[index].add(train.amplitudes)
     return Signal(whole[tuple(map(slice, model.shape))], Spectrum(spectrum.real, spectrum.imag))
+
+
+def _closed_up(train: Train, spike: Array) -> Train:
+    """A spike and its nearest neighbour, moved together. A narrow band sees little but the
+    moment of an opposite pair, so a fit hardly feels how far apart they are.
+    """
+    positions, amplitudes = train
+    distances = jnp.sum((positions - positions[spike][None]) ** 2, 1).at[spike].set(jnp.inf)
+    pair = jnp.stack([spike, jnp.argmin(distances).astype(spike.dtype)])
+    middle, mean = jnp.mean(positions[pair], 0)[None], jnp.mean(amplitudes[pair])
+    factor = jnp.clip(jnp.sqrt(jnp.min(distances)), 1, 4)
+    closer = middle + (positions[pair] - middle) / factor
+    stronger = mean + times(amplitudes[pair] - mean, factor)
+    return Train(positions.at[pair].set(closer), amplitudes.at[pair].set(stronger))
 
 
 def _improved(model: Model, train: Train, attempt: Array, alike: bool) -> Fitted:
@@ -122,9 +131,10 @@ def _improved(model: Model, train: Train, attempt: Array, alike: bool) -> Fitted
         amplitudes = amplitudes.at[draw].multiply(
             jnp.where(splits, 0.5, 1).astype(amplitudes.dtype)
         )
-        return Train(
+        swapped = Train(
             positions.at[leaving].set(entering[0]), amplitudes.at[leaving].set(entering[1])
         )
+        return select(turn % 5 == 2, _closed_up(now.train, draw), swapped)
 
     def swap(carry: tuple[Fitted, Array, Array]) -> tuple[Fitted, Array, Array]:
         now, turn, settling = carry

@@ -1,7 +1,6 @@
 """The search for an image whose support is unknown: find it at low resolution, then refine."""
 
 import math
-import os
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,15 +15,13 @@ from jaxphase._model import Model, build_model, uncentered
 from jaxphase._problems.problem import Problem
 from jaxphase._recipes import finish
 from jaxphase._recipes.attempt import JudgedPlan
-from jaxphase._recipes.dense import finished, penalised
+from jaxphase._recipes.dense import DensePlan, finished, penalised
 from jaxphase.operators import Fourier
 from jaxphase.operators._dft.base import fftn
 from jaxphase.priors import Prior
 from jaxphase.solvers import HIO
 from jaxphase.solvers._shrinkwrap import typical_level
 from jaxphase.solvers._soft_shrinkwrap import SoftShrinkwrap
-
-P = eval(os.environ.get("P", "{}"))
 
 # The search sees the lowest frequencies, this many along each axis of an image or a volume.
 _COARSE_SIZE = {2: 256, 3: 64}
@@ -84,9 +81,7 @@ class UnsupportedPlan(JudgedPlan):
         smooth = blur(jnp.abs(x), 0.8 * max(problem.grid) / max(spectrum.shape))
         tight = smooth > _SUPPORT_THRESHOLD * typical_level(smooth)
         zoom = max(problem.grid) / max(spectrum.shape)
-        loose = model.replace(
-            mask=blur(tight.astype(smooth.dtype), P.get("dil", 1.0) * zoom**0.5) > P.get("cut", 0.1)
-        )
+        loose = model.replace(mask=blur(tight.astype(smooth.dtype), 1.0 * zoom**0.5) > 0.1)
         tight_x, steps = finish.finish(
             model.replace(mask=tight), x, jnp.minimum(self.finishing_rounds, 3)
         )
@@ -108,6 +103,32 @@ class UnsupportedPlan(JudgedPlan):
 
     def has_prior(self) -> bool:
         return self.prior is not None
+
+
+class FoundSupportPlan(DensePlan):
+    """The search for an image in a known support, on the one that was found.
+
+    Attempts take turns with that support, its bounding box, and that support one sample wider.
+    """
+
+    follows_best = True
+
+    def following(self, model: Model, best: Array, attempt: Array) -> Model:
+        size = jnp.abs(model.start(best).box)
+        found = size > 0
+        wider, bounds = found, jnp.ones_like(found)
+        for axis in range(size.ndim):
+            wider |= jnp.roll(wider, 1, axis) | jnp.roll(wider, -1, axis)
+            profile = jnp.sum(
+                size, tuple(own for own in range(size.ndim) if own != axis), keepdims=True
+            )
+            bounds &= profile > _SUPPORT_THRESHOLD * typical_level(profile)
+        # Holes are where the search gave up, as well as where the object has none.
+        closed = blur(found.astype(size.dtype), 1.0) > 0.5
+        return model.replace(mask=jnp.stack([bounds, found | closed, wider])[attempt % 3])
+
+    def score(self, model: Model, residual: Array, x: Array) -> Array:
+        return _by_area(super().score(model, residual, x), x)
 
 
 def _by_area(residual: Array, x: Array) -> Array:

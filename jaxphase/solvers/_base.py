@@ -68,7 +68,7 @@ class Solver(Node):
         return state
 
     def is_entrywise(self) -> bool:
-        """Whether a step is only transforms and work on single entries, with no inner loop."""
+        """Whether a step is only transforms and work on entries in any order, with no inner loop."""
         return False
 
     def planned_steps(self) -> int | None:

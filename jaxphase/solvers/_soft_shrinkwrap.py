@@ -16,12 +16,12 @@ from jaxphase.solvers._shrinkwrap import typical_level
 
 _EVERY = 10
 _SMOOTHING = 0.5
-# The unmeasured power is held to this many times the measured at first. While a loose support
+# The unmeasured power is held to one of these many times the measured at first. While a loose support
 # would let it grow without bound, that bound rises only as the data keep pressing on it.
-_MISSING_POWER, _RISE = 3.0, 1.06
+_MISSING_POWERS, _RISE = (3.0, 3.0, 15.0, 75.0), 1.06
 _PRESSED, _PATIENCE = 0.9, 200
-# The start is a noisy ball with this radius, as a fraction of the grid.
-_START_RADIUS = 0.2
+# The start is a noisy ball with one of these radii, as a fraction of the grid.
+_START_RADII = (0.2, 0.2, 0.08, 0.035)
 _WEIGHTS = {"momentum": 0.08, "reflection": 0.33, "memory": 0.99, "relaxation": -0.27}
 
 
@@ -51,13 +51,14 @@ class SoftShrinkwrap(Solver):
 
     def init(self, model: Model, start: Signal, key: Array) -> State:
         dtype = model.scale.dtype
+        draws = jax.random.key_data(key)[0] >> jnp.array([0, 8], jnp.uint32)
+        radius, bound = jnp.asarray([_START_RADII, _MISSING_POWERS], dtype)[[0, 1], draws % 4]
+        radius = jnp.maximum(radius, 2 / min(model.transform.grid))
         distance = sum(
             ((lax.broadcasted_iota(dtype, model.shape, axis) - size / 2) / n) ** 2
             for axis, (size, n) in enumerate(zip(model.shape, model.transform.grid, strict=True))
         )
-        ball = jnp.where(
-            distance <= _START_RADIUS**2, jax.random.uniform(key, model.shape, dtype), 0
-        )
+        ball = jnp.where(distance <= radius**2, jax.random.uniform(key, model.shape, dtype), 0)
         x = (ball / nonzero(norm(ball))).astype(start.box.dtype)
         z = model.project(model.lift(x))
         x = jnp.where(ball > 0, z.box, 0)
@@ -67,7 +68,7 @@ class SoftShrinkwrap(Solver):
             jnp.abs(x),
             ball,
             jnp.ones((), dtype),
-            jnp.full_like(model.scale, _MISSING_POWER),
+            bound,
         )
 
     def step(self, model: Model, state: State, k: Array) -> State:
@@ -90,9 +91,7 @@ class SoftShrinkwrap(Solver):
         hidden = model.energy(state.inner.z.spectrum * (model.weight == 0).astype(level.dtype))
         measured = jnp.sum(model.weight * model.amplitude**2) / model.size
         pressed = (hidden > _PRESSED * state.missing_power * measured) & (k > _PATIENCE)
-        bound = jnp.maximum(
-            state.missing_power * jnp.where(pressed, _RISE, 1 / _RISE), _MISSING_POWER
-        )
+        bound = state.missing_power * jnp.where(pressed, _RISE, 1)
         return state._replace(
             average=average, thresholds=thresholds, ceiling=cap * level, missing_power=bound
         )

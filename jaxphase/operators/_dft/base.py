@@ -63,6 +63,10 @@ class Transform(abc.ABC):
         """The number of measurements."""
         return math.prod(self.grid)
 
+    def reordered(self) -> "tuple[Transform, np.ndarray] | None":
+        """A faster transform with the same spectrum, and the order of the samples in its box."""
+        return None
+
     def widened(self) -> Self:
         """The transform of the whole grid, with its spectrum laid out as this one's is."""
         return dataclasses.replace(self, box=self.grid)

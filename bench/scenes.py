@@ -1,0 +1,57 @@
+"""Sparse scenes as instruments see them, and photograph-like images."""
+
+import numpy as np
+from scipy import ndimage
+
+
+def spike_train(rng, count, box, ndim=1, apart=1.5):
+    """Positions at least `apart` from each other, and the paper's amplitudes."""
+    amplitudes = rng.uniform(3, 4, count) * rng.choice([-1, 1], count)
+    if ndim == 1:
+        slack = np.sort(rng.uniform(0, box - 1 - apart * (count - 1), count))
+        return (slack + apart * np.arange(count))[:, None], amplitudes
+    while True:
+        positions = rng.uniform(0, box - 1, (count, ndim))
+        distances = np.linalg.norm(positions[:, None] - positions, axis=2)
+        if (distances + apart * np.eye(count)).min() >= apart:
+            return positions, amplitudes
+
+
+def spike_spectrum(positions, amplitudes, grid):
+    frequencies = np.stack(np.meshgrid(*map(np.fft.fftfreq, grid), indexing="ij"), -1)
+    return np.exp(-2j * np.pi * frequencies @ positions.T) @ amplitudes
+
+
+def position_errors(found, positions):
+    """Each true spike's offset from the nearest one found, at the best shift and reversal."""
+    own = np.asarray(found.positions)[np.asarray(found.amplitudes) != 0]
+    if len(own) != len(positions):
+        return np.full(positions.shape, np.inf)
+    gaps = (s * (own - own.mean(0)) - (positions - positions.mean(0))[:, None] for s in (1, -1))
+    errors = (gap[np.arange(len(own)), np.linalg.norm(gap, axis=2).argmin(1)] for gap in gaps)
+    return min(errors, key=np.linalg.norm)
+
+
+def dead_leaves(rng, n):
+    """Overlapping shaded discs of every size, from 0 to 255: the statistics of a photograph."""
+    rows, columns = np.indices((n, n))
+    image = np.full((n, n), rng.uniform(40, 200))
+    for radius in np.sort(np.minimum(n / 45 / np.sqrt(rng.random(n * 2)) ** 1.4, n / 3))[::-1]:
+        v, u = rows - rng.uniform(0, n), columns - rng.uniform(0, n)
+        shade = rng.uniform(10, 240) + 25 * (rng.normal() * u + rng.normal() * v) / (radius + 8)
+        image = np.where(u * u + v * v < radius**2, shade, image)
+    texture = ndimage.gaussian_filter(rng.normal(size=(n, n)), 1) * rng.uniform(0, 15)
+    return np.clip(ndimage.gaussian_filter(image, rng.uniform(0.5, 1.1)) + texture, 0, 255)
+
+
+def noisy_intensity(rng, image, alpha):
+    """prDeep's measurements of an image, as intensities of the unnormalised DFT."""
+    n = 2 * image.shape[-1]
+    z = abs(np.fft.fft2(image, (n, n))) / (2 * n)
+    return (2 * n) ** 2 * np.maximum(0, z**2 + alpha * z * rng.normal(size=z.shape))
+
+
+def psnr(x, image):
+    """In the better of the two orientations."""
+    x = np.asarray(x)[: image.shape[0], : image.shape[1]]
+    return 10 * np.log10(255**2 / min(np.mean((own - image) ** 2) for own in (x, x[::-1, ::-1])))

@@ -1,0 +1,61 @@
+"""Approximate message passing, for a sparse signal under a matrix with fewer rows than columns."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxphase._core.arrays import nonzero, norm, power, root, times
+from jaxphase._model import Model, Signal
+from jaxphase.operators._dft import Spectrum
+from jaxphase.operators._inverses import Factored
+from jaxphase.solvers import Solver
+
+_DAMPING = 0.6
+# Zero is a fixed point, so the estimate's norm is kept above this.
+_LEAST_NORM = 0.4
+
+
+class State(NamedTuple):
+    x: Array
+    correction: Spectrum
+
+
+class MessagePassing(Solver):
+    """Each step takes posterior means: of the measurements given their magnitudes, and of the
+    entries given that few are nonzero. The last step's correction is taken out of the first, so
+    that an entry does not confirm itself (after Schniter and Rangan, 2015).
+    """
+
+    def init(self, model: Model, start: Signal, key: Array) -> State:
+        return State(start.box / 2, start.spectrum * 0)
+
+    def step(self, model: Model, state: State, k: Array) -> State:
+        assert isinstance(model.transform, Factored)
+        are_real, c = len(model.transform.matrix) == model.size, model.amplitude
+        p, measured = model.lift(state.x).spectrum, jnp.sum(model.weight)
+        variance = 2 * jnp.sum(model.weight * (root(p.power) - c) ** 2) / measured
+        variance = jnp.clip(variance, 1e-8, 0.85)
+        p -= state.correction * variance
+        size = jnp.sqrt(p.power + 1e-12)
+        pull = c * size / variance
+        certainty = jnp.tanh(pull) if are_real else 2 * pull / (0.5 + jnp.sqrt(2.25 + 4 * pull**2))
+        correction = p * (model.weight * (c * certainty / size - 1) / variance)
+        precision = jnp.maximum(jnp.sum(correction.power), 0.05 * measured)
+        guess = state.x + times(model.transform.adjoint(correction), model.size / precision)
+
+        count, entries = model.sparsity or 1, math.prod(model.shape)
+        noise, spread = (0.5 if model.real and not are_real else 1) / precision, 1 / count
+        kept = spread / (spread + noise)
+        evidence = (jnp.log(noise / (noise + spread)) + power(guess) * kept / noise) / (
+            1 + model.real
+        )
+        odds = math.log(count / max(entries - count, 0.01))
+        x = model.constrain(times(guess, jax.nn.sigmoid(odds + evidence) * kept))
+        x = times(x, jnp.maximum(1, _LEAST_NORM / nonzero(norm(x))))
+        return State(state.x + times(x - state.x, _DAMPING), correction)
+
+    def estimate(self, model: Model, state: State, k: Array) -> Array:
+        return state.x

@@ -1,0 +1,46 @@
+"""The rooms import only from earlier ones, and no module reads another's private attributes."""
+
+import ast
+from pathlib import Path
+
+import jaxphase
+
+PACKAGE = Path(jaxphase.__file__).parent
+ORDER = [
+    "_version _core",
+    "operators",
+    "_problems _noise priors _similarity _patterns",
+    "_model",
+    "solvers metrics signals",
+    "_engine",
+    "_recipes _implicit",
+    "_solve _spikes",
+    "_learn",
+    "imaging diagnostics files",
+    "plot",
+    "_cli __init__ __main__",
+]
+RANKS = {room: rank for rank, rooms in enumerate(ORDER) for room in rooms.split()}
+MODULES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
+
+
+def test_imports_point_one_way():
+    for path, tree in MODULES.items():
+        for node in (own for own in tree.body if isinstance(own, ast.ImportFrom)):
+            package, *rest = node.module.split(".")
+            for room in (
+                rest[:1] or [alias.name for alias in node.names] if package == "jaxphase" else ()
+            ):
+                assert RANKS[room] <= RANKS[path.parts[0].removesuffix(".py")], (path, room)
+
+
+def test_private_attributes_stay_at_home():
+    allowed = {"_replace", "_getframe"}
+    for path, tree in MODULES.items():
+        own = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+        for node in (own for own in ast.walk(tree) if isinstance(own, ast.Attribute)):
+            if node.attr.startswith("_") and not node.attr.startswith("__"):
+                assert node.attr in allowed | own or getattr(node.value, "id", "") == "self", (
+                    path,
+                    node.attr,
+                )
