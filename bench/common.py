@@ -27,9 +27,9 @@ def timed(function):
 
 
 def race(functions, rounds=5):
-    """The best time of each function after a warm-up. They take turns, so drift hits all alike."""
+    """Each function's median time after a warm-up. They take turns, so drift hits all alike."""
     times = [{name: timed(f)[1] for name, f in functions.items()} for _ in range(rounds + 1)]
-    return {name: min(own[name] for own in times[1:]) for name in functions}
+    return {name: float(np.median([own[name] for own in times[1:]])) for name in functions}
 
 
 def proportion(hits):

@@ -10,12 +10,15 @@ import numpy as np
 import jaxphase as jp
 from bench import baselines
 from bench.common import data_folder, race, run_parts, timed
+from bench.train_crystals import untrained
 from jaxphase._engine.parallel import map_on_threads
-from jaxphase._model import build_model
-from jaxphase.solvers._learned import State, relaxed_step
+from jaxphase._recipes.trained import shipped
 
-# Mean iterations of the authors' program, and how many runs are made here.
-AUTHORS_PROGRAM_RERUN = {"100E": (76, 200), "140E": (240, 100), "140M": (1154, 60), "175E": (3604, 40)}
+# Mean iterations in reruns of the authors' program; these are not their published figures.
+AUTHORS_PROGRAM_RERUN = {"100E": 76, "140E": 240, "140M": 1154, "175E": 3604}
+RUNS = {"100E": 100, "100M": 100, "140E": 60, "140M": 40, "175E": 30}
+# Too slow for RRR to be run on them often enough.
+HARDER = ("175M", "200E", "200M", "225E")
 MOST_STEPS = 30_000
 # Refined solutions score about 0.99, and refined false minima well under this.
 VERIFIED_MERIT = 0.985
@@ -47,87 +50,67 @@ def merit(instance, x):
     return _merit(instance, x, jp.diagnostics.project(instance.problem, x).real)
 
 
-def rrr_step(model, x, beta):
-    """The library's RRR step, and the two projections that it made."""
-    new = jp.RRR(beta)._update(model, x, beta, 0)[0]
-    kept = model.truncate(x.box)
-    return new, kept, kept + (new.box - x.box) / beta
-
-
-def relaxed(model, state, weights):
-    """`LearnedFISTAPH`'s step with the benchmark's prior in place of the shrinkage."""
-    kept = model.truncate(state.y.box)
-    new = relaxed_step(model, state, kept, *weights)
-    return new, kept, new.z.box
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def count_steps(instance, step, parameters, key, most):
-    model = build_model(instance.problem)
-    x = model.project(model.start(jax.random.uniform(key, (128, 128))))
+@jax.jit
+def count_steps(instance, solver, key, most):
+    """RRR stops by the authors' test, and the trained solver by its own, which is a later one."""
+    model = instance.problem.model()
+    start = model.project(model.start(jax.random.uniform(key, (128, 128))))
 
     def body(carry):
-        state, kept, projected = step(model, carry[0], parameters)
-        return state, _merit(instance, kept, projected * model.scale), carry[2] + 1, kept
+        before, _, k = carry
+        state = solver.step(model, before, k)
+        if not isinstance(solver, jp.RRR):
+            return state, solver.progress(model, before, state, k) == 0, k + 1
+        projected = state.latest + (state.x.box - before.x.box) / solver.beta
+        return state, _merit(instance, state.latest, projected * model.scale) > 0.95, k + 1
 
-    start = x if step is rrr_step else State(x, x), 0.0, 0, x.box
-    *_, steps, kept = jax.lax.while_loop(lambda c: (c[1] <= 0.95) & (c[2] < most), body, start)
-    # Dynamics that blow up can pass the criterion, so the answer must also survive refinement.
-    refine = jp.Fienup(jp.priors.L0(model.sparsity))
-    x = jp.unroll(instance.problem, refine, kept / jnp.linalg.norm(kept) * model.scale, 30).x
-    return jnp.where(merit(instance, x) > VERIFIED_MERIT, steps, most)
+    first = solver.init(model, start, key), False, 0
+    state, _, steps = jax.lax.while_loop(lambda c: ~c[1] & (c[2] < most), body, first)
+    # Dynamics that blow up can pass a test, so the answer must also survive refinement.
+    x = model.answer(model.truncate(solver.estimate(model, state, steps)))
+    x = jp.unroll(instance.problem, jp.Fienup(jp.priors.L0(model.sparsity)), x, 30).x
+    return steps, merit(instance, x) > VERIFIED_MERIT
 
 
-def iterations_of(instance, step, parameters, keys, most=MOST_STEPS):
+def iterations_of(name, solver, keys, most=MOST_STEPS):
+    instance = load(data_folder(), name)
+
     def one(key, _):
-        return int(count_steps(instance, step, parameters, jax.random.key(key), most))
+        return jax.device_get(count_steps(instance, solver, jax.random.key(key), most))
 
-    counts = np.array(map_on_threads(one, keys))
-    solutions = max(int((counts < most).sum()), 1)
-    mean = counts.sum() / solutions
+    count_steps(instance, solver, jax.random.key(0), 1)
+    outcomes, seconds = timed(lambda: map_on_threads(one, keys))
+    steps, solved = np.sum(outcomes, 0)
+    mean = steps / max(solved, 1)
     return {
         "mean": mean,
-        "standard_error": mean / solutions**0.5,
+        "standard_error": mean / max(solved, 1) ** 0.5,
         "runs": len(keys),
-        "gave_up": int((counts == most).sum()),
+        "solved": int(solved),
+        "seconds": seconds / max(solved, 1),
     }
 
 
-def on_every_instance(step, parameters):
-    for name, (_, runs) in AUTHORS_PROGRAM_RERUN.items():
-        yield name, iterations_of(load(data_folder(), name), step, parameters, range(runs))
-
-
 def iterations():
-    for name, figures in on_every_instance(rrr_step, 0.5):
-        yield name, figures | {"authors": AUTHORS_PROGRAM_RERUN[name][0]}
-
-
-def beating_rrr():
-    """Tune the step's four weights on 140E, and try them on new keys and instances."""
-    tuning, rng = load(data_folder(), "140E"), np.random.default_rng(0)
-    mean, spread = np.array([0.0, 1.0, 1.0, 0.5]), np.array([0.2, 0.25, 0.03, 0.35])
-    for generation in range(7):
-        trials = rng.normal(mean, spread, (14, 4))
-        keys = range(10_000 + 8 * generation, 10_008 + 8 * generation)
-        costs = [
-            iterations_of(tuning, relaxed, tuple(map(float, t)), keys, 400)["mean"] for t in trials
-        ]
-        elite = trials[np.argsort(costs)[:4]]
-        mean, spread = elite.mean(0), 0.7 * spread + 0.3 * elite.std(0)
-    yield "weights", mean.tolist()
-    yield from on_every_instance(relaxed, tuple(map(float, mean)))
-
-
-def tuned_rrr():
-    """The fair rival of `beating_rrr`: RRR with the beta that is best on 140E."""
-    tuning, keys = load(data_folder(), "140E"), range(10_000, 10_100)
+    """Steps per solution. RRR's beta is the best on 140E, from other keys."""
     beta = min(
-        (0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0),
-        key=lambda beta: iterations_of(tuning, rrr_step, beta, keys, 1000)["mean"],
+        (0.3, 0.4, 0.5, 0.6, 0.8),
+        key=lambda beta: iterations_of("140E", jp.RRR(beta), range(10_000, 10_050), 1000)["mean"],
     )
     yield "beta", beta
-    yield from on_every_instance(rrr_step, beta)
+    ratios = []
+    for name, runs in RUNS.items():
+        keys = range(1000, 1000 + runs)
+        rrr, ours = (iterations_of(name, own, keys) for own in (jp.RRR(beta), shipped("atoms")))
+        ratios.append(rrr["mean"] / ours["mean"])
+        yield name, {"RRR": rrr, "trained": ours, "authors": AUTHORS_PROGRAM_RERUN.get(name)}
+    yield "geometric mean ratio", float(np.exp(np.mean(np.log(ratios))))
+    yield "140E, untrained", iterations_of("140E", untrained(), range(1000, 1010), 2000)
+
+
+def harder():
+    for name in HARDER:
+        yield name, iterations_of(name, shipped("atoms"), range(1000, 1008))
 
 
 def step_rate(steps=1500):
@@ -166,4 +149,4 @@ def untuned():
 
 
 if __name__ == "__main__":
-    run_parts("crystals", __doc__, [iterations, beating_rrr, tuned_rrr, step_rate, untuned])
+    run_parts("crystals", __doc__, [iterations, harder, step_rate, untuned])

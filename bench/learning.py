@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxphase as jp
-from bench.common import RESULTS, run_parts, sparse_batch, timed
+from bench.common import RESULTS, race, run_parts, sparse_batch, timed
 from jaxphase._core.arrays import take
 from jaxphase.priors import L0, L1
 
@@ -59,7 +59,7 @@ def compare(rates, baseline):
 
 
 def best_constants(sparsity):
-    grid = itertools.product((0.1, 0.15, 0.2, 0.25, 0.3), (0.9, 1.0, 1.1, 1.2, 1.3, 1.5))
+    grid = itertools.product((0.15, 0.2, 0.25, 0.3), (0.9, 1.0, 1.1, 1.2, 1.3))
     solvers = (jp.FISTAPH(L1(lam), momentum) for lam, momentum in grid)
     return max(solvers, key=lambda s: success(s, sparsity, 256, TUNING_KEY).mean())
 
@@ -72,53 +72,40 @@ def evaluate(solvers):
 
 
 def gains():
-    solvers = {}
-    for name, start, options in [
-        ("FISTAPH, defaults", PAPER, {}),
-        ("FISTAPH, backprop", PAPER, {"method": "backprop"}),
-        ("FISTAPH, long", PAPER, {"updates": 1500}),
-        ("LearnedFISTAPH, defaults", jp.LearnedFISTAPH(L1(0.2)), {}),
-        ("LearnedFISTAPH, long", jp.LearnedFISTAPH(L1(0.2)), {"updates": 1500}),
+    """Default training at K = 14, with and without the true signals."""
+    solvers = {"SmoothFISTAPH, untrained": jp.SmoothFISTAPH(), "best constants": best_constants(12)}
+    best = solvers["best constants"]
+    yield "best constants", {"lambda": float(best.prior.lam), "momentum": float(best.momentum)}
+    for name, start, supervised in [
+        ("FISTAPH", PAPER, True),
+        ("SmoothFISTAPH", jp.SmoothFISTAPH(), True),
+        ("SmoothFISTAPH, no true signals", jp.SmoothFISTAPH(), False),
     ]:
-        sample = sampler(14, supervised=True) if "long" in name else sampler(12)
-        learned, seconds = timed(functools.partial(jp.learn, start, sample, steps=STEPS, **options))
+        train = functools.partial(jp.learn, start, sampler(14, supervised), steps=STEPS)
+        learned, seconds = timed(train)
         solvers[name] = learned.solver
         yield f"{name}, training seconds", seconds
     jp.save(RESULTS / "learned-solvers.npz", solvers)
-    yield from evaluate({"paper": PAPER} | solvers)
+    yield from evaluate(solvers)
 
 
-def constants():
-    """The best constant lambda and momentum of a grid, which learning must be compared with."""
-    best = best_constants(12)
-    yield "best", {"lambda": float(best.prior.lam), "momentum": float(best.momentum)}
-    yield from evaluate({"best": best})
+def trained():
+    return jp.load(RESULTS / "learned-solvers.npz")["SmoothFISTAPH"]
 
 
-def steps_per_solution():
-    rich = jp.load(RESULTS / "learned-solvers.npz")["LearnedFISTAPH, long"]
-    for sparsity in (12, 16):
-        problems, truth = sparse_batch(TEST_KEY + sparsity, 128, sparsity, 512)
-        starts = np.random.default_rng(0).normal(size=(512, 64, 128)) * (np.arange(128) < 64)
-        runs = jp.solve(
-            take(problems, np.repeat(np.arange(512), 64)), PAPER, x0=starts.reshape(-1, 128)
-        )
-        solutions = int(jp.metrics.recovered(runs.x, np.repeat(truth, 64, 0), ndim=1).sum())
-        converged = int(np.asarray(runs.iterations).sum()) / solutions
-        learned = STEPS / float(success(rich, sparsity, 512).mean())
-        yield (
-            f"K = {sparsity}",
-            {
-                "paper to convergence": converged,
-                "its solutions": solutions,
-                "learned": learned,
-                "ratio": converged / learned,
-            },
-        )
+def time_per_solution():
+    """A smooth step costs more, so success is weighed against the time of a run."""
+    problem = sparse_batch(TEST_KEY, 128, 16, 1)[0][0]
+    solvers = {"paper": PAPER, "SmoothFISTAPH": trained()}
+    run = functools.partial(jp.solve, problem, restarts=8192, max_steps=STEPS, tol=0)
+    times = race({name: functools.partial(run, solver) for name, solver in solvers.items()})
+    each = {
+        name: times[name] / 8192 / success(own, 16).mean() * 1e3 for name, own in solvers.items()
+    }
+    yield "K = 16, ms a solution", {name: float(ms) for name, ms in each.items()}
 
 
 def transfer():
-    solvers = jp.load(RESULTS / "learned-solvers.npz")
     for sparsity, options in [
         (8, {}),
         (20, {}),
@@ -129,29 +116,9 @@ def transfer():
         (12, {"family": "binary"}),
     ]:
         # Lambda is in the signal's units: these families have entries of size 1 rather than 3.5.
-        scale = 1 / 3.5 if "family" in options else 1.0
-
-        def rates(solver, sparsity=sparsity, options=options, scale=scale):
-            scaled = solver.replace(prior=L1(np.asarray(solver.prior.lam) * scale))
-            return success(scaled, sparsity, 512, **options)
-
-        baseline = rates(PAPER)
-        for name in ("FISTAPH, long", "LearnedFISTAPH, long"):
-            yield f"K = {sparsity}, {options}, {name}", compare(rates(solvers[name]), baseline)
-
-
-def other_families():
-    """Default training, against the paper's momentum with lambda as given and as tuned."""
-    for sparsity, family in [
-        (12, {"family": "gaussian"}),
-        (16, {"family": "uniform", "nonnegative": True}),
-    ]:
-        learned = jp.learn(PAPER, sampler(sparsity, **family), steps=STEPS, progress=False).solver
-        options = (jp.FISTAPH(L1(0.2 / 2 ** (i / 2))) for i in range(12))
-        tuned = max(options, key=lambda s: success(s, sparsity, 128, TUNING_KEY, **family).mean())
-        rates, given, best = (success(s, sparsity, 512, **family) for s in (learned, PAPER, tuned))
-        yield f"K = {sparsity}, {family}, against lambda 0.2", compare(rates, given)
-        yield f"K = {sparsity}, {family}, against tuned lambda", compare(rates, best)
+        paper = jp.FISTAPH(L1(0.2 / 3.5)) if "family" in options else PAPER
+        rates = (success(own, sparsity, 512, **options) for own in (trained(), paper))
+        yield f"K = {sparsity}, {options}", compare(*rates)
 
 
 def memory():
@@ -174,5 +141,5 @@ if __name__ == "__main__":
     run_parts(
         "learning",
         __doc__,
-        [gains, constants, steps_per_solution, transfer, other_families, memory],
+        [gains, time_per_solution, transfer, memory],
     )

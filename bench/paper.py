@@ -14,16 +14,24 @@ import scipy.stats
 
 import jaxphase as jp
 from bench.common import RESULTS, machine, proportion, read_json, sparse_batch, timed, write_json
+from bench.learning import trained
 from jaxphase._core.arrays import take
 from jaxphase.priors import L0, L1
 
 FULL = {
-    "sparsities": {64: (8, 12), 128: (10, 15), 256: (12, 20)},
-    "snrs": (None, 30, 20),
-    "problems": 100,
+    "sparsities": {
+        64: (3, 6, 9, 12, 16, 21),
+        128: (4, 8, 12, 16, 21, 28),
+        256: (5, 11, 17, 24, 32, 42),
+    },
+    "snrs": (None, 20),
+    "problems": 50,
     "starts": 100,
     "steps": 300,
-    "wirtinger": (1, 2.15, 4.64, 10, 21.5, 46.4, 100, 215, 464),
+    "wirtinger": (46.4, 100, 215),
+    # Lambda is swept at this entry of each n's sparsities, with these further values.
+    "swept": 2,
+    "wider": (4.64, 21.5, 464),
     "lambdas": (0.05, 0.1, 0.4, 0.8),
 }
 QUICK = {
@@ -33,9 +41,21 @@ QUICK = {
     "starts": 10,
     "steps": 50,
     "wirtinger": (10, 100),
+    "swept": 0,
+    "wider": (1,),
     "lambdas": (0.1,),
 }
-METHODS = ("AM L0", "AM L1", "FISTAPH", "GESPAR", "Wirtinger L0", "Wirtinger L1", "untuned")
+METHODS = (
+    "AM L0",
+    "AM L1",
+    "FISTAPH",
+    "GESPAR",
+    "Wirtinger L0",
+    "Wirtinger L1",
+    "learned",
+    "untuned",
+)
+COLOURS = {method: f"C{number}" for number, method in enumerate(METHODS)}
 
 
 def solvers(grid, cells, n, snr, sparsity):
@@ -46,13 +66,17 @@ def solvers(grid, cells, n, snr, sparsity):
         ("FISTAPH", 0.2): jp.FISTAPH(L1(0.2)),
         ("GESPAR", None): jp.GESPAR(),
         ("Wirtinger L0", None): jp.WirtingerFlow(L0(sparsity)),
+        ("learned", None): trained(),
         ("untuned", None): None,
     }.items()
     for lam in grid["wirtinger"] if snr is None else [best_lambda(grid, cells, n, sparsity)]:
         yield ("Wirtinger L1", lam), jp.WirtingerFlow(L1(lam))
-    for lam in grid["lambdas"] if snr is None and sparsity == grid["sparsities"][n][0] else ():
-        yield ("AM L1", lam), jp.Fienup(L1(lam))
-        yield ("FISTAPH", lam), jp.FISTAPH(L1(lam))
+    if snr is None and sparsity == grid["sparsities"][n][grid["swept"]]:
+        for lam in grid["lambdas"]:
+            yield ("AM L1", lam), jp.Fienup(L1(lam))
+            yield ("FISTAPH", lam), jp.FISTAPH(L1(lam))
+        for lam in grid["wider"]:
+            yield ("Wirtinger L1", lam), jp.WirtingerFlow(L1(lam))
 
 
 def best_lambda(grid, cells, n, sparsity):
@@ -65,7 +89,9 @@ def best_lambda(grid, cells, n, sparsity):
 
 def run_cell(grid, solver, problems, truth, starts):
     """Problems go in pairs, one a core; a problem's time is half its pair's."""
-    options = {} if solver is None else {"x0": starts[None], "max_steps": grid["steps"]}
+    options = {}
+    if solver is not None:
+        options = {"x0": starts[None], "max_steps": solver.trained_steps or grid["steps"]}
     pairs = [
         take(jax.tree.map(np.asarray, problems), slice(i, i + 2)) for i in range(0, len(truth), 2)
     ]
@@ -114,11 +140,13 @@ def reported(grid, cells, n, snr, sparsity, method):
 
 
 def draw_cells(ax, xs, cells, label, value="rate", interval="interval"):
-    (line,) = ax.plot(xs, [cell[value] for cell in cells], "o-", markersize=4, label=label)
+    ax.plot(
+        xs, [cell[value] for cell in cells], "o-", markersize=4, label=label, color=COLOURS[label]
+    )
     ax.fill_between(
         xs,
         *np.transpose([cell[interval] for cell in cells]),
-        color=line.get_color(),
+        color=COLOURS[label],
         alpha=0.12,
         linewidth=0,
     )
@@ -127,7 +155,7 @@ def draw_cells(ax, xs, cells, label, value="rate", interval="interval"):
 def draw_grid(grid, cells, path, ylabel, **keys):
     shape = len(grid["snrs"]), len(grid["sparsities"])
     figure, axes = plt.subplots(
-        *shape, figsize=(11, 8.5), sharey=True, squeeze=False, layout="constrained"
+        *shape, figsize=(11, 0.6 + 2.7 * shape[0]), sharey=True, squeeze=False, layout="constrained"
     )
     for ax, (snr, (n, ks)) in zip(
         axes.flat, itertools.product(grid["snrs"], grid["sparsities"].items()), strict=True
@@ -143,7 +171,9 @@ def draw_grid(grid, cells, path, ylabel, **keys):
         )
     figure.supxlabel("sparsity K")
     figure.supylabel(ylabel)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=len(METHODS)
+    )
     figure.savefig(path, dpi=90)
     plt.close(figure)
 
@@ -159,11 +189,11 @@ def draw_lambdas(grid, cells, path):
     )
     lambdas = sorted((*grid["lambdas"], 0.2))
     for ax, (n, ks) in zip(axes.flat, grid["sparsities"].items(), strict=True):
-        k = ks[0]
+        k = ks[grid["swept"]]
         for method, own in (
             ("AM L1", lambdas),
             ("FISTAPH", lambdas),
-            ("Wirtinger L1", grid["wirtinger"]),
+            ("Wirtinger L1", sorted(grid["wirtinger"] + grid["wider"])),
         ):
             draw_cells(ax, own, [cells[cell_name(n, None, k, method, lam)] for lam in own], method)
         ax.set(title=f"n = {n}, K = {k}, no noise", xscale="log", xlabel="lambda")

@@ -55,3 +55,23 @@ def psnr(x, image):
     """In the better of the two orientations."""
     x = np.asarray(x)[: image.shape[0], : image.shape[1]]
     return 10 * np.log10(255**2 / min(np.mean((own - image) ** 2) for own in (x, x[::-1, ::-1])))
+
+
+def crystal(rng, n, count):
+    """(density, intensity) of `count` atoms of two weights, in the manner of Elser's instances.
+
+    The atoms' width and the photon count vary, so that a solver cannot count on either.
+    """
+    places = np.empty((0, 2))
+    while len(places) < count:
+        new = rng.uniform(0, n, 2)
+        if (np.hypot(*((places - new + n / 2) % n - n / 2).T) >= 3).all():
+            places = np.vstack([places, new])
+    f = np.fft.fftfreq(n)
+    rows, columns = np.exp(-2j * np.pi * places.T[:, :, None] * f)
+    spectrum = (rows.T * (1 + np.arange(count) % 2)) @ columns
+    spectrum *= np.exp(-rng.uniform(5, 7.5) * (f[:, None] ** 2 + f**2))
+    spectrum[n // 2] = spectrum[:, n // 2] = 0
+    spectrum *= np.sqrt(rng.uniform(100, 500) / (2.5 * count))
+    counts = rng.poisson(abs(spectrum) ** 2 / 2)
+    return np.fft.ifft2(spectrum).real, counts + np.roll(counts[::-1, ::-1], 1, (0, 1))

@@ -1,9 +1,6 @@
-"""Step rates, time to recovery, compile time and scaling, for sparse 1-D problems."""
+"""Step rates, time to recovery and scaling, for sparse 1-D problems."""
 
 import functools
-import json
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -11,6 +8,7 @@ import numpy as np
 import jaxphase as jp
 from bench import baselines
 from bench.common import proportion, race, run_parts, sparse_batch, timed
+from bench.release import probe
 from jaxphase._core.arrays import take
 from jaxphase.operators._dft import choose
 
@@ -38,7 +36,7 @@ def step_rate():
             "scipy, 1 worker": functools.partial(theirs, STEPS, 1),
             "scipy, all workers": functools.partial(theirs, STEPS, -1),
         }
-        times = race(contestants, rounds=20 if n < 1024 else 5)
+        times = race(contestants, rounds=9 if n < 1024 else 3)
         baseline = min(seconds for name, seconds in times.items() if "scipy" in name)
         figures = {
             "ns_per_step": {name: t / (RESTARTS * STEPS) * 1e9 for name, t in times.items()},
@@ -76,45 +74,13 @@ def time_to_recovery(count=30):
     yield "NumPy protocol", {"seconds": seconds / count, "restarts": restarts} | proportion(hits)
 
 
-FRESH_PROCESS = """
-import json, re, time, jax, numpy as np, jaxphase as jp
-rng = np.random.default_rng(0)
-def make(count):
-    x = np.zeros((count, 128), np.float32)
-    places = np.argsort(rng.random((count, 64)))[:, :8]
-    np.put_along_axis(x, places, rng.uniform(3, 4, (count, 8)) * rng.choice([-1, 1], (count, 8)), 1)
-    return jp.problem(amplitude=abs(np.fft.fft(x)).squeeze(), support=64, sparsity=8, ndim=1)
-solver, times = jp.FISTAPH(jp.priors.L1(0.2)), []
-for problem, options in {calls}:
-    began = time.perf_counter()
-    result = jax.block_until_ready(jp.solve(problem, **options))
-    times.append(time.perf_counter() - began)
-# Unlike getrusage's peak, this one is not inherited from the parent.
-peak = int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]) / 1e6
-print(json.dumps(dict(seconds=times, peak_gb=peak, solved=float(result.solved.mean()))))
-"""
-
-
-def in_fresh_process(calls):
-    program = FRESH_PROCESS.format(calls=calls)
-    return json.loads(subprocess.check_output([sys.executable, "-c", program]))
-
-
-def first_call():
-    """Seconds of the first call, which compiles, and of a second with new data."""
-    for label, options in (("untuned", ""), ("FISTAPH", "solver=solver, restarts=100")):
-        yield label, in_fresh_process(f"[(make(1), dict({options})) for _ in range(2)]")
-
-
 def scaling():
-    """Seconds of a warm-up, a tenth of the work, and all of it."""
-    options = "dict(solver=solver, restarts=r, max_steps=32, tol=0)"
     yield (
         "1,000,000 restarts",
-        in_fresh_process(f"[(make(1), {options}) for r in (10**5, 10**5, 10**6)]"),
+        probe("now", "calls", counts=[1], restarts=10**6, max_steps=32, tol=0),
     )
-    yield "100,000 problems", in_fresh_process("[(make(p), {}) for p in (1000, 10**4, 10**5)]")
+    yield "1,000 problems, then 10,000", probe("now", "calls", counts=[1000, 10_000])
 
 
 if __name__ == "__main__":
-    run_parts("speed", __doc__, [step_rate, time_to_recovery, first_call, scaling])
+    run_parts("speed", __doc__, [step_rate, time_to_recovery, scaling])

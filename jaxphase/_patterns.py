@@ -77,7 +77,7 @@ def recenter(
 def correct(
     intensity: ArrayLike, dark: ArrayLike | None = None, flat: ArrayLike | None = None
 ) -> np.ma.MaskedArray:
-    """`(intensity - dark) / flat`, with `flat` scaled to a median of 1. Its dead pixels are masked."""
+    """`(intensity - dark) / flat`, with `flat` scaled to median 1 and its dead pixels masked."""
     values, measured = _measured_values(intensity, None)
     for name, field in (("dark", dark), ("flat", flat)):
         if field is None:
@@ -111,7 +111,7 @@ def bin_pixels(intensity: ArrayLike, factor: int | tuple[int, ...]) -> np.ma.Mas
 
 def crop(intensity: ArrayLike, size: int | tuple[int, ...]) -> np.ma.MaskedArray:
     """The middle of a centred pattern, which stays centred. Sizes are given as for `bin_pixels`."""
-    values = np.ma.asarray(intensity)
+    values: np.ma.MaskedArray = np.ma.asarray(intensity)
     for axis, m in _per_axis("size", size, values.shape):
         values = values.take(np.arange(m) + values.shape[axis] // 2 - m // 2, axis)
     return values
@@ -130,7 +130,7 @@ def _measured_values(
     intensity: ArrayLike, missing: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray]:
     values = np.asarray(intensity, float)
-    measured = np.isfinite(values) & ~np.ma.getmaskarray(intensity)
+    measured = np.isfinite(values) & ~np.ma.getmaskarray(np.asanyarray(intensity))
     if missing is not None:
         measured &= ~as_mask("missing", missing, (), values.shape)
     return values, measured

@@ -182,7 +182,8 @@ def _protocol(
     restarts = request.restarts or request.given or usual
     steps = (solver.planned_steps() or _DEFAULT_STEPS) if request.budget is None else request.budget
     lanes = _even_lanes(slice_lanes(problem, not on_host), restarts)
-    wide, resumed = suits_lanes_last(solver, lanes), ()
+    wide = suits_lanes_last(solver, lanes)
+    resumed: tuple[Any, ...] = ()
     kinds = [state_kind(problem, solver, wide) for wide in (False, True)]
     fits = earlier is not None and np.size(earlier.residual) == problem.batch[0]
     if earlier is not None and fits and restarts == 1 and earlier.state_kind in kinds:

@@ -156,11 +156,22 @@ def test_a_folder_of_frames_and_a_cxi_file_that_describes_itself():
 @pytest.mark.parametrize("flag", ["transfer", "masks", "matrix"])
 def test_operators_and_counts(flag):
     rng, x = np.random.default_rng(0), np.array([30.0, 0, -20, 50, 0, 0, 0, 0])
-    array = {"transfer": 1 + rng.random(8), "masks": rng.normal(size=(6, 8)), "matrix": rng.normal(size=(40, 8))}[flag]
-    kinds = {"transfer": jp.operators.Fourier, "masks": jp.operators.Masks, "matrix": jp.operators.Matrix}
+    array = {
+        "transfer": 1 + rng.random(8),
+        "masks": rng.normal(size=(6, 8)),
+        "matrix": rng.normal(size=(40, 8)),
+    }[flag]
+    kinds = {
+        "transfer": jp.operators.Fourier,
+        "masks": jp.operators.Masks,
+        "matrix": jp.operators.Matrix,
+    }
     np.save("array.npy", array)
     np.save("counts.npy", rng.poisson(abs(np.asarray(kinds[flag](array)(x))) ** 2))
-    run(f"solve counts.npy --intensity --poisson --{flag} array.npy --support 4 --solver rrr -o out.npz --plot a.png")
+    run(
+        f"solve counts.npy --intensity --poisson --{flag} array.npy --support 4 --solver rrr "
+        "-o out.npz --plot a.png"
+    )
     assert jp.metrics.relative_error(answer(), x) < 0.05
 
 
@@ -174,8 +185,16 @@ def test_a_spectrogram_becomes_a_sound():
 
 
 def test_spikes_between_the_samples(capsys):
-    np.save("s.npy", abs(spike_spectrum(np.array([[0], [3.3], [8.75]]), np.array([2, 1, 3]), (32,))))
-    assert run("solve s.npy --amplitude --support 16 --sparsity 3 --spikes -o out.npz --json --plot a.png") == 0
+    np.save(
+        "s.npy", abs(spike_spectrum(np.array([[0], [3.3], [8.75]]), np.array([2, 1, 3]), (32,)))
+    )
+    assert (
+        run(
+            "solve s.npy --amplitude --support 16 --sparsity 3 --spikes -o out.npz --json "
+            "--plot a.png"
+        )
+        == 0
+    )
     assert json.loads(capsys.readouterr().out)["positions"][-1][0] == pytest.approx(8.75, abs=1e-3)
 
 
@@ -184,10 +203,17 @@ def test_a_raw_pattern_is_prepared():
     x = np.pad(1 + rng.random((6, 6)), (0, 18))
     clean = np.pad(np.fft.fftshift(magnitudes(x, 2)) ** 2, ((3, 1), (0, 4)), "wrap")
     dark, flat = rng.random((2, 56, 56)) + 0.5
-    for name, array in (("raw", np.kron(clean, np.ones((2, 2))) * flat + dark), ("dark", dark), ("flat", flat)):
+    for name, array in (
+        ("raw", np.kron(clean, np.ones((2, 2))) * flat + dark),
+        ("dark", dark),
+        ("flat", flat),
+    ):
         np.save(name, array)
     steps = "--dark dark.npy --flat flat.npy --bin 2 --recenter --crop 24"
-    run(f"solve raw.npy --intensity {steps} --support 6 --solver hio --restarts 8 --max-steps 300 -o out.npz")
+    run(
+        f"solve raw.npy --intensity {steps} --support 6 --solver hio --restarts 8 --max-steps 300 "
+        "-o out.npz"
+    )
     assert jp.metrics.correlation(answer(), x) > 0.999
 
 

@@ -66,7 +66,9 @@ def test_a_ruinous_optimiser_returns_nothing_worse():
 @pytest.mark.heavy
 @pytest.mark.parametrize("examples", [supervised, sample], ids=["with truths", "without"])
 def test_backpropagation_makes_the_smooth_solver_succeed(examples):
-    learned = jp.learn(jp.SmoothFISTAPH(), examples, updates=100, **QUICK | {"steps": 16, "restarts": 4})
+    learned = jp.learn(
+        jp.SmoothFISTAPH(), examples, updates=100, **QUICK | {"steps": 16, "restarts": 4}
+    )
     tuned = max(success(jp.FISTAPH(jp.priors.L1(lam)), 16, 1.0) for lam in (0.03, 0.06, 0.12))
     assert success(learned.solver, 16, 1e9) > 3 * tuned > 0 and learned.solver.trained_steps == 16
     assert learned.history["success"].max() > 3 * learned.history["success"][0]
@@ -75,7 +77,9 @@ def test_backpropagation_makes_the_smooth_solver_succeed(examples):
 def test_an_optimiser_that_never_moves_learns_nothing():
     learned = jp.learn(SOLVER, supervised, updates=2, optimizer=optax.sgd(0.0), **QUICK)
     momentum = learned.solver.with_schedules(8).momentum
-    np.testing.assert_allclose(momentum, np.maximum(np.arange(8) - 1, 0) / np.arange(2, 10), atol=1e-6)
+    np.testing.assert_allclose(
+        momentum, np.maximum(np.arange(8) - 1, 0) / np.arange(2, 10), atol=1e-6
+    )
     # Only lambda has been put into the data's units.
     assert np.ptp(learned.solver.prior.lam) == 0 and np.max(learned.solver.prior.lam) < 0.15
 
@@ -99,13 +103,19 @@ def test_the_plain_gradient_is_clipped_too():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_users_loss_is_the_one_that_is_followed(sign):
     options = QUICK | {"updates": 20, "method": "backprop", "per_step": False, "temperature": 1e3}
-    learned = jp.learn(jp.Fienup(jp.priors.Box(-1, 1)), supervised, loss=SIZE_LOSSES[sign], **options)
+    learned = jp.learn(
+        jp.Fienup(jp.priors.Box(-1, 1)), supervised, loss=SIZE_LOSSES[sign], **options
+    )
     assert sign * (1 - learned.solver.prior.upper) > 0.05
 
 
 @pytest.mark.parametrize(
     "optimizer",
-    [optax.lbfgs(), optax.polyak_sgd(0.02), optax.chain(optax.adam(0.02), optax.contrib.reduce_on_plateau())],
+    [
+        optax.lbfgs(),
+        optax.polyak_sgd(0.02),
+        optax.chain(optax.adam(0.02), optax.contrib.reduce_on_plateau()),
+    ],
     ids=["lbfgs", "polyak", "plateau"],
 )
 def test_optimisers_that_need_the_loss_on_a_fixed_data_set(optimizer):
@@ -126,7 +136,9 @@ def test_a_checkpoint_is_refused_under_other_settings(tmp_path):
     def run(examples=supervised, rate=0.01, sign=1, updates=1):
         options = QUICK | {"method": "backprop", "per_step": False, "temperature": 1e3}
         options |= {"optimizer": optax.adam(rate), "loss": SIZE_LOSSES[sign], "updates": updates}
-        return jp.learn(jp.Fienup(jp.priors.Box(-1, 1)), examples, checkpoint=tmp_path / "state", **options)
+        return jp.learn(
+            jp.Fienup(jp.priors.Box(-1, 1)), examples, checkpoint=tmp_path / "state", **options
+        )
 
     run()
     for change, message in [

@@ -19,7 +19,9 @@ def solve_batch(sparsity=16, **data):
     return jp.solve(jp.problem(support=64, sparsity=sparsity, ndim=1, **data), max_steps=200_000)
 
 
-@pytest.mark.parametrize(("quantity", "style"), [("amplitude", ".2e"), ("intensity", ".3e"), ("amplitude", ".2f")])
+@pytest.mark.parametrize(
+    ("quantity", "style"), [("amplitude", ".2e"), ("intensity", ".3e"), ("amplitude", ".2f")]
+)
 def test_rounded_data_are_solved_at_once(quantity, style):
     exact = magnitudes(X) ** (1 + (quantity == "intensity"))
     result = solve_batch(**{quantity: np.vectorize(lambda value: float(f"{value:{style}}"))(exact)})
@@ -53,15 +55,23 @@ def test_spikes_under_a_known_blur():
     transfer = np.exp(-2 * (np.pi * np.fft.fftfreq(128)) ** 2)
     clean = (transfer * magnitudes(x := sparse_signals(4, 7, 8))) ** 2
     noisy = clean + np.random.default_rng(0).normal(size=x.shape) * 1e-3 * clean.mean()
-    problem = jp.problem(intensity=noisy, operator=jp.operators.Fourier(transfer), support=64, sparsity=7)
+    problem = jp.problem(
+        intensity=noisy, operator=jp.operators.Fourier(transfer), support=64, sparsity=7
+    )
     result = jp.solve(problem, max_steps=400_000)
     assert recovered(result.x, x).all() and result.solved.sum() >= 7
 
 
 def test_coefficients_in_a_basis_need_no_tuning():
     basis = priors.DCT()
-    x = np.pad(jax.vmap(basis.synthesize)(jp.signals.sparse(0, 64, 5, support=64, batch=4)), ((0, 0), (0, 64)))
-    result = jp.solve(jp.problem(amplitude=magnitudes(x), support=64, ndim=1), prior=priors.InBasis(priors.L0(5), basis))
+    x = np.pad(
+        jax.vmap(basis.synthesize)(jp.signals.sparse(0, 64, 5, support=64, batch=4)),
+        ((0, 0), (0, 64)),
+    )
+    result = jp.solve(
+        jp.problem(amplitude=magnitudes(x), support=64, ndim=1),
+        prior=priors.InBasis(priors.L0(5), basis),
+    )
     assert result.solved.all() and jp.metrics.relative_error(result.x, x, ndim=1).max() < 1e-4
     with pytest.raises(ValueError, match="has no lambda"):
         priors.TotalVariation().prox(np.ones(4))
@@ -83,7 +93,9 @@ def test_a_users_solver_inside_the_search():
 
 def test_a_few_spikes_on_a_large_grid():
     x = np.asarray(jp.signals.sparse(0, 4096, 20, batch=3), float)
-    result = jp.solve(jp.problem(amplitude=magnitudes(x), support=2048, sparsity=20, ndim=1), max_steps=3000)
+    result = jp.solve(
+        jp.problem(amplitude=magnitudes(x), support=2048, sparsity=20, ndim=1), max_steps=3000
+    )
     assert recovered(result.x, x).all()
 
 
@@ -91,7 +103,9 @@ def test_a_disc_whose_central_lobe_is_hidden():
     radius = np.hypot(*(np.indices((48, 48)) - 24))
     disc = np.clip(6.2 - radius, 0, 1)
     amplitude = np.fft.fftshift(magnitudes(disc, 2))
-    result = jp.solve(jp.problem(amplitude=amplitude, missing=radius < 4.4, centered=True, nonnegative=True))
+    result = jp.solve(
+        jp.problem(amplitude=amplitude, missing=radius < 4.4, centered=True, nonnegative=True)
+    )
     assert jp.metrics.relative_error(jp.metrics.align(result.x, disc, subpixel=True), disc) < 0.05
 
 
@@ -103,7 +117,9 @@ def test_an_unmasked_gap_is_noticed_and_does_not_pass_for_noise():
     with pytest.warns(UserWarning, match="64 entries form empty bands"):
         problem = jp.problem(intensity=counts, support=12, centered=True)
     result = jp.solve(problem)
-    assert result.solved and jp.metrics.relative_error(result.x, x) < 0.02 and result.agreement > 0.99
+    assert (
+        result.solved and jp.metrics.relative_error(result.x, x) < 0.02 and result.agreement > 0.99
+    )
     assert result.outliers[:, 20:22].sum() > 55 and not result.outliers[:, :20].any()
     assert not jp.solve(problem, jp.Fienup(), x0=result.x).solved
 

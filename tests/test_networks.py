@@ -78,7 +78,8 @@ def test_networks_load_in_a_fresh_process(tmp_path):
     jp.save(path := tmp_path / "nets", [(own, probe, own.prox(probe)) for own in priors().values()])
     program = (
         "import sys, numpy as np, jaxphase as jp, tests.test_networks\n"
-        "for prior, x, y in jp.load(sys.argv[1]): np.testing.assert_allclose(prior.prox(x), y, 1e-5)"
+        "for prior, x, y in jp.load(sys.argv[1]): "
+        "np.testing.assert_allclose(prior.prox(x), y, 1e-5)"
     )
     subprocess.run([sys.executable, "-c", program, path], check=True)
 

@@ -162,9 +162,9 @@ def read_problem(options: argparse.Namespace) -> jp.Problem:
     support = support_of(options)
     operator = operators.operator_of(options, values.shape)
     if operator is None:
-        ndim = _transformed_axes(options, values.shape, support)
+        ndim: int | None = _transformed_axes(options, values.shape, support)
     else:
-        ndim = np.ndim(getattr(operator, "transfer", None)) or None
+        ndim = np.ndim(getattr(operator, "transfer", 0)) or None
     missing = _unmeasured(options, values) | (False if masked is None else masked)
     if options.decibels:
         values = jp.files.from_decibels(values, quantity)

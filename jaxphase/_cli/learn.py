@@ -78,7 +78,8 @@ def _simulated(options: argparse.Namespace) -> Callable[[jax.Array], Any]:
         or options.hop
     ):
         raise ValueError(
-            "simulated signals are real, 1-D, uncentred and under the plain DFT; give a FILE for others."
+            "simulated signals are real, 1-D, uncentred and under the plain DFT; "
+            "give a FILE for others."
         )
 
     @jax.jit

@@ -103,8 +103,8 @@ def _stated_center(options: argparse.Namespace, shape: tuple[int, ...]) -> np.nd
 def _found_center(options: argparse.Namespace, pattern: np.ma.MaskedArray) -> np.ndarray:
     values = pattern.filled(0)
     bright = np.where(values > _BRIGHT * values.max(), values, 0)
-    center = np.array([np.sum(bright * at) for at in np.indices(values.shape, sparse=True)])
-    center /= max(bright.sum(), np.finfo(float).tiny)
+    center = np.array([np.sum(bright * at) for at in np.ix_(*map(np.arange, values.shape))])
+    center = center / max(bright.sum(), np.finfo(float).tiny)
     # A complex object's pattern need not be symmetric, but its peak shows unless it is masked.
     if not options.complex or np.ma.getmaskarray(pattern)[tuple(np.rint(center).astype(int))]:
         center = np.array(imaging.find_center(pattern))

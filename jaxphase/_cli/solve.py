@@ -68,7 +68,9 @@ def run(options: argparse.Namespace) -> int:
         if folder is not None:
             shutil.rmtree(folder)
         if options.plot is not None:
-            first = [own[(0,) * len(own.batch)] if own.batch else own for own in (problem, result)]
+            first: Any = [
+                own[(0,) * len(own.batch)] if own.batch else own for own in (problem, result)
+            ]
             outputs.write_picture(options.plot, lambda: jp.plot.reconstruction(*first))
     _report(options, result, seconds)
     return 0 if np.all(result.solved) else 1

@@ -6,7 +6,7 @@ import math
 import zipfile
 import zlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -84,7 +84,9 @@ def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
         if arrays[entry].dtype.kind not in "biufc":
             raise TypeError(f"cannot save {name or 'the array'}, of dtype {value.dtype}; cast it.")
         kind = "key" if keyed else "jax" if isinstance(value, jax.Array) else "numpy"
-        return {kind: entry} | ({"generator": str(jax.random.key_impl(value))} if keyed else {})
+        return {kind: entry} | (
+            {"generator": str(jax.random.key_impl(cast(jax.Array, value)))} if keyed else {}
+        )
     if isinstance(value, Node):
         fields = {
             saved: _encode_field(value, own, f"{name}.{saved}" if name else saved, arrays)
@@ -231,7 +233,9 @@ def _filled(like: Any, weights: list[Any]) -> Any:
             "object of the same structure as like="
         )
     remaining = iter(weights)
-    return structure.unflatten([leaf if callable(leaf) else next(remaining) for leaf in leaves])
+    return jax.tree.unflatten(
+        structure, [own if callable(own) else next(remaining) for own in leaves]
+    )
 
 
 def _rebuild(cls: type, values: dict[str, Any]) -> Any:

@@ -53,7 +53,7 @@ def _lookup(name: str) -> Any:
 
 def is_pytree(value: Any) -> bool:
     """Whether JAX looks inside this."""
-    return jax.tree.structure(value).node_data() is not None
+    return not jax.tree_util.all_leaves([value])
 
 
 def encode(value: Any, child: Callable[[Any, Any], Any]) -> Any:

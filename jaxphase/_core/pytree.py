@@ -74,7 +74,7 @@ class Node:
     def __repr__(self) -> str:
         shown = (
             f"{field.name}={_brief(getattr(self, field.name))}"
-            for field in sorted(dataclasses.fields(self), key=lambda field: field.kw_only)
+            for field in sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only))
             if not field.metadata.get("added_later")
             or getattr(self, field.name) is not field.default
         )

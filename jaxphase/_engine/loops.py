@@ -76,7 +76,9 @@ def advance(
     models, states, shape, step = lanes.models, lanes.states, lanes.steps.shape, None
     last = models.transform.lanes_last and suits_lanes_last(solver, math.prod(shape))
     # An entrywise solver does not mind the order of the samples.
-    faster = models.transform.reordered() if last and isinstance(models.transform, Transform) else None
+    faster = (
+        models.transform.reordered() if last and isinstance(models.transform, Transform) else None
+    )
     if faster is not None:
         mask = None if models.mask is None else models.mask[:, faster[1]]
         models = models.replace(transform=faster[0], mask=mask)

@@ -129,13 +129,13 @@ class Plan(Node):
 
         def init(model: Model, index: Array, x0: Array | None, saved: tuple[Array, ...]) -> Any:
             start, key = self.start(model, index, jax.random.fold_in(wrap_key(self.key), index))
-            if x0 is not None:
+            if x0 is not None and self.given_starts is not None:
                 start = select(index < self.given_starts, model.start(x0), start)
             state = self.solver.init(model, start, key)
             return restored(saved, state) if saved else (jnp.int32(0), state)
 
         models = jax.vmap(self.model)(work.problems)
-        if self.follows_best:
+        if self.follows_best and work.starts is not None:
             models = jax.vmap(self.following)(models, work.starts, work.attempts)
             work = work._replace(starts=None)
         indices, exists = self._indices(work)
@@ -151,7 +151,7 @@ class Plan(Node):
         if self.stops_early and self.tol is None:
             relative = _DEFAULT_ROUNDINGS * jnp.finfo(scale.dtype).eps
             tolerances = jnp.full_like(scale, relative ** min(degree, 2))
-        elif self.stops_early:
+        elif self.stops_early and self.tol is not None:
             tolerances = rescaled(jnp.full_like(scale, self.tol), 1 / scale, degree)
         loop = advance_within_range if self.watched else advance
         return loop(self.solver, lanes, until, tolerances, in_step=not resumed)

@@ -99,7 +99,8 @@ def unroll(
         raise TypeError("pass steps: only a trained solver or a Chain has a length of its own.")
     steps = as_count("steps", steps, least=0)
     kinds = [state_kind(problem, solver, wide) for wide in (False, True)]
-    starts, resumed, wide = None, (), False
+    starts, wide = None, False
+    resumed: tuple[Array, ...] = ()
     if x0 is None:
         lead = problem.batch + (() if restarts is None else (as_count("restarts", restarts),))
     elif restarts is not None:

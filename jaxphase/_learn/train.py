@@ -31,7 +31,7 @@ from jaxphase.solvers._base import require_solver
 
 _RESTARTS = 32
 # By default: updates with and without smoothing, and the samples and runs in a smoothed update.
-_SMOOTHED_UPDATES, _UPDATES = 1500, 600
+_SMOOTHED_UPDATES, _UPDATES = 800, 600
 _UPDATE_SAMPLES, _UPDATE_RUNS = 2**15, 256
 _HISTORY = ("loss", "gradient_norm", "validation", "success", "validated_at")
 
@@ -51,7 +51,8 @@ class Learned(Node):
     history: dict[str, np.ndarray]
 
     def __repr__(self) -> str:
-        return f"Learned({_gain(self.history)} in {len(self.history['loss'])} updates, solver={self.solver!r})"
+        updates = len(self.history["loss"])
+        return f"Learned({_gain(self.history)} in {updates} updates, solver={self.solver!r})"
 
 
 def _gain(history: dict[str, Any]) -> str:
@@ -93,14 +94,14 @@ def learn(
             for them where it can find any.
         steps: the length of a run.
         key: a random key or a seed; None is a fixed key.
-        updates: how many batches to train on: by default 1,500, or 600 with `loss` or evolution.
+        updates: how many batches to train on: by default 800, or 600 with `loss` or evolution.
         restarts: starts for each problem: by default 32, or fewer in smoothed training.
         optimizer: any optax optimiser. It sees unit-free offsets, for which 0.01 is a good step.
             The default is Adam with a cosine decay.
         loss: `loss(x, problem, truth)`, the error of one truncated estimate of one problem, to
             train on and validate by in place of success.
         temperature: of the soft minimum of errors over restarts. Large is the mean.
-        frozen: schedules and weights to leave alone, by name (`"lam"`) or path (`"solvers.0.beta"`).
+        frozen: what to leave alone, by name (`"lam"`) or path (`"solvers.0.beta"`).
         per_step: learn one value a step; otherwise one change for all steps.
         method: `"backprop"` differentiates through the steps. `"evolution"` perturbs the
             schedules instead, which sees through hard thresholds. None picks the one that suits.

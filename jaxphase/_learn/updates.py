@@ -16,7 +16,7 @@ _PROBING_UPDATES, _PROBING_WORK = 2000, 2**22
 
 
 def default_optimizer(updates: int, smoothed: bool) -> optax.GradientTransformation:
-    """Adam with a cosine decay. A smoothed gradient's size varies wildly, so only its way counts."""
+    """Adam with a cosine decay. Of a smoothed gradient, only the direction counts."""
     if not smoothed:
         return optax.adam(optax.cosine_decay_schedule(0.012, max(updates, 1), 0.05))
     direction = optax.stateless(lambda gradient, _: gradient / nonzero(wide_norm(gradient)))

@@ -14,7 +14,7 @@ from jaxphase.operators import Fourier, _dft
 from jaxphase.operators._inverses import Prepared, prepare
 from jaxphase.priors._base import needs_whole_grid
 
-# Where a transfer function is weaker than this, beside its peak, rounding would be all that is left.
+# Where a transfer function is weaker than this, beside its peak, only rounding is left.
 _FAINTEST_TRANSFER = 1e-4
 # Frequencies passed more weakly than this say little about the signal's norm.
 _RELIABLE_TRANSFER = 0.1

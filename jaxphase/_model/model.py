@@ -130,7 +130,7 @@ class Model(Node):
         return self.lift(box if self.mask is None else jnp.where(self.mask, box, 0))
 
     def random_start(self, key: Array) -> tuple[Signal, Array]:
-        """A random start on the support with the norm that the data imply, and a key for the solver.
+        """A random start on the support, of the norm that the data imply, and a solver's key.
 
         It is white Gaussian noise. Under the DFT a dense image also gets a constant, which keeps
         vortices out of its phase and favours the support's own orientation over the twin.

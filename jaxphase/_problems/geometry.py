@@ -56,10 +56,10 @@ def check_operator(
     if isinstance(operator, Fourier) and not np.any(operator.transfer):
         raise ValueError("the transfer function is zero everywhere, so nothing is measured.")
     if isinstance(operator, Masks):
-        _require_seen(name, np.asarray(operator.masks).any(0), inside)
+        _require_seen(name, np.count_nonzero(operator.masks, 0) > 0, inside)
     if isinstance(operator, Matrix):
         a = np.asarray(operator.a)
-        _require_seen(name, a.any(0), inside)
+        _require_seen(name, np.count_nonzero(a, 0) > 0, inside)
         a = a[:, inside]
         a = np.concatenate([a.real, a.imag]) if np.dtype(dtype).kind == "f" else a
         if not sparse and len(operator.a) >= a.shape[1]:  # type: ignore[arg-type]

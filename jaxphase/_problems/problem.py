@@ -251,7 +251,8 @@ def problem(
     leaves = jax.device_put((magnitudes, missing, deviations, region.mask, origin, valid))
     sparsity = _checked_sparsity(sparsity, region, len(signal))
     fields: Any = (*leaves, region.box, sparsity, bool(real), bool(nonnegative), bool(centered))
-    return Problem(*fields, operator=jax.device_put(operator), shapes=shapes, poisson=poisson)
+    later: Any = {"operator": jax.device_put(operator), "shapes": shapes, "poisson": poisson}
+    return Problem(*fields, **later)
 
 
 def _checked_ndim(name: str, ndim: int | None, shape: Shape) -> int:

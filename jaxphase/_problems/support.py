@@ -69,7 +69,7 @@ def parse_support(support: Any, batch: Shape, grid: Shape, centered: bool) -> Re
 def region_mask(region: Region, grid: Shape) -> np.ndarray:
     """The samples that a concrete region allows in any problem of its batch."""
     if region.mask is not None:
-        return np.asarray(region.mask).reshape(-1, *grid).any(0)
+        return np.asarray(np.reshape(region.mask, (-1, *grid)).any(0))
     corner = np.zeros(grid, bool)
     corner[tuple(map(slice, region.box))] = True
     return np.roll(corner, region.origin, range(len(grid)))

@@ -103,7 +103,7 @@ def growing_counts(
     extra: int,
     restarts: int | None,
 ) -> dict[str, Any]:
-    """The fields of a `GrowingPlan` that spends at most `budget`, and `extra` after each attempt."""
+    """The fields of a `GrowingPlan` within `budget`, if each attempt ends with `extra` steps."""
     length, longest = lengths[0], max(0, min(lengths[1], (budget - extra) // lanes))
     attempts = 0
     while length < longest and budget >= per_length * (lanes * length + extra):

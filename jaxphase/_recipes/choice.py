@@ -56,9 +56,8 @@ def with_prior_as_facts(problem: Problem, prior: Prior | None) -> tuple[Problem,
         problem.real or isinstance(prior, L0)
     ):
         return problem, prior
-    limits = [term.k for term in terms if isinstance(term, L0)] + [problem.sparsity] * bool(
-        problem.sparsity
-    )
+    limits = [term.k for term in terms if isinstance(term, L0)]
+    limits += [problem.sparsity] if problem.sparsity else []
     sparsity = min(*limits, math.prod(problem.box)) if limits else None
     positive = problem.nonnegative or any(isinstance(term, NonNegative) for term in terms)
     return problem.replace(sparsity=sparsity, nonnegative=positive), None

@@ -1,6 +1,5 @@
 """The searches for signals that are not sparse: a solver that escapes minima, then the finish."""
 
-import os
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,11 +19,9 @@ from jaxphase.priors import Prior, TotalVariation
 from jaxphase.priors._base import needs_whole_grid
 from jaxphase.solvers import HIO, RAAR, Chain, HalfSupport, Solver
 
-P = eval(os.environ.get("P", "{}"))
-
 _FINISHING_SHARE = 0.25
 # Total variation's lambda, over the noise that the data put on one sample.
-_VARIATION_PER_NOISE = P.get("tv", 1.0)
+_VARIATION_PER_NOISE = 1.0
 
 
 class DensePlan(GrowingPlan):

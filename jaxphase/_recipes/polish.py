@@ -36,8 +36,8 @@ def polish(model: Model, x: Array, rounds: ArrayLike, roams: bool = True) -> tup
     """Hard thresholding pursuit from the box `x`; returns the new box and the steps taken.
 
     Each round picks the significant entries and fits their values with no shrinkage. If it
-    `roams`, the first rounds ignore the support: a candidate whose strong entries are right but shifted has its weak
-    ones beyond the edge, and is moved back inside once they have appeared.
+    `roams`, the first rounds ignore the support: a candidate whose strong entries are right but
+    shifted has its weak ones beyond the edge, and is moved back inside once they have appeared.
     """
     free, rounds = model, jnp.asarray(rounds, jnp.int32)
     roams = roams and isinstance(model.transform, Transform)

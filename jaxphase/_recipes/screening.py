@@ -1,7 +1,7 @@
 """What the data say before any solving: how noisy they are, and which entries are bad.
 
 A real signal's spectrum is symmetric, so the difference between `I[j]` and `I[-j]` is noise, once
-it is seen to behave like noise. All of it is written for both NumPy and `jax.numpy`, on a flat batch.
+it is seen to behave like noise. It is written for both NumPy and `jax.numpy`, on a flat batch.
 """
 
 import math
@@ -61,6 +61,7 @@ def _inspect(xp: ModuleType, problem: Problem) -> tuple[Any, NoiseEstimate | Non
         if problem.sparsity and problem.operator is None:
             suspect |= _hot(xp, problem, intensity, measured)
     if is_fourier(problem) and problem.real:
+        assert suspect is not None
         partner, paired = _pairs(xp, problem, intensity, measured & ~suspect)
         gaps = xp.where(paired, (xp.sqrt(intensity) - xp.sqrt(partner)) ** 2, 0)
         asymmetric = gaps.sum(axes) > _SYMMETRIC**2 * intensity.sum(axes)
@@ -121,7 +122,7 @@ def _from_asymmetry(
     squares = (own - other) ** 2 / 2
 
     def laws(level: Any) -> Any:
-        """Read noise, counts and relative error; and, as after a deconvolution, high frequencies."""
+        """Read noise, counts, relative error, and the high frequencies of a deconvolution."""
         terms = [xp.ones_like(level), level, level**2]
         if problem.missing is not None and problem.ndim == 1:
             f = np.fft.fftfreq(shape[1])

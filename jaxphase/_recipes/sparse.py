@@ -84,7 +84,7 @@ def polished(
     posed: bool = True,
     roams: bool = True,
 ) -> tuple[Array, Array]:
-    """The polished box, if `posed` in its one fixed pose where it is free to move, and the steps."""
+    """The polished box and the steps taken. If `posed`, a box that can move takes a fixed pose."""
     x, steps = polish(model, x, rounds, roams)
     free_to_move = isinstance(model.transform, Transform) and model.mask is None
     return canonical(x, problem.centered) if posed and free_to_move else x, steps

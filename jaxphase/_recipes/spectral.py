@@ -32,7 +32,7 @@ def spectral_start(model: Model, random: Signal) -> Signal:
 
 
 def sparse_spectral_start(model: Model, random: Signal) -> Signal:
-    """The same on the columns that follow the intensities most, in an order that `random` shakes."""
+    """The same on the columns that follow the intensities most, as shaken by `random`."""
     assert isinstance(model.transform, Factored)
     intensity = jnp.where(model.weight > 0, jnp.minimum(model.amplitude**2, 5), 0)
     scores = model.transform.column_powers(intensity - jnp.mean(intensity))

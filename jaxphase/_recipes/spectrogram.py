@@ -22,7 +22,7 @@ class LearnedGriffinLim(Solver):
     """`LearnedFISTAPH`'s step with no shrinkage, and a projection that is soft bin by bin.
 
     A coefficient `p` of measured modulus `c` becomes `p (1 + push d + bend d^2)`, where `d`
-    is about `c / |p| - 1`, softened near `p = 0`. The schedules are stretched or thinned to `steps`.
+    is about `c / |p| - 1`, softened near `p = 0`. The schedules are resampled to `steps`.
     """
 
     momentum: Schedule = schedule(0.9)

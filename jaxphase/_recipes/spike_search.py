@@ -76,7 +76,9 @@ class PeakRRR(Solver):
         sparse = spike_fit.spectrum_of(model, train)
         reflected = 2 * sparse - state.spectrum
         projected = times(reflected, model.amplitude * lax.rsqrt(power(reflected) + 1e-12))
-        spectrum = state.spectrum + _BETA * (projected - sparse) + _LEAK * (projected - state.spectrum)
+        spectrum = (
+            state.spectrum + _BETA * (projected - sparse) + _LEAK * (projected - state.spectrum)
+        )
         size, weights = root(power(sparse)), state.weights * model.weight
         # Peaks of a wandering iterate have the wrong scale, which the fit will mend.
         misfit = -jnp.sum(weights * size * model.amplitude) * lax.rsqrt(

@@ -53,9 +53,8 @@ class UnsupportedPlan(JudgedPlan):
         amplitude, measured = (a[_low_frequencies(coarse)] for a in uncentered(problem))
         operator = problem.operator
         if isinstance(operator, Fourier):
-            transfer = (
-                jnp.fft.ifftshift(operator.transfer) if problem.centered else operator.transfer
-            )
+            transfer = jnp.asarray(operator.transfer)
+            transfer = jnp.fft.ifftshift(transfer) if problem.centered else transfer
             operator = Fourier(jnp.asarray(transfer)[_low_frequencies(coarse)])
         return build_model(
             problem.replace(

@@ -61,8 +61,9 @@ def judge(
 ) -> tuple[Array, Claim]:
     """The status of `x`, or `unsolved` if nothing speaks for it, and what it still needs.
 
-    A nonzero has `each` unknowns. If `counted`, no prior narrows the choice, so the unknowns must be fewer than the data's
-    independent values. Only if `searching` can other attempts confirm or rival an answer.
+    A nonzero has `each` unknowns. If `counted`, no prior narrows the choice, so the unknowns must
+    be fewer than the data's independent values. Only if `searching` can other attempts confirm or
+    rival an answer.
     """
     dtype, sizes = model.scale.dtype, power(x.box)
     is_fourier = model.transform.is_fourier
@@ -153,7 +154,7 @@ def _fit(
     chance = nonzero(brightness**2)
     ratio = deviance / freedom
     if model.sparsity is None or model.sparsity > _MOST_SPARSE:
-        # Image solvers fit amplitudes, which leaves the few bright intensities far from their noise.
+        # Image solvers fit amplitudes, which leaves the bright intensities far from their noise.
         scatter = _amplitude_ratio(noise, fitted, variance, independent) * measured / freedom
         ratio = jnp.where(dense, scatter, ratio)
     values = jnp.where(dense, measured, jnp.minimum(measured, 1.02 * jnp.sum(useful)))

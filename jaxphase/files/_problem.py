@@ -28,7 +28,8 @@ def read_problem(
     values = np.ma.masked_array(
         contents.values, False if contents.missing is None else contents.missing
     )
-    return problem(**{quantity_: values}, centered=centered, **known)
+    known[quantity_] = values
+    return problem(centered=centered, **known)
 
 
 def stated(

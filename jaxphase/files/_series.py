@@ -78,8 +78,9 @@ def read_series(
 
     missing = None
     if any(frame.missing is not None for frame in frames):
-        masks = (np.ma.masked_array(frame.values, frame.missing) for frame in frames)
-        missing = joined([np.ma.getmaskarray(mask) for mask in masks])
+        masks = (False if frame.missing is None else frame.missing for frame in frames)
+        pairs = zip(masks, frames, strict=True)
+        missing = joined([np.broadcast_to(mask, frame.values.shape) for mask, frame in pairs])
     return frames[0]._replace(values=joined([frame.values for frame in frames]), missing=missing)
 
 

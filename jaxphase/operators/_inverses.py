@@ -5,13 +5,14 @@ gives magnitudes of rms about 1.
 """
 
 import math
+from dataclasses import KW_ONLY
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxphase._core.arrays import Shape, as_complex, crop, nonzero, place, times, wide_norm
 from jaxphase._core.pytree import Node, static
@@ -106,6 +107,7 @@ class Diagonal(Prepared):
     """The normal operator is diagonal, so the way back is one division."""
 
     is_direct = True
+    _: KW_ONLY
     reciprocal: Array
 
     def inverse(self, spectrum: Spectrum) -> Array:
@@ -113,7 +115,7 @@ class Diagonal(Prepared):
 
 
 class Frames(Diagonal):
-    """A spectrogram, with the frames first. Its mirrored half makes the normal operator diagonal."""
+    """A spectrogram, frames first. Its mirrored half makes the normal operator diagonal."""
 
     operator: STFT
 
@@ -135,6 +137,7 @@ class Frames(Diagonal):
 class Factored(Prepared):
     """A matrix and its pseudo-inverse, both real, with real and imaginary parts side by side."""
 
+    _: KW_ONLY
     matrix: Array
     pseudo_inverse: Array
 
@@ -181,8 +184,9 @@ def prepare(
         ]
         gain = wide_norm(a) / math.sqrt(a.size)
         a = times(a if mask is None else jnp.where(mask[None], a, 0), 1 / nonzero(gain))
-        matrix, inverse = _factored(a, real)
-        return Factored(*common(gain), matrix.astype(one.dtype), inverse.astype(one.dtype))
+        matrix, inverse = (own.astype(one.dtype) for own in _factored(a, real))
+        return Factored(*common(gain), matrix=matrix, pseudo_inverse=inverse)
+    diagonal: ArrayLike | None
     if isinstance(operator, STFT):
         size = operator.size * operator.frames
         window = jnp.asarray(operator.window, one.dtype)
@@ -199,7 +203,7 @@ def prepare(
     diagonal = diagonal if box == grid else crop(diagonal, origin, box)
     reciprocal = jnp.where(diagonal > 0, mean / nonzero(diagonal), 0)
     kind = Frames if isinstance(operator, STFT) else Diagonal
-    return kind(*common(jnp.sqrt(mean / size)), reciprocal)
+    return kind(*common(jnp.sqrt(mean / size)), reciprocal=reciprocal)
 
 
 def _factored(a: Array, real: bool) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ class TotalVariation(Prior):
     def _lam(self) -> Schedule:
         if self.lam is None:
             raise ValueError(
-                "TotalVariation() has no lambda; give it one, or pass it as solve(problem, prior=...)."
+                "TotalVariation() has no lambda; give it one, or use solve(problem, prior=...)."
             )
         return self.lam
 

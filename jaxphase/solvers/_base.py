@@ -1,6 +1,7 @@
 """The interface of a solver."""
 
 import copy
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ class Solver(Node):
             default length in `solve` and `unroll`.
     """
 
+    _: KW_ONLY
     trained_steps: int | None = added_later(static=True)
 
     # The powers of the signal's unit in which `objective` and `progress` are measured.
@@ -60,7 +62,7 @@ class Solver(Node):
         return norm(self.estimate(model, after, k + 1) - self.estimate(model, before, k))
 
     def fixed_point_map(self, model: Model, x: Array, k: Array) -> Array:
-        """A map of the box that leaves a converged estimate in place. It gives `solve` a gradient."""
+        """A map that leaves a converged estimate in place. It gives `solve` a gradient."""
         raise TypeError(no_gradient(f"{type(self).__name__}, which converges to no fixed point"))
 
     def forget(self, state: Any) -> Any:
@@ -68,7 +70,7 @@ class Solver(Node):
         return state
 
     def is_entrywise(self) -> bool:
-        """Whether a step is only transforms and work on entries in any order, with no inner loop."""
+        """Whether a step is only transforms and work on entries in any order, with no loop."""
         return False
 
     def planned_steps(self) -> int | None:

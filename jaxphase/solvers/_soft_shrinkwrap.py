@@ -16,8 +16,8 @@ from jaxphase.solvers._shrinkwrap import typical_level
 
 _EVERY = 10
 _SMOOTHING = 0.5
-# The unmeasured power is held to one of these many times the measured at first. While a loose support
-# would let it grow without bound, that bound rises only as the data keep pressing on it.
+# The unmeasured power is held to one of these many times the measured at first. While a loose
+# support would let it grow without end, the bound rises only as the data keep pressing on it.
 _MISSING_POWERS, _RISE = (3.0, 3.0, 15.0, 75.0), 1.06
 _PRESSED, _PATIENCE = 0.9, 200
 # The start is a noisy ball with one of these radii, as a fraction of the grid.
