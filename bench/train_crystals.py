@@ -1,6 +1,6 @@
 """Train the untuned search's solver for crystals: python -m bench.train_crystals
 
-It sees only synthetic crystals on a small grid. A run first roams; then a faint copy of the truth
+It sees only synthetic crystals on small grids. A run first roams; then a faint copy of the truth
 is mixed in, as chance does now and then, and the loss asks the run to lock onto it.
 """
 
@@ -18,8 +18,10 @@ from jaxphase._learn.smoothed import clipped_mean
 from jaxphase._recipes import trained
 from jaxphase._recipes.atoms import AtomFinder
 
-GRID, ATOMS, POOL = 48, (22, 28, 34), 300
-UPDATES, RUNS, ROAMING, LOOKS, STEPS_PER_LOOK = 900, 16, 12, 4, 5
+# Grids and atoms. The hard crystals take over once the easy ones have given a start.
+EASY, HARD, POOL = ((48, 20), (48, 30)), ((48, 20), (72, 70), (72, 90), (72, 105)), 200
+EASY_UPDATES, UPDATES, RUNS = 120, 900, 16
+ROAMING, LOOKS, STEPS_PER_LOOK = 12, 4, 5
 UNITS, DISCOUNT, WANTED_SUCCESS = 6, 0.85, 0.3
 
 
@@ -36,7 +38,7 @@ def untrained():
     return AtomFinder(*(jnp.asarray(own, jnp.float32) for own in weights))
 
 
-def examples(rng, atoms, count, grid=GRID):
+def examples(rng, grid, atoms, count):
     truth, intensity = map(
         np.float32, zip(*(crystal(rng, grid, atoms) for _ in range(count)), strict=True)
     )
@@ -87,23 +89,26 @@ def gradients(solver, problems, truth, key, help_):
 
 def train():
     rng = np.random.default_rng(0)
-    pools, helps = [examples(rng, atoms, POOL) for atoms in ATOMS], [0.4] * len(ATOMS)
+    pools = {kind: examples(rng, *kind, POOL) for kind in EASY + HARD}
+    helps = dict.fromkeys(EASY, 0.4) | dict.fromkeys(HARD[1:], 0.1)
     weights, solver_of = jax.flatten_util.ravel_pytree(untrained())
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.015, UPDATES, 0.05), 0.9, 0.99)
-    state, rates = optimizer.init(weights), []
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.006, UPDATES, 0.1), 0.9, 0.99)
+    state, rates, stable = optimizer.init(weights), [], [weights]
     for update in range(1, UPDATES + 1):
-        kind, rows = update % len(ATOMS), rng.choice(POOL, RUNS, replace=False)
+        kinds = EASY if update <= EASY_UPDATES else HARD
+        kind, rows = kinds[update % len(kinds)], rng.choice(POOL, RUNS, replace=False)
         batch = jax.tree.map(lambda leaf, rows=rows: leaf[rows], pools[kind])
         successes, each = gradients(solver_of(weights), *batch, jax.random.key(update), helps[kind])
         rates.append(float(successes.mean()))
         helps[kind] = float(np.clip(helps[kind] + 0.04 * (WANTED_SUCCESS - rates[-1]), 0, 1))
         change, state = optimizer.update(clipped_mean(np.asarray(each)), state)
         weights += change
+        if kind == EASY[0]:  # If even these fail, it has stepped into an instability.
+            stable = [*stable[-4:], weights] if rates[-1] > 0.5 else stable[:1]
+            weights = stable[-1]
         if update % 60 == 0:
-            print(
-                f"{update}: help {np.round(helps, 2)}, success {np.mean(rates[-60:]):.2f}",
-                flush=True,
-            )
+            needed = np.round([*helps.values()], 2)
+            print(f"{update}: help {needed}, success {np.mean(rates[-60:]):.2f}", flush=True)
     jp.save(
         Path(trained.__file__).with_name("atoms.npz"), jax.tree.map(np.asarray, solver_of(weights))
     )

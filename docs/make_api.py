@@ -10,8 +10,18 @@ from typing import Any
 import jaxphase
 
 PAGE = Path(__file__).with_name("api.md")
-_MODULES = ("priors", "solvers", "diagnostics", "metrics", "signals", "imaging", "files", "plot")
-_INTERFACES = ("Solver", "Model", "Prior", "Basis", "Problem", "Result")
+_MODULES = (
+    "operators",
+    "priors",
+    "solvers",
+    "diagnostics",
+    "metrics",
+    "signals",
+    "imaging",
+    "files",
+    "plot",
+)
+_INTERFACES = ("Solver", "Model", "Prior", "Basis", "Operator", "Problem", "Result", "Spikes")
 
 
 def _call(name: str, item: Any) -> str:
@@ -44,6 +54,7 @@ def _entry(name: str, item: Any) -> Iterator[str]:
         "Status",
         "Model",
         "PRTF",
+        "Spikes",
     )
     if not built_by_library and (not inspect.isclass(item) or dataclasses.fields(item)):
         yield f"`{_call(name, item)}`"

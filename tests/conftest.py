@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -16,6 +17,15 @@ def optimisation(request):
     jax.config.update(
         "jax_disable_most_optimizations", not request.node.get_closest_marker("heavy")
     )
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Every compiled kernel is a memory mapping, and XLA crashes at Linux's limit of 65,530."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ from scipy import ndimage
 import jaxphase as jp
 from bench import crystals
 from bench.objects import make_object, make_pattern
+from bench.scenes import crystal
 from jaxphase import imaging
 from jaxphase.solvers import HalfSupport, LimitMissingPower, Shrinkwrap
 from tests.cases import magnitudes
@@ -125,6 +126,13 @@ def test_a_crystal_by_its_benchmarks_criterion(data_folder):
     instance = crystals.load(data_folder, "100E")
     result = jp.solve(instance.problem, max_steps=1000)
     assert "RRR" in result.recipe and jax.jit(crystals.merit)(instance, result.x) > 0.95
+
+
+def test_a_crowded_crystal_locks_on_and_ends_the_search():
+    x, intensity = crystal(np.random.default_rng(7), 72, 62)
+    result = jp.solve(jp.problem(intensity=intensity, nonnegative=True, sparsity=8 * 62))
+    aligned = np.ravel(jp.metrics.align(result.x, x, subpixel=True))
+    assert np.corrcoef(aligned, x.ravel())[0, 1] > 0.95 and result.iterations < 600
 
 
 @pytest.mark.parametrize("real", [True, False])

@@ -209,3 +209,14 @@ def test_bad_operators(make, message):
 def test_what_needs_the_dft_says_so(solver):
     with pytest.raises(ValueError, match="only with the Fourier operator"):
         jp.solve(case("masks", sparsity=3)[0], solver)
+
+
+def test_factorisations_are_never_batched_since_that_can_hang_the_threads():
+    def scale(a):
+        return (
+            jp.problem(amplitude=np.ones(12), operator=Matrix(a)).model().transform.pseudo_inverse
+        )
+
+    program = str(jax.jit(jax.vmap(scale)).lower(np.ones((3, 12, 5), np.float32)).as_text())
+    calls = [line for line in program.splitlines() if "@lapack_" in line]
+    assert calls and not any("tensor<3x5x5" in line for line in calls)

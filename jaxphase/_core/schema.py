@@ -52,6 +52,7 @@ _TABLE = {
     "slope knee tail normalize softness boost tilt keep keep_tilt spectral_momentum "
     "spectral_memory spectral_relaxation",
     "LearnedGriffinLim": f"_recipes.LearnedGriffinLim {_SOLVER} {_RELAXED} soft push bend steps",
+    "AtomFinder": f"_recipes.AtomFinder {_SOLVER} local overall output taper mixing warming",
     "Annealer": f"_recipes.Annealer {_SOLVER} sparse_echo hot_echo data_echo damping momentum "
     "heating cooling hottest noise exponent hardness odds level spread steepness normalize",
 }

@@ -13,8 +13,8 @@ from jaxphase._model import Model, Signal
 from jaxphase.operators._dft import Spectrum, Transform
 from jaxphase.solvers import Solver
 
-# A run has locked on once its match is this many deviations above its own average while roaming.
-_LOCKED_DEVIATIONS, _LOCKED_MATCH = 12.0, 0.45
+# A run that roams matches the magnitudes to about 0.8, and one that has locked on to 0.97.
+_LOCKED_MATCH = 0.93
 
 
 class Shaped(NamedTuple):

@@ -14,6 +14,7 @@ from jaxphase._engine.plan import Plan
 from jaxphase._problems.problem import Problem, has_support, is_fourier, samples_of
 from jaxphase._recipes import sparse, spike_search
 from jaxphase._recipes.attempt import growing_counts
+from jaxphase._recipes.crystals import crystal_plan, may_be_crystal
 from jaxphase._recipes.dense import dense_plan, image_solver
 from jaxphase._recipes.message_passing import MessagePassing
 from jaxphase._recipes.spectrogram import SpectrogramPlan
@@ -156,9 +157,9 @@ def _fourier(problem: Problem) -> list[Part]:
     # Each suits some of these problems, so both get a turn on either side of the boundary.
     if problem.sparsity <= sparse.MOST_ENTRIES:
         return [_sparse(problem, 0.1), _crystals(problem, 0.3), _sparse(problem, 0.7)]
-    return [_crystals(problem)] + [_sparse(problem, 0.3)] * (
-        problem.sparsity <= 4 * sparse.MOST_ENTRIES
-    )
+    atoms = Part("learned dynamics for atoms", crystal_plan, _crystals(problem).default_budget)
+    parts = [atoms, _crystals(problem, 0.4)] if may_be_crystal(problem) else [_crystals(problem)]
+    return parts + [_sparse(problem, 0.3)] * (problem.sparsity <= 4 * sparse.MOST_ENTRIES)
 
 
 def _other_operators(problem: Problem) -> list[Part]:

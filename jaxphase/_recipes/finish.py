@@ -16,11 +16,16 @@ _LEAST_GAIN = 0.004
 
 
 def finish(
-    model: Model, x: Array, rounds: ArrayLike, prior: Prior | None = None
+    model: Model,
+    x: Array,
+    rounds: ArrayLike,
+    prior: Prior | None = None,
+    least_gain: float | None = None,
 ) -> tuple[Array, Array]:
     """FISTAPH under the noise model, while it gains; returns the box and the steps taken."""
     model = model.replace(soft=model.noise is not None)
     prior = L0(model.sparsity) if prior is None and model.sparsity else prior
+    least = least_gain or (_LEAST_GAIN if prior is None else _LEAST_GAIN / 8)
     solver = FISTAPH(prior, adaptive_restart=True)
 
     def one_round(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
@@ -30,13 +35,14 @@ def finish(
         )
         k += STEPS_PER_ROUND
         after = solver.objective(model, state, k)
-        least = _LEAST_GAIN if prior is None else _LEAST_GAIN / 8
         return state, k, after, after < (1 - least) * before
 
     state = solver.init(model, model.lift(x), jax.random.key(0))
+    first = jnp.full_like(model.scale, jnp.inf)
+    first = solver.objective(model, state, jnp.int32(0)) if least_gain else first
     state, k, _, _ = lax.while_loop(
         lambda carry: carry[3] & (carry[1] < jnp.asarray(rounds, jnp.int32) * STEPS_PER_ROUND),
         one_round,
-        (state, jnp.int32(0), jnp.full_like(model.scale, jnp.inf), jnp.asarray(True)),
+        (state, jnp.int32(0), first, jnp.asarray(True)),
     )
     return model.truncate(jnp.where(k > 0, solver.estimate(model, state, k), x), in_loop=False), k

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxphase._core.arrays import as_complex, nonzero, pad_to, power, root, select, times
+from jaxphase._core.linalg import solve_definite
 from jaxphase._model import Model
 
 
@@ -138,8 +139,7 @@ def _solved(normal: Array, target: Array, damping: Array | float) -> Array:
     diagonal = jnp.diagonal(normal)
     unit = lax.rsqrt(diagonal + 1e-4 * jnp.mean(diagonal) + 1e-30)
     scaled = normal * unit[None] * unit[:, None] + damping * jnp.eye(len(unit), dtype=unit.dtype)
-    factor = jax.scipy.linalg.cho_factor(scaled)
-    return unit[:, None] * jax.scipy.linalg.cho_solve(factor, unit[:, None] * target)
+    return unit[:, None] * solve_definite(scaled, unit[:, None] * target)
 
 
 def fit(

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxphase._core.arrays import Shape, as_complex, crop, nonzero, place, times, wide_norm
+from jaxphase._core.linalg import solve_definite
 from jaxphase._core.pytree import Node, static
 from jaxphase.operators._base import Operator, derived_adjoint, lenient, probe
 from jaxphase.operators._dft.base import Spectrum, half_multiplicity
@@ -214,8 +215,7 @@ def _factored(a: Array, real: bool) -> tuple[Array, Array]:
     gram = jnp.matmul(tall.conj().T, tall, precision=lax.Precision.HIGHEST)
     # A ridge at rounding level keeps the factor finite where columns are dependent or masked.
     ridge = 8 * jnp.finfo(gram.dtype).eps * nonzero(jnp.max(jnp.sum(jnp.abs(gram), 0)))
-    factor = jax.scipy.linalg.cho_factor(gram + times(jnp.eye(len(gram), dtype=a.dtype), ridge))
-    back = jax.scipy.linalg.cho_solve(factor, tall.conj().T)
+    back = solve_definite(gram + times(jnp.eye(len(gram), dtype=a.dtype), ridge), tall.conj().T)
     back = back.conj().T if tall is a else back
     if real:
         return a, back

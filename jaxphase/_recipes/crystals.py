@@ -1,0 +1,43 @@
+"""The search for a crystal: runs that end when they lock on, and a short finish."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxphase._core.status import Status
+from jaxphase._engine.plan import Candidate
+from jaxphase._model import Model
+from jaxphase._problems.problem import Problem, has_support
+from jaxphase._recipes.dense import DensePlan, dense_plan
+from jaxphase._recipes.finish import finish
+from jaxphase._recipes.trained import shipped
+
+# Atoms have tails beyond their brightest pixels, so a longer finish would only polish a bias.
+_LEAST_GAIN = 0.3
+
+
+class CrystalPlan(DensePlan):
+    """Nothing but a solution locks on, so one that also fits far better than chance is final."""
+
+    def refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
+        return model, *finish(model, x, self.finishing_rounds, least_gain=_LEAST_GAIN)
+
+    def conclude(
+        self, problem: Problem, model: Model, x: Array, unsolved: Array, steps: Array
+    ) -> Candidate:
+        found = super().conclude(problem, model, x, unsolved, steps)
+        fits = (found.status == Status.UNVERIFIED.value) | (found.status == Status.SOLVED.value)
+        locked = (unsolved == Status.STALLED.value) & self.ends_when_solved
+        return found._replace(final=jnp.logical_or(found.final, locked & fits))
+
+
+def may_be_crystal(problem: Problem) -> bool:
+    """Whether this is a periodic, non-negative image, as `AtomFinder` was trained on."""
+    return problem.ndim == 2 and problem.nonnegative and not has_support(problem)
+
+
+def crystal_plan(problem: Problem, budget: int, restarts: int | None, **shared: Any) -> DensePlan:
+    """Runs of the shipped solver within `budget` steps."""
+    shared |= {"stops_early": shared["ends_when_solved"], "kind": CrystalPlan}
+    return dense_plan(problem, budget, restarts, shipped("atoms"), (256, 2048), **shared)
