@@ -43,7 +43,7 @@ def compare_restarts(mesh):
 
 def compare_training(mesh):
     def sample(key):
-        return sparse_problem(int(jax.random.key_data(key)[0]), count=19)[0]
+        return sparse_problem(int(jax.random.key_data(key)[0]), count=19)
 
     sharded, alone = (
         jp.learn(SOLVER, sample, steps=4, updates=3, progress=False, mesh=own)

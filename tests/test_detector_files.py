@@ -147,7 +147,9 @@ def test_cxi_says_what_it_holds(tmp_path, centered):
 def test_a_cut_stack_is_refused(tmp_path, options):
     tifffile.imwrite(path := tmp_path / "a.tif", FRAMES, **options)
     np.testing.assert_array_equal(read(path), FRAMES)
-    path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
+    with tifffile.TiffFile(path) as tiff:
+        last_frame = tiff.pages[-1].dataoffsets[0]
+    path.write_bytes(path.read_bytes()[: last_frame + 1])
     with pytest.raises(ValueError, match=r"truncated|damaged"):
         read(path)
 

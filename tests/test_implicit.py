@@ -18,9 +18,10 @@ def assert_matches_differences(loss, *point):
     for i, (gradient, direction) in enumerate(zip(gradients, directions, strict=True)):
         ahead, behind = (
             value_and_grad(*point[:i], point[i] + h * direction, *point[i + 1 :])[0]
-            for h in (1e-5, -1e-5)
+            for h in (1e-4, -1e-4)
         )
-        assert np.sum(gradient * direction).real == pytest.approx((ahead - behind) / 2e-5, rel=1e-3)
+        slope = float(ahead - behind) / 2e-4
+        assert float(np.sum(gradient * direction).real) == pytest.approx(slope, rel=1e-3)
         assert abs(ahead - behind) > 1e-9
 
 

@@ -54,14 +54,14 @@ def priors():
 
 @jax.jit
 def sample(key):
-    x = jp.signals.sparse(key, 16, 2, batch=32) / 3
-    return jp.problem(amplitude=jp.signals.measure(x, ndim=1), support=8, sparsity=2, ndim=1), x
+    x = jp.signals.sparse(key, 32, 5, batch=32) / 3
+    return jp.problem(amplitude=jp.signals.measure(x, ndim=1), support=16, sparsity=5, ndim=1), x
 
 
 @pytest.mark.parametrize("name", ["equinox", "nnx", "linen"])
 def test_weights_are_trained_and_checkpointed(tmp_path, name):
     solver = jp.Fienup(priors()[name])
-    options = {"steps": 4, "restarts": 2, "progress": False, "checkpoint": tmp_path / "state"}
+    options = {"steps": 6, "restarts": 4, "progress": False, "checkpoint": tmp_path / "state"}
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         learned = jp.learn(solver, sample, updates=100, **options)
     assert learned.history["success"].max() > 1.2 * learned.history["success"][0]

@@ -134,7 +134,7 @@ def test_a_sparse_signal_from_fewer_rows_than_columns():
 @pytest.mark.heavy
 def test_a_recording_from_its_spectrogram(data_folder):
     x = scipy.io.wavfile.read(data_folder / "audio" / "speech_b.wav")[1][20_000:50_000] / 1.0
-    stft = STFT(len(x), 512, 128)
+    stft = STFT(len(x), 1024, 256)
     problem = jp.problem(amplitude=abs(stft(x)), operator=stft)
     ours = jp.solve(problem, max_steps=32)
     theirs = jp.solve(problem, jp.FISTAPH(momentum=0.99), restarts=1, max_steps=32)
@@ -159,8 +159,8 @@ def test_masks_can_be_learned(double):
         return jnp.sum(abs(jp.unroll(problem, jp.Fienup(), x + 0.3, 3).x - x) ** 2)
 
     direction = complex_normal(*masks.shape)
-    slope = (loss(masks + 1e-6 * direction) - loss(masks - 1e-6 * direction)) / 2e-6
-    assert np.sum(jax.grad(loss)(masks) * direction).real == pytest.approx(slope, rel=1e-5)
+    slope = float(loss(masks + 1e-6 * direction) - loss(masks - 1e-6 * direction)) / 2e-6
+    assert float(np.sum(jax.grad(loss)(masks) * direction).real) == pytest.approx(slope, rel=1e-5)
 
 
 class Crooked(Operator):

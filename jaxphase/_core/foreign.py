@@ -125,6 +125,10 @@ def decode(tree: Any, child: Callable[[Any], Any]) -> Any:
             value: Any = object.__new__(kind)
             for field, item in fields.items():
                 object.__setattr__(value, field, child(item))
+            linen = sys.modules.get("flax.linen")
+            if linen is not None and isinstance(value, linen.Module):
+                object.__setattr__(value, "parent", None)
+                linen.Module.__post_init__(value)  # It keeps state outside its fields.
             return value
     raise KeyError("unknown entry")
 

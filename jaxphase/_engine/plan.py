@@ -45,6 +45,8 @@ class Claim(NamedTuple):
     reach: Array
     # Twice the negative log-probability, up to a constant; inf if it cannot be weighed.
     cost: Array
+    # False if other solutions must exist, even though none may be found.
+    unique: Array
 
 
 class Candidate(NamedTuple):

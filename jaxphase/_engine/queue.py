@@ -45,7 +45,9 @@ def no_candidates(xp: ModuleType, problems: Problem) -> Candidate:
         residual=unknown,
         score=unknown,
         status=xp.full(size, Status.DIVERGED.value, np.int32),
-        claim=Claim(xp.zeros(size, bool), xp.zeros(size, np.int32), unknown, unknown),
+        claim=Claim(
+            xp.zeros(size, bool), xp.zeros(size, np.int32), unknown, unknown, xp.ones(size, bool)
+        ),
         final=xp.zeros(size, bool),
         spent=xp.zeros((size, 2), np.int32),
         state=(),

@@ -140,7 +140,7 @@ def settled(xp: ModuleType, tally: Tally, best: Candidate) -> tuple[Any, Any, An
         (is_image & unexplained & (agreement > _REPRODUCIBLE), Status.UNVERIFIED),
         (doubted, Status.AMBIGUOUS),
         (best.claim.plausible & (tally.agreeing > 1), Status.SOLVED),
-        (rivalling.any(1), Status.AMBIGUOUS),
+        (rivalling.any(1) | (best.claim.plausible & ~best.claim.unique), Status.AMBIGUOUS),
     ):
         status = xp.where(condition, np.int32(outcome), status)
     order = xp.arange(len(status))[:, None], xp.argsort(tally.costs, 1)

@@ -13,8 +13,8 @@ from jaxphase._model import Model, Signal
 from jaxphase.operators._dft import Spectrum, Transform
 from jaxphase.solvers import Solver
 
-# A run that roams matches the magnitudes to about 0.8, and one that has locked on to 0.97.
-_LOCKED_MATCH = 0.93
+# A run that roams matches the magnitudes to about 0.73, and one that has locked on to 0.92.
+_LOCKED_MATCH = 0.85
 
 
 class Shaped(NamedTuple):
@@ -57,7 +57,7 @@ def _mean(weight: Array, values: Array) -> Array:
 
 def _decay(model: Model, q2: Array) -> Array:
     """Wilson's fit: the rate at which the mean intensity falls with the squared frequency."""
-    weight, intensity = model.weight * (q2 < 0.25), model.amplitude**2
+    weight, intensity = jnp.where(q2 < 0.25, model.weight, 0), model.amplitude**2
     centred = q2 - _mean(weight, q2)
     logs = jnp.log(intensity + 1e-3 * _mean(weight, intensity) + 1e-30)
     return jnp.clip(-_mean(weight, centred * logs) / nonzero(_mean(weight, centred**2)), 0, 40)

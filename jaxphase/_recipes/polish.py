@@ -17,7 +17,7 @@ _MOMENTUM = 0.72
 _FREE_ROUNDS = 3
 # An entry is kept if it is this many standard errors from zero: leniently at first.
 _LENIENT, _STRICT = 2.0, 4.0
-_LEAST_GAIN = 0.03
+_LEAST_GAIN, _QUIET = 0.03, 1e-4
 # Faint echoes of a signal can change its magnitudes only to second order. So the first exact fit
 # is swept of entries under this share of its norm, and is put back if the sweep ends worse.
 _FAINT = 3e-3
@@ -54,6 +54,11 @@ def polish(model: Model, x: Array, rounds: ArrayLike, roams: bool = True) -> tup
     # Only the radial half of a coefficient's error shows in the misfit.
     curvature = jnp.sum(free.weight * weights) / (2 * free.size)
 
+    # A close fit takes up some of the noise, which makes a needless entry look sure.
+    variance = jnp.zeros_like(curvature) if model.noise is None else model.noise.typical_variance()
+    within_noise = 2 * _STRICT * jnp.sqrt(variance / nonzero(jnp.sum(model.weight)))
+    within_noise = jnp.where(variance < _QUIET, within_noise, 0)
+
     def descent(x: Array) -> Array:
         spectrum = free.lift(x).spectrum
         gain = weights * (wanted * lax.rsqrt(spectrum.power + eps**2) - 1)
@@ -71,6 +76,7 @@ def polish(model: Model, x: Array, rounds: ArrayLike, roams: bool = True) -> tup
         # Away from the entries, the pull is the noise that each entry's value suffers.
         error = jnp.sqrt(jnp.mean(power(pull)))
         level = jnp.where(state.number > _FREE_ROUNDS, _STRICT, _LENIENT) * error
+        level = jnp.maximum(level, jnp.where(state.number > _FREE_ROUNDS, within_noise, 0))
         sweep = (state.number > _FREE_ROUNDS) & (state.residual <= ROUNDING)
         sweep &= jnp.isinf(state.unswept_residual)
         level = jnp.maximum(level, jnp.where(sweep, _FAINT, negligible))

@@ -28,9 +28,11 @@ def rounding_variance(xp: ModuleType, amplitude: Any, peak: Any) -> Any:
             if xp is np and not whole.any():
                 continue
             step = xp.where(whole, 10.0 ** (1 - _DIGITS), 0).max(1).reshape(peak.shape)
-            step = (
-                step * _decade(xp, (amplitude if each_its_own else peak) ** degree) / peak**degree
+            # No fit follows the small entries to their last digit, so they count as typical ones.
+            level = (
+                xp.maximum(amplitude, flat.mean(1).reshape(peak.shape)) if each_its_own else peak
             )
+            step = 1.3 * step * _decade(xp, level**degree) / peak**degree
             own = step**2 / 12 * (1 if degree == 2 else 4 * (amplitude / peak) ** 2 + step**2 / 4)
             variance = xp.maximum(variance, xp.where(own < np.inf, own, 0))
     return variance

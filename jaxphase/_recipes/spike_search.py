@@ -127,7 +127,7 @@ def _improved(model: Model, train: Train, attempt: Array, alike: bool) -> Fitted
         wanted = take(spike_fit.peaks(model, pull, weights, 2), turn // 2 % 2)
         # Every other turn splits a spike, since two that are close show as one peak.
         half = amplitudes[draw] / 2
-        beside = Train(positions[draw] + (0.5 + turn % 3).astype(weights.dtype), half)
+        beside = Train(positions[draw] + 0.5 + (turn % 3).astype(weights.dtype), half)
         splits = (turn % 2 == 1) & (draw != leaving) & (half != 0)
         entering = select(splits, beside, wanted._replace(amplitudes=2 * wanted.amplitudes))
         amplitudes = amplitudes.at[draw].multiply(
@@ -187,7 +187,8 @@ def _placed(model: Model, train: Train, centered: bool) -> Train:
             # The first spike is the one from which all the others lie nearest.
             spans = jnp.max(jnp.where(used[None], (own[None] - own[:, None]) % n, 0), 1)
             first = jnp.argmin(jnp.where(used, spans, jnp.inf))
-            own = (own - own[first]) % n + centered * jnp.maximum(box - 1 - spans[first], 0) // 2
+            own = (own - own[first]) % n
+            own += jnp.maximum(box - 1 - spans[first], 0) // 2 if centered else 0
         columns.append(jnp.where(used, own, 0))
     order = jnp.argsort(jnp.where(used, columns[0], jnp.inf))
     lead = amplitudes[order[0]]

@@ -107,10 +107,15 @@ def judge(
     hopeful = jnp.where(dense, fit.near & (values > unknowns), fit.within & (evidence > _PLAUSIBLE))
 
     finds = jnp.where(solved & (exact | (evidence > _DECISIVE) & ~dense), 1, 2)
+    unique = jnp.asarray(True)
     if searching and model.sparsity and is_fourier:
+        # Faint echoes change the magnitudes so little that a fit with them can pass for exact.
+        finds = jnp.where(exact & (residual > ROUNDING / 5), 2, finds)
         narrow = ~exact & (fit.values < 0.7 * model.size / len(model.weights))
         finds = jnp.where(narrow, _FINDS_IF_NARROW, finds)
         finds = jnp.where(_looks_convolved(used, nonzeros) & ~dense, _FINDS_IF_STRUCTURED, finds)
+        unique = ~_is_evenly_spaced(sizes, nonzeros) if sizes.ndim == 1 else unique
+        finds = jnp.where(unique, finds, _FINDS_IF_STRUCTURED)
     price = 2 * jnp.log(size) + 2
     cost = jnp.where(exact, residual, fit.deviance) + price * nonzeros
     return status.astype(jnp.int32), Claim(
@@ -118,6 +123,7 @@ def judge(
         finds.astype(jnp.int32),
         jnp.where(exact, _EXACT_REACH, jnp.where(dense, _DENSE_REACH, _SPARSE_REACH)).astype(dtype),
         jnp.where(dense, jnp.inf, cost),
+        unique,
     )
 
 
@@ -155,8 +161,9 @@ def _fit(
     ratio = deviance / freedom
     if model.sparsity is None or model.sparsity > _MOST_SPARSE:
         # Image solvers fit amplitudes, which leaves the bright intensities far from their noise.
-        scatter = _amplitude_ratio(noise, fitted, variance, independent) * measured / freedom
-        ratio = jnp.where(dense, scatter, ratio)
+        scatter = _amplitude_ratio(noise, fitted, variance, independent)
+        # Nor do they take out all of the noise that their unknowns could.
+        ratio = jnp.where(dense, scatter * jnp.sqrt(measured / freedom), ratio)
     values = jnp.where(dense, measured, jnp.minimum(measured, 1.02 * jnp.sum(useful)))
     near = ratio <= jnp.where(known, _CONFIRMABLE_EXCESS, excess)
     misfit *= measured / freedom
@@ -187,6 +194,19 @@ def _looks_convolved(used: Array, nonzeros: Array) -> Array:
     partnered = jnp.roll(used, lag, axes) | jnp.roll(used, -lag, axes)
     by_chance = (1 - (1 - jnp.minimum(nonzeros * 2**used.ndim / used.size, 1)) ** 2) ** nonzeros
     return jnp.all(partnered | ~used) & (nonzeros > 2) & (by_chance < 0.002)
+
+
+def _is_evenly_spaced(sizes: Array, nonzeros: Array) -> Array:
+    """Whether the entries fill a lattice, on which they are a dense signal with many solutions.
+
+    A symmetric one is let through, since it may have no other.
+    """
+    at, used = jnp.arange(len(sizes), dtype=sizes.dtype), sizes > 0
+    first, last = jnp.min(jnp.where(used, at, jnp.inf)), jnp.max(jnp.where(used, at, 0))
+    places = (at - first) * (nonzeros - 1) / nonzero(last - first)
+    on_lattice = jnp.all(~used | (jnp.abs(places - jnp.rint(places)) < 1e-4))
+    leans = jnp.abs(jnp.sum(sizes * (2 * at - first - last))) > 1e-2 * jnp.sum(sizes)
+    return on_lattice & leans & (nonzeros > 2)
 
 
 def _means(weights: Array, *terms: Array) -> Array:
