@@ -19,7 +19,7 @@ class Net(jp.priors.Prior):
 
     def prox(self, x, step=1.0):
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            return x + 0.3 * jax.vmap(self.apply)(x[:, None])[:, 0]
+            return x + 0.1 * jax.vmap(self.apply)(4 * x[:, None])[:, 0]
 
     def apply(self, entry):
         return self.net(entry)

@@ -37,7 +37,6 @@ def reading(tmp_path):
         ([NUMBERED[0] + ",,Gain,5", *NUMBERED[1:]], C),
         ([*NUMBERED[:9], "", *NUMBERED[9:]], C),
         ([line + "\0\0\0" for line in LINES] + ["\0" * 900], C),
-        (["0", *LINES[1:]], np.r_[0, C[1:]]),
         (["6,6", *ROWS], IMAGE),
         (["# u,v,w,x,y,z", *ROWS], IMAGE),
         (["# first", *ROWS, "# second", *ROWS[::-1]], [IMAGE, IMAGE[::-1]]),
@@ -56,6 +55,8 @@ def test_what_is_plain_needs_no_word(reading, lines, expected):
         (["0,1", *NUMBERED], C, "taken for a header"),
         ([*LINES[:7], "", *LINES[7:]], C, "line 8 is empty"),
         (["0", *LINES[:6]], np.r_[0, C[:6]], "'0', is read as data"),
+        # Without its first value, this would be a symmetric spectrum that is centred.
+        (["0", *LINES[1:]], np.r_[0, C[1:]], "'0', is read as data"),
         (["about 1400", *LINES[:9]], C[:9], "line 1, 'about 1400', is left out"),
         ([*LINES[:9], "lost"], C[:9], "line 10, 'lost', is left out"),
         (["Gain,3.5", *NUMBERED], C, "line 1, 'Gain,3.5', is left out"),

@@ -103,7 +103,12 @@ def trained_names(solver: Solver, frozen: Iterable[str] | str) -> tuple[str, ...
 
 
 def make_basis(
-    steps: int, per_step: bool, single_steps: bool, dtype: Any, flattens: bool = False
+    steps: int,
+    per_step: bool,
+    single_steps: bool,
+    dtype: Any,
+    flattens: bool = False,
+    waves: bool = False,
 ) -> np.ndarray:
     """The columns of `Coordinates.basis`."""
     if not per_step:
@@ -112,8 +117,9 @@ def make_basis(
     columns = [np.ones(steps), *(np.interp(time, _KNOTS, unit) for unit in np.eye(len(_KNOTS)))]
     if single_steps:
         columns += list(_SINGLE_STEP_WEIGHT * np.eye(steps))
-    if flattens:
+    if waves:
         turns = [2 * np.pi * np.arange(steps) / period for period in _PERIODS]
         columns += [_WAVE_WEIGHT * wave(turn) for turn in turns for wave in (np.cos, np.sin)]
+    if flattens:
         columns.append(np.zeros(steps))
     return np.stack(columns, 1).astype(dtype)

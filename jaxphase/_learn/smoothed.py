@@ -25,24 +25,20 @@ from jaxphase.priors._base import needs_whole_grid
 
 _DISCOUNT = 0.85
 _LOOKS = 4
-# How far from the truth, in overlap, a run is half a success, and the width of that step beside it.
-_SHORTFALL, _WIDTH = 0.2, 0.4
+# The overlap with the truth at which a run is half a success, and the width of that step.
+_HALFWAY, _WIDTH = 0.8, 0.08
 # Once all runs succeed, these terms still ask for accuracy.
 _ACCURACY, _SCALE = 0.01, 30.0
 _SMOOTHING = (0.2, 0.1)
-_WANTED_SUCCESS, FIRST_HELP, _HELP_RANGE = 0.1, 0.4, (-0.2, 0.95)
-# Where runs succeed with this little help, less help means that success takes more accuracy.
-_LEAST_OVERLAP, _STRICTNESS = 0.1, 5.0
+_WANTED_SUCCESS, FIRST_HELP, _HELP_RANGE = 0.1, 0.4, (0.1, 0.95)
 # The share of runs whose gradient is left unclipped.
 _UNCLIPPED = 0.8
 _CHECKPOINT_ABOVE = 2**17
 
 
 def conditions(progress: float, help_: float, dtype: np.dtype) -> np.ndarray:
-    """The smoothing, the starts' overlap with the truth, and the shortfall that is tolerated."""
-    leniency = np.exp(_STRICTNESS * min(help_ - _LEAST_OVERLAP, 0))
-    smoothing = _SMOOTHING[0] * (_SMOOTHING[1] / _SMOOTHING[0]) ** progress
-    return np.array([smoothing, max(help_, _LEAST_OVERLAP), _SHORTFALL * leniency], dtype)
+    """The smoothing at this point of the training, and the starts' overlap with the truth."""
+    return np.array([_SMOOTHING[0] * (_SMOOTHING[1] / _SMOOTHING[0]) ** progress, help_], dtype)
 
 
 def adjusted(help_: float, success: float) -> float:
@@ -60,7 +56,7 @@ def run_loss(
     objective: Objective, offsets: Array, now: Array, example: Example, key: Array
 ) -> tuple[Array, Array]:
     """The loss of one run, and whether it has all but succeeded."""
-    solver, (smoothing, help_, shortfall) = objective.coordinates.solver(offsets), now
+    solver, (smoothing, help_) = objective.coordinates.solver(offsets), now
     model = build_model(example.problem, needs_whole_grid(solver)).replace(smoothing=smoothing)
     noise, key = model.random_start(key)
     draw = (jax.random.key_data(key)[0] % 1024).astype(help_.dtype) / 1024
@@ -84,14 +80,14 @@ def run_loss(
     state = advanced(state, 0, opening) if opening else state
     _, answers = lax.scan(look, state, opening + length * jnp.arange(looks, dtype=jnp.int32))
     overlaps = overlap(jnp, answers, example.truth[None], example.problem)
-    success = jax.nn.sigmoid((1 - (1 - overlaps) / shortfall) / _WIDTH)
+    success = jax.nn.sigmoid((overlaps - _HALFWAY) / _WIDTH)
     accuracy = lax.stop_gradient(success[-1]) * jnp.log1p(jnp.maximum(1 - overlaps[-1], 0) * 1e4)
     # The overlap is blind to scale, but the answer must not be.
     growth = jnp.log(norm(times(answers[-1], 1 / model.scale)) + 1e-6)
     accuracy += lax.stop_gradient(success[-1]) * _SCALE * growth**2
     early = jnp.mean(success[:-1]) if looks > 1 else success[-1]
     loss = 1 - (success[-1] + early) / 2 + _ACCURACY * accuracy
-    return loss, overlaps[-1] > 1 - shortfall
+    return loss, overlaps[-1] > _HALFWAY
 
 
 def backpropagated(shared: tuple[Objective, Any], examples: Example) -> tuple[Array, Array, Array]:

@@ -29,7 +29,7 @@ from jaxphase.priors import L0, L0Penalty
 from jaxphase.solvers import FISTAPH, Fienup, LearnedFISTAPH, SmoothFISTAPH, Solver
 from jaxphase.solvers._base import require_solver
 
-_RESTARTS = 32
+_RESTARTS, _FEW_SCHEDULES = 32, 3
 # By default: updates with and without smoothing, and the samples and runs in a smoothed update.
 _SMOOTHED_UPDATES, _UPDATES = 800, 600
 _UPDATE_SAMPLES, _UPDATE_RUNS = 2**15, 256
@@ -148,9 +148,10 @@ def learn(
         size = first.problem.batch[0] if callable(sample) and validation is None else 32
         runs = max(1, min(_UPDATE_RUNS, _UPDATE_SAMPLES // samples_of(first.problem)) // size)
     own_optimizer = optimizer or optimizers.default_optimizer(updates, is_smoothed)
-    basis = make_basis(
-        steps, per_step, gradient != "evolution", first.problem.amplitude.dtype, is_smoothed
-    )
+    # Oscillations are all the freedom that a plain solver has, but only noise to a rich one.
+    waves = is_smoothed and len(names) <= _FEW_SCHEDULES
+    dtype = first.problem.amplitude.dtype
+    basis = make_basis(steps, per_step, gradient != "evolution", dtype, is_smoothed, waves)
     coordinates = Coordinates(start, basis, names, per_step, is_smoothed)
     # Large grids are validated on fewer starts.
     usual = _RESTARTS if is_old else max(1, min(_RESTARTS, 2**14 // samples_of(first.problem)))

@@ -15,6 +15,7 @@ from jaxphase.solvers import Solver
 
 # A run that roams matches the magnitudes to about 0.73, and one that has locked on to 0.92.
 _LOCKED_MATCH = 0.85
+_LEAST_DECAY = 3.0
 
 
 class Shaped(NamedTuple):
@@ -27,6 +28,7 @@ class Shaped(NamedTuple):
     weight: Array
     falloff: Array
     mixing: Array
+    has_atoms: Array
 
 
 class State(NamedTuple):
@@ -57,10 +59,15 @@ def _mean(weight: Array, values: Array) -> Array:
 
 def _decay(model: Model, q2: Array) -> Array:
     """Wilson's fit: the rate at which the mean intensity falls with the squared frequency."""
-    weight, intensity = jnp.where(q2 < 0.25, model.weight, 0), model.amplitude**2
+    weight, intensity = jnp.where((q2 > 0) & (q2 < 0.25), model.weight, 0), model.amplitude**2
     centred = q2 - _mean(weight, q2)
     logs = jnp.log(intensity + 1e-3 * _mean(weight, intensity) + 1e-30)
     return jnp.clip(-_mean(weight, centred * logs) / nonzero(_mean(weight, centred**2)), 0, 40)
+
+
+def has_atoms(model: Model) -> Array:
+    """Whether the magnitudes fall off as those of peaks wider than a sample do."""
+    return _decay(model, _squared_frequencies(model)) > _LEAST_DECAY
 
 
 class AtomFinder(Solver):
@@ -86,17 +93,21 @@ class AtomFinder(Solver):
         taper, mixing = self._weights(model, "taper", "mixing")
         q2 = _squared_frequencies(model)
         falloff = jnp.exp(-_decay(model, q2) / 2 * q2)
-        weight = model.weight * jnp.exp(-((q2 / 0.2) ** 2))
+        # The zero frequency would outweigh all the others, and says nothing of positions.
+        measured = jnp.where(q2 > 0, model.weight, 0)
+        weight = measured * jnp.exp(-((q2 / 0.2) ** 2))
         flat = model.amplitude / falloff
         flat = jnp.minimum(flat * lax.rsqrt(_mean(weight, flat**2) + 1e-30), 4)
         u, size = 4 * q2, jnp.tanh(flat - 1)
         features = jnp.stack([jnp.ones_like(u), u, u * u, size, size * u, size * size])
         target = flat * jnp.exp(jnp.tensordot(taper, features, 1))
-        target *= lax.rsqrt(_mean(model.weight, target**2) + 1e-30)
+        target *= lax.rsqrt(_mean(measured, target**2) + 1e-30)
         contrast = flat - _mean(weight, flat)
         contrast *= lax.rsqrt(_mean(weight, contrast**2) + 1e-30)
         weight /= nonzero(jnp.sum(weight))
-        return Shaped(target, contrast, weight, falloff, jnp.tensordot(mixing, features, 1))
+        return Shaped(
+            target, contrast, weight, falloff, jnp.tensordot(mixing, features, 1), has_atoms(model)
+        )
 
     def init(self, model: Model, start: Signal, key: Array) -> State:
         shaped, none = self._shaped(model), jnp.zeros_like(model.scale)
@@ -137,7 +148,7 @@ class AtomFinder(Solver):
         p = x - y * echo
         z = p * (shaped.target * lax.rsqrt(p.power + softness * softness + 1e-4))
         new = y * memory + x * relaxation + z * pull + (y - state.previous) * momentum
-        new *= jnp.minimum(model.weight, 1)
+        new *= jnp.where(_squared_frequencies(model) > 0, jnp.minimum(model.weight, 1), 0)
         best = select(match > state.best_match, (x, match), (state.best, state.best_match))
         return State(shaped, new, y, atoms, match, *best)
 
@@ -145,4 +156,5 @@ class AtomFinder(Solver):
         return model.project(Signal(state.atoms, state.best)).box
 
     def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
-        return jnp.where(after.match > _LOCKED_MATCH, 0, jnp.full_like(model.scale, jnp.inf))
+        ends = (after.match > _LOCKED_MATCH) | ~after.shaped.has_atoms
+        return jnp.where(ends, 0, jnp.full_like(model.scale, jnp.inf))

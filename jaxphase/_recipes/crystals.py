@@ -3,22 +3,26 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxphase._core.status import Status
 from jaxphase._engine.plan import Candidate
 from jaxphase._model import Model
 from jaxphase._problems.problem import Problem, has_support
+from jaxphase._recipes.atoms import has_atoms
 from jaxphase._recipes.dense import DensePlan, dense_plan
 from jaxphase._recipes.finish import finish
 from jaxphase._recipes.trained import shipped
 
 # Atoms have tails beyond their brightest pixels, so a longer finish would only polish a bias.
 _LEAST_GAIN = 0.3
+# On a smaller grid, chance too may match the magnitudes.
+_SURE_SIZE = 48 * 48
 
 
 class CrystalPlan(DensePlan):
-    """Nothing but a solution locks on, so one that also fits far better than chance is final."""
+    """Nothing but a solution locks on, so a run that does so ends the search."""
 
     def refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
         return model, *finish(model, x, self.finishing_rounds, least_gain=_LEAST_GAIN)
@@ -27,9 +31,10 @@ class CrystalPlan(DensePlan):
         self, problem: Problem, model: Model, x: Array, unsolved: Array, steps: Array
     ) -> Candidate:
         found = super().conclude(problem, model, x, unsolved, steps)
-        fits = (found.status == Status.UNVERIFIED.value) | (found.status == Status.SOLVED.value)
-        locked = (unsolved == Status.STALLED.value) & self.ends_when_solved
-        return found._replace(final=jnp.logical_or(found.final, locked & fits))
+        locked = (unsolved == Status.STALLED.value) & has_atoms(model) & (model.size >= _SURE_SIZE)
+        unexplained = locked & (found.status == Status.STALLED.value)
+        status = jnp.where(unexplained, np.int32(Status.UNVERIFIED), found.status)
+        return found._replace(status=status, final=found.final | (locked & self.ends_when_solved))
 
 
 def may_be_crystal(problem: Problem) -> bool:

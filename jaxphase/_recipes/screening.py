@@ -42,9 +42,16 @@ def screened(xp: ModuleType, problem: Problem, drop: bool) -> tuple[Problem, Any
     if not drop or suspect is None or (xp is np and not suspect.any()):
         return problem, None
     missing = suspect if problem.missing is None else suspect | problem.missing
-    return problem.replace(
-        amplitude=xp.where(suspect, 0, problem.amplitude), missing=missing
-    ), suspect
+    amplitude = xp.where(suspect, 0, problem.amplitude)
+    if estimate is not None:
+        # The estimate is in units of the peak, which may have been a hot bin.
+        axes = tuple(range(1, amplitude.ndim))
+        before, after = (own.max(axes, keepdims=True) for own in (problem.amplitude, amplitude))
+        growth = xp.minimum(before / xp.where(after > 0, after, 1), 1e6) ** 2
+        estimate = estimate.replace(
+            floor=estimate.floor * growth**2, gain=estimate.gain * growth.ravel()
+        )
+    return problem.replace(amplitude=amplitude, missing=missing, estimate=estimate), suspect
 
 
 def _inspect(xp: ModuleType, problem: Problem) -> tuple[Any, NoiseEstimate | None]:

@@ -20,6 +20,8 @@ ROUNDING = 2e-5
 # How many standard errors the misfit's variance may exceed the noise's by, and limits on that.
 _TOLERATED_ERRORS = 2.8
 _LEAST_EXCESS, _MOST_EXCESS = 1.25, 3.0
+# Beside the typical variance, that of the most exact reading that counts in full.
+_MOST_EXACT = 0.3
 # An image this near its noise is believed once another run finds it too.
 _CONFIRMABLE_EXCESS = 2.0
 # What a fit within the noise must gain over chance for each unknown, in nats, beyond naming its
@@ -144,7 +146,9 @@ def _fit(
     repeats = jnp.where(jnp.sum(gaps) > measured * ROUNDING**2 / 4, 1.0, len(model.weights))
     repeats = repeats.astype(fitted.dtype)
     variance = noise.variance(fitted) * repeats
-    (deviance,) = _means(independent, noise.deviance(fitted) / repeats) * measured
+    # No fit follows the few readings that are far more exact than the rest, so those count less.
+    followed = jnp.minimum(noise.amplitude_variance() / (_MOST_EXACT * noise.typical_variance()), 1)
+    (deviance,) = _means(independent * followed, noise.deviance(fitted) / repeats) * measured
     uncertainty = jnp.zeros_like(deviance)
     if problem.estimate is not None:
         uncertainty = problem.estimate.uncertainty
