@@ -29,6 +29,8 @@ class Recipe(NamedTuple):
     sparsity: int
     steps: int
     real: bool = True
+    # The support is this share of each axis.
+    share: float = 0.5
 
 
 RECIPES = {
@@ -36,6 +38,8 @@ RECIPES = {
     "level": Recipe(LEVEL, "paper", (128,), 24, 128),
     "thin-spread": Recipe(Annealer(sparse_echo=0.15), "gaussian", (256,), 36, 96),
     "thin-level": Recipe(LEVEL.replace(sparse_echo=0.1), "paper", (256,), 28, 96),
+    "whole-spread": Recipe(Annealer(sparse_echo=0.2), "gaussian", (128,), 24, 128, share=1),
+    "whole-level": Recipe(LEVEL.replace(sparse_echo=0.15), "paper", (128,), 17, 128, share=1),
     "complex-spread": Recipe(Annealer(sparse_echo=0.2), "gaussian", (64,), 14, 64, real=False),
     "complex-level": Recipe(LEVEL, "paper", (64,), 12, 64, real=False),
     "image-spread": Recipe(Annealer(sparse_echo=0.15), "gaussian", (16, 16), 36, 48),
@@ -44,15 +48,21 @@ RECIPES = {
 
 
 def sampler(recipe):
+    ndim, support = len(recipe.grid), tuple(int(n * recipe.share) for n in recipe.grid)
+
     @jax.jit
     def sample(key):
         signal_key, phase_key = jax.random.split(key)
         x = jp.signals.sparse(
-            signal_key, recipe.grid, recipe.sparsity, batch=32, family=recipe.family
+            signal_key,
+            recipe.grid,
+            recipe.sparsity,
+            support=support,
+            batch=32,
+            family=recipe.family,
         )
         if not recipe.real:
             x = x * jnp.exp(2j * np.pi * jax.random.uniform(phase_key, x.shape))
-        ndim, support = len(recipe.grid), tuple(n // 2 for n in recipe.grid)
         known = {"support": support, "sparsity": recipe.sparsity, "real": recipe.real, "ndim": ndim}
         return jp.problem(amplitude=jp.signals.measure(x, ndim=ndim), **known), x
 

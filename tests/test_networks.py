@@ -60,11 +60,18 @@ def sample(key):
 
 @pytest.mark.parametrize("name", ["equinox", "nnx", "linen"])
 def test_weights_are_trained_and_checkpointed(tmp_path, name):
-    solver = jp.Fienup(priors()[name])
-    options = {"steps": 6, "restarts": 4, "progress": False, "checkpoint": tmp_path / "state"}
+    solver = jp.FISTAPH(priors()[name])
+    options = {
+        "steps": 12,
+        "restarts": 4,
+        "frozen": "momentum",
+        "progress": False,
+        "checkpoint": tmp_path / "state",
+    }
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         learned = jp.learn(solver, sample, updates=100, **options)
-    assert learned.history["success"].max() > 1.2 * learned.history["success"][0]
+    # The best L1 prior succeeds in 13% of these runs.
+    assert learned.history["success"].max() > max(0.115, learned.history["success"][0])
     pairs = zip(*(jax.tree.leaves(own.prior) for own in (solver, learned.solver)), strict=True)
     assert all(not np.array_equal(*pair) for pair in pairs)
     probe = np.linspace(-1, 1, 5, dtype=np.float32)

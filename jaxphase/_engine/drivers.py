@@ -18,8 +18,8 @@ from jaxphase._core.arrays import take
 from jaxphase._core.progress import Progress
 from jaxphase._engine import parallel, queue, tally
 from jaxphase._engine.layout import Layout, lay_out
-from jaxphase._engine.loops import Lanes
-from jaxphase._engine.plan import Candidate, Plan, Work, run_whole
+from jaxphase._engine.plan import Plan, Work, run_whole
+from jaxphase._engine.programs import compile_finish, programs
 from jaxphase._engine.queue import Group, Standing
 from jaxphase._problems.problem import samples_of
 
@@ -158,49 +158,37 @@ def run_on_host(
     return whole
 
 
-# These two run once an attempt, so less optimisation costs little and shortens the first call.
-_jit_lightly = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
-
-
-@_jit_lightly
-def _begin(plan: Plan, work: Work) -> Lanes:
-    return plan.begin(work)
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def _advance(plan: Plan, lanes: Lanes, until: jax.Array, resumed: bool) -> Lanes:
-    return plan.advance(lanes, until, resumed)
-
-
-@_jit_lightly
-def _finish(plan: Plan, work: Work, lanes: Lanes) -> tuple[Candidate, jax.Array]:
-    return plan.finish(work, lanes)
-
-
 def _run_round(plan: Plan, slices: Work, mesh: Mesh | None, tell: Any) -> Any:
     if mesh is not None:
         return parallel.map_on_mesh(run_whole, plan, slices, mesh)
     steps, reached = int(slices.steps[0, 0]), [0]
+    begin, advance, finish = programs()
 
     def run(index: int, cancelled: threading.Event) -> Any:
         work = take(slices, index)
-        lanes = parallel.call(_begin, plan, work)
+        lanes = parallel.call(begin, plan, work)
         stretch = max(
             1, _FIRST_STRETCH // (plan.lanes * len(work.active) * samples_of(work.problems))
         )
         until = 0
         while until < steps and not cancelled.is_set():
             until, began = min(until + stretch, steps), time.perf_counter()
-            lanes = parallel.call(_advance, plan, lanes, np.int32(until), bool(work.resumed))
+            lanes = parallel.call(advance, plan, lanes, np.int32(until), bool(work.resumed))
             if until < steps and int(lanes.clock) < until:
                 break
             pace = _STRETCH_SECONDS / (time.perf_counter() - began)
             stretch, reached[0] = math.ceil(stretch * min(max(pace, 0.5), 4)), until
         if cancelled.is_set():
             return None
-        return parallel.to_host(parallel.call(_finish, plan, work, lanes))
+        compile_finish(plan, work)
+        return parallel.to_host(parallel.call(finish, plan, work, lanes))
 
     busy = np.flatnonzero(slices.active.any(1))
-    outcomes = parallel.map_on_threads(run, list(busy), lambda: tell(reached[0] / max(steps, 1)))
+    outcomes = parallel.map_on_threads(
+        run,
+        list(busy),
+        lambda: tell(reached[0] / max(steps, 1)),
+        lambda: compile_finish(plan, take(slices, 0)),
+    )
     # Idle slices come last, and the merge ignores whatever stands in for them.
     return parallel.stack(outcomes + outcomes[:1] * (len(slices.active) - len(busy)))

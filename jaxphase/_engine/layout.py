@@ -12,7 +12,7 @@ from jaxphase._problems.problem import Problem, samples_of
 
 # Samples of the grid, over all lanes of a slice, that keep one CPU core fast.
 _SLICE_SAMPLES = 2**16
-_MOST_LANES = 512
+_MOST_LANES = 256
 _ACCELERATOR_WIDENING = 64
 _GROUP_SAMPLES = 2**16
 
@@ -36,11 +36,10 @@ def footprint(problem: Problem) -> int:
 def slice_lanes(problem: Problem, narrow: bool = False) -> int:
     """How many runs on this grid fill a slice on a CPU.
 
-    A `narrow` slice is half as wide. That suits a search, which wastes the rest of the round in
+    A `narrow` slice holds half as many samples. That suits a search, which wastes the rest of the round in
     which it ends, and a traced program, where XLA would spread wider operations badly over cores.
     """
-    lanes = min(_MOST_LANES, _SLICE_SAMPLES // footprint(problem))
-    return max(1, lanes // 2 if narrow else lanes)
+    return max(1, min(_MOST_LANES, _SLICE_SAMPLES // (1 + narrow) // footprint(problem)))
 
 
 def lay_out(problem: Problem, plan: Plan, attempts: int, mesh: Mesh | None, traced: bool) -> Layout:

@@ -70,11 +70,13 @@ def map_on_threads(
     function: Callable[[Any, threading.Event], Any],
     items: Iterable[Any],
     while_waiting: Callable[[], None] = lambda: None,
+    meanwhile: Callable[[], None] = lambda: None,
 ) -> list[Any]:
     """`[function(item, cancelled) for item in items]`. An interrupt sets `cancelled`."""
     cancelled = threading.Event()
     futures = [submit(function, item, cancelled) for item in items]
     try:
+        meanwhile()
         while concurrent.futures.wait(futures, 0.2).not_done:
             while_waiting()
         return [future.result() for future in futures]
@@ -85,19 +87,19 @@ def map_on_threads(
 
 
 _traced: set[Any] = set()
-_tracing_lock = threading.Lock()
+_locks: dict[Any, threading.Lock] = {}
 
 
 @contextlib.contextmanager
-def compiled_once(function: Any, args: Any) -> Iterator[None]:
+def compiled_once(function: Any, args: Any) -> Iterator[bool]:
     """Let one thread alone make the first call of a jitted function with such arguments."""
     leaves, structure = jax.tree.flatten(args)
     signature = function, structure, tuple((np.shape(x), getattr(x, "dtype", None)) for x in leaves)
     if signature in _traced:
-        yield
+        yield False
         return
-    with _tracing_lock:
-        yield
+    with _locks.setdefault(function, threading.Lock()):
+        yield signature not in _traced
         _traced.add(signature)
 
 

@@ -149,7 +149,7 @@ def _fourier(problem: Problem) -> list[Part]:
         off_grid = partial(spike_plan, kind=spike_search.SnappedSpikePlan)
         rest = [
             Part("spikes off the grid", off_grid, spike_budget(problem) // 3),
-            _sparse(problem, 0.6),
+            _sparse(problem, 0.3),
         ]
         return [_sparse(problem, 0.01), *rest]
     if problem.ndim == 1:

@@ -13,7 +13,7 @@ from jaxphase._engine import parallel
 from jaxphase._engine.layout import footprint, slice_lanes
 from jaxphase._engine.loops import suits_lanes_last
 from jaxphase._model import Model, Signal
-from jaxphase._problems.problem import Problem, is_fourier, samples_of
+from jaxphase._problems.problem import Problem, has_support, is_fourier, samples_of
 from jaxphase._recipes.annealer import Portfolio
 from jaxphase._recipes.attempt import GrowingPlan, growing_counts
 from jaxphase._recipes.canonical import canonical
@@ -32,10 +32,11 @@ from jaxphase.solvers import Solver
 _THIN = 0.14
 # From this many samples, half of the restarts begin from the autocorrelation.
 _LARGE_GRID = 384
-_TEAM_LANES = 16
-_SHORTEST, _LONGEST = 32, 1024
+# Only a team's closest fit is polished, and in a large team a false minimum would always be that.
+_TEAM_LANES = 4
+_SHORTEST, _LONGEST = 32, 512
 # Attempts of each length before the length doubles.
-_ATTEMPTS_PER_LENGTH = 32
+_ATTEMPTS_PER_LENGTH = 16
 _POLISH_ROUNDS = 24
 # The default budget, in steps times samples of the grid.
 _DEFAULT_SAMPLE_STEPS = 5.5e8
@@ -100,6 +101,8 @@ def _portfolio(problem: Problem, entries: int | None) -> Portfolio:
         and samples_of(problem) > 192
     ):
         kind = "thin-"
+    elif problem.real and is_fourier(problem) and not has_support(problem):
+        kind = "whole-"
     return Portfolio(
         parallel.stack([shipped(kind + own) for own in ("spread", "level")]), entries is None
     )
@@ -128,7 +131,7 @@ def sparse_plan(
     return SparsePlan(
         solver=solver,
         # On a short grid, the polish would lose what the lanes gain.
-        wide=suits_lanes_last(solver, lanes) and math.prod(problem.grid) > 192 and basis is None,
+        wide=suits_lanes_last(solver, room) and math.prod(problem.grid) > 192 and basis is None,
         polish_rounds=np.int32(rounds),
         basis=basis,
         entries=entries,
