@@ -3,26 +3,27 @@
 import numpy as np
 
 import jaxphase as jp
-from bench.common import data_folder, run_parts, timed
+from bench.common import data_folder, run_parts
 
-GRID, MOST_PULSES = 256, 24
+GRID, BAND, MOST_PULSES, STEPS = 256, 100, 24, 60_000
 
 
-def comb_problem(modes, amplitude, band=100):
-    """The envelope is a sech, times a smooth curve that makes the mean power level beneath it."""
+def levelled(modes, amplitude, band=BAND):
+    """The magnitudes of like pulses: the lines over a fitted envelope, made symmetric."""
     kept = (modes != 0) & (abs(modes) <= band)
-    modes, amplitude = modes[kept].astype(int), amplitude[kept]
-    frequencies = np.fft.fftfreq(GRID, 1 / GRID)
-    logs = np.log(amplitude * np.cosh(modes / 35))
-    # Like pulses have a symmetric spectrum, so what is odd in the data belongs to the envelope.
+    modes = modes[kept].astype(int)
+    logs = np.log(amplitude[kept] * np.cosh(modes / 35))
+    # What is odd in the data belongs to the envelope.
     _, own, opposite = np.intersect1d(modes, -modes, return_indices=True)
-    odd = np.polynomial.Chebyshev.fit(
-        modes[own], (logs[own] - logs[opposite]) / 2, 9, (-band, band)
-    )
-    envelope = np.exp(odd(frequencies.clip(-band, band))) / np.cosh(frequencies / 35)
-    data = np.ma.masked_all(GRID)
-    data[modes] = amplitude / envelope[modes]
-    return jp.problem(amplitude=data, sparsity=MOST_PULSES, nonnegative=True)
+    odd = np.polynomial.Chebyshev.fit(modes[own], (logs[own] - logs[opposite]) / 2, 9)
+    logs -= odd(modes.clip(*odd.domain))
+    # So does any slope in the mean power, beyond the low modes that the pulses' spacing empties.
+    window = np.exp(-(((abs(modes)[:, None] - abs(modes)) / 14) ** 2)) * (abs(modes) > 10)
+    mean = np.log(window @ np.exp(2 * logs) / window.sum(1)) / 2
+    logs -= np.polynomial.Polynomial.fit(abs(modes), mean, 2)(abs(modes))
+    sides = np.ma.masked_all((2, GRID))
+    sides[0, modes] = sides[1, -modes] = np.exp(logs)
+    return sides.mean(0)
 
 
 def agreement(found, modes, phase):
@@ -41,17 +42,16 @@ def agreement(found, modes, phase):
 def combs():
     with np.load(data_folder() / "combs" / "combs.npz") as file:
         data = dict(file)
+    names = sorted({key.split("/")[0] for key in data}, key=int)
+    lines = np.ma.stack([levelled(data[f"{own}/modes"], data[f"{own}/amplitude"]) for own in names])
+    problem = jp.problem(amplitude=lines, sparsity=MOST_PULSES, nonnegative=True, ndim=1)
     for alike in (True, False):
-        figures, times = {}, []
-        for name in sorted({key.split("/")[0] for key in data}, key=int):
-            problem = comb_problem(data[f"{name}/modes"], data[f"{name}/amplitude"])
-            found, seconds = timed(
-                lambda p=problem, alike=alike: jp.spikes(p, alike=alike, key=1000)
-            )
-            figures[name] = agreement(found, data[f"{name}/phase_modes"], data[f"{name}/phase"])
-            times.append(seconds)
-        median = {"median": np.median(list(figures.values())), "seconds": np.median(times)}
-        yield f"alike = {alike}", figures | median
+        found = jp.spikes(problem, alike=alike, key=1000, max_steps=STEPS)
+        figures = {
+            name: agreement(found[i], data[f"{name}/phase_modes"], data[f"{name}/phase"])
+            for i, name in enumerate(names)
+        }
+        yield f"alike = {alike}", figures | {"median": np.median(list(figures.values()))}
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Spikes at continuous positions."""
 
+from types import ModuleType
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +50,18 @@ class Spikes(Node, Batched):
         return describe(self.status)
 
 
+def _without_nyquist(xp: ModuleType, problem: Problem) -> Problem:
+    """Between the samples, a real image's spectrum is not symmetric along its -1/2 frequencies."""
+    if not problem.real or problem.ndim == 1:
+        return problem
+    at = np.meshgrid(*map(np.fft.fftfreq, problem.grid), indexing="ij")
+    edge = np.any(np.abs(np.add(at, 0.5)) < 1e-9, 0)
+    edge = np.fft.fftshift(edge) if problem.centered else edge
+    missing = xp.broadcast_to(edge, problem.amplitude.shape)
+    missing = missing if problem.missing is None else missing | problem.missing
+    return problem.replace(amplitude=xp.where(missing, 0, problem.amplitude), missing=missing)
+
+
 def spikes(
     problem: Problem,
     *,
@@ -89,7 +103,8 @@ def spikes(
         )
     on_host = is_concrete((problem, key)) and not is_tracing()
     flat = flatten_batch(parallel.to_host(problem) if on_host else problem)
-    flat = screened(np if on_host else jnp, flat, drop=True)[0]
+    xp = np if on_host else jnp
+    flat = screened(xp, _without_nyquist(xp, flat), drop=True)[0]
     budget = spike_budget(flat) if max_steps is None else as_count("max_steps", max_steps)
     plan = spike_plan(
         flat, budget, None, alike=bool(alike), key=jobs.raw_key(key), tol=None, stops_early=False

@@ -67,3 +67,10 @@ def test_what_spikes_needs():
         jp.spikes(
             jp.problem(amplitude=np.ones(2), operator=jp.operators.Matrix(np.eye(2)), sparsity=1)
         )
+
+
+def test_a_real_image_is_fitted_exactly():
+    positions, amplitudes = spike_train(np.random.default_rng(0), 4, 8, ndim=2)
+    amplitude = abs(spike_spectrum(positions, amplitudes, (16, 16)))
+    found = jp.spikes(jp.problem(amplitude=amplitude, support=8, sparsity=4), max_steps=5000)
+    assert found.solved and abs(position_errors(found, positions)).max() < 1e-4

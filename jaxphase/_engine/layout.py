@@ -36,8 +36,8 @@ def footprint(problem: Problem) -> int:
 def slice_lanes(problem: Problem, narrow: bool = False) -> int:
     """How many runs on this grid fill a slice on a CPU.
 
-    A `narrow` slice holds half as many samples. That suits a search, which wastes the rest of the round in
-    which it ends, and a traced program, where XLA would spread wider operations badly over cores.
+    A `narrow` slice holds half the samples. That suits a search, which wastes the rest of the
+    round in which it ends, and a traced program, where XLA spreads wider operations badly.
     """
     return max(1, min(_MOST_LANES, _SLICE_SAMPLES // (1 + narrow) // footprint(problem)))
 
