@@ -162,7 +162,7 @@ KINDS = {
     "exact, 16 Gaussian entries": (exact, 100, True),
     "16 spikes, 20 dB estimated": (with_noise, 100, True),
     "16 spikes, 20 dB given": (case(with_noise, given=True), 100, True),
-    "16 spikes, 14 dB estimated": (case(with_noise, decibels=14), 20, False),
+    "16 spikes, 14 dB estimated": (case(with_noise, decibels=14), 10, False),
     "12 spikes, Poisson counts": (counts, 50, True),
     "three digits": (case(rounded, digits=3), 50, True),
     "four digits": (case(rounded, digits=4), 50, True),
@@ -170,7 +170,7 @@ KINDS = {
     "7 blurred spikes": (blurred, 50, True),
     "7 blurred spikes, 40 dB": (case(blurred, decibels=40), 30, True),
     "5 spikes, frequencies to 16": (case(low_pass, sparsity=5, band=16), 50, True),
-    "12 spikes, frequencies to 32": (case(low_pass, sparsity=12, band=32), 20, True),
+    "12 spikes, frequencies to 32": (case(low_pass, sparsity=12, band=32), 10, True),
     "5 DCT coefficients": (case(in_basis, basis=jp.priors.DCT()), 50, True),
     "5 wavelet coefficients": (case(in_basis, basis=jp.priors.Wavelet(2)), 50, True),
     "10 off the grid": (off_grid, 50, True),
@@ -183,8 +183,8 @@ KINDS = {
     "image behind a beamstop": (case(images, fault="beamstop"), 12, True),
     "image with a masked gap": (case(images, fault="masked gap"), 12, True),
     "image with an unmasked gap": (case(images, fault="unmasked gap"), 12, True),
-    "image off centre": (case(images, fault="off centre"), 6, False),
-    "noisy scene, total variation": (noisy_scenes, 12, True),
+    "image off centre": (case(images, fault="off centre"), 3, False),
+    "noisy scene, total variation": (noisy_scenes, 10, True),
 }
 
 

@@ -82,11 +82,14 @@ def photon_noise(count=20):
             found = np.asarray(
                 jp.solve(problem(noise=noise), jp.FISTAPH(), x0=start, max_steps=300).x
             )
-            found = found * np.exp(
-                1j * np.angle(np.sum(found.conj() * truth, (1, 2), keepdims=True))
-            )
-            own = np.linalg.norm(found - truth, axis=(1, 2)) / np.linalg.norm(truth, axis=(1, 2))
-            errors[name] = float(np.median(own))
+            found, wanted = found.reshape(count, -1), truth.reshape(count, -1)
+            size = np.linalg.norm(found, axis=1) / np.linalg.norm(wanted, axis=1)
+            cosine = abs(np.sum(found.conj() * wanted, 1)) / np.sum(abs(wanted) ** 2, 1) / size
+            errors[name] = {
+                "error": np.median(np.sqrt(1 + size**2 - 2 * size * cosine)),
+                "error at the best scale": np.median(np.sqrt(1 - cosine**2)),
+                "size": np.median(size),
+            }
         yield f"{level} counts a bin", errors | {"of": count}
 
 

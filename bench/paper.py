@@ -116,7 +116,7 @@ def cell_name(n, snr, sparsity, method, lam):
 def run(grid, path):
     cells = read_json(path)
     points = (
-        (n, k, snr) for n, ks in grid["sparsities"].items() for k in ks for snr in grid["snrs"]
+        (n, k, snr) for snr in grid["snrs"] for n, ks in grid["sparsities"].items() for k in ks
     )
     for n, sparsity, snr in points:
         problems, truth = sparse_batch(

@@ -50,14 +50,12 @@ def photos():
 
     # Each prior's strength is chosen on synthetic scenes, and goes on from the same answers.
     layers, seconds = timed(trained_layers)
-    scenes = [dead_leaves(np.random.default_rng(seed), 128) for seed in (500, 501)]
+    scenes = [dead_leaves(np.random.default_rng(seed), 128) for seed in (500,)]
     tuning = measured(scenes, 3)
     starts = [jp.solve(own, prior=jp.priors.TotalVariation()) for own in tuning]
     for name, options in {
         "denoiser": [Denoiser(layers, lam) for lam in (0.03, 0.06, 0.12, 0.25, 0.5)],
-        "tuned total variation": [
-            jp.priors.TotalVariation(lam) for lam in (0.2, 0.4, 0.8, 1.6, 3.2)
-        ],
+        "tuned total variation": [jp.priors.TotalVariation(lam) for lam in (0.4, 0.8, 1.6, 3.2)],
     }.items():
         prior = max(options, key=lambda p: decibels(refined(tuning, starts, p), scenes)["mean"])
         figures = decibels(refined(problems, smooth, prior), images)

@@ -4,7 +4,6 @@ import numpy as np
 
 import jaxphase as jp
 from bench.common import proportion, run_parts, sparse_batch, timed
-from jaxphase._core.arrays import take
 
 # No schedule or constant was tuned on keys from here up.
 FIRST_KEY = 150_000
@@ -34,33 +33,25 @@ def point(n, sparsity, count, **options):
 
 
 def noiseless():
-    for sparsity in (16, 20, 24, 32):
-        yield point(128, sparsity, 200)
+    for sparsity in (24, 32):
+        yield point(128, sparsity, 100)
     yield point(128, 44, 10)
-    problem = take(sparse_batch(FIRST_KEY, 128, 60, 1, family="uniform", told=30)[0], 0)
+    yield point(256, 40, 20)
+    for family in ("uniform", "wide", "binary"):
+        yield point(128, 24, 50, family=family)
+    yield point(128, 24, 50, family="uniform", nonnegative=True)
+    yield point(128, 20, 50, told=30)
+    yield point(128, 20, 50, told=None)
+    problem = sparse_batch(FIRST_KEY, 128, 60, 1, family="uniform", told=30)[0][0]
     jp.solve(problem, max_steps=200_000)  # Compile.
     yield "a problem that cannot be solved", {"seconds": timed(lambda: jp.solve(problem))[1]}
 
 
 def noisy():
-    for sparsity, snr in ((8, 20), (16, 20), (24, 20), (16, 30)):
-        for given in (False, True):
-            yield point(128, sparsity, 100 if sparsity == 24 else 200, snr=snr, noise_given=given)
-    yield point(128, 32, 20, snr=20)
-    yield point(128, 16, 100, snr=20, family="gaussian")
-    yield point(128, 16, 20, snr=10)
-
-
-def other_signals():
-    for n, sparsity in ((64, 16), (256, 40), (1024, 64)):
-        yield point(n, sparsity, 30)
-    for family in ("gaussian", "uniform", "wide", "binary"):
-        yield point(128, 24, 50, family=family)
-    yield point(128, 32, 20, family="gaussian")
-    yield point(128, 24, 50, family="uniform", nonnegative=True)
-    yield point(128, 20, 50, told=30)
-    yield point(128, 20, 50, told=None)
+    yield point(128, 24, 50, snr=20)
+    yield point(128, 16, 50, snr=20, family="gaussian")
+    yield point(128, 32, 10, snr=20)
 
 
 if __name__ == "__main__":
-    run_parts("recovery", __doc__, [noiseless, noisy, other_signals])
+    run_parts("recovery", __doc__, [noiseless, noisy])

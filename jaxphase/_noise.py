@@ -14,6 +14,7 @@ from jaxphase._core.pytree import Node
 _BACKGROUND = 0.05
 # A typical bin moves about half of the way to its data, once the fit is down to the noise.
 _PULL = 0.15
+_CLEAR, _LEAST_PULL = 30.0, 0.2
 # Variances stay in a range whose reciprocals and squares single precision can hold.
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-14, 1e14
 
@@ -62,6 +63,9 @@ class Gaussian(Node):
         counted = self.weight * self.trust(self.typical_variance())
         uncertainty = jnp.sum(counted * (size - wanted) ** 2) / nonzero(jnp.sum(counted))
         slope = jnp.minimum(8 * _PULL * uncertainty * (size + wanted) / self.variance(power), 1e8)
+        # However fine the others are, a reading far above its own noise must hold a prior off.
+        clear = self.intensity**2 > _CLEAR**2 * self.variance(self.intensity)
+        slope = jnp.maximum(slope, jnp.where(clear, _LEAST_PULL / nonzero(wanted), 0))
         share = slope * lax.rsqrt(1 + slope * slope * power)
         return jnp.where(self.weight > 0, 1 + share * (wanted - size), 1)
 

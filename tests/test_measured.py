@@ -87,6 +87,14 @@ def test_total_variation_chooses_its_lambda():
     assert psnr(smooth, image) > psnr(plain, image) + 2
 
 
+def test_a_prior_cannot_shrink_the_bright_frequencies_away():
+    image = dead_leaves(np.random.default_rng(0), 128)[:16, :16]
+    intensity = magnitudes(x := np.pad(image, (0, 16)), 2) ** 2
+    problem = jp.problem(intensity=intensity, support=16, noise=0.01 * intensity)
+    result = jp.solve(problem, jp.FISTAPH(priors.TotalVariation(0.5)), x0=x, max_steps=100)
+    assert result.x.sum() == pytest.approx(x.sum(), rel=0.02)
+
+
 def test_a_users_solver_inside_the_search():
     problem = jp.problem(amplitude=magnitudes(X[0]), support=64, sparsity=12)
     result = jp.solve(problem, jp.FISTAPH(priors.L1(0.2)), search=True)

@@ -109,7 +109,9 @@ def _images(problem: Problem, prior: Prior | None = None, **options: Any) -> Par
             problem, budget, restarts, solver, (steps, steps), prior, **options, **shared
         )
 
-    budget = (_IMAGE_STEPS + _FINISHING_STEPS) * _runs(problem, 6)
+    budget = (_IMAGE_STEPS + _FINISHING_STEPS) * _runs(
+        problem, 4 if isinstance(prior, TotalVariation) else 6
+    )
     return Part("HIO with twin escape, RAAR and FISTAPH", make, budget)
 
 

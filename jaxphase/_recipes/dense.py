@@ -21,7 +21,7 @@ from jaxphase.solvers import HIO, RAAR, Chain, HalfSupport, Solver
 
 _FINISHING_SHARE = 0.25
 # Total variation's lambda, over the noise that the data put on one sample.
-_VARIATION_PER_NOISE = 1.0
+_VARIATION_PER_NOISE = 1.5
 
 
 class DensePlan(GrowingPlan):

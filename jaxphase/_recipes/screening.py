@@ -143,7 +143,9 @@ def _from_asymmetry(
         rough = ((given + _mirrored(xp, problem, given)) / 2).reshape(size, -1)
     else:
         # The lower reading of a pair sets its scale, so that a hot one cannot excuse itself.
-        terms = laws(xp.minimum(own, other))
+        # A reading of 0 may have been clipped, and sets none.
+        lower = xp.minimum(own, other)
+        terms = laws(xp.where(lower > 0, lower, (own + other) / 2))
         rough = (_variance_weights(xp, terms, squares, paired, robust=True) * terms).sum(1)
     outlying = paired & (squares > _OUTLYING * rough + (1e-3 * (own + other)) ** 2 + 1e-12)
     pairs = paired.sum(1)
@@ -175,6 +177,11 @@ def _variance_weights(xp: ModuleType, terms: Any, squares: Any, used: Any, robus
     first = xp.exp(ratios / xp.maximum(counted.sum(2, keepdims=True), 1)).astype(terms.dtype)
     first = xp.where(counted.sum(2, keepdims=True) * 4 > count, first, _TINY)
 
+    # Clipping makes faint readings scatter in proportion, so the bright ones bound that law.
+    whole = xp.where(used, squares, 0).sum(2, keepdims=True)
+    most = 4 * whole / (xp.where(used, terms, 0).sum(2, keepdims=True) + _TINY)
+    most = xp.where(np.arange(terms.shape[1])[:, None] == 2, most + _TINY, np.inf)
+
     def improved(weights: Any) -> Any:
         parts = weights * terms
         variance = xp.maximum(parts.sum(1, keepdims=True), _TINY)
@@ -182,7 +189,7 @@ def _variance_weights(xp: ModuleType, terms: Any, squares: Any, used: Any, robus
         ratio = 4 * ratio / (3 + ratio) if robust else ratio
         shares = xp.where(used, parts / variance, 0)
         change = (shares * ratio).sum(2, keepdims=True) / (shares.sum(2, keepdims=True) + _TINY)
-        return weights * xp.clip(change, 0.1, 100) ** 1.4
+        return xp.minimum(weights * xp.clip(change, 0.1, 100) ** 1.4, most)
 
     return _repeated(xp, improved, first)
 
