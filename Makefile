@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/has-plot
 	$(BIN)/jaxphase demo
 
+# ONLY holds more arguments for pytest, such as ONLY=tests/test_files.py.
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal $(ONLY)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

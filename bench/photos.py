@@ -7,7 +7,7 @@ from bench.common import data_folder, run_parts, timed
 from bench.denoiser import Denoiser, trained_layers
 from bench.scenes import dead_leaves, noisy_intensity, psnr
 
-REFINING_STEPS = 150
+REFINING_STEPS = 200
 
 
 def photographs():
@@ -28,7 +28,7 @@ def hio_baseline(problem):
 
 def decibels(results, images):
     each = [psnr(result.x, image) for result, image in zip(results, images, strict=True)]
-    return {"mean": np.mean(each), "each": each}
+    return {"mean": np.mean(each), "median": np.median(each), "each": each}
 
 
 def refined(problems, starts, prior):
@@ -41,11 +41,14 @@ def refined(problems, starts, prior):
 
 def photos():
     images = photographs()
-    for alpha in (2, 4, 3):
+    found = {}
+    for alpha in (3, 2, 4):
         problems = measured(images, alpha)
         yield f"alpha {alpha}, HIO", decibels(map(hio_baseline, problems), images)
         smooth = [jp.solve(own, prior=jp.priors.TotalVariation()) for own in problems]
         yield f"alpha {alpha}, total variation", decibels(smooth, images)
+        found[alpha] = problems, smooth
+    problems, smooth = found[3]
     yield "alpha 3, no prior", decibels(map(jp.solve, problems), images)
 
     # Each prior's strength is chosen on synthetic scenes, and goes on from the same answers.
@@ -54,8 +57,8 @@ def photos():
     tuning = measured(scenes, 3)
     starts = [jp.solve(own, prior=jp.priors.TotalVariation()) for own in tuning]
     for name, options in {
-        "denoiser": [Denoiser(layers, lam) for lam in (0.03, 0.06, 0.12, 0.25, 0.5)],
-        "tuned total variation": [jp.priors.TotalVariation(lam) for lam in (0.4, 0.8, 1.6, 3.2)],
+        "denoiser": [Denoiser(layers, lam) for lam in (0.12, 0.25, 0.5)],
+        "tuned total variation": [jp.priors.TotalVariation(lam) for lam in (1.6, 3.2, 6.4)],
     }.items():
         prior = max(options, key=lambda p: decibels(refined(tuning, starts, p), scenes)["mean"])
         figures = decibels(refined(problems, smooth, prior), images)

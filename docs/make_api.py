@@ -56,7 +56,8 @@ def _entry(name: str, item: Any) -> Iterator[str]:
         "PRTF",
         "Spikes",
     )
-    if not built_by_library and (not inspect.isclass(item) or dataclasses.fields(item)):
+    has_arguments = not dataclasses.is_dataclass(item) or dataclasses.fields(item)
+    if not built_by_library and has_arguments:
         yield f"`{_call(name, item)}`"
     yield from _markdown(item.__doc__)
     if name == "Status":

@@ -42,13 +42,18 @@ def _if_known(options: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-@functools.cache
 def programs() -> Programs:
     """`Plan.begin`, `advance` and `finish`, jitted."""
-    quick = _LIGHT | (_if_known(_OLDER_GENERATOR) if parallel.on_cpu() else {})
+    return _programs(bool(jax.config.values.get("jax_disable_most_optimizations")))
+
+
+@functools.cache
+def _programs(unoptimised: bool) -> Programs:
+    older = _if_known(_OLDER_GENERATOR) if parallel.on_cpu() else {}
+    quick = older if unoptimised else older | _LIGHT
     return Programs(
         jax.jit(_begin, compiler_options=quick),
-        jax.jit(_advance, static_argnums=3),
+        jax.jit(_advance, static_argnums=3, compiler_options=older if unoptimised else {}),
         jax.jit(_finish, compiler_options=quick),
     )
 

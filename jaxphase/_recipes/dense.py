@@ -21,7 +21,7 @@ from jaxphase.solvers import HIO, RAAR, Chain, HalfSupport, Solver
 
 _FINISHING_SHARE = 0.25
 # Total variation's lambda, over the noise that the data put on one sample.
-_VARIATION_PER_NOISE = 1.5
+_VARIATION_PER_NOISE = 2.8
 
 
 class DensePlan(GrowingPlan):
@@ -53,7 +53,13 @@ def finished(
     if needs_whole_grid(prior) and model.shape != problem.signal_shape:
         whole = build_model(problem, whole_grid=True)
         model, x = whole, whole.start(model.answer(x)).box
-    return model, *finish.finish(model, x, rounds, _with_lambda(model, x, prior))
+    if not isinstance(prior, TotalVariation):
+        return model, *finish.finish(model, x, rounds, prior)
+    # It gains most along directions in which the objective is all but flat, so it never stops.
+    # The noise that only an estimate speaks of is in lambda, and need not soften the data too.
+    weighted = _with_lambda(model, x, prior)
+    steady = model if model.soft else model.replace(noise=None)
+    return model, *finish.finish(steady, x, rounds, weighted, least_gain=-1.0)
 
 
 def penalised(model: Model, residual: Array, x: Array, prior: Prior | None) -> Array:
@@ -74,7 +80,15 @@ def _with_lambda(model: Model, x: Array, prior: Prior | None) -> Prior | None:
     if model.noise is not None:
         typical = model.noise.typical_variance()
         variance = jnp.where(typical > 1e-3 * variance, typical, variance)
-    return prior.replace(lam=_VARIATION_PER_NOISE * jnp.sqrt(variance / model.size) * model.scale)
+    # A soft projection pulls about half as hard.
+    lam = (
+        _VARIATION_PER_NOISE
+        * (0.6 if model.soft else 1)
+        * jnp.sqrt(variance / model.size)
+        * model.scale
+    )
+    # So small a lambda needs few iterations of the prox.
+    return prior.replace(lam=lam, iterations=min(prior.iterations, 8))
 
 
 def dense_plan(

@@ -39,7 +39,8 @@ def finish(
 
     state = solver.init(model, model.lift(x), jax.random.key(0))
     first = jnp.full_like(model.scale, jnp.inf)
-    first = solver.objective(model, state, jnp.int32(0)) if least_gain else first
+    if least > _LEAST_GAIN:  # Then even the first round may be the last.
+        first = solver.objective(model, state, jnp.int32(0))
     state, k, _, _ = lax.while_loop(
         lambda carry: carry[3] & (carry[1] < jnp.asarray(rounds, jnp.int32) * STEPS_PER_ROUND),
         one_round,
