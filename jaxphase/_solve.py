@@ -109,7 +109,8 @@ def solve(
         raw_key(key, earlier and earlier.iterations), restarts, max_steps, tol, stops_early, count
     )
     if searching or solver is None:
-        job = search_job(flat, request, solver, prior)
+        # A few entries that screening drops are no reason for another recipe.
+        job = search_job(given, request, solver, prior)
     else:
         job = _protocol(flat, solver, request, earlier, on_host)
     standing = run(job, Group(flat, starts, job.resumed), mesh, progress, on_host)

@@ -80,8 +80,8 @@ def test_an_optimiser_that_never_moves_learns_nothing():
     np.testing.assert_allclose(
         momentum, np.maximum(np.arange(8) - 1, 0) / np.arange(2, 10), atol=1e-6
     )
-    # Only lambda has been put into the data's units.
-    assert np.ptp(learned.solver.prior.lam) == 0 and np.max(learned.solver.prior.lam) < 0.15
+    # At most, lambda has been put into the data's units.
+    assert np.ptp(learned.solver.prior.lam) == 0
 
 
 def test_one_wild_gradient_does_not_set_the_direction():

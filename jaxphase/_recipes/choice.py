@@ -153,7 +153,7 @@ def _fourier(problem: Problem) -> list[Part]:
             Part("spikes off the grid", off_grid, spike_budget(problem) // 3),
             _sparse(problem, 0.3),
         ]
-        return [_sparse(problem, 0.01), *rest]
+        return [_sparse(problem, 0.05), *rest]
     if problem.ndim == 1:
         return [_sparse(problem)]
     # Each suits some of these problems, so both get a turn on either side of the boundary.

@@ -105,7 +105,7 @@ def write_cxi(
         if result is not None:
             _write_image(file.create_group("entry_1/image_1"), problem, result, note)
     with atomic_path(path) as temporary:
-        temporary.write_bytes(buffer.getbuffer())
+        temporary.write_bytes(buffer.getvalue())
 
 
 def _write_image(image: Any, problem: Problem, result: Result, note: str) -> None:
