@@ -16,9 +16,9 @@ from jaxphase._recipes.trained import shipped
 
 # Mean iterations in reruns of the authors' program; these are not their published figures.
 AUTHORS_PROGRAM_RERUN = {"100E": 76, "140E": 240, "140M": 1154, "175E": 3604}
-RUNS = {"100E": 100, "100M": 100, "140E": 60, "140M": 40, "175E": 30}
+RUNS = {"100E": 60, "100M": 60, "140E": 40, "140M": 30, "175E": 20}
 # Too slow for RRR to be run on them often enough.
-HARDER = ("175M", "200E", "200M", "225E")
+HARDER = ("175M", "200E", "200M", "225E", "225M")
 MOST_STEPS = 30_000
 # Refined solutions score about 0.99, and refined false minima well under this.
 VERIFIED_MERIT = 0.985
@@ -95,7 +95,7 @@ def iterations():
     """Steps per solution. RRR's beta is the best on 140E, from other keys."""
     beta = min(
         (0.3, 0.4, 0.5, 0.6, 0.8),
-        key=lambda beta: iterations_of("140E", jp.RRR(beta), range(10_000, 10_050), 1000)["mean"],
+        key=lambda beta: iterations_of("140E", jp.RRR(beta), range(10_000, 10_040), 1000)["mean"],
     )
     yield "beta", beta
     ratios = []
@@ -105,12 +105,12 @@ def iterations():
         ratios.append(rrr["mean"] / ours["mean"])
         yield name, {"RRR": rrr, "trained": ours, "authors": AUTHORS_PROGRAM_RERUN.get(name)}
     yield "geometric mean ratio", float(np.exp(np.mean(np.log(ratios))))
-    yield "140E, untrained", iterations_of("140E", untrained(), range(1000, 1010), 2000)
+    yield "140E, untrained", iterations_of("140E", untrained(), range(1000, 1010), 1000)
 
 
 def harder():
     for name in HARDER:
-        yield name, iterations_of(name, shipped("atoms"), range(1000, 1008))
+        yield name, iterations_of(name, shipped("atoms"), range(1000, 1020), 5000)
 
 
 def step_rate(steps=1500):
@@ -135,13 +135,14 @@ def step_rate(steps=1500):
 
 
 def untuned():
-    for name in ("100E", "140M", "175E"):
+    for name in ("100E", "175E", "225M"):
         instance = load(data_folder(), name)
         result, seconds = timed(functools.partial(jp.solve, instance.problem))
         yield (
             name,
             {
                 "merit": float(merit(instance, result.x)),
+                "steps": int(result.iterations),
                 "status": jp.Status(int(result.status)).name,
                 "seconds_with_compilation": seconds,
             },

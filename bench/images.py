@@ -20,21 +20,8 @@ def esrf(**changes):
 
 def known_support():
     problem, _ = esrf()
-    result = jp.solve(problem, jp.FISTAPH(), restarts=10, max_steps=300)
-    yield "FISTAPH, 300 steps, each of 10 starts", np.asarray(result.restart_residuals).tolist()
-    for steps in range(10, 301, 10):
-        runs = [
-            functools.partial(
-                jp.solve, problem, jp.FISTAPH(), key=key, restarts=1, max_steps=steps, tol=0
-            )
-            for key in range(5)
-        ]
-        if all(run().residual <= 0.08 for run in runs):
-            yield (
-                "to residual 0.08 from 5 of 5 keys",
-                {"steps": steps, "seconds": np.median([timed(run)[1] for run in runs])},
-            )
-            break
+    result = jp.solve(problem, jp.FISTAPH(), restarts=4, max_steps=300)
+    yield "FISTAPH, 300 steps, each of 4 starts", np.asarray(result.restart_residuals).tolist()
     jp.solve(problem, max_steps=900)
     result, seconds = timed(lambda: jp.solve(problem))
     yield "untuned", {"residual": float(result.residual), "seconds": seconds}
@@ -43,7 +30,7 @@ def known_support():
 def no_support():
     reference = jp.solve(esrf()[0], jp.FISTAPH(), restarts=2, max_steps=300).x
     problem, _ = esrf(support=None)
-    for key in range(100, 105):
+    for key in range(100, 103):
         result, seconds = timed(functools.partial(jp.solve, problem, key=key))
         yield (
             f"key {key}",
@@ -59,7 +46,7 @@ def simulated():
     """Seeds from 1,000 up were not used in development. Odd seeds are partially coherent."""
     correlations, claimed = {}, []
     for kind in KINDS:
-        for seed, n in ((1000, 128), (1001, 128), (1002, 192), (1003, 256)):
+        for seed, n in ((1000, 128), (1001, 128)):
             x, counts, missing = make_pattern(kind, n, seed)
             result = jp.solve(
                 jp.problem(intensity=counts, missing=missing, centered=True, real=False)

@@ -24,7 +24,7 @@ FULL = {
         128: (4, 8, 12, 16, 21, 28),
         256: (5, 11, 17, 24, 32, 42),
     },
-    "snrs": (None, 20),
+    "snrs": (None,),
     "problems": 50,
     "starts": 100,
     "steps": 300,
@@ -83,7 +83,9 @@ def best_lambda(grid, cells, n, sparsity):
     """As in the paper, Wirtinger L1 gets the best lambda in hindsight for each n and K."""
     return max(
         grid["wirtinger"],
-        key=lambda lam: cells[cell_name(n, None, sparsity, "Wirtinger L1", lam)]["rate"],
+        key=lambda lam: cells.get(cell_name(n, None, sparsity, "Wirtinger L1", lam), {}).get(
+            "rate", 0
+        ),
     )
 
 
@@ -113,6 +115,14 @@ def cell_name(n, snr, sparsity, method, lam):
     return f"n={n} snr={snr} K={sparsity} {method} lam={lam}"
 
 
+def has_failed(grid, cells, n, snr, sparsity, method):
+    """Whether a method recovered nothing at a lower sparsity, where its curve then ends."""
+    lower = (k for k in grid["sparsities"][n] if k < sparsity)
+    return any(
+        (reported(grid, cells, n, snr, k, method) or {"rate": 1})["rate"] == 0 for k in lower
+    )
+
+
 def run(grid, path):
     cells = read_json(path)
     points = (
@@ -124,7 +134,8 @@ def run(grid, path):
         )
         starts = np.random.default_rng(n).normal(size=(grid["starts"], n)) * (np.arange(n) < n // 2)
         for label, solver in solvers(grid, cells, n, snr, sparsity):
-            if (name := cell_name(n, snr, sparsity, *label)) not in cells:
+            name = cell_name(n, snr, sparsity, *label)
+            if name not in cells and not has_failed(grid, cells, n, snr, sparsity, label[0]):
                 cells |= {
                     "machine": machine(),
                     name: run_cell(grid, solver, problems, truth, starts),
@@ -136,10 +147,11 @@ def run(grid, path):
 
 def reported(grid, cells, n, snr, sparsity, method):
     lam = {"Wirtinger L1": best_lambda(grid, cells, n, sparsity), "AM L1": 0.2, "FISTAPH": 0.2}
-    return cells[cell_name(n, snr, sparsity, method, lam.get(method))]
+    return cells.get(cell_name(n, snr, sparsity, method, lam.get(method)))
 
 
 def draw_cells(ax, xs, cells, label, value="rate", interval="interval"):
+    xs, cells = [x for x, cell in zip(xs, cells, strict=True) if cell], list(filter(None, cells))
     ax.plot(
         xs, [cell[value] for cell in cells], "o-", markersize=4, label=label, color=COLOURS[label]
     )
@@ -208,8 +220,10 @@ def main(arguments=None):
     parser.add_argument("--quick", action="store_true", help="a tiny grid that checks the program")
     parser.add_argument("--folder", type=Path, default=RESULTS, help="where results and figures go")
     parser.add_argument("--sizes", type=int, nargs="+", help="run and draw only these n")
+    parser.add_argument("--snrs", type=int, nargs="+", default=(), help="add these noise levels")
     options = parser.parse_args(arguments)
     grid, stem = (QUICK, "paper-quick") if options.quick else (FULL, "paper")
+    grid = grid | {"snrs": (*grid["snrs"], *options.snrs)}
     if options.sizes:
         grid = grid | {"sparsities": {n: grid["sparsities"][n] for n in options.sizes}}
     options.folder.mkdir(parents=True, exist_ok=True)

@@ -80,13 +80,13 @@ def first_answer():
 
 def frontier():
     for family in (
-        {"sparsity": 32, "gaussian": True, "count": 40},
-        {"sparsity": 40, "gaussian": True, "count": 10},
-        {"sparsity": 64, "n": 1024, "count": 30},
-        {"sparsity": 96, "n": 1024, "count": 10},
-        {"sparsity": 20, "n": 8192, "count": 20},
-        {"sparsity": 100, "n": 8192, "count": 6},
-        {"sparsity": 24, "support": False, "count": 20},
+        {"sparsity": 32, "gaussian": True, "count": 30},
+        {"sparsity": 40, "gaussian": True, "count": 6},
+        {"sparsity": 64, "n": 1024, "count": 20},
+        {"sparsity": 96, "n": 1024, "count": 6},
+        {"sparsity": 20, "n": 8192, "count": 10},
+        {"sparsity": 100, "n": 8192, "count": 4},
+        {"sparsity": 24, "support": False, "count": 10},
     ):
         yield str(family), {own: probe(own, "search", seed=FIRST_SEED, **family) for own in FOLDERS}
 

@@ -240,7 +240,14 @@ def spike_plan(
 ) -> Plan:
     """Attempts of a few runs and one fit."""
     lanes = max(1, min(4, slice_lanes(problem, narrow=True), restarts or 4, budget // 400))
-    counts = growing_counts(budget, lanes, (64, 512), 16, spike_search.FITTING_COST, restarts)
+    counts = growing_counts(
+        budget,
+        lanes,
+        lengths,
+        16,
+        spike_search.FITTING_COST,
+        restarts,
+    )
     return kind(solver=spike_search.PeakRRR(alike), **counts, **shared)
 
 

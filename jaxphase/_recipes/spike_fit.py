@@ -143,17 +143,29 @@ def _solved(normal: Array, target: Array, damping: Array | float) -> Array:
 
 
 def fit(
-    model: Model, train: Train, weights: Array | None, steps: Array | int, alike: bool
+    model: Model,
+    train: Train,
+    weights: Array | None,
+    steps: Array | int,
+    alike: bool,
+    pinned: bool = False,
 ) -> Fitted:
     """Levenberg-Marquardt on the weighted amplitudes; with no `weights`, on the likelihood.
 
     A spike of amplitude 0 is unused, and stays so. If `alike`, the amplitudes share one modulus.
+    If `pinned`, the positions stay.
     """
     count, dtype = len(train.amplitudes), train.positions.dtype
     parts, least = 1 if model.real else 2, 16 * float(jnp.finfo(dtype).eps)
 
     def system(train: Train) -> tuple[Array, Array, Array]:
         misfit, normal, gradient = _linearised(model, train, weights)
+        if pinned:
+            free = np.arange(len(gradient)) < parts * count
+            normal, gradient = (
+                jnp.where(np.outer(free, free), normal, 0),
+                jnp.where(free, gradient, 0),
+            )
         if not alike:
             return misfit, normal, gradient
         # A stiff spring holds the moduli together.

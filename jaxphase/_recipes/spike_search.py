@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxphase._core.arrays import nonzero, power, root, select, take, times
+from jaxphase._core.hashing import random_bits
 from jaxphase._core.pytree import static
 from jaxphase._core.status import Status
 from jaxphase._engine.loops import Lanes
@@ -28,7 +29,9 @@ from jaxphase.solvers import Solver
 _FIT_STEPS, _SWAPS = 10, 10
 # What an attempt's fits cost, in steps.
 FITTING_COST = _FIT_STEPS * (_SWAPS + 4)
-_EVENNESS = 0.7
+# Up to this many spikes, runs are short, and it is the fit that must search.
+FEW = 6
+_EVENNESS, _PLAIN_ATTEMPTS = 0.7, 8
 # RRR's step, and a leak that keeps the iterate bounded where no train fits exactly.
 _BETA, _LEAK = 0.6, 0.03
 
@@ -111,28 +114,50 @@ def _closed_up(train: Train, spike: Array) -> Train:
     return Train(positions.at[pair].set(closer), amplitudes.at[pair].set(stronger))
 
 
+def _shaken(train: Train, attempt: Array) -> Train:
+    """Runs keep finding the same false fit, so later attempts move one or two spikes beside
+    others, where a close pair would hide, and give them all one size.
+    """
+    count, ndim = train.positions.shape
+    bits = random_bits(jax.random.key(attempt), 6 + 2 * ndim) >> 8
+    positions, amplitudes = train.positions, spike_fit.evened(train.amplitudes, 1.0)
+    for draws in bits.astype(jnp.int32).reshape(2, -1):
+        moved, host = draws[0] % count, draws[1] % count
+        sign = (draws[2] % 2 * 2 - 1).astype(amplitudes.dtype)
+        step = (draws[3:] % 2 * 2 - 1).astype(positions.dtype)
+        positions = positions.at[moved].set(positions[host] + step)
+        amplitudes = amplitudes.at[moved].set(amplitudes[host] * sign)
+    return select(
+        (attempt >= _PLAIN_ATTEMPTS) & (attempt % 4 > 2 * (count > FEW)),
+        Train(positions, amplitudes),
+        train,
+    )
+
+
 def _improved(model: Model, train: Train, attempt: Array, alike: bool) -> Fitted:
     """Fit; then move the least needed spike to where the data ask for one, again and again."""
     weights, count = _weights(model), len(train.amplitudes)
+    train = train if model.nonnegative else _shaken(train, attempt)
     enough = (ROUNDING / 4) ** 2 * jnp.sum(weights * model.weight * model.amplitude**2)
 
     def proposal(now: Fitted, turn: Array) -> Train:
         positions, amplitudes = now.train
         draw = (turn * 7 + attempt * 13) % count
         leaving = jnp.argsort(jnp.where(amplitudes == 0, -1, now.support))[
-            turn // 4 % min(count, 3)
+            (turn // 4 + attempt // 3) % min(count, 3)
         ]
         spectrum = spike_fit.spectrum_of(model, now.train)
         pull = times(spectrum, model.amplitude * lax.rsqrt(power(spectrum) + 1e-12) - 1)
         wanted = take(spike_fit.peaks(model, pull, weights, 2), turn // 2 % 2)
         # Every other turn splits a spike, since two that are close show as one peak.
-        half = amplitudes[draw] / 2
-        beside = Train(positions[draw] + 0.5 + (turn % 3).astype(weights.dtype), half)
+        half, reach = amplitudes[draw] / 2, 0.5 + ((turn + attempt) % 3).astype(weights.dtype) / 2
+        beside = Train(positions[draw] + reach, half)
         splits = (turn % 2 == 1) & (draw != leaving) & (half != 0)
         entering = select(splits, beside, wanted._replace(amplitudes=2 * wanted.amplitudes))
         amplitudes = amplitudes.at[draw].multiply(
             jnp.where(splits, 0.5, 1).astype(amplitudes.dtype)
         )
+        positions = positions.at[draw].add(jnp.where(splits, -reach, 0))
         swapped = Train(
             positions.at[leaving].set(entering[0]), amplitudes.at[leaving].set(entering[1])
         )
@@ -259,7 +284,9 @@ class SnappedSpikePlan(SpikePlan):
             lax.complex(jnp.cos(angles), jnp.sin(angles)), power(train.amplitudes)[:, None]
         )
         offsets = jnp.angle(jnp.sum(common, 0)) / (2 * np.pi)
-        x = _signal(model, train._replace(positions=train.positions - offsets[None])).box
+        train = train._replace(positions=jnp.rint(train.positions - offsets[None]))
+        train = spike_fit.fit(model, train, _weights(model), _FIT_STEPS, False, pinned=True).train
+        x = _signal(model, train).box
         return self.conclude(problem, model, x, jnp.int32(Status.OUT_OF_STEPS), steps)
 
     def refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:

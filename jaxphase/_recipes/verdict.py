@@ -167,7 +167,7 @@ def _fit(
         # Image solvers fit amplitudes, which leaves the bright intensities far from their noise.
         scatter = _amplitude_ratio(noise, fitted, variance, independent)
         # Nor do they take out all of the noise that their unknowns could.
-        ratio = jnp.where(dense, scatter * jnp.sqrt(measured / freedom), ratio)
+        ratio = jnp.where(dense, jnp.minimum(scatter * jnp.sqrt(measured / freedom), ratio), ratio)
     values = jnp.where(dense, measured, jnp.minimum(measured, 1.02 * jnp.sum(useful)))
     near = ratio <= jnp.where(known, _CONFIRMABLE_EXCESS, excess)
     misfit *= measured / freedom
