@@ -161,6 +161,7 @@ def test_a_users_loss_trains_relaxation(capsys):
     assert "learn: done" in capsys.readouterr().err
 
 
+@pytest.mark.heavy
 def test_resuming_equals_an_unbroken_run(tmp_path):
     options = QUICK | {"updates": 12, "validate_every": 4, "checkpoint": tmp_path / "state"}
     calls = []

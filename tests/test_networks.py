@@ -58,6 +58,7 @@ def sample(key):
     return jp.problem(amplitude=jp.signals.measure(x, ndim=1), support=16, sparsity=5, ndim=1), x
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", ["equinox", "nnx", "linen"])
 def test_weights_are_trained_and_checkpointed(tmp_path, name):
     solver = jp.FISTAPH(priors()[name])

@@ -27,6 +27,7 @@ def test_several_devices():
     assert "agree on 4 devices in 1 processes" in output_of(PROGRAM)
 
 
+@pytest.mark.heavy
 def test_two_processes_over_loopback():
     if not shutil.which("unshare") or subprocess.run([*ISOLATE, "true"]).returncode:
         pytest.skip("needs a network namespace of its own, which this system does not allow")

@@ -152,7 +152,7 @@ def _improved(model: Model, train: Train, attempt: Array, alike: bool) -> Fitted
         # Every other turn splits a spike, since two that are close show as one peak.
         half, reach = amplitudes[draw] / 2, 0.5 + ((turn + attempt) % 3).astype(weights.dtype) / 2
         beside = Train(positions[draw] + reach, half)
-        splits = (turn % 2 == 1) & (draw != leaving) & (half != 0)
+        splits = (turn % 2 == 1) & (draw != leaving.astype(draw.dtype)) & (half != 0)
         entering = select(splits, beside, wanted._replace(amplitudes=2 * wanted.amplitudes))
         amplitudes = amplitudes.at[draw].multiply(
             jnp.where(splits, 0.5, 1).astype(amplitudes.dtype)
