@@ -79,15 +79,13 @@ def iterations_of(name, solver, keys, most=MOST_STEPS):
         return jax.device_get(count_steps(instance, solver, jax.random.key(key), most))
 
     count_steps(instance, solver, jax.random.key(0), 1)
-    outcomes, seconds = timed(lambda: map_on_threads(one, keys))
-    steps, solved = np.sum(outcomes, 0)
+    steps, solved = np.sum(map_on_threads(one, keys), 0)
     mean = steps / max(solved, 1)
     return {
         "mean": mean,
         "standard_error": mean / max(solved, 1) ** 0.5,
         "runs": len(keys),
         "solved": int(solved),
-        "seconds": seconds / max(solved, 1),
     }
 
 

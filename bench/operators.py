@@ -77,7 +77,7 @@ def photon_noise(count=20):
         problem = functools.partial(
             jp.problem, intensity=rng.poisson(intensity * scale), operator=operator, real=False
         )
-        start, errors = jp.solve(problem()).x, {}
+        start, errors = jp.solve(problem(), max_steps=1000).x, {}
         for name, noise in (("hard", None), ("poisson", "poisson")):
             found = np.asarray(
                 jp.solve(problem(noise=noise), jp.FISTAPH(), x0=start, max_steps=300).x

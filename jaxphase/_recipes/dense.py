@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import select
+from jaxphase._core.arrays import nonzero, norm, select, times
 from jaxphase._engine.layout import slice_lanes
 from jaxphase._model import Model, Signal, build_model
 from jaxphase._problems.problem import Problem
@@ -34,7 +34,11 @@ class DensePlan(GrowingPlan):
         start, key = model.random_start(key)
         if model.transform.is_fourier:
             return start, key
-        return select(index % 2 == 0, spectral_start(model, start), start), key
+        # A smooth wave, as in holography, is found from a plane one; noise would leave vortices.
+        flat = model.constrain(jnp.ones_like(start.box))
+        plane = model.lift(times(flat, 1 / nonzero(norm(flat))))
+        start = select(index % 2 == 0, spectral_start(model, start), start)
+        return select(index == 1, plane, start), key
 
     def refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
         return finished(problem, model, x, self.finishing_rounds, self.prior)
