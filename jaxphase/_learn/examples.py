@@ -19,7 +19,8 @@ Sampler = Callable[[Array], Examples]
 _VALIDATION_PROBLEMS, _VALIDATION_BATCHES, _VALIDATION_SHARE = 512, 32, 0.2
 _BATCH = 32
 # The untuned search's budget for one label, and the largest problem that it labels quickly.
-_LABELLING_STEPS, _LARGEST_LABELLED = 30_000, 4096
+_LABELLING_STEPS, _LABELLED_BATCHES = 96
+_LARGEST_LABELLED = 30_000, 4096
 
 
 class Example(NamedTuple):
@@ -63,6 +64,7 @@ class Source:
         self._sample = sample if callable(sample) else None
         self._fixed = None if callable(sample) else _checked(sample, "sample")
         self._key, self._labels = key, False
+        self._labelled: dict[int, tuple[Problem, np.ndarray]] = {}
         if validation is not None:
             self.held_out = [_with_keys(_checked(validation, "validation"), key)]
         elif self._fixed is not None:
@@ -87,8 +89,15 @@ class Source:
             rng = np.random.default_rng(np.asarray(jax.random.key_data(sample_key)))
             return _with_keys(take(self._fixed, rng.permutation(size)[:_BATCH]), start_key)
         assert self._sample is not None
-        problem, truth = _checked(self._sample(sample_key), "sample(key)")
-        return _with_keys((problem, _labels(problem) if self._labels else truth), start_key)
+        if not self._labels:
+            return _with_keys(_checked(self._sample(sample_key), "sample(key)"), start_key)
+        # Labels cost more than an update does, so their batches return with new starts.
+        number = int(jax.random.key_data(sample_key)[0]) % _LABELLED_BATCHES
+        if number not in self._labelled:
+            own_key = jax.random.fold_in(self._key, _VALIDATION_BATCHES + number)
+            problem = _checked(self._sample(own_key), "sample(key)")[0]
+            self._labelled[number] = problem, _labels(problem)
+        return _with_keys(self._labelled[number], start_key)
 
     def fingerprint(self) -> list[float]:
         """A few numbers that other data would change."""
@@ -97,7 +106,9 @@ class Source:
 
     def is_repeatable(self) -> bool:
         """Whether the sampler's problems follow from its key alone."""
-        first, second = (self.batch(self._key)[:2] for _ in range(2))
+        if self._sample is None:
+            return True
+        first, second = (_checked(self._sample(self._key), "sample(key)") for _ in range(2))
         return fingerprint_of(first) == fingerprint_of(second)
 
     def label(self) -> bool:

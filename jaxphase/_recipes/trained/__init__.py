@@ -1,4 +1,8 @@
-"""The solvers that the untuned search ships. `python -m bench.train_solvers` trains them."""
+"""The solvers that the untuned search ships. The `bench.train_*` programs train them.
+
+`spectrogram` learned from a LibriSpeech recording read by Heather Barnett (CC BY 4.0) and from
+Kevin MacLeod's "Vibe Ace" (CC BY 3.0).
+"""
 
 import functools
 import importlib.resources
