@@ -14,24 +14,16 @@ import scipy.stats
 
 import jaxphase as jp
 from bench.common import RESULTS, machine, proportion, read_json, sparse_batch, timed, write_json
-from bench.learning import trained
 from jaxphase._core.arrays import take
 from jaxphase.priors import L0, L1
 
 FULL = {
-    "sparsities": {
-        64: (3, 6, 9, 12, 16, 21),
-        128: (4, 8, 12, 16, 21, 28),
-        256: (5, 11, 17, 24, 32, 42),
-    },
-    "snrs": (None,),
-    "problems": 50,
+    "sparsities": {64: (8, 12), 128: (10, 15), 256: (12, 20)},
+    "snrs": (None, 30, 20),
+    "problems": 100,
     "starts": 100,
     "steps": 300,
-    "wirtinger": (46.4, 100, 215),
-    # Lambda is swept at this entry of each n's sparsities, with these further values.
-    "swept": 2,
-    "wider": (4.64, 21.5, 464),
+    "wirtinger": (1, 2.15, 4.64, 10, 21.5, 46.4, 100, 215, 464),
     "lambdas": (0.05, 0.1, 0.4, 0.8),
 }
 QUICK = {
@@ -41,21 +33,9 @@ QUICK = {
     "starts": 10,
     "steps": 50,
     "wirtinger": (10, 100),
-    "swept": 0,
-    "wider": (1,),
     "lambdas": (0.1,),
 }
-METHODS = (
-    "AM L0",
-    "AM L1",
-    "FISTAPH",
-    "GESPAR",
-    "Wirtinger L0",
-    "Wirtinger L1",
-    "learned",
-    "untuned",
-)
-COLOURS = {method: f"C{number}" for number, method in enumerate(METHODS)}
+METHODS = ("AM L0", "AM L1", "FISTAPH", "GESPAR", "Wirtinger L0", "Wirtinger L1", "untuned")
 
 
 def solvers(grid, cells, n, snr, sparsity):
@@ -66,34 +46,26 @@ def solvers(grid, cells, n, snr, sparsity):
         ("FISTAPH", 0.2): jp.FISTAPH(L1(0.2)),
         ("GESPAR", None): jp.GESPAR(),
         ("Wirtinger L0", None): jp.WirtingerFlow(L0(sparsity)),
-        ("learned", None): trained(),
         ("untuned", None): None,
     }.items()
     for lam in grid["wirtinger"] if snr is None else [best_lambda(grid, cells, n, sparsity)]:
         yield ("Wirtinger L1", lam), jp.WirtingerFlow(L1(lam))
-    if snr is None and sparsity == grid["sparsities"][n][grid["swept"]]:
-        for lam in grid["lambdas"]:
-            yield ("AM L1", lam), jp.Fienup(L1(lam))
-            yield ("FISTAPH", lam), jp.FISTAPH(L1(lam))
-        for lam in grid["wider"]:
-            yield ("Wirtinger L1", lam), jp.WirtingerFlow(L1(lam))
+    for lam in grid["lambdas"] if snr is None and sparsity == grid["sparsities"][n][0] else ():
+        yield ("AM L1", lam), jp.Fienup(L1(lam))
+        yield ("FISTAPH", lam), jp.FISTAPH(L1(lam))
 
 
 def best_lambda(grid, cells, n, sparsity):
     """As in the paper, Wirtinger L1 gets the best lambda in hindsight for each n and K."""
     return max(
         grid["wirtinger"],
-        key=lambda lam: cells.get(cell_name(n, None, sparsity, "Wirtinger L1", lam), {}).get(
-            "rate", 0
-        ),
+        key=lambda lam: cells[cell_name(n, None, sparsity, "Wirtinger L1", lam)]["rate"],
     )
 
 
 def run_cell(grid, solver, problems, truth, starts):
     """Problems go in pairs, one a core; a problem's time is half its pair's."""
-    options = {}
-    if solver is not None:
-        options = {"x0": starts[None], "max_steps": solver.trained_steps or grid["steps"]}
+    options = {} if solver is None else {"x0": starts[None], "max_steps": grid["steps"]}
     pairs = [
         take(jax.tree.map(np.asarray, problems), slice(i, i + 2)) for i in range(0, len(truth), 2)
     ]
@@ -115,18 +87,10 @@ def cell_name(n, snr, sparsity, method, lam):
     return f"n={n} snr={snr} K={sparsity} {method} lam={lam}"
 
 
-def has_failed(grid, cells, n, snr, sparsity, method):
-    """Whether a method recovered nothing at a lower sparsity, where its curve then ends."""
-    lower = (k for k in grid["sparsities"][n] if k < sparsity)
-    return any(
-        (reported(grid, cells, n, snr, k, method) or {"rate": 1})["rate"] == 0 for k in lower
-    )
-
-
 def run(grid, path):
     cells = read_json(path)
     points = (
-        (n, k, snr) for snr in grid["snrs"] for n, ks in grid["sparsities"].items() for k in ks
+        (n, k, snr) for n, ks in grid["sparsities"].items() for k in ks for snr in grid["snrs"]
     )
     for n, sparsity, snr in points:
         problems, truth = sparse_batch(
@@ -134,8 +98,7 @@ def run(grid, path):
         )
         starts = np.random.default_rng(n).normal(size=(grid["starts"], n)) * (np.arange(n) < n // 2)
         for label, solver in solvers(grid, cells, n, snr, sparsity):
-            name = cell_name(n, snr, sparsity, *label)
-            if name not in cells and not has_failed(grid, cells, n, snr, sparsity, label[0]):
+            if (name := cell_name(n, snr, sparsity, *label)) not in cells:
                 cells |= {
                     "machine": machine(),
                     name: run_cell(grid, solver, problems, truth, starts),
@@ -147,18 +110,15 @@ def run(grid, path):
 
 def reported(grid, cells, n, snr, sparsity, method):
     lam = {"Wirtinger L1": best_lambda(grid, cells, n, sparsity), "AM L1": 0.2, "FISTAPH": 0.2}
-    return cells.get(cell_name(n, snr, sparsity, method, lam.get(method)))
+    return cells[cell_name(n, snr, sparsity, method, lam.get(method))]
 
 
 def draw_cells(ax, xs, cells, label, value="rate", interval="interval"):
-    xs, cells = [x for x, cell in zip(xs, cells, strict=True) if cell], list(filter(None, cells))
-    ax.plot(
-        xs, [cell[value] for cell in cells], "o-", markersize=4, label=label, color=COLOURS[label]
-    )
+    (line,) = ax.plot(xs, [cell[value] for cell in cells], "o-", markersize=4, label=label)
     ax.fill_between(
         xs,
         *np.transpose([cell[interval] for cell in cells]),
-        color=COLOURS[label],
+        color=line.get_color(),
         alpha=0.12,
         linewidth=0,
     )
@@ -167,7 +127,7 @@ def draw_cells(ax, xs, cells, label, value="rate", interval="interval"):
 def draw_grid(grid, cells, path, ylabel, **keys):
     shape = len(grid["snrs"]), len(grid["sparsities"])
     figure, axes = plt.subplots(
-        *shape, figsize=(11, 0.6 + 2.7 * shape[0]), sharey=True, squeeze=False, layout="constrained"
+        *shape, figsize=(11, 8.5), sharey=True, squeeze=False, layout="constrained"
     )
     for ax, (snr, (n, ks)) in zip(
         axes.flat, itertools.product(grid["snrs"], grid["sparsities"].items()), strict=True
@@ -183,9 +143,7 @@ def draw_grid(grid, cells, path, ylabel, **keys):
         )
     figure.supxlabel("sparsity K")
     figure.supylabel(ylabel)
-    figure.legend(
-        *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=len(METHODS)
-    )
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
     figure.savefig(path, dpi=90)
     plt.close(figure)
 
@@ -201,11 +159,11 @@ def draw_lambdas(grid, cells, path):
     )
     lambdas = sorted((*grid["lambdas"], 0.2))
     for ax, (n, ks) in zip(axes.flat, grid["sparsities"].items(), strict=True):
-        k = ks[grid["swept"]]
+        k = ks[0]
         for method, own in (
             ("AM L1", lambdas),
             ("FISTAPH", lambdas),
-            ("Wirtinger L1", sorted(grid["wirtinger"] + grid["wider"])),
+            ("Wirtinger L1", grid["wirtinger"]),
         ):
             draw_cells(ax, own, [cells[cell_name(n, None, k, method, lam)] for lam in own], method)
         ax.set(title=f"n = {n}, K = {k}, no noise", xscale="log", xlabel="lambda")
@@ -220,10 +178,8 @@ def main(arguments=None):
     parser.add_argument("--quick", action="store_true", help="a tiny grid that checks the program")
     parser.add_argument("--folder", type=Path, default=RESULTS, help="where results and figures go")
     parser.add_argument("--sizes", type=int, nargs="+", help="run and draw only these n")
-    parser.add_argument("--snrs", type=int, nargs="+", default=(), help="add these noise levels")
     options = parser.parse_args(arguments)
     grid, stem = (QUICK, "paper-quick") if options.quick else (FULL, "paper")
-    grid = grid | {"snrs": (*grid["snrs"], *options.snrs)}
     if options.sizes:
         grid = grid | {"sparsities": {n: grid["sparsities"][n] for n in options.sizes}}
     options.folder.mkdir(parents=True, exist_ok=True)
