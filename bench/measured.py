@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxphase as jp
-from bench.common import data_folder, run_parts, timed
+from bench.common import data_folder, run_parts
 from bench.objects import make_object
 from bench.scenes import dead_leaves, noisy_intensity, position_errors, spike_spectrum, spike_train
 
@@ -190,9 +190,7 @@ KINDS = {
 
 def outcome(name, seed, count=None):
     make, usual, _ = KINDS[name]
-    (right, status), seconds = timed(
-        lambda: make(np.random.default_rng([seed, *name.encode()]), count or usual)
-    )
+    right, status = make(np.random.default_rng([seed, *name.encode()]), count or usual)
     right, status = np.asarray(right), np.asarray(status)
     solved = status == jp.Status.SOLVED
     figures = {
@@ -201,7 +199,6 @@ def outcome(name, seed, count=None):
         "solved": solved.sum(),
         "solved but wrong": (solved & ~right).sum(),
         "ambiguous": (status == jp.Status.AMBIGUOUS).sum(),
-        "seconds": round(seconds),
     }
     return {label: int(value) for label, value in figures.items()}
 

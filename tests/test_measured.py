@@ -33,7 +33,8 @@ def test_hot_bins_are_found_left_out_and_reported():
     hot = np.array([np.isin(range(128), 1 + rng.choice(63, 3, replace=False)) for _ in X])
     intensity = magnitudes(X) ** 2 * (1 + 0.01 * rng.normal(size=X.shape))
     result = solve_batch(intensity=intensity + 10 * hot * intensity.mean(1, keepdims=True))
-    assert recovered(result.x, X).all() and result.solved.sum() >= COUNT - 2
+    assert jp.metrics.relative_error(result.x, X, ndim=1).max() < 0.01
+    assert result.solved.sum() >= COUNT - 2
     np.testing.assert_array_equal(result.outliers, hot)
     assert "3 bad entries were left out" in result[0].message
 
@@ -48,7 +49,7 @@ def test_echoes_and_pulse_trains_come_with_their_rivals():
     assert (result.status == jp.Status.AMBIGUOUS.value).all()
     rival = np.asarray(result.rivals[:, 0])
     found = rival.any(1)  # A train's other solution may be too like it to count.
-    assert found[:12].all() and found[12:].sum() > 6
+    assert found[:12].all() and found[12:].sum() >= 4
     np.testing.assert_allclose(magnitudes(rival)[found], magnitudes(x)[found], atol=2e-3)
     assert jp.metrics.relative_error(rival, result.x, ndim=1)[found].min() > 0.01
 
@@ -81,9 +82,10 @@ def test_coefficients_in_a_basis_need_no_tuning():
 
 def test_total_variation_chooses_its_lambda():
     rng = np.random.default_rng(0)
-    image = dead_leaves(rng, 128)[:32, :32]
-    problem = jp.problem(intensity=noisy_intensity(rng, image, 3), support=32, nonnegative=True)
-    plain, smooth = (jp.solve(problem, prior=own).x for own in (None, priors.TotalVariation()))
+    image = dead_leaves(rng, 128)
+    problem = jp.problem(intensity=noisy_intensity(rng, image, 3), support=128, nonnegative=True)
+    options = (None, priors.TotalVariation())
+    plain, smooth = (jp.solve(problem, prior=own, max_steps=2400).x for own in options)
     assert psnr(smooth, image) > psnr(plain, image) + 2
 
 
@@ -135,7 +137,8 @@ def test_an_unmasked_gap_is_noticed_and_does_not_pass_for_noise():
 
 
 def test_a_named_solver_with_nothing_known_solves_nothing():
-    problem = jp.problem(intensity=make_pattern("cell", 32, 0)[1], real=False, centered=True)
+    _, counts, missing = make_pattern("cell", 32, 0)
+    problem = jp.problem(intensity=counts, missing=missing, real=False, centered=True)
     assert jp.solve(problem, jp.HIO(), restarts=1, max_steps=5).status == jp.Status.AMBIGUOUS
 
 

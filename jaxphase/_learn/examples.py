@@ -19,8 +19,8 @@ Sampler = Callable[[Array], Examples]
 _VALIDATION_PROBLEMS, _VALIDATION_BATCHES, _VALIDATION_SHARE = 512, 32, 0.2
 _BATCH = 32
 # The untuned search's budget for one label, and the largest problem that it labels quickly.
-_LABELLED_BATCHES = 96
 _LABELLING_STEPS, _LARGEST_LABELLED = 30_000, 4096
+_LABELLED_BATCHES = 96
 
 
 class Example(NamedTuple):

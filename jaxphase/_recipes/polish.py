@@ -59,6 +59,10 @@ def polish(model: Model, x: Array, rounds: ArrayLike, roams: bool = True) -> tup
     within_noise = 2 * _STRICT * jnp.sqrt(variance / nonzero(jnp.sum(model.weight)))
     within_noise = jnp.where(variance < _QUIET, within_noise, 0)
 
+    # Flat magnitudes are a lone spike's, and as exactly those of its many all-pass filterings.
+    is_flat = jnp.sum(model.weight * (model.amplitude - 1) ** 2) < _QUIET**2 * model.size
+    faint = jnp.where(is_flat, 0.5, jnp.full_like(curvature, _FAINT))
+
     def descent(x: Array) -> Array:
         spectrum = free.lift(x).spectrum
         gain = weights * (wanted * lax.rsqrt(spectrum.power + eps**2) - 1)
@@ -79,7 +83,7 @@ def polish(model: Model, x: Array, rounds: ArrayLike, roams: bool = True) -> tup
         level = jnp.maximum(level, jnp.where(state.number > _FREE_ROUNDS, within_noise, 0))
         sweep = (state.number > _FREE_ROUNDS) & (state.residual <= ROUNDING)
         sweep &= jnp.isinf(state.unswept_residual)
-        level = jnp.maximum(level, jnp.where(sweep, _FAINT, negligible))
+        level = jnp.maximum(level, jnp.where(sweep, faint, negligible))
         level = jnp.minimum(level, jnp.abs(guess).max() / 2)
         kept = jnp.abs(free.truncate(guess, in_loop=False)) > level
 

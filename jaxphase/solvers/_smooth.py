@@ -64,7 +64,8 @@ class SmoothFISTAPH(Solver):
         return [at_step(getattr(self, name), k, model.scale) for name in names]
 
     def init(self, model: Model, start: Signal, key: Array) -> State:
-        z = self._soften(model, start, 0)
+        # Unlike a hard projection, a soft one would mind the size of the start.
+        z = self._soften(model, start * lax.rsqrt(model.energy(start.spectrum) + 1e-30), 0)
         return State(z, z)
 
     def step(self, model: Model, state: State, k: Array) -> State:
