@@ -50,7 +50,7 @@ def step_rate():
         steps = 300 if n < 1024 else 100
         yield (
             f"n = {n}",
-            medians(lambda own, _, n=n, steps=steps: probe(own, "step_rate", n=n, steps=steps), 1),
+            medians(lambda own, _, n=n, steps=steps: probe(own, "step_rate", n=n, steps=steps), 3),
         )
 
 
