@@ -19,6 +19,11 @@ from jaxphase._recipes import trained
 from jaxphase._recipes.annealer import Annealer
 
 LEVEL = Annealer(level=0.9, spread=0.1, exponent=0.3, noise=0.4, sparse_echo=0.2, odds=0.5)
+WHOLE_LEVEL = Annealer(
+    sparse_echo=0.28, data_echo=0.6, damping=0.45, momentum=0.18, heating=2.7, cooling=2.0,
+    hottest=0.38, noise=0.33, exponent=0.44, hardness=0.82, odds=1.5, level=1.25, spread=0.04,
+    steepness=1.0,
+)  # fmt: skip
 UPDATES, GENERATIONS, POPULATION, PARENTS = 150, 30, 24, 6
 
 
@@ -31,6 +36,9 @@ class Recipe(NamedTuple):
     real: bool = True
     # The support is this share of each axis.
     share: float = 0.5
+    # Problems, and runs on each, in one test of fitness. Rare successes need many.
+    problems: int = 32
+    restarts: int = 8
 
 
 RECIPES = {
@@ -39,7 +47,7 @@ RECIPES = {
     "thin-spread": Recipe(Annealer(sparse_echo=0.15), "gaussian", (256,), 36, 96),
     "thin-level": Recipe(LEVEL.replace(sparse_echo=0.1), "paper", (256,), 28, 96),
     "whole-spread": Recipe(Annealer(sparse_echo=0.2), "gaussian", (128,), 24, 128, share=1),
-    "whole-level": Recipe(LEVEL.replace(sparse_echo=0.15), "paper", (128,), 17, 128, share=1),
+    "whole-level": Recipe(WHOLE_LEVEL, "paper", (128,), 20, 256, share=1, problems=96, restarts=16),
     "complex-spread": Recipe(Annealer(sparse_echo=0.2), "gaussian", (64,), 14, 64, real=False),
     "complex-level": Recipe(LEVEL, "paper", (64,), 12, 64, real=False),
     "image-spread": Recipe(Annealer(sparse_echo=0.15), "gaussian", (16, 16), 36, 48),
@@ -58,7 +66,7 @@ def sampler(recipe):
             recipe.grid,
             recipe.sparsity,
             support=support,
-            batch=32,
+            batch=recipe.problems,
             family=recipe.family,
         )
         if not recipe.real:
@@ -71,7 +79,8 @@ def sampler(recipe):
 
 def fitness(solver, recipe, problems, truth, key):
     """Credit for the best of a few runs finding the signal, and as much again for its accuracy."""
-    result = jp.solve(problems, solver, restarts=8, max_steps=recipe.steps, tol=0, key=key)
+    options = {"restarts": recipe.restarts, "max_steps": recipe.steps, "tol": 0, "key": key}
+    result = jp.solve(problems, solver, **options)
     errors = np.asarray(jp.metrics.relative_error(result.x, truth, ndim=problems.ndim), float)
     return np.mean(1 / (1 + (errors / 0.5) ** 6) + 1 / (1 + (errors / 0.08) ** 2))
 

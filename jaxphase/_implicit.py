@@ -16,6 +16,7 @@ from jaxphase._engine.states import restored
 from jaxphase._model import Model, build_model
 from jaxphase._problems.problem import Problem
 from jaxphase.operators._base import lenient
+from jaxphase.operators._dft import Transform
 from jaxphase.priors._base import needs_whole_grid
 from jaxphase.solvers import Solver
 from jaxphase.solvers._base import no_gradient
@@ -24,7 +25,11 @@ _KRYLOV_SIZE, _KRYLOV_ROUNDS = 60, 20
 
 
 def with_gradients(
-    best: Candidate, problems: Problem, solver: Solver | None, others: Any, wide: bool
+    best: Candidate,
+    problems: Problem,
+    solver: Solver | None,
+    others: Any,
+    transform: Transform | None,
 ) -> Candidate:
     """`best`, with derivatives of `x` and the residual. `others` are inputs that it has none for.
 
@@ -42,7 +47,7 @@ def with_gradients(
             raise TypeError(no_gradient("the untuned search"))
 
         def recomputed(problems: Problem, solver: Solver) -> tuple[Array, Array]:
-            return jax.vmap(_answer, (0, None, 0, None))(problems, solver, found[2], wide)
+            return jax.vmap(_answer, (0, None, 0, None))(problems, solver, found[2], transform)
 
         return found[:2], jax.jvp(recomputed, tuple(inputs), tuple(tangents[1:3]))[1]
 
@@ -50,8 +55,10 @@ def with_gradients(
     return best._replace(x=x, residual=residual)
 
 
-def _answer(problem: Problem, solver: Solver, saved: Any, wide: bool) -> tuple[Array, Array]:
-    model = build_model(problem, needs_whole_grid(solver), wide=wide)
+def _answer(
+    problem: Problem, solver: Solver, saved: Any, transform: Transform | None
+) -> tuple[Array, Array]:
+    model = build_model(problem, needs_whole_grid(solver), transform)
     still, fixed = lax.stop_gradient((model, solver))
     k, state = restored(saved, fixed.init(still, *still.random_start(jax.random.key(0))))
     x = _split(model, fixed.estimate(still, state, k))

@@ -19,7 +19,7 @@ from jaxphase._engine.loops import suits_lanes_last
 from jaxphase._engine.plan import STEP_BASE, Candidate
 from jaxphase._engine.queue import RECORDED_RESTARTS, Group
 from jaxphase._engine.result import Result
-from jaxphase._engine.states import state_kind
+from jaxphase._engine.states import resumable_kinds, state_kind, transform_for
 from jaxphase._implicit import with_gradients
 from jaxphase._model import data_scale
 from jaxphase._problems.problem import (
@@ -127,7 +127,7 @@ def solve(
     else:
         differentiated = None if searching else inputs[1]
         best = with_gradients(
-            best, flatten_batch(inputs[0]), differentiated, inputs[1:], job.plans[0].wide
+            best, flatten_batch(inputs[0]), differentiated, inputs[1:], job.plans[0].transform
         )
     fields = best.x, best.residual, best.status == Status.SOLVED.value, best.status
     fields, iterations = jax.tree.map(
@@ -182,14 +182,13 @@ def _protocol(
     usual = max(1, min(_DEFAULT_RESTARTS, 102_400 // samples_of(problem)))
     restarts = request.restarts or request.given or usual
     steps = (solver.planned_steps() or _DEFAULT_STEPS) if request.budget is None else request.budget
-    lanes = _even_lanes(slice_lanes(problem, not on_host), restarts)
-    wide = suits_lanes_last(solver, lanes)
+    lanes = _even_lanes(slice_lanes(problem), restarts)
+    transform = transform_for(problem, solver, wide=suits_lanes_last(solver, lanes))
     resumed: tuple[Any, ...] = ()
-    kinds = [state_kind(problem, solver, wide) for wide in (False, True)]
+    kinds = {} if earlier is None else resumable_kinds(problem, solver)
     fits = earlier is not None and np.size(earlier.residual) == problem.batch[0]
     if earlier is not None and fits and restarts == 1 and earlier.state_kind in kinds:
-        # A state belongs to the transform that made it.
-        state, wide = earlier.state, earlier.state_kind != kinds[0]
+        state, transform = earlier.state, kinds[earlier.state_kind]
         state, rank = parallel.to_host(state) if on_host else state, len(earlier.batch)
         resumed = tuple(leaf.reshape(-1, *leaf.shape[rank:]) for leaf in state)
     plan = JudgedPlan(
@@ -201,12 +200,11 @@ def _protocol(
         lanes=lanes,
         stops_early=request.stops_early,
         given_starts=np.int32(request.given) if request.given else None,
-        wide=wide,
+        transform=transform,
         watched=True,
     )
-    return Job(
-        [plan], type(solver).__name__, kinds[wide], min(restarts, RECORDED_RESTARTS), resumed
-    )
+    kind = state_kind(problem, solver, transform)
+    return Job([plan], type(solver).__name__, kind, min(restarts, RECORDED_RESTARTS), resumed)
 
 
 def _stops_early(tol: Any) -> bool:

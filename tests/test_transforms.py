@@ -16,19 +16,15 @@ SHAPES = [
     ((256,), (101,), True),
     ((45,), (45,), True),
     ((1,), (1,), True),
+    ((4,), (1,), True),
+    ((30,), (30,), True),
+    ((26,), (7,), True),
     ((33,), (9,), False),
     ((12, 9), (5, 4), True),
     ((9, 12), (9, 7), False),
     ((6, 7, 8), (3, 4, 5), True),
     ((5, 4, 3), (2, 2, 3), False),
 ]
-
-
-def choices(grid, box, real):
-    kinds = [_dft.WholeFFT, _dft.PrunedFFT]
-    if real and len(grid) == 1:
-        kinds += [_dft.FoldedDFT, _dft.FactoredDFT]
-    return [kind(grid, box, real) for kind in kinds]
 
 
 @pytest.mark.filterwarnings("ignore:.*(symmetric|centred)")
@@ -41,7 +37,7 @@ def test_every_transform_projects_like_numpy(double, grid, box, real):
     spread, boxed = random_signal(rng, grid, real), np.zeros(grid, float if real else complex)
     boxed[inside] = spread[inside]
 
-    for transform in choices(grid, box, real):
+    for transform in _dft.every(grid, box, real):
 
         @jax.jit
         def run(x, transform=transform):
@@ -65,6 +61,7 @@ def test_the_choice_follows_the_size():
     assert chosen == ["FoldedDFT", "FactoredDFT", "WholeFFT"]
     wide = [_dft.choose((n,), (n // 2,), True, True) for n in (61, 1024, 1021, 2**14)]
     assert [type(t).__name__ for t in wide] == ["FoldedDFT", "FactoredDFT", "WholeFFT", "WholeFFT"]
+    assert isinstance(_dft.choose((128,), (64,), True, True), _dft.ParityDFT)
     assert isinstance(_dft.choose((64, 64), (16, 16), False), _dft.PrunedFFT)
 
 

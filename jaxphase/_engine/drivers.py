@@ -161,7 +161,7 @@ def run_on_host(
 def _run_round(plan: Plan, slices: Work, mesh: Mesh | None, tell: Any) -> Any:
     if mesh is not None:
         return parallel.map_on_mesh(run_whole, plan, slices, mesh)
-    steps, reached = int(slices.steps[0, 0]), [0]
+    steps, reached = int(slices.steps[0, 0]), np.zeros(len(slices.active))
     begin, advance, finish = programs()
 
     def run(index: int, cancelled: threading.Event) -> Any:
@@ -177,9 +177,10 @@ def _run_round(plan: Plan, slices: Work, mesh: Mesh | None, tell: Any) -> Any:
             if until < steps and int(lanes.clock) < until:
                 break
             pace = _STRETCH_SECONDS / (time.perf_counter() - began)
-            stretch, reached[0] = math.ceil(stretch * min(max(pace, 0.5), 4)), until
+            stretch, reached[index] = math.ceil(stretch * min(max(pace, 0.5), 4)), until
         if cancelled.is_set():
             return None
+        reached[index] = steps
         compile_finish(plan, work)
         return parallel.to_host(parallel.call(finish, plan, work, lanes))
 
@@ -187,7 +188,7 @@ def _run_round(plan: Plan, slices: Work, mesh: Mesh | None, tell: Any) -> Any:
     outcomes = parallel.map_on_threads(
         run,
         list(busy),
-        lambda: tell(reached[0] / max(steps, 1)),
+        lambda: tell(reached[busy].mean() / max(steps, 1)),
         lambda: compile_finish(plan, take(slices, 0)),
     )
     # Idle slices come last, and the merge ignores whatever stands in for them.

@@ -55,7 +55,11 @@ def run(job: Job, group: Group, mesh: Mesh | None, progress: bool, on_host: bool
     attempts = tuple(int(plan.attempts) for plan in job.plans)
     pairs = zip(job.plans, attempts, strict=True)
     layouts = [lay_out(group.problems, plan, n, mesh, not on_host) for plan, n in pairs]
-    widths = (p.lanes * own.teams * own.slices for p, own in zip(job.plans, layouts, strict=True))
+    at_once = parallel.core_count() if mesh is None else mesh.size
+    widths = (
+        plan.lanes * own.teams * min(own.slices, at_once)
+        for plan, own in zip(job.plans, layouts, strict=True)
+    )
     _require_room(group.problems, max(widths), job.recorded)
     if not on_host:
         return drivers.run_traced(tuple(job.plans), group, attempts, job.recorded, mesh)

@@ -11,10 +11,11 @@ from jaxphase._engine.plan import Plan
 from jaxphase._problems.problem import Problem, samples_of
 
 # Samples of the grid, over all lanes of a slice, that keep one CPU core fast.
-_SLICE_SAMPLES = 2**16
+_SLICE_SAMPLES = 2**15
 _MOST_LANES = 256
-_ACCELERATOR_WIDENING = 64
+_ACCELERATOR_WIDENING = 128
 _GROUP_SAMPLES = 2**16
+_QUEUED_TEAMS = 8
 
 
 class Layout(NamedTuple):
@@ -33,26 +34,26 @@ def footprint(problem: Problem) -> int:
     return max(samples_of(problem), entries // 16)
 
 
-def slice_lanes(problem: Problem, narrow: bool = False) -> int:
-    """How many runs on this grid fill a slice on a CPU.
-
-    A `narrow` slice holds half the samples. That suits a search, which wastes the rest of the
-    round in which it ends, and a traced program, where XLA spreads wider operations badly.
-    """
-    return max(1, min(_MOST_LANES, _SLICE_SAMPLES // (1 + narrow) // footprint(problem)))
+def slice_lanes(problem: Problem) -> int:
+    """How many runs on this grid fill a slice on a CPU."""
+    return max(1, min(_MOST_LANES, _SLICE_SAMPLES // footprint(problem)))
 
 
 def lay_out(problem: Problem, plan: Plan, attempts: int, mesh: Mesh | None, traced: bool) -> Layout:
     """The layout for a flat batch whose problems each get `attempts` attempts."""
     (problems,), lanes = problem.batch, plan.lanes
     devices = parallel.core_count() if mesh is None else mesh.size
-    teams = max(1, slice_lanes(problem, plan.untuned or traced) // (lanes * plan.slow_lanes))
+    teams = max(1, slice_lanes(problem) // (lanes * plan.slow_lanes))
     if not parallel.on_cpu():
         devices = 1 if mesh is None else mesh.size
         teams = max(1, _ACCELERATOR_WIDENING * _SLICE_SAMPLES // (lanes * footprint(problem)))
     total = problems * attempts
     teams = min(teams, -(-total // devices))
-    slices = devices if mesh is not None else min(devices, -(-total // teams))
+    slices = devices
+    if mesh is None:
+        # Where no answer can end the work, a core that is done early takes another slice.
+        waves = 1 if plan.untuned or traced else max(1, _QUEUED_TEAMS // teams)
+        slices = min(devices * waves, -(-total // teams))
     group = max(_GROUP_SAMPLES // footprint(problem), teams * slices)
     group = min(group - group % (teams * slices), 16 * teams * slices)
     return Layout(teams, slices, min(problems, group))

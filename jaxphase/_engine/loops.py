@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxphase._core.arrays import Shape, is_key, select, take
+from jaxphase._core.arrays import is_key, select, take
 from jaxphase._engine.lanes_last import to_back, to_front, vmap_last
 from jaxphase._engine.parallel import on_cpu
 from jaxphase._model import Model
-from jaxphase.operators._dft import Spectrum, Transform
 from jaxphase.solvers import Solver
 
 # Steps between looks for an overflow, and the share of the dtype's exponents that is in range.
@@ -75,14 +73,6 @@ def advance(
 
     models, states, shape, step = lanes.models, lanes.states, lanes.steps.shape, None
     last = models.transform.lanes_last and suits_lanes_last(solver, math.prod(shape))
-    # An entrywise solver does not mind the order of the samples.
-    faster = (
-        models.transform.reordered() if last and isinstance(models.transform, Transform) else None
-    )
-    if faster is not None:
-        mask = None if models.mask is None else models.mask[:, faster[1]]
-        models = models.replace(transform=faster[0], mask=mask)
-        states = _map_boxes(lambda x: x[..., faster[1]], states, lanes.models.shape)
     problems, runs = (models, tolerances), _Run(states, lanes.steps, lanes.running)
     if last:
         step = vmap_last(step_lane, (*take(problems, 0), lanes.clock, take(runs, (0, 0))))
@@ -94,18 +84,7 @@ def advance(
         problems = take(problems, 0) if shape[0] == 1 else to_back(_per_lane(problems, shape[1]))
         runs, clock = loop(step, problems, to_back(runs))
         runs = to_front(runs, shape)
-    states = runs.state
-    if faster is not None:
-        back = np.argsort(faster[1].ravel())
-        states = _map_boxes(lambda x: x.reshape(*shape, -1)[..., back], states, models.shape)
-    return lanes._replace(states=states, steps=runs.steps, running=runs.running, clock=clock)
-
-
-def _map_boxes(function: Callable[[Array], Array], states: Any, box: Shape) -> Any:
-    def of_leaf(leaf: Array | Spectrum) -> Array | Spectrum:
-        return function(leaf) if isinstance(leaf, Array) and leaf.shape[2:] == box else leaf
-
-    return jax.tree.map(of_leaf, states, is_leaf=lambda item: isinstance(item, Spectrum))
+    return lanes._replace(states=runs.state, steps=runs.steps, running=runs.running, clock=clock)
 
 
 def advance_within_range(

@@ -14,6 +14,7 @@ from jaxphase._engine.loops import Lanes, advance, advance_within_range, over_la
 from jaxphase._engine.states import restored, stored
 from jaxphase._model import Model, Signal, build_model
 from jaxphase._problems.problem import Problem
+from jaxphase.operators._dft import Transform
 from jaxphase.priors._base import needs_whole_grid
 from jaxphase.solvers import Solver
 
@@ -84,8 +85,8 @@ class Plan(Node):
     ends_when_solved: bool = static(False)
     # How many of the restarts begin at the user's `x0`, if any do.
     given_starts: ArrayLike | None = None
-    # Whether to use the transform that suits many lanes.
-    wide: bool = static(False)
+    # The DFT to use, if not the one that suits a single run.
+    transform: Transform | None = static(None)
     # Whether the solver is a user's, and so may overflow.
     watched: bool = static(False)
 
@@ -105,7 +106,7 @@ class Plan(Node):
 
     def model(self, problem: Problem) -> Model:
         """The model that the lanes run on."""
-        return build_model(problem, needs_whole_grid(self.solver), wide=self.wide)
+        return build_model(problem, needs_whole_grid(self.solver), self.transform)
 
     def following(self, model: Model, best: Array, attempt: Array) -> Model:
         """The model of an attempt that builds on the answer `best`."""

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxphase._core.arrays import is_key, wrap_key
+from jaxphase._core.arrays import Shape, is_key, wrap_key
 from jaxphase._core.pytree import outline
 from jaxphase._problems.problem import Problem
 from jaxphase.operators import _dft
@@ -13,13 +13,35 @@ from jaxphase.priors._base import needs_whole_grid
 from jaxphase.solvers import Solver
 
 
-def state_kind(problem: Problem, solver: Solver, wide: bool = False) -> str:
+def _box(problem: Problem, solver: Solver) -> Shape:
+    return problem.signal_shape if needs_whole_grid(solver) else problem.box
+
+
+def transform_for(problem: Problem, solver: Solver, wide: bool = False) -> _dft.Transform | None:
+    """The DFT that `solver` runs on, in many lanes if `wide`; None for another operator."""
+    if problem.shapes is not None:
+        return None
+    return _dft.choose(problem.grid, _box(problem, solver), problem.real, wide)
+
+
+def state_kind(problem: Problem, solver: Solver, transform: _dft.Transform | None) -> str:
     """Runs of the same kind have states of the same meaning and layout."""
-    box = problem.signal_shape if needs_whole_grid(solver) else problem.box
-    transform: object = (type(problem.operator).__name__, problem.shapes, box, problem.real)
-    if problem.shapes is None:
-        transform = _dft.choose(problem.grid, box, problem.real, wide)
-    return f"PyTreeDef({outline(solver)}) {transform} {problem.sparsity} {problem.mask is None}"
+    operator = (
+        type(problem.operator).__name__,
+        problem.shapes,
+        _box(problem, solver),
+        problem.real,
+    )
+    facts = f"{transform or operator} {problem.sparsity} {problem.mask is None}"
+    return f"PyTreeDef({outline(solver)}) {facts}"
+
+
+def resumable_kinds(problem: Problem, solver: Solver) -> dict[str, _dft.Transform | None]:
+    """The kinds of state that `solver` can go on from, and the transform that each belongs to."""
+    if problem.shapes is not None:
+        return {state_kind(problem, solver, None): None}
+    transforms = _dft.every(problem.grid, _box(problem, solver), problem.real)
+    return {state_kind(problem, solver, own): own for own in transforms}
 
 
 def stored(steps: Array, state: Any) -> tuple[Array, ...]:

@@ -15,10 +15,11 @@ from jaxphase._core.memory import require_memory
 from jaxphase._core.pytree import Node, added_later, require_valid_schedules, schedules_valid
 from jaxphase._engine.loops import scan_steps
 from jaxphase._engine.result import Result
-from jaxphase._engine.states import restored, state_kind, stored
+from jaxphase._engine.states import restored, resumable_kinds, state_kind, stored, transform_for
 from jaxphase._model import build_model
 from jaxphase._problems.problem import Problem, flatten_batch, require_problem, samples_of
 from jaxphase._problems.starts import as_starts
+from jaxphase.operators._dft import Transform
 from jaxphase.priors._base import needs_whole_grid
 from jaxphase.solvers._base import Solver, require_solver
 
@@ -54,7 +55,7 @@ class _Options(NamedTuple):
     runs: int
     checkpoint: bool
     trajectory: bool
-    wide: bool
+    transform: Transform | None
 
 
 def unroll(
@@ -98,8 +99,7 @@ def unroll(
     if steps is None and (steps := solver.planned_steps()) is None:
         raise TypeError("pass steps: only a trained solver or a Chain has a length of its own.")
     steps = as_count("steps", steps, least=0)
-    kinds = [state_kind(problem, solver, wide) for wide in (False, True)]
-    starts, wide = None, False
+    starts, transform = None, transform_for(problem, solver)
     resumed: tuple[Array, ...] = ()
     if x0 is None:
         lead = problem.batch + (() if restarts is None else (as_count("restarts", restarts),))
@@ -108,8 +108,10 @@ def unroll(
     else:
         starts, several = as_starts(problem, x0.x if isinstance(x0, Unrolled | Result) else x0)
         lead = starts.shape[: -problem.ndim] if several else problem.batch
-        if isinstance(x0, Unrolled | Result) and x0.state_kind in kinds and x0.batch == lead:
-            resumed, wide = x0.state, x0.state_kind != kinds[0]
+        if isinstance(x0, Unrolled | Result) and x0.batch == lead:
+            kinds = resumable_kinds(problem, solver)
+            if x0.state_kind in kinds:
+                resumed, transform = x0.state, kinds[x0.state_kind]
     each = 2 * steps + (12 + steps * trajectory) * samples_of(problem)
     require_memory(
         math.prod(lead) * problem.amplitude.dtype.itemsize * each,
@@ -117,9 +119,9 @@ def unroll(
         "unroll fewer at a time, or use solve, which works in chunks",
     )
     runs = math.prod(lead) // math.prod(problem.batch)
-    options = _Options(steps, runs, bool(checkpoint), bool(trajectory), wide)
+    options = _Options(steps, runs, bool(checkpoint), bool(trajectory), transform)
     unrolled = _unroll(problem, solver, starts, resumed, as_key(key), lead, options)
-    return unrolled.replace(state_kind=kinds[wide])
+    return unrolled.replace(state_kind=state_kind(problem, solver, transform))
 
 
 @functools.partial(jax.jit, static_argnums=(5, 6))
@@ -135,7 +137,7 @@ def _unroll(
     def run(
         problem: Problem, x0: Array | None, resumed: tuple[Array, ...], index: Array
     ) -> Unrolled:
-        model = build_model(problem, needs_whole_grid(solver), wide=options.wide)
+        model = build_model(problem, needs_whole_grid(solver), options.transform)
         if x0 is None:
             own = jax.random.fold_in(wrap_key(key_words(key)), index)
             state = solver.init(model, *model.random_start(own))

@@ -69,7 +69,6 @@ def build_model(
     problem: Problem,
     whole_grid: bool = False,
     transform: _dft.Transform | Prepared | None = None,
-    wide: bool = False,
 ) -> Model:
     """The model of one problem. `whole_grid` makes the box the grid, in the user's layout."""
     box = problem.signal_shape if whole_grid else problem.box
@@ -81,7 +80,7 @@ def build_model(
         transform = prepare(
             problem.operator, problem.shapes, box, origin, mask, signal_dtype(problem)
         )
-    transform = transform or _dft.choose(problem.grid, box, problem.real, wide)
+    transform = transform or _dft.choose(problem.grid, box, problem.real)
 
     amplitude, measured = uncentered(problem)
     unit, emphasis, transfer = _data_unit(problem), None, _transfer(problem)

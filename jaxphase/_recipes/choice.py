@@ -240,7 +240,7 @@ def spike_plan(
 ) -> Plan:
     """Attempts of a few runs and one fit."""
     lengths = 64, 512 if (problem.sparsity or 1) > spike_search.FEW else 64
-    lanes = max(1, min(4, slice_lanes(problem, narrow=True), restarts or 4, budget // 400))
+    lanes = max(1, min(4, slice_lanes(problem), restarts or 4, budget // 400))
     counts = growing_counts(
         budget,
         lanes,

@@ -107,7 +107,7 @@ def dense_plan(
     **shared: Any,
 ) -> DensePlan:
     """Runs of `solver` that double in length, and a finish, within `budget` steps in all."""
-    room = max(slice_lanes(problem, narrow=True), 4 * isinstance(problem.operator, Matrix))
+    room = max(slice_lanes(problem), 4 * isinstance(problem.operator, Matrix))
     lanes = min(most_lanes, room, restarts or most_lanes, max(1, budget // (2 * lengths[0] + 1)))
     rounds = min(20, int(_FINISHING_SHARE * budget) // finish.STEPS_PER_ROUND)
     return kind(

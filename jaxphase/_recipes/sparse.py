@@ -12,6 +12,7 @@ from jaxphase._core.pytree import static
 from jaxphase._engine import parallel
 from jaxphase._engine.layout import footprint, slice_lanes
 from jaxphase._engine.loops import suits_lanes_last
+from jaxphase._engine.states import transform_for
 from jaxphase._model import Model, Signal
 from jaxphase._problems.problem import Problem, has_support, is_fourier, samples_of
 from jaxphase._recipes.annealer import Portfolio
@@ -123,15 +124,15 @@ def sparse_plan(
     **shared: Any,
 ) -> SparsePlan:
     """A search that spends at most `budget` steps on each problem."""
-    room = max(slice_lanes(problem, narrow=True), 4 * isinstance(problem.operator, Matrix))
+    room = max(slice_lanes(problem), 4 * isinstance(problem.operator, Matrix))
     lanes = min(_TEAM_LANES, room, restarts or _TEAM_LANES, max(1, budget // 128))
     rounds = min(_POLISH_ROUNDS, budget // 2 // STEPS_PER_ROUND)
     solver = solver or _portfolio(problem, entries or problem.sparsity)
     lengths = (own, own) if (own := solver.planned_steps()) else (_SHORTEST, _LONGEST)
+    wide = suits_lanes_last(solver, room) and basis is None
     return SparsePlan(
         solver=solver,
-        # On a short grid, the polish would lose what the lanes gain.
-        wide=suits_lanes_last(solver, room) and math.prod(problem.grid) > 192 and basis is None,
+        transform=transform_for(problem, solver, wide),
         polish_rounds=np.int32(rounds),
         basis=basis,
         entries=entries,

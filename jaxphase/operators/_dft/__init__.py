@@ -7,11 +7,32 @@ from jaxphase.operators._dft.base import Spectrum, Transform
 from jaxphase.operators._dft.factored import FactoredDFT
 from jaxphase.operators._dft.fft import PrunedFFT, WholeFFT
 from jaxphase.operators._dft.folded import FoldedDFT
+from jaxphase.operators._dft.parity import ParityDFT
 
-__all__ = ["FactoredDFT", "FoldedDFT", "PrunedFFT", "Spectrum", "Transform", "WholeFFT", "choose"]
+__all__ = [
+    "FactoredDFT",
+    "FoldedDFT",
+    "ParityDFT",
+    "PrunedFFT",
+    "Spectrum",
+    "Transform",
+    "WholeFFT",
+    "choose",
+    "every",
+]
 
 # Operations a sample up to which matrix products beat the FFT: in general, and with lanes last.
 _NARROW_LIMIT, _WIDE_LIMIT = 200, 400
+# One stage of large products does this many operations in the time that two of small ones do one.
+_ONE_STAGE_GAIN = 1.15
+
+
+def every(grid: Shape, box: Shape, real: bool) -> list[Transform]:
+    """All the transforms of such a box."""
+    kinds: list[type[Transform]] = [WholeFFT, PrunedFFT]
+    if len(grid) == 1 and real:
+        kinds += [FoldedDFT, FactoredDFT, *[ParityDFT] * (grid[0] % 2 == 0)]
+    return [kind(grid, box, real) for kind in kinds]
 
 
 def choose(grid: Shape, box: Shape, real: bool, wide: bool = False) -> Transform:
@@ -22,6 +43,10 @@ def choose(grid: Shape, box: Shape, real: bool, wide: bool = False) -> Transform
     on_cpu = jax.default_backend() == "cpu"
     if len(grid) == 1 and real:
         (n,), folded, factored = grid, FoldedDFT(grid, box, real), FactoredDFT(grid, box, real)
+        if wide and n % 2 == 0 and n <= 512:
+            parity = ParityDFT(grid, box, real)
+            if parity.cost <= _ONE_STAGE_GAIN * factored.cost:
+                return parity
         if wide and min(folded.cost, factored.cost) <= _WIDE_LIMIT * n:
             return folded if folded.cost <= factored.cost else factored
         if n <= 512 and folded.cost <= _NARROW_LIMIT * n:

@@ -34,6 +34,12 @@ class Spectrum(Node):
         """The squared modulus of each coefficient."""
         return self.re * self.re + self.im * self.im
 
+    def paired(self) -> Array:
+        """Both parts of a 2-D spectrum, along a new middle axis."""
+        # This is twice as fast as `stack`, under which XLA computes what the parts share twice.
+        is_re = np.array([1, 0], self.re.dtype)[None, :, None]
+        return self.re[:, None] * is_re + self.im[:, None] * (1 - is_re)
+
 
 @dataclasses.dataclass(frozen=True)
 class Transform(abc.ABC):
@@ -62,10 +68,6 @@ class Transform(abc.ABC):
     def size(self) -> int:
         """The number of measurements."""
         return math.prod(self.grid)
-
-    def reordered(self) -> "tuple[Transform, np.ndarray] | None":
-        """A faster transform with the same spectrum, and the order of the samples in its box."""
-        return None
 
     def widened(self) -> Self:
         """The transform of the whole grid, with its spectrum laid out as this one's is."""

@@ -69,9 +69,7 @@ class FactoredDFT(Transform):
 
     def inverse(self, spectrum: Spectrum) -> Array:
         first, second = self._stages()
-        # Unlike `concatenate`, this makes XLA compute what the two parts share only once.
-        is_re = np.array([True, False])[None, :, None]
-        x = jnp.where(is_re, spectrum.re[:, None], spectrum.im[:, None]).reshape(-1, 2 * self._r)
+        x = spectrum.paired().reshape(-1, 2 * self._r)
         x = product("pq,pbq->pb", x, second).reshape(-1, 2, self._r)
         x = product("prb,apr->ab", x, first * self.multiplicity() / self.grid[0])
         return x.ravel()[: self.box[0]]

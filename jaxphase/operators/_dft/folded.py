@@ -1,17 +1,10 @@
 """A dense DFT for short real signals, folded about the centre of the box."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxphase.operators._dft.base import Spectrum, Transform, half_multiplicity, product
-
-
-def halves(x: Any) -> tuple[Any, Any]:
-    """The left and the right half, each from the middle outwards."""
-    return x[: len(x) // 2][::-1], x[len(x) // 2 :]
 
 
 class FoldedDFT(Transform):
@@ -35,9 +28,8 @@ class FoldedDFT(Transform):
         return 2 * np.pi / n * np.outer(positions, np.arange(n // 2 + 1))
 
     def forward(self, x: Array) -> Spectrum:
-        return self._of_halves(*halves(jnp.pad(x, (0, len(x) % 2))))
-
-    def _of_halves(self, left: Array, right: Array) -> Spectrum:
+        x = jnp.pad(x, (0, len(x) % 2))
+        left, right = x[: self._half][::-1], x[self._half :]
         angles = self._angles(np.arange(self._half) + 0.5)
         return Spectrum(
             product("j,jk->k", right + left, np.cos(angles)),
@@ -45,22 +37,14 @@ class FoldedDFT(Transform):
         )
 
     def inverse(self, spectrum: Spectrum) -> Array:
-        even, odd = self._even_and_odd(spectrum)
-        return jnp.concatenate([(even - odd)[::-1], even + odd])[: self.box[0]]
-
-    def _even_and_odd(self, spectrum: Spectrum) -> tuple[Array, Array]:
         angles = self._angles(np.arange(self._half) + 0.5).T
         weights = self.multiplicity()[:, None] / self.grid[0]
         # The sine vanishes at frequency 0 and the cosine at n / 2. Without them the products have
         # round sizes, which is faster.
         cosines = slice((self.grid[0] + 1) // 2)
         even = product("k,kj->j", spectrum.re[cosines], (weights * np.cos(angles))[cosines])
-        return even, product("k,kj->j", spectrum.im[1:], (weights * -np.sin(angles))[1:])
-
-    def reordered(self) -> tuple[Transform, np.ndarray] | None:
-        if self.box[0] % 2:
-            return None
-        return HalvedDFT(self.grid, (2, self._half), True), np.stack(halves(np.arange(self.box[0])))
+        odd = product("k,kj->j", spectrum.im[1:], (weights * -np.sin(angles))[1:])
+        return jnp.concatenate([(even - odd)[::-1], even + odd])[: self.box[0]]
 
     def arrange(self, values: Array) -> Array:
         return values[: self.grid[0] // 2 + 1]
@@ -70,18 +54,3 @@ class FoldedDFT(Transform):
 
     def phase(self) -> np.ndarray:
         return np.exp(1j * self._angles(np.array([self._half - 0.5]))[0])
-
-
-class HalvedDFT(FoldedDFT):
-    """The same, for a box that is kept as its two `halves`: nothing is reversed or joined."""
-
-    @property
-    def _half(self) -> int:
-        return self.box[1]
-
-    def forward(self, x: Array) -> Spectrum:
-        return self._of_halves(x[0], x[1])
-
-    def inverse(self, spectrum: Spectrum) -> Array:
-        even, odd = self._even_and_odd(spectrum)
-        return even[None] + jnp.array([[-1], [1]], odd.dtype) * odd[None]
