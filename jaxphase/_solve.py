@@ -202,6 +202,7 @@ def _protocol(
         given_starts=np.int32(request.given) if request.given else None,
         transform=transform,
         watched=True,
+        resumes=bool(resumed),
     )
     kind = state_kind(problem, solver, transform)
     return Job([plan], type(solver).__name__, kind, min(restarts, RECORDED_RESTARTS), resumed)

@@ -3,6 +3,7 @@ import os
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -26,6 +27,13 @@ def room_for_programs():
     if mappings.exists() and mappings.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def same_draws_in_any_order(request):
+    """A module's `RNG` must give a test the same numbers, whichever tests ran before it."""
+    if (generator := getattr(getattr(request, "module", None), "RNG", None)) is not None:
+        generator.bit_generator.state = np.random.default_rng(100).bit_generator.state
 
 
 @pytest.fixture

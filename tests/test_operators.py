@@ -125,10 +125,11 @@ def test_a_batch_under_a_gaussian_matrix_and_too_few_rows():
 
 @pytest.mark.heavy
 def test_a_sparse_signal_from_fewer_rows_than_columns():
-    a, x = RNG.normal(size=(70, 200)), np.asarray(jp.signals.sparse(0, 200, 5, support=200))
-    problem = jp.problem(amplitude=abs(a @ x), operator=Matrix(a), sparsity=5)
-    result = jp.solve(problem)
-    assert result.solved and error(problem, result.x, x) < 1e-4
+    x = np.asarray(jp.signals.sparse(0, 200, 5, support=200))
+    for a in RNG.normal(size=(8, 70, 200)):
+        problem = jp.problem(amplitude=abs(a @ x), operator=Matrix(a), sparsity=5)
+        result = jp.solve(problem)
+        assert result.solved and error(problem, result.x, x) < 1e-4
 
 
 @pytest.mark.heavy

@@ -10,6 +10,8 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxphase._engine import programs
+
 _MOST_BYTES = 2**28
 
 
@@ -69,7 +71,8 @@ def compiled_programs(enabled: bool) -> Iterator[None]:
     before = {name: jax.config.values[name] for name in settings}
     try:
         _configure(settings)
-        yield
+        with programs.kept_in(folder):
+            yield
     finally:
         _configure(before)
         trim(folder, _MOST_BYTES)

@@ -16,10 +16,9 @@ from jax.sharding import Mesh
 
 from jaxphase._core.arrays import take
 from jaxphase._core.progress import Progress
-from jaxphase._engine import parallel, queue, tally
+from jaxphase._engine import parallel, programs, queue, tally
 from jaxphase._engine.layout import Layout, lay_out
 from jaxphase._engine.plan import Plan, Work, run_whole
-from jaxphase._engine.programs import compile_finish, programs
 from jaxphase._engine.queue import Group, Standing
 from jaxphase._problems.problem import samples_of
 
@@ -162,18 +161,18 @@ def _run_round(plan: Plan, slices: Work, mesh: Mesh | None, tell: Any) -> Any:
     if mesh is not None:
         return parallel.map_on_mesh(run_whole, plan, slices, mesh)
     steps, reached = int(slices.steps[0, 0]), np.zeros(len(slices.active))
-    begin, advance, finish = programs()
+    begin, advance, finish = programs.programs(plan)
 
     def run(index: int, cancelled: threading.Event) -> Any:
         work = take(slices, index)
-        lanes = parallel.call(begin, plan, work)
+        lanes = programs.call(begin, plan, work)
         stretch = max(
             1, _FIRST_STRETCH // (plan.lanes * len(work.active) * samples_of(work.problems))
         )
         until = 0
         while until < steps and not cancelled.is_set():
             until, began = min(until + stretch, steps), time.perf_counter()
-            lanes = parallel.call(advance, plan, lanes, np.int32(until), bool(work.resumed))
+            lanes = programs.call(advance, plan, lanes, np.int32(until))
             if until < steps and int(lanes.clock) < until:
                 break
             pace = _STRETCH_SECONDS / (time.perf_counter() - began)
@@ -181,15 +180,15 @@ def _run_round(plan: Plan, slices: Work, mesh: Mesh | None, tell: Any) -> Any:
         if cancelled.is_set():
             return None
         reached[index] = steps
-        compile_finish(plan, work)
-        return parallel.to_host(parallel.call(finish, plan, work, lanes))
+        programs.compile_finish(plan, work)
+        return parallel.to_host(programs.call(finish, plan, work, lanes))
 
     busy = np.flatnonzero(slices.active.any(1))
     outcomes = parallel.map_on_threads(
         run,
         list(busy),
         lambda: tell(reached[busy].mean() / max(steps, 1)),
-        lambda: compile_finish(plan, take(slices, 0)),
+        lambda: programs.compile_finish(plan, take(slices, 0)),
     )
     # Idle slices come last, and the merge ignores whatever stands in for them.
     return parallel.stack(outcomes + outcomes[:1] * (len(slices.active) - len(busy)))

@@ -40,9 +40,11 @@ class _Run(NamedTuple):
 
 def over_lanes(function: Callable[..., Any], *shared: Any) -> Callable[..., Any]:
     """Map `function(model, *per_start)` over problems and their starts."""
+    # Mapping a finished trace is quicker than mapping each `jax.numpy` call within it.
+    traced_once = jax.jit(function)
 
     def of_problem(model: Model, *per_start: Any) -> Any:
-        return jax.vmap(lambda *args: function(model, *args, *shared))(*per_start)
+        return jax.vmap(lambda *args: traced_once(model, *args, *shared))(*per_start)
 
     return jax.vmap(of_problem)
 

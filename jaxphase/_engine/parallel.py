@@ -90,17 +90,22 @@ _traced: set[Any] = set()
 _locks: dict[Any, threading.Lock] = {}
 
 
+def signature(args: Any) -> tuple[Any, ...]:
+    """What decides the program that a jitted function needs for these arguments."""
+    leaves, structure = jax.tree.flatten(args)
+    return structure, tuple((np.shape(x), getattr(x, "dtype", None)) for x in leaves)
+
+
 @contextlib.contextmanager
 def compiled_once(function: Any, args: Any) -> Iterator[bool]:
     """Let one thread alone make the first call of a jitted function with such arguments."""
-    leaves, structure = jax.tree.flatten(args)
-    signature = function, structure, tuple((np.shape(x), getattr(x, "dtype", None)) for x in leaves)
-    if signature in _traced:
+    key = function, signature(args)
+    if key in _traced:
         yield False
         return
     with _locks.setdefault(function, threading.Lock()):
-        yield signature not in _traced
-        _traced.add(signature)
+        yield key not in _traced
+        _traced.add(key)
 
 
 def call(function: Callable[..., Any], *args: Any) -> Any:

@@ -89,6 +89,10 @@ class Plan(Node):
     transform: Transform | None = static(None)
     # Whether the solver is a user's, and so may overflow.
     watched: bool = static(False)
+    # Whether the lanes go on from saved states, each with a step count of its own.
+    resumes: bool = static(False)
+    # Whether a start is so little work that it does not repay an optimising compiler.
+    begins_lightly: bool = static(False)
 
     # How many ordinary lanes one of this plan's costs as much as.
     slow_lanes: ClassVar[int] = 1
@@ -137,7 +141,7 @@ class Plan(Node):
             state = self.solver.init(model, start, key)
             return restored(saved, state) if saved else (jnp.int32(0), state)
 
-        models = jax.vmap(self.model)(work.problems)
+        models = jax.vmap(jax.jit(self.model))(work.problems)
         if self.follows_best and work.starts is not None:
             models = jax.vmap(self.following)(models, work.starts, work.attempts)
             work = work._replace(starts=None)
@@ -147,7 +151,7 @@ class Plan(Node):
         running = exists & work.problems.valid[:, None]
         return Lanes(models, states, steps, running, jnp.zeros_like(running), jnp.int32(0))
 
-    def advance(self, lanes: Lanes, until: Array, resumed: bool) -> Lanes:
+    def advance(self, lanes: Lanes, until: Array) -> Lanes:
         """The lanes once their clock reads `until`, or they have all stopped."""
         tolerances, scale = None, lanes.models.scale
         degree = self.solver.progress_degree
@@ -157,7 +161,7 @@ class Plan(Node):
         elif self.stops_early and self.tol is not None:
             tolerances = rescaled(jnp.full_like(scale, self.tol), 1 / scale, degree)
         loop = advance_within_range if self.watched else advance
-        return loop(self.solver, lanes, until, tolerances, in_step=not resumed)
+        return loop(self.solver, lanes, until, tolerances, in_step=not self.resumes)
 
     def finish(self, work: Work, lanes: Lanes) -> tuple[Candidate, Array]:
         """Each attempt's best answer, and the residual of every lane."""
@@ -168,7 +172,7 @@ class Plan(Node):
             residual = model.residual(model.lift(x))
             return x, jnp.where(jnp.isfinite(residual + jnp.abs(estimate).max()), residual, jnp.inf)
 
-        if self.stops_early or work.resumed:
+        if self.stops_early or self.resumes:
             answers, residuals = over_lanes(answer)(lanes.models, lanes.states, lanes.steps)
         else:
             answers, residuals = over_lanes(answer, lanes.clock)(lanes.models, lanes.states)
@@ -179,7 +183,9 @@ class Plan(Node):
         lost = jnp.isinf(residuals[best]) | (lanes.overflowed & (lanes.steps == 0))[best]
         unsolved = jnp.where(lost | lanes.overflowed[best], Status.DIVERGED, unsolved)
         chosen = select(lost, jnp.full_like(answers[best], jnp.nan), answers[best])
-        candidates = jax.vmap(self.conclude)(work.problems, lanes.models, chosen, unsolved, steps)
+        candidates = jax.vmap(jax.jit(self.conclude))(
+            work.problems, lanes.models, chosen, unsolved, steps
+        )
         if not self.untuned:
             candidates = candidates._replace(state=stored(*take((lanes.steps, lanes.states), best)))
         return candidates, residuals
@@ -187,5 +193,5 @@ class Plan(Node):
 
 def run_whole(plan: Plan, work: Work) -> tuple[Candidate, Array]:
     """A slice of attempts from start to end, under tracing."""
-    lanes = plan.advance(plan.begin(work), work.steps[0], bool(work.resumed))
+    lanes = plan.advance(plan.begin(work), work.steps[0])
     return plan.finish(work, lanes)

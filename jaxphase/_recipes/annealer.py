@@ -13,6 +13,8 @@ from jaxphase._model import Model, Signal
 from jaxphase.solvers import Solver
 
 _FIRST_HEAT = 0.3
+# The most by which the logarithm of an entry's assumed noise falls: in a step, and in all.
+_FASTEST_DRIFT, _FURTHEST_DRIFT = 0.002, 0.7
 
 
 class State(NamedTuple):
@@ -100,14 +102,20 @@ class Annealer(Solver):
 
 class _Drawn(NamedTuple):
     member: Annealer
+    drift: Array
     inner: State
+
+    def at(self, k: Array) -> Annealer:
+        fallen = jnp.minimum(self.drift * jnp.asarray(k, self.drift.dtype), _FURTHEST_DRIFT)
+        return self.member.replace(noise=self.member.noise * jnp.exp(-fallen))
 
 
 class Portfolio(Solver):
     """Each restart draws one of `members`, and a guess at how many entries there really are.
 
     No one setting suits all signals, and the right one is faster by far than a compromise, so
-    mixing them costs a small factor and assumes nothing.
+    mixing them costs a small factor and assumes nothing. A few problems have a false fit that holds
+    every run, so the assumed noise also drifts down, which loosens any fit but the exact one.
     """
 
     members: Annealer
@@ -116,8 +124,8 @@ class Portfolio(Solver):
 
     def init(self, model: Model, start: Signal, key: Array) -> _Drawn:
         # The key is itself random bits, and drawing from it would be slow to compile.
-        digits = jax.random.key_data(key)[0] >> jnp.array([0, 10, 20], jnp.uint32)
-        choice, doubt, depth = (digits % 1024).astype(model.scale.dtype) / 1024
+        digits = jax.random.key_data(key)[0] >> jnp.array([0, 8, 16, 24], jnp.uint32)
+        choice, doubt, depth, drift = (digits % 256).astype(model.scale.dtype) / 256
         members = jax.tree.map(lambda leaf: jnp.asarray(leaf, model.scale.dtype), self.members)
         member = take(members, (choice * len(members.odds)).astype(jnp.int32))
         # A stated sparsity may be an overestimate, so some restarts distrust it.
@@ -127,13 +135,13 @@ class Portfolio(Solver):
             level=member.level * jnp.sqrt(excess),
             spread=member.spread * excess,
         )
-        return _Drawn(member, member.init(model, start, key))
+        return _Drawn(member, drift * _FASTEST_DRIFT, member.init(model, start, key))
 
     def step(self, model: Model, state: _Drawn, k: Array) -> _Drawn:
-        return state._replace(inner=state.member.step(model, state.inner, k))
+        return state._replace(inner=state.at(k).step(model, state.inner, k))
 
     def estimate(self, model: Model, state: _Drawn, k: Array) -> Array:
-        return state.member.estimate(model, state.inner, k)
+        return state.at(k).estimate(model, state.inner, k)
 
     def is_entrywise(self) -> bool:
         return True

@@ -8,19 +8,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxphase._core.arrays import nonzero, norm, power, root, times
+from jaxphase._core.hashing import random_bits
 from jaxphase._model import Model, Signal
 from jaxphase.operators._dft import Spectrum
 from jaxphase.operators._inverses import Factored
 from jaxphase.solvers import Solver
 
-_DAMPING = 0.6
-# Zero is a fixed point, so the estimate's norm is kept above this.
-_LEAST_NORM = 0.4
+_DAMPING = 0.8
+# Zero is a fixed point, so the estimate's norm is kept above a floor. It and the share of the noise
+# that a run assumes lie between these, since which values find the signal varies by problem.
+_LEAST_NORMS, _NOISE_SHARES = (0.4, 0.7), (0.6, 1.0)
 
 
 class State(NamedTuple):
     x: Array
     correction: Spectrum
+    least_norm: Array
+    noise_share: Array
 
 
 class MessagePassing(Solver):
@@ -30,7 +34,10 @@ class MessagePassing(Solver):
     """
 
     def init(self, model: Model, start: Signal, key: Array) -> State:
-        return State(start.box / 2, start.spectrum * 0)
+        draws = (random_bits(key, 2) >> 8).astype(model.scale.dtype) / 2**24
+        ranges = zip(draws, (_LEAST_NORMS, _NOISE_SHARES), strict=True)
+        settings = (low + (high - low) * draw for draw, (low, high) in ranges)
+        return State(start.box / 2, start.spectrum * 0, *settings)
 
     def step(self, model: Model, state: State, k: Array) -> State:
         assert isinstance(model.transform, Factored)
@@ -47,15 +54,16 @@ class MessagePassing(Solver):
         guess = state.x + times(model.transform.adjoint(correction), model.size / precision)
 
         count, entries = model.sparsity or 1, math.prod(model.shape)
-        noise, spread = (0.5 if model.real and not are_real else 1) / precision, 1 / count
+        noise = (0.5 if model.real and not are_real else 1) * state.noise_share / precision
+        spread = 1 / count
         kept = spread / (spread + noise)
         evidence = (jnp.log(noise / (noise + spread)) + power(guess) * kept / noise) / (
             1 + model.real
         )
         odds = math.log(count / max(entries - count, 0.01))
         x = model.constrain(times(guess, jax.nn.sigmoid(odds + evidence) * kept))
-        x = times(x, jnp.maximum(1, _LEAST_NORM / nonzero(norm(x))))
-        return State(state.x + times(x - state.x, _DAMPING), correction)
+        x = times(x, jnp.maximum(1, state.least_norm / nonzero(norm(x))))
+        return state._replace(x=state.x + times(x - state.x, _DAMPING), correction=correction)
 
     def estimate(self, model: Model, state: State, k: Array) -> Array:
         return state.x

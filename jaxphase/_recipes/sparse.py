@@ -75,6 +75,8 @@ class SparsePlan(GrowingPlan):
         return start, key
 
     def refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
+        if self.transform is not None:  # That one suits the lanes, and not a single run.
+            model = self.replace(transform=None).model(problem)
         return model, *polished(problem, model, x, self.polish_rounds, self.given_starts is None)
 
 
@@ -129,10 +131,11 @@ def sparse_plan(
     rounds = min(_POLISH_ROUNDS, budget // 2 // STEPS_PER_ROUND)
     solver = solver or _portfolio(problem, entries or problem.sparsity)
     lengths = (own, own) if (own := solver.planned_steps()) else (_SHORTEST, _LONGEST)
-    wide = suits_lanes_last(solver, room) and basis is None
+    transform = transform_for(problem, solver, suits_lanes_last(solver, room) and basis is None)
     return SparsePlan(
         solver=solver,
-        transform=transform_for(problem, solver, wide),
+        transform=None if transform == transform_for(problem, solver) else transform,
+        begins_lightly=is_fourier(problem) and samples_of(problem) < _LARGE_GRID,
         polish_rounds=np.int32(rounds),
         basis=basis,
         entries=entries,
