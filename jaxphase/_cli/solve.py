@@ -73,7 +73,7 @@ def run(options: argparse.Namespace) -> int:
             ]
             outputs.write_picture(options.plot, lambda: jp.plot.reconstruction(*first))
     _report(options, result, seconds)
-    return 0 if np.all(result.solved) else 1
+    return 0 if np.asarray(result.solved).all() else 1
 
 
 def _doubled(leaf: jax.Array) -> jax.Array:
@@ -107,8 +107,8 @@ def _write(options: argparse.Namespace, problem: jp.Problem, result: Any, settin
 
 
 def _report(options: argparse.Namespace, result: Any, seconds: float) -> None:
-    solved, worst = np.asarray(result.solved), float(np.max(result.residual))
-    if not solved.all() or np.any(getattr(result, "outliers", None)):
+    solved, worst = np.asarray(result.solved), float(np.asarray(result.residual).max())
+    if not solved.all() or np.asarray(getattr(result, "outliers", None)).any():
         message = result.message.replace("pass noise=", "give --noise")
         outputs.say(message.replace("max_steps", "--max-steps"))
     codes = np.unique(np.asarray(result.status))

@@ -181,7 +181,10 @@ def _run_round(plan: Plan, slices: Work, mesh: Mesh | None, tell: Any) -> Any:
             return None
         reached[index] = steps
         programs.compile_finish(plan, work)
-        return parallel.to_host(programs.call(finish, plan, work, lanes))
+        outcome = lanes
+        for part in finish:
+            outcome = programs.call(part, plan, work, outcome)
+        return parallel.to_host(outcome)
 
     busy = np.flatnonzero(slices.active.any(1))
     outcomes = parallel.map_on_threads(

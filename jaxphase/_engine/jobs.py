@@ -41,8 +41,11 @@ class Job(NamedTuple):
 
 def raw_key(key: Any, spent: Any = None) -> Any:
     """The words of a user's key. Going on after `spent` steps must not repeat failed restarts."""
-    if key is None and spent is None:
-        return np.zeros(2, np.uint32)
+    # JAX would compile a program to say the same.
+    is_seed = isinstance(key, int) and 0 <= key < 2**31
+    is_seed &= jax.config.values["jax_default_prng_impl"] == "threefry2x32"
+    if spent is None and (key is None or is_seed):
+        return np.array([0, key or 0], np.uint32)
     key = as_key(key)
     if spent is not None:
         xp = namespace(spent)

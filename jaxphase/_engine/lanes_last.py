@@ -118,6 +118,10 @@ def _apply(step: Any, values: list[Any], lanes: int) -> Any:
     def bind(*operands: Any) -> Any:
         return step.primitive.bind(*operands, **params)
 
+    if name == "reduce_sum" and mapped[0] and _is_long_total(step):
+        # As a product, so that what is summed is computed by a compiled kernel.
+        rows = values[0].reshape(-1, lanes)
+        return (jnp.ones((1, len(rows)), rows.dtype) @ rows)[0]
     if not any(mapped) or name in _UNCHANGED:
         return bind(*values)
     x, shape, only_first = values[0], step.outvars[0].aval.shape, not any(mapped[1:])
@@ -142,6 +146,11 @@ def _apply(step: Any, values: list[Any], lanes: int) -> Any:
     if name == "dot_general" and only_first:
         return _product(x, values[1], params).astype(step.outvars[0].aval.dtype)
     return jax.vmap(bind, [-1 if own else None for own in mapped], -1)(*values)
+
+
+def _is_long_total(step: Any) -> bool:
+    summed = step.invars[0].aval
+    return summed.dtype.kind == "f" and summed.size >= _VECTOR and not step.outvars[0].aval.ndim
 
 
 def _product(x: Array, constant: Array, params: dict[str, Any]) -> Array:

@@ -65,6 +65,19 @@ class Candidate(NamedTuple):
     state: tuple[Array, ...]
 
 
+class Chosen(NamedTuple):
+    """Each attempt's best lane, on its way to being a candidate."""
+
+    models: Model
+    # NaN if all of the lanes were lost.
+    x: Array
+    unsolved: Array
+    state: tuple[Array, ...]
+    # These two are of every lane.
+    steps: Array
+    residuals: Array
+
+
 class Plan(Node):
     """Run `restarts` starts of a solver, `lanes` to an attempt. A subclass judges the best.
 
@@ -91,8 +104,8 @@ class Plan(Node):
     watched: bool = static(False)
     # Whether the lanes go on from saved states, each with a step count of its own.
     resumes: bool = static(False)
-    # Whether a start is so little work that it does not repay an optimising compiler.
-    begins_lightly: bool = static(False)
+    # Whether all but the loops is so little work that it does not repay an optimising compiler.
+    is_light: bool = static(False)
 
     # How many ordinary lanes one of this plan's costs as much as.
     slow_lanes: ClassVar[int] = 1
@@ -120,10 +133,26 @@ class Plan(Node):
         """The start of restart `index`, and a key for its solver."""
         return model.random_start(key)
 
+    def finishing_model(self, problem: Problem, model: Model) -> Model:
+        """The model for an attempt's best lane alone, given that of the lanes."""
+        return model
+
+    def refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
+        """The attempt's answer from its best lane's: its model, its box, and the steps it took."""
+        return model, x, jnp.int32(0)
+
+    def refined(
+        self, problem: Problem, model: Model, x: Array, steps: Array
+    ) -> tuple[Model, Array, Array]:
+        """`refine`, which leaves a lost box lost, with its steps after the lanes' own."""
+        model, better, extra = self.refine(problem, model, x)
+        better = jnp.where(jnp.isfinite(jnp.abs(x).max()), better, jnp.nan)
+        return model, better, jnp.append(steps, extra)
+
     def conclude(
         self, problem: Problem, model: Model, x: Array, unsolved: Array, steps: Array
     ) -> Candidate:
-        """A candidate, from the best lane's box (NaN if all were lost) and each lane's steps."""
+        """A candidate, from the refined box (NaN if all lanes were lost) and the steps taken."""
         raise NotImplementedError
 
     def _indices(self, work: Work) -> tuple[Array, Array]:
@@ -165,6 +194,10 @@ class Plan(Node):
 
     def finish(self, work: Work, lanes: Lanes) -> tuple[Candidate, Array]:
         """Each attempt's best answer, and the residual of every lane."""
+        return self.judge(work, self.improve(work, self.choose(work, lanes)))
+
+    def choose(self, work: Work, lanes: Lanes) -> Chosen:
+        """The first part of `finish`."""
 
         def answer(model: Model, state: Any, *k: Array) -> tuple[Array, Array]:
             estimate = self.solver.estimate(model, state, *k)
@@ -183,12 +216,21 @@ class Plan(Node):
         lost = jnp.isinf(residuals[best]) | (lanes.overflowed & (lanes.steps == 0))[best]
         unsolved = jnp.where(lost | lanes.overflowed[best], Status.DIVERGED, unsolved)
         chosen = select(lost, jnp.full_like(answers[best], jnp.nan), answers[best])
-        candidates = jax.vmap(jax.jit(self.conclude))(
-            work.problems, lanes.models, chosen, unsolved, steps
-        )
-        if not self.untuned:
-            candidates = candidates._replace(state=stored(*take((lanes.steps, lanes.states), best)))
-        return candidates, residuals
+        models = jax.vmap(jax.jit(self.finishing_model))(work.problems, lanes.models)
+        state = () if self.untuned else stored(*take((lanes.steps, lanes.states), best))
+        return Chosen(models, chosen, unsolved, state, steps, residuals)
+
+    def improve(self, work: Work, chosen: Chosen) -> Chosen:
+        """The second part of `finish`, and the only one with loops."""
+        refined = jax.vmap(jax.jit(self.refined))
+        models, x, steps = refined(work.problems, chosen.models, chosen.x, chosen.steps)
+        return chosen._replace(models=models, x=x, steps=steps)
+
+    def judge(self, work: Work, chosen: Chosen) -> tuple[Candidate, Array]:
+        """The last part of `finish`."""
+        conclude = jax.vmap(jax.jit(self.conclude))
+        found = conclude(work.problems, chosen.models, chosen.x, chosen.unsolved, chosen.steps)
+        return found._replace(state=chosen.state), chosen.residuals
 
 
 def run_whole(plan: Plan, work: Work) -> tuple[Candidate, Array]:

@@ -1,7 +1,9 @@
-"""The three compiled programs of an attempt on the host."""
+"""The compiled programs of an attempt on the host."""
 
+import concurrent.futures
 import contextlib
 import functools
+import gc
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +13,7 @@ import numpy as np
 
 from jaxphase._engine import parallel
 from jaxphase._engine.loops import Lanes
-from jaxphase._engine.plan import Candidate, Plan, Work
+from jaxphase._engine.plan import Candidate, Chosen, Plan, Work
 from jaxphase._engine.shelf import Shelf
 
 _LEVEL = "xla_backend_optimization_level"
@@ -22,11 +24,11 @@ _shelves: list[Shelf] = []
 
 
 class Programs(NamedTuple):
-    """`Plan.begin`, `advance` and `finish`, jitted."""
+    """`Plan.begin`, `advance`, and `finish` in one or more parts, jitted."""
 
     begin: Any
     advance: Any
-    finish: Any
+    finish: tuple[Any, ...]
 
 
 def _begin(plan: Plan, work: Work) -> Lanes:
@@ -39,6 +41,18 @@ def _advance(plan: Plan, lanes: Lanes, until: jax.Array) -> Lanes:
 
 def _finish(plan: Plan, work: Work, lanes: Lanes) -> tuple[Candidate, jax.Array]:
     return plan.finish(work, lanes)
+
+
+def _choose(plan: Plan, work: Work, lanes: Lanes) -> Chosen:
+    return plan.choose(work, lanes)
+
+
+def _improve(plan: Plan, work: Work, chosen: Chosen) -> Chosen:
+    return plan.improve(work, chosen)
+
+
+def _judge(plan: Plan, work: Work, chosen: Chosen) -> tuple[Candidate, jax.Array]:
+    return plan.judge(work, chosen)
 
 
 @functools.cache
@@ -60,10 +74,12 @@ def _jitted(function: Any, level: int | None) -> Any:
 
 def programs(plan: Plan) -> Programs:
     """Less optimisation costs little in code that runs once an attempt, and compiles faster."""
-    levels = (0 if plan.begins_lightly else 1), None, 1
-    if jax.config.values.get("jax_disable_most_optimizations"):
-        levels = 0, 0, 0
-    return Programs(*map(_jitted, (_begin, _advance, _finish), levels))
+    unoptimised = jax.config.values.get("jax_disable_most_optimizations")
+    advance, little = _jitted(_advance, 0 if unoptimised else None), 0 if unoptimised else 1
+    if not plan.is_light:
+        return Programs(_jitted(_begin, little), advance, (_jitted(_finish, little),))
+    parts = _jitted(_choose, 0), _jitted(_improve, little), _jitted(_judge, 0)
+    return Programs(_jitted(_begin, 0), advance, parts)
 
 
 def _compiled(jitted: Any, *args: Any) -> Any:
@@ -78,15 +94,34 @@ def call(jitted: Any, *args: Any) -> Any:
     return parallel.call(jitted, *args)
 
 
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, so looking for it is wasted time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def compile_finish(plan: Plan, work: Work) -> None:
-    """It is the largest, so this thread compiles it while the workers compile the others."""
-    begin, _, finish = programs(plan)
-    if _shelves:
-        _compiled(finish, plan, work, _compiled(begin, plan, work).out_info)
-        return
-    with parallel.compiled_once(finish, (plan, work)) as is_first:
-        if is_first:
-            finish.lower(plan, work, begin.eval_shape(plan, work)).compile()
+    """It is the most code, so this thread compiles it while the workers compile the rest."""
+    begin, _, parts = programs(plan)
+    with parallel.compiled_once(parts, (plan, work)) as is_first:
+        if is_first and _shelves:
+            like = _compiled(begin, plan, work).out_info
+            for part in parts:
+                like = _compiled(part, plan, work, like).out_info
+        elif is_first:
+            with _uncollected(), concurrent.futures.ThreadPoolExecutor(len(parts)) as pool:
+                like, compiling = begin.eval_shape(plan, work), []
+                for part in parts:
+                    compiling.append(pool.submit(part.lower(plan, work, like).compile))
+                    like = part.eval_shape(plan, work, like)
+            for future in compiling:
+                future.result()
 
 
 @contextlib.contextmanager

@@ -19,7 +19,8 @@ _FASTEST_DRIFT, _FURTHEST_DRIFT = 0.002, 0.7
 
 class State(NamedTuple):
     y: Signal
-    previous: Signal
+    # Keeping the last move, and not the last `y`, lets a loop update both in place.
+    move: Signal
     heat: Array
 
 
@@ -56,7 +57,7 @@ class Annealer(Solver):
         return [at_step(getattr(self, name), k, model.scale) for name in names]
 
     def init(self, model: Model, start: Signal, key: Array) -> State:
-        return State(start, start, jnp.full_like(model.scale, _FIRST_HEAT))
+        return State(start, start * 0, jnp.full_like(model.scale, _FIRST_HEAT))
 
     def step(self, model: Model, state: State, k: Array) -> State:
         echo, hot_echo, data_echo, damping, momentum = self._at(
@@ -78,7 +79,8 @@ class Annealer(Solver):
         pull = c * (hardness / heat)
         z = model.with_gain(p, c * pull * lax.rsqrt(1 + pull * pull * intensity), distrust)
         news = (z - p * data_echo) * (1 / (1 - data_echo))
-        return State(y + (news - y) * damping + (y - state.previous) * momentum, y, heat)
+        move = (news - y) * damping + state.move * momentum
+        return State(y + move, move, heat)
 
     def estimate(self, model: Model, state: State, k: Array) -> Array:
         noise, exponent, odds, level, spread, steepness, normalize = self._at(

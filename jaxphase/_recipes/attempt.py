@@ -23,10 +23,6 @@ _SOLVED_PREFERENCE = 1e-6
 class JudgedPlan(Plan):
     """A search may override `refine` and `score`."""
 
-    def refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
-        """The attempt's answer from its best lane's: its model, its box, and the steps it took."""
-        return model, x, jnp.int32(0)
-
     def score(self, model: Model, residual: Array, x: Array) -> Array:
         """What attempts are ranked by."""
         return residual
@@ -42,12 +38,11 @@ class JudgedPlan(Plan):
     def conclude(
         self, problem: Problem, model: Model, x: Array, unsolved: Array, steps: Array
     ) -> Candidate:
-        model, refined, extra = self.refine(problem, model, x)
         # All-zero data have the answer zero, whatever a solver made of them.
         blank = ~jnp.any(problem.amplitude > 0)
-        lost = ~jnp.isfinite(jnp.abs(x).max() + jnp.abs(refined).max()) & ~blank
-        signal = model.lift(jnp.where(problem.valid & ~lost & ~blank, refined, 0))
-        return self.judged(problem, model, signal, unsolved, jnp.append(steps, extra), lost)
+        lost = ~jnp.isfinite(jnp.abs(x).max()) & ~blank
+        signal = model.lift(jnp.where(problem.valid & ~lost & ~blank, x, 0))
+        return self.judged(problem, model, signal, unsolved, steps, lost)
 
     def judged(
         self,

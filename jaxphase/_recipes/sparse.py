@@ -12,6 +12,7 @@ from jaxphase._core.pytree import static
 from jaxphase._engine import parallel
 from jaxphase._engine.layout import footprint, slice_lanes
 from jaxphase._engine.loops import suits_lanes_last
+from jaxphase._engine.plan import Candidate
 from jaxphase._engine.states import transform_for
 from jaxphase._model import Model, Signal
 from jaxphase._problems.problem import Problem, has_support, is_fourier, samples_of
@@ -74,24 +75,23 @@ class SparsePlan(GrowingPlan):
             start = select(index % 2 == 0, superposition_start(model, key), start)
         return start, key
 
+    def finishing_model(self, problem: Problem, model: Model) -> Model:
+        return model if self.transform is None else self.replace(transform=None).model(problem)
+
     def refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
-        if self.transform is not None:  # That one suits the lanes, and not a single run.
-            model = self.replace(transform=None).model(problem)
-        return model, *polished(problem, model, x, self.polish_rounds, self.given_starts is None)
+        return model, *polish(model, x, self.polish_rounds)
+
+    def conclude(
+        self, problem: Problem, model: Model, x: Array, unsolved: Array, steps: Array
+    ) -> Candidate:
+        x = posed(problem, model, x) if self.given_starts is None else x
+        return super().conclude(problem, model, x, unsolved, steps)
 
 
-def polished(
-    problem: Problem,
-    model: Model,
-    x: Array,
-    rounds: ArrayLike,
-    posed: bool = True,
-    roams: bool = True,
-) -> tuple[Array, Array]:
-    """The polished box and the steps taken. If `posed`, a box that can move takes a fixed pose."""
-    x, steps = polish(model, x, rounds, roams)
+def posed(problem: Problem, model: Model, x: Array) -> Array:
+    """The box `x`, in a fixed pose if it is free to move."""
     free_to_move = isinstance(model.transform, Transform) and model.mask is None
-    return canonical(x, problem.centered) if posed and free_to_move else x, steps
+    return canonical(x, problem.centered) if free_to_move else x
 
 
 def _portfolio(problem: Problem, entries: int | None) -> Portfolio:
@@ -106,9 +106,9 @@ def _portfolio(problem: Problem, entries: int | None) -> Portfolio:
         kind = "thin-"
     elif problem.real and is_fourier(problem) and not has_support(problem):
         kind = "whole-"
-    return Portfolio(
-        parallel.stack([shipped(kind + own) for own in ("spread", "level")]), entries is None
-    )
+    # With no support, entries of one size are by far the harder to find.
+    members = "spread", "level", *["level"] * (kind == "whole-")
+    return Portfolio(parallel.stack([shipped(kind + own) for own in members]), entries is None)
 
 
 def default_budget(problem: Problem) -> int:
@@ -135,7 +135,7 @@ def sparse_plan(
     return SparsePlan(
         solver=solver,
         transform=None if transform == transform_for(problem, solver) else transform,
-        begins_lightly=is_fourier(problem) and samples_of(problem) < _LARGE_GRID,
+        is_light=is_fourier(problem) and samples_of(problem) < _LARGE_GRID,
         polish_rounds=np.int32(rounds),
         basis=basis,
         entries=entries,

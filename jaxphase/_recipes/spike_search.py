@@ -19,8 +19,8 @@ from jaxphase._model import Model, Signal, build_model
 from jaxphase._problems.problem import Problem, has_support
 from jaxphase._recipes import spike_fit
 from jaxphase._recipes.attempt import GrowingPlan, JudgedPlan
-from jaxphase._recipes.polish import bin_weights
-from jaxphase._recipes.sparse import polished
+from jaxphase._recipes.polish import bin_weights, polish
+from jaxphase._recipes.sparse import posed
 from jaxphase._recipes.spike_fit import Fitted, Train
 from jaxphase._recipes.verdict import ROUNDING
 from jaxphase.operators._dft import Spectrum, WholeFFT
@@ -286,11 +286,12 @@ class SnappedSpikePlan(SpikePlan):
         offsets = jnp.angle(jnp.sum(common, 0)) / (2 * np.pi)
         train = train._replace(positions=jnp.rint(train.positions - offsets[None]))
         train = spike_fit.fit(model, train, _weights(model), _FIT_STEPS, False, pinned=True).train
-        x = _signal(model, train).box
+        model, x, steps = self.refined(problem, model, _signal(model, train).box, steps)
         return self.conclude(problem, model, x, jnp.int32(Status.OUT_OF_STEPS), steps)
 
     def refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
-        return model, *polished(problem, model, x, self.polish_rounds, roams=False)
+        x, steps = polish(model, x, self.polish_rounds, roams=False)
+        return model, posed(problem, model, x), steps
 
     def unknowns_per_entry(self, model: Model) -> int:
         return JudgedPlan.unknowns_per_entry(self, model)
