@@ -80,9 +80,9 @@ def _read(path: Path | None) -> jax.stages.Compiled | None:
         contents = path.read_bytes()
         digest, body = contents[:_DIGEST_BYTES], contents[_DIGEST_BYTES:]
         if hashlib.sha256(body).digest() == digest:
-            device = jax.devices()[:1]
+            code, arguments, outputs = pickle.loads(body)
             return serialize_executable.deserialize_and_load(
-                *pickle.loads(body), execution_devices=device
+                code, arguments, outputs, execution_devices=jax.devices()[:1]
             )
     return None
 
