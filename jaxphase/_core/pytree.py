@@ -50,8 +50,12 @@ class Node:
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
 
         def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
-            children = [(key, _traceable(getattr(node, key.name))) for key in keys]
-            return children, tuple(getattr(node, name) for name in fixed)
+            children = [_traceable(getattr(node, name)) for name in leaves]
+            return children, tuple([getattr(node, name) for name in fixed])
+
+        def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            children, values = flatten(node)
+            return list(zip(keys, children, strict=True)), values
 
         def unflatten(values: tuple[Any, ...], children: Any) -> Node:
             # JAX rebuilds trees around placeholders and gradients, which no check should see.
@@ -59,7 +63,7 @@ class Node:
             vars(node).update(zip(fixed + leaves, (*values, *children), strict=True))
             return node
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def __post_init__(self) -> None:
         for field in _schedule_fields(self):
@@ -99,8 +103,11 @@ jax.tree_util.register_pytree_node(
 )
 
 
+_PLAIN = np.ndarray, float, Node, np.generic, jax.Array
+
+
 def _traceable(value: Any) -> Any:
-    if value is None or isinstance(value, np.ndarray | float | Node | np.generic | jax.Array):
+    if value is None or isinstance(value, _PLAIN):
         return value
     leaves, structure = jax.tree.flatten(value)
     return _WithFunctions(leaves, structure) if any(map(callable, leaves)) else value

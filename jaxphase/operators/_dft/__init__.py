@@ -23,8 +23,6 @@ __all__ = [
 
 # Operations a sample up to which matrix products beat the FFT: in general, and with lanes last.
 _NARROW_LIMIT, _WIDE_LIMIT = 200, 400
-# One stage of large products does this many operations in the time that two of small ones do one.
-_ONE_STAGE_GAIN = 1.15
 
 
 def every(grid: Shape, box: Shape, real: bool) -> list[Transform]:
@@ -43,12 +41,12 @@ def choose(grid: Shape, box: Shape, real: bool, wide: bool = False) -> Transform
     on_cpu = jax.default_backend() == "cpu"
     if len(grid) == 1 and real:
         (n,), folded, factored = grid, FoldedDFT(grid, box, real), FactoredDFT(grid, box, real)
-        if wide and n % 2 == 0 and n <= 512:
-            parity = ParityDFT(grid, box, real)
-            if parity.cost <= _ONE_STAGE_GAIN * factored.cost:
-                return parity
-        if wide and min(folded.cost, factored.cost) <= _WIDE_LIMIT * n:
-            return folded if folded.cost <= factored.cost else factored
+        cheapest: FoldedDFT | FactoredDFT | ParityDFT
+        cheapest = folded if folded.cost <= factored.cost else factored
+        if n % 2 == 0 and (parity := ParityDFT(grid, box, real)).cost < cheapest.cost:
+            cheapest = parity
+        if wide and cheapest.cost <= _WIDE_LIMIT * n:
+            return cheapest
         if n <= 512 and folded.cost <= _NARROW_LIMIT * n:
             return folded
         if n <= 512 and on_cpu and factored.cost <= _NARROW_LIMIT * n:
