@@ -15,7 +15,13 @@ from jaxphase._core.pytree import Node
 from jaxphase._core.status import Status, describe
 from jaxphase._engine import jobs, parallel
 from jaxphase._engine.queue import Group
-from jaxphase._problems.problem import Problem, flatten_batch, is_fourier, require_problem
+from jaxphase._problems.problem import (
+    Problem,
+    flatten_batch,
+    is_fourier,
+    require_problem,
+    without_entries,
+)
 from jaxphase._recipes.choice import spike_budget, spike_plan
 from jaxphase._recipes.screening import screened
 
@@ -57,9 +63,7 @@ def _without_nyquist(xp: ModuleType, problem: Problem) -> Problem:
     at = np.meshgrid(*map(np.fft.fftfreq, problem.grid), indexing="ij")
     edge = np.any(np.abs(np.add(at, 0.5)) < 1e-9, 0)
     edge = np.fft.fftshift(edge) if problem.centered else edge
-    missing = xp.broadcast_to(edge, problem.amplitude.shape)
-    missing = missing if problem.missing is None else missing | problem.missing
-    return problem.replace(amplitude=xp.where(missing, 0, problem.amplitude), missing=missing)
+    return without_entries(problem, xp.broadcast_to(edge, problem.amplitude.shape))
 
 
 def spikes(

@@ -228,8 +228,13 @@ def test_the_cache_is_used_bounded_and_harmless(tmp_path, monkeypatch):
     first, x = messages(), answer()
     entries = list(tmp_path.glob("cache/*/*-cache"))
     assert len(entries) >= 3
+    # JAX names each function that it traces.
+    monkeypatch.setenv("JAX_LOG_COMPILES", "1")
+    assert b"_advance" in messages() and b"_advance" not in messages()
+    assert np.array_equal(answer(), x)
+    monkeypatch.delenv("JAX_LOG_COMPILES")
     for entry in entries:
-        entry.write_bytes(b"damaged")
+        entry.write_bytes(entry.read_bytes()[:-99] + bytes(99))
     assert messages() == first and np.array_equal(answer(), x)
     cache.trim(entries[0].parent, 1000)
     assert sum(entry.stat().st_size for entry in tmp_path.glob("cache/*/*-cache")) <= 1000

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxphase as jp
+from jaxphase._engine.jobs import raw_key
 from tests.cases import magnitudes, recovered, residual, sparse_problem, sparse_signals
 
 pytestmark = pytest.mark.heavy
@@ -132,3 +133,8 @@ def test_entries_of_wide_range_with_the_sparsity_unknown():
     # One dominant entry slows the polish, so a few fits stop just short of exact.
     assert recovered(result.x, x).sum() >= COUNT - 3
     assert jp.metrics.relative_error(result.x, x, ndim=1).max() < 0.01
+
+
+def test_a_seed_is_the_key_that_jax_makes_of_it():
+    for seed in (0, 7, 2**31 - 1, -3):
+        np.testing.assert_array_equal(raw_key(seed), jax.random.key_data(jax.random.key(seed)))

@@ -88,6 +88,16 @@ def test_a_result_resumes_exactly(tmp_path):
     assert (handed_over.residual <= whole.residual).all()
 
 
+def test_the_best_of_many_lanes_resumes_in_the_layout_of_its_own_transform():
+    problem, _ = sparse_problem()
+    options = {"solver": jp.LearnedFISTAPH(jp.priors.L1(0.2), memory=0.5), "tol": 0}
+    half = jp.solve(problem, x0=np.tile(STARTS[0], (16, 1)), max_steps=4, **options)
+    whole = jp.solve(problem, x0=STARTS[0], max_steps=8, **options)
+    assert half.state_kind != whole.state_kind
+    resumed = jp.solve(problem, x0=half, max_steps=4, **options)
+    np.testing.assert_allclose(resumed.x, whole.x, atol=1e-3)
+
+
 def test_new_data_and_hyperparameters_compile_nothing(compilations):
     def run(seed, lam, steps):
         problem, _ = sparse_problem(seed, 7)

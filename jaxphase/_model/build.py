@@ -20,7 +20,8 @@ _FAINTEST_TRANSFER = 1e-4
 _RELIABLE_TRANSFER = 0.1
 
 
-def _zero_first(problem: Problem, values: Array) -> Array:
+def zero_first(problem: Problem, values: Array) -> Array:
+    """Values in the data's layout, moved to `fftn`'s."""
     values = jnp.asarray(values)
     return jnp.fft.ifftshift(values, range(-problem.ndim, 0)) if problem.centered else values
 
@@ -28,14 +29,14 @@ def _zero_first(problem: Problem, values: Array) -> Array:
 def uncentered(problem: Problem) -> tuple[Array, Array]:
     """One problem's amplitudes and measured mask, in `fftn`'s layout."""
     measured = jnp.ones(problem.grid, bool) if problem.missing is None else ~problem.missing
-    return _zero_first(problem, problem.amplitude), _zero_first(problem, measured)
+    return zero_first(problem, problem.amplitude), zero_first(problem, measured)
 
 
 def _transfer(problem: Problem) -> tuple[Array, Array] | None:
     """The modulus of the transfer function over its peak, and that peak."""
     if not isinstance(problem.operator, Fourier):
         return None
-    gains = modulus(_zero_first(problem, jnp.asarray(problem.operator.transfer)))
+    gains = modulus(zero_first(problem, jnp.asarray(problem.operator.transfer)))
     peak = lax.stop_gradient(nonzero(jnp.max(gains)))
     return gains * (1 / peak), peak
 
@@ -127,7 +128,7 @@ def _noise_model(
         return transform.sides(jnp.broadcast_to(values, problem.grid))
 
     def on_grid(values: Array) -> Array:
-        return _zero_first(problem, values) if values.ndim else jnp.asarray(values)
+        return zero_first(problem, values) if values.ndim else jnp.asarray(values)
 
     quantum: Array | None
     if problem.poisson:

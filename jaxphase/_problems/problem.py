@@ -278,3 +278,10 @@ def _checked_sparsity(sparsity: int | None, region: Region, ndim: int) -> int | 
             "pass None if it is unknown."
         )
     return sparsity
+
+
+def without_entries(problem: Problem, dropped: Any) -> Problem:
+    """The problem with these entries unmeasured too."""
+    missing = dropped if problem.missing is None else dropped | problem.missing
+    amplitude = namespace(problem.amplitude, missing).where(missing, 0, problem.amplitude)
+    return problem.replace(amplitude=amplitude, missing=missing)

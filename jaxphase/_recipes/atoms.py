@@ -92,7 +92,8 @@ class AtomFinder(Solver):
     def _shaped(self, model: Model) -> Shaped:
         taper, mixing = self._weights(model, "taper", "mixing")
         q2 = _squared_frequencies(model)
-        falloff = jnp.exp(-_decay(model, q2) / 2 * q2)
+        decay = _decay(model, q2)
+        falloff = jnp.exp(-decay / 2 * q2)
         # The zero frequency would outweigh all the others, and says nothing of positions.
         measured = jnp.where(q2 > 0, model.weight, 0)
         weight = measured * jnp.exp(-((q2 / 0.2) ** 2))
@@ -106,7 +107,12 @@ class AtomFinder(Solver):
         contrast *= lax.rsqrt(_mean(weight, contrast**2) + 1e-30)
         weight /= nonzero(jnp.sum(weight))
         return Shaped(
-            target, contrast, weight, falloff, jnp.tensordot(mixing, features, 1), has_atoms(model)
+            target,
+            contrast,
+            weight,
+            falloff,
+            jnp.tensordot(mixing, features, 1),
+            decay > _LEAST_DECAY,
         )
 
     def init(self, model: Model, start: Signal, key: Array) -> State:
@@ -130,7 +136,6 @@ class AtomFinder(Solver):
             drive = sum((local[unit, i] * own for i, own in enumerate(features)), biases[unit])
             gate = 1 + drive * lax.rsqrt(drive * drive + 0.1)
             x += gate * (output[unit, 0] * drive + output[unit, 1])
-        x = x if model.mask is None else jnp.where(model.mask, x, 0)
         return x * (lax.rsqrt(jnp.mean(x * x) + 1e-12) / 2)
 
     def step(self, model: Model, state: State, k: Array) -> State:

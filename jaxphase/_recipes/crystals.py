@@ -25,7 +25,9 @@ class CrystalPlan(DensePlan):
     """Nothing but a solution locks on, so a run that does so ends the search."""
 
     def refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
-        return model, *finish(model, x, self.finishing_rounds, least_gain=_LEAST_GAIN)
+        return model, *finish(
+            model, x, self.finishing_rounds, None, _LEAST_GAIN, doubts_first_round=True
+        )
 
     def conclude(
         self, problem: Problem, model: Model, x: Array, unsolved: Array, steps: Array

@@ -63,7 +63,7 @@ def finished(
     # The noise that only an estimate speaks of is in lambda, and need not soften the data too.
     weighted = _with_lambda(model, x, prior)
     steady = model if model.soft else model.replace(noise=None)
-    return model, *finish.finish(steady, x, rounds, weighted, least_gain=-1.0)
+    return model, *finish.finish(steady, x, rounds, weighted, least_gain=finish.KEEP_GOING)
 
 
 def penalised(model: Model, residual: Array, x: Array, prior: Prior | None) -> Array:

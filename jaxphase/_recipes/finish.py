@@ -13,6 +13,8 @@ from jaxphase.solvers import FISTAPH
 
 STEPS_PER_ROUND = 20
 _LEAST_GAIN = 0.004
+# As `least_gain`: go on unless the objective doubles.
+KEEP_GOING = -1.0
 
 
 def finish(
@@ -21,8 +23,13 @@ def finish(
     rounds: ArrayLike,
     prior: Prior | None = None,
     least_gain: float | None = None,
+    doubts_first_round: bool = False,
 ) -> tuple[Array, Array]:
-    """FISTAPH under the noise model, while it gains; returns the box and the steps taken."""
+    """FISTAPH under the noise model; returns the box and the steps taken.
+
+    It ends after a round that lowers the objective by less than the share `least_gain`. The first
+    round is held to that only if `doubts_first_round`.
+    """
     model = model.replace(soft=model.noise is not None)
     prior = L0(model.sparsity) if prior is None and model.sparsity else prior
     least = least_gain or (_LEAST_GAIN if prior is None else _LEAST_GAIN / 8)
@@ -39,7 +46,7 @@ def finish(
 
     state = solver.init(model, model.lift(x), jax.random.key(0))
     first = jnp.full_like(model.scale, jnp.inf)
-    if least > _LEAST_GAIN:  # Then even the first round may be the last.
+    if doubts_first_round:
         first = solver.objective(model, state, jnp.int32(0))
     state, k, _, _ = lax.while_loop(
         lambda carry: carry[3] & (carry[1] < jnp.asarray(rounds, jnp.int32) * STEPS_PER_ROUND),

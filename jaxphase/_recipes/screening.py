@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxphase._core.arrays import mirror
 from jaxphase._problems.gaps import unmasked_gaps
-from jaxphase._problems.problem import NoiseEstimate, Problem, is_fourier
+from jaxphase._problems.problem import NoiseEstimate, Problem, is_fourier, without_entries
 from jaxphase._recipes.rounding import rounding_variance
 from jaxphase.operators import Fourier
 from jaxphase.operators._base import lenient
@@ -41,17 +41,16 @@ def screened(xp: ModuleType, problem: Problem, drop: bool) -> tuple[Problem, Any
         problem = problem.replace(estimate=estimate)
     if not drop or suspect is None or (xp is np and not suspect.any()):
         return problem, None
-    missing = suspect if problem.missing is None else suspect | problem.missing
-    amplitude = xp.where(suspect, 0, problem.amplitude)
+    kept = without_entries(problem, suspect)
     if estimate is not None:
         # The estimate is in units of the peak, which may have been a hot bin.
-        axes = tuple(range(1, amplitude.ndim))
-        before, after = (own.max(axes, keepdims=True) for own in (problem.amplitude, amplitude))
+        axes = tuple(range(1, suspect.ndim))
+        before, after = (own.amplitude.max(axes, keepdims=True) for own in (problem, kept))
         growth = xp.minimum(before / xp.where(after > 0, after, 1), 1e6) ** 2
         estimate = estimate.replace(
             floor=estimate.floor * growth**2, gain=estimate.gain * growth.ravel()
         )
-    return problem.replace(amplitude=amplitude, missing=missing, estimate=estimate), suspect
+    return kept.replace(estimate=estimate), suspect
 
 
 def _inspect(xp: ModuleType, problem: Problem) -> tuple[Any, NoiseEstimate | None]:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxphase._core.arrays import Shape, count, nonzero, pad_to, select, times
 from jaxphase._core.filters import blur
 from jaxphase._core.pytree import static
-from jaxphase._model import Model, build_model, uncentered
+from jaxphase._model import Model, build_model, uncentered, zero_first
 from jaxphase._problems.problem import Problem
 from jaxphase._recipes import finish
 from jaxphase._recipes.attempt import JudgedPlan
@@ -53,9 +53,8 @@ class UnsupportedPlan(JudgedPlan):
         amplitude, measured = (a[_low_frequencies(coarse)] for a in uncentered(problem))
         operator = problem.operator
         if isinstance(operator, Fourier):
-            transfer = jnp.asarray(operator.transfer)
-            transfer = jnp.fft.ifftshift(transfer) if problem.centered else transfer
-            operator = Fourier(jnp.asarray(transfer)[_low_frequencies(coarse)])
+            transfer = zero_first(problem, jnp.asarray(operator.transfer))
+            operator = Fourier(transfer[_low_frequencies(coarse)])
         return build_model(
             problem.replace(
                 amplitude=amplitude,
