@@ -14,16 +14,24 @@ import scipy.stats
 
 import jaxphase as jp
 from bench.common import RESULTS, machine, proportion, read_json, sparse_batch, timed, write_json
+from bench.learning import trained
 from jaxphase._core.arrays import take
 from jaxphase.priors import L0, L1
 
 FULL = {
-    "sparsities": {64: (8, 12), 128: (10, 15), 256: (12, 20)},
+    "sparsities": {
+        64: (3, 7, 10, 13, 16, 21),
+        128: (4, 9, 13, 17, 22, 28),
+        256: (6, 13, 19, 26, 33, 42),
+    },
     "snrs": (None, 30, 20),
-    "problems": 100,
+    "problems": 50,
     "starts": 100,
     "steps": 300,
-    "wirtinger": (1, 2.15, 4.64, 10, 21.5, 46.4, 100, 215, 464),
+    "wirtinger": (46.4, 100, 215),
+    # Lambda is swept at this entry of each n's sparsities, with these further values.
+    "swept": 2,
+    "wider": (4.64, 21.5, 464),
     "lambdas": (0.05, 0.1, 0.4, 0.8),
 }
 QUICK = {
@@ -33,9 +41,23 @@ QUICK = {
     "starts": 10,
     "steps": 50,
     "wirtinger": (10, 100),
+    "swept": 0,
+    "wider": (1,),
     "lambdas": (0.1,),
 }
-METHODS = ("AM L0", "AM L1", "FISTAPH", "GESPAR", "Wirtinger L0", "Wirtinger L1", "untuned")
+METHODS = (
+    "AM L0",
+    "AM L1",
+    "FISTAPH",
+    "GESPAR",
+    "Wirtinger L0",
+    "Wirtinger L1",
+    "learned",
+    "untuned",
+)
+# The untuned search gets ten times the steps of the others; its default is some ten times more.
+SEARCH_SHARE = 10
+COLOURS = {method: f"C{number}" for number, method in enumerate(METHODS)}
 
 
 def solvers(grid, cells, n, snr, sparsity):
@@ -46,26 +68,34 @@ def solvers(grid, cells, n, snr, sparsity):
         ("FISTAPH", 0.2): jp.FISTAPH(L1(0.2)),
         ("GESPAR", None): jp.GESPAR(),
         ("Wirtinger L0", None): jp.WirtingerFlow(L0(sparsity)),
+        ("learned", None): trained(),
         ("untuned", None): None,
     }.items()
     for lam in grid["wirtinger"] if snr is None else [best_lambda(grid, cells, n, sparsity)]:
         yield ("Wirtinger L1", lam), jp.WirtingerFlow(L1(lam))
-    for lam in grid["lambdas"] if snr is None and sparsity == grid["sparsities"][n][0] else ():
-        yield ("AM L1", lam), jp.Fienup(L1(lam))
-        yield ("FISTAPH", lam), jp.FISTAPH(L1(lam))
+    if snr is None and sparsity == grid["sparsities"][n][grid["swept"]]:
+        for lam in grid["lambdas"]:
+            yield ("AM L1", lam), jp.Fienup(L1(lam))
+            yield ("FISTAPH", lam), jp.FISTAPH(L1(lam))
+        for lam in grid["wider"]:
+            yield ("Wirtinger L1", lam), jp.WirtingerFlow(L1(lam))
 
 
 def best_lambda(grid, cells, n, sparsity):
     """As in the paper, Wirtinger L1 gets the best lambda in hindsight for each n and K."""
     return max(
         grid["wirtinger"],
-        key=lambda lam: cells[cell_name(n, None, sparsity, "Wirtinger L1", lam)]["rate"],
+        key=lambda lam: cells.get(cell_name(n, None, sparsity, "Wirtinger L1", lam), {}).get(
+            "rate", 0
+        ),
     )
 
 
 def run_cell(grid, solver, problems, truth, starts):
     """Problems go in pairs, one a core; a problem's time is half its pair's."""
-    options = {} if solver is None else {"x0": starts[None], "max_steps": grid["steps"]}
+    options = {"max_steps": SEARCH_SHARE * grid["starts"] * grid["steps"]}
+    if solver is not None:
+        options = {"x0": starts[None], "max_steps": solver.trained_steps or grid["steps"]}
     pairs = [
         take(jax.tree.map(np.asarray, problems), slice(i, i + 2)) for i in range(0, len(truth), 2)
     ]
@@ -87,6 +117,14 @@ def cell_name(n, snr, sparsity, method, lam):
     return f"n={n} snr={snr} K={sparsity} {method} lam={lam}"
 
 
+def has_failed(grid, cells, n, snr, sparsity, method):
+    """Whether a method recovered nothing at a lower sparsity, where its curve then ends."""
+    lower = (k for k in grid["sparsities"][n] if k < sparsity)
+    return any(
+        (reported(grid, cells, n, snr, k, method) or {"rate": 1})["rate"] == 0 for k in lower
+    )
+
+
 def run(grid, path):
     cells = read_json(path)
     points = (
@@ -98,27 +136,33 @@ def run(grid, path):
         )
         starts = np.random.default_rng(n).normal(size=(grid["starts"], n)) * (np.arange(n) < n // 2)
         for label, solver in solvers(grid, cells, n, snr, sparsity):
-            if (name := cell_name(n, snr, sparsity, *label)) not in cells:
+            name = cell_name(n, snr, sparsity, *label)
+            if name not in cells and not has_failed(grid, cells, n, snr, sparsity, label[0]):
                 cells |= {
                     "machine": machine(),
                     name: run_cell(grid, solver, problems, truth, starts),
                 }
                 write_json(path, cells)
                 print(name, cells[name], flush=True)
+        if snr == grid["snrs"][-1]:
+            jax.clear_caches()  # Every sparsity compiles anew, and XLA's memory mappings run out.
     return cells
 
 
 def reported(grid, cells, n, snr, sparsity, method):
     lam = {"Wirtinger L1": best_lambda(grid, cells, n, sparsity), "AM L1": 0.2, "FISTAPH": 0.2}
-    return cells[cell_name(n, snr, sparsity, method, lam.get(method))]
+    return cells.get(cell_name(n, snr, sparsity, method, lam.get(method)))
 
 
 def draw_cells(ax, xs, cells, label, value="rate", interval="interval"):
-    (line,) = ax.plot(xs, [cell[value] for cell in cells], "o-", markersize=4, label=label)
+    xs, cells = [x for x, cell in zip(xs, cells, strict=True) if cell], list(filter(None, cells))
+    ax.plot(
+        xs, [cell[value] for cell in cells], "o-", markersize=4, label=label, color=COLOURS[label]
+    )
     ax.fill_between(
         xs,
         *np.transpose([cell[interval] for cell in cells]),
-        color=line.get_color(),
+        color=COLOURS[label],
         alpha=0.12,
         linewidth=0,
     )
@@ -127,7 +171,7 @@ def draw_cells(ax, xs, cells, label, value="rate", interval="interval"):
 def draw_grid(grid, cells, path, ylabel, **keys):
     shape = len(grid["snrs"]), len(grid["sparsities"])
     figure, axes = plt.subplots(
-        *shape, figsize=(11, 8.5), sharey=True, squeeze=False, layout="constrained"
+        *shape, figsize=(11, 0.6 + 2.7 * shape[0]), sharey=True, squeeze=False, layout="constrained"
     )
     for ax, (snr, (n, ks)) in zip(
         axes.flat, itertools.product(grid["snrs"], grid["sparsities"].items()), strict=True
@@ -143,7 +187,9 @@ def draw_grid(grid, cells, path, ylabel, **keys):
         )
     figure.supxlabel("sparsity K")
     figure.supylabel(ylabel)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=len(METHODS)
+    )
     figure.savefig(path, dpi=90)
     plt.close(figure)
 
@@ -159,11 +205,11 @@ def draw_lambdas(grid, cells, path):
     )
     lambdas = sorted((*grid["lambdas"], 0.2))
     for ax, (n, ks) in zip(axes.flat, grid["sparsities"].items(), strict=True):
-        k = ks[0]
+        k = ks[grid["swept"]]
         for method, own in (
             ("AM L1", lambdas),
             ("FISTAPH", lambdas),
-            ("Wirtinger L1", grid["wirtinger"]),
+            ("Wirtinger L1", sorted(grid["wirtinger"] + grid["wider"])),
         ):
             draw_cells(ax, own, [cells[cell_name(n, None, k, method, lam)] for lam in own], method)
         ax.set(title=f"n = {n}, K = {k}, no noise", xscale="log", xlabel="lambda")
