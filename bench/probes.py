@@ -34,13 +34,17 @@ def problems(seed, count, n=128, sparsity=8, gaussian=False, support=True):
     return jp.problem(amplitude=abs(np.fft.fft(x.squeeze())), **known), x
 
 
-def step_rate(n, restarts=1024, steps=300, rounds=9):
+def step_rate(n, restarts=1024, steps=300, rounds=9, devices=1):
+    jax.config.update("jax_num_cpu_devices", devices)
     problem, solver = problems(n, 1, n, 12)[0], jp.FISTAPH(jp.priors.L1(0.2))
     solve = functools.partial(jp.solve, solver=solver, restarts=restarts, max_steps=steps, tol=0)
     runs = {
         "eager": functools.partial(solve, problem),
         "jit": functools.partial(jax.jit(solve), problem),
     }
+    if devices > 1:
+        on_mesh = functools.partial(solve, mesh=jax.make_mesh((devices,), ("work",)))
+        runs["jit on a mesh"] = functools.partial(jax.jit(on_mesh), problem)
     times = [[timed(run)[1] for run in runs.values()] for _ in range(rounds + 1)]
     return dict(zip(runs, np.median(times[1:], 0) / (restarts * steps) * 1e9, strict=True))
 

@@ -56,12 +56,12 @@ def step_rate():
 
 def time_to_solution():
     family = {"count": 200, "sparsity": 24, "gaussian": True}
-    for seed in range(FIRST_SEED, FIRST_SEED + 3):
+    for seed in range(FIRST_SEED, FIRST_SEED + 5):
         yield f"seed {seed}", {own: probe(own, "search", seed=seed, **family) for own in FOLDERS}
 
 
 def first_answer():
-    yield "untuned", medians(lambda own, _: probe(own, "calls", counts=[1, 1]), 3)
+    yield "untuned", medians(lambda own, _: probe(own, "calls", counts=[1, 1]), 5)
     with tempfile.TemporaryDirectory() as folder:
         np.save(data := Path(folder, "data.npy"), sparse_batch(1, 128, 12, 1)[0].amplitude[0])
         flags = ["--amplitude", "--support", "64", "--sparsity", "12", "--quiet"]
@@ -86,7 +86,7 @@ def frontier():
         {"sparsity": 96, "n": 1024, "count": 6},
         {"sparsity": 20, "n": 8192, "count": 10},
         {"sparsity": 100, "n": 8192, "count": 4},
-        {"sparsity": 24, "support": False, "count": 10},
+        {"sparsity": 24, "support": False, "count": 20},
     ):
         yield str(family), {own: probe(own, "search", seed=FIRST_SEED, **family) for own in FOLDERS}
 

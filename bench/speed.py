@@ -10,6 +10,7 @@ from bench import baselines
 from bench.common import proportion, race, run_parts, sparse_batch, timed
 from bench.release import probe
 from jaxphase._core.arrays import take
+from jaxphase._engine.parallel import core_count
 from jaxphase.operators._dft import choose
 
 SOLVER = jp.FISTAPH(jp.priors.L1(0.2))
@@ -48,6 +49,15 @@ def step_rate():
         yield f"n = {n}", figures
 
 
+def mesh():
+    """Under `jit`, with a device for each core."""
+    for n, steps in ((128, 300), (1024, 100)):
+        yield (
+            f"n = {n}, ns a step",
+            probe("now", "step_rate", n=n, steps=steps, devices=core_count()),
+        )
+
+
 def time_to_recovery(count=30):
     """Seconds a problem at K = 12, at the least effort that recovers 90%, solved one at a time."""
     problems, truth = sparse_batch(7001, 128, 12, count)
@@ -83,4 +93,4 @@ def scaling():
 
 
 if __name__ == "__main__":
-    run_parts("speed", __doc__, [step_rate, time_to_recovery, scaling])
+    run_parts("speed", __doc__, [step_rate, mesh, time_to_recovery, scaling])

@@ -9,6 +9,8 @@ import jaxphase as jp
 from tests.cases import magnitudes, random_signal, sparse_problem
 
 RNG = np.random.default_rng(0)
+# A line search converges only to the root of the rounding, which a smaller step would magnify.
+STEP = 1e-3
 
 
 def assert_matches_differences(loss, *point):
@@ -18,9 +20,9 @@ def assert_matches_differences(loss, *point):
     for i, (gradient, direction) in enumerate(zip(gradients, directions, strict=True)):
         ahead, behind = (
             value_and_grad(*point[:i], point[i] + h * direction, *point[i + 1 :])[0]
-            for h in (1e-4, -1e-4)
+            for h in (STEP, -STEP)
         )
-        slope = float(ahead - behind) / 2e-4
+        slope = float(ahead - behind) / (2 * STEP)
         assert float(np.sum(gradient * direction).real) == pytest.approx(slope, rel=1e-3)
         assert abs(ahead - behind) > 1e-9
 
