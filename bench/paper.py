@@ -24,7 +24,7 @@ FULL = {
         128: (4, 9, 13, 17, 22, 28),
         256: (6, 13, 19, 26, 33, 42),
     },
-    "snrs": (None, 30, 20),
+    "snrs": (None, 20),
     "problems": 50,
     "starts": 100,
     "steps": 300,
@@ -128,7 +128,7 @@ def has_failed(grid, cells, n, snr, sparsity, method):
 def run(grid, path):
     cells = read_json(path)
     points = (
-        (n, k, snr) for n, ks in grid["sparsities"].items() for k in ks for snr in grid["snrs"]
+        (n, k, snr) for snr in grid["snrs"] for n, ks in grid["sparsities"].items() for k in ks
     )
     for n, sparsity, snr in points:
         problems, truth = sparse_batch(
@@ -144,7 +144,7 @@ def run(grid, path):
                 }
                 write_json(path, cells)
                 print(name, cells[name], flush=True)
-        if snr == grid["snrs"][-1]:
+        if sparsity == grid["sparsities"][n][-1]:
             jax.clear_caches()  # Every sparsity compiles anew, and XLA's memory mappings run out.
     return cells
 
