@@ -55,7 +55,7 @@ METHODS = (
     "learned",
     "untuned",
 )
-# The untuned search gets ten times the steps of the others; its default is some ten times more.
+# The untuned search gets ten times the steps of the others, which is less than its default.
 SEARCH_SHARE = 10
 COLOURS = {method: f"C{number}" for number, method in enumerate(METHODS)}
 
