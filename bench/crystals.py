@@ -12,7 +12,7 @@ from bench import baselines
 from bench.common import data_folder, race, run_parts, timed
 from bench.train_crystals import untrained
 from jaxphase._engine.parallel import map_on_threads
-from jaxphase._recipes.trained import shipped
+from jaxphase.solvers import pretrained
 
 # Mean iterations in reruns of the authors' program; these are not their published figures.
 AUTHORS_PROGRAM_RERUN = {"100E": 76, "140E": 240, "140M": 1154, "175E": 3604}
@@ -99,7 +99,7 @@ def iterations():
     ratios = []
     for name, runs in RUNS.items():
         keys = range(1000, 1000 + runs)
-        rrr, ours = (iterations_of(name, own, keys) for own in (jp.RRR(beta), shipped("atoms")))
+        rrr, ours = (iterations_of(name, own, keys) for own in (jp.RRR(beta), pretrained("atoms")))
         ratios.append(rrr["mean"] / ours["mean"])
         yield name, {"RRR": rrr, "trained": ours, "authors": AUTHORS_PROGRAM_RERUN.get(name)}
     yield "geometric mean ratio", float(np.exp(np.mean(np.log(ratios))))
@@ -108,7 +108,7 @@ def iterations():
 
 def harder():
     for name in HARDER:
-        yield name, iterations_of(name, shipped("atoms"), range(1000, 1020), 5000)
+        yield name, iterations_of(name, pretrained("atoms"), range(1000, 1020), 5000)
 
 
 def step_rate(steps=1500):

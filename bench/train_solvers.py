@@ -16,7 +16,7 @@ import numpy as np
 import jaxphase as jp
 from jaxphase._core.pytree import map_schedules, schedules
 from jaxphase._recipes import trained
-from jaxphase._recipes.annealer import Annealer
+from jaxphase.solvers._annealer import Annealer
 
 LEVEL = Annealer(level=0.9, spread=0.1, exponent=0.3, noise=0.4, sparse_echo=0.2, odds=0.5)
 WHOLE_LEVEL = Annealer(

@@ -1,4 +1,4 @@
-"""Linear solves that are safe to run from several threads at once."""
+"""Products in full precision, and solves that are safe on several threads at once."""
 
 import jax
 import jax.numpy as jnp
@@ -21,3 +21,8 @@ def solve_definite(matrix: Array, target: Array) -> Array:
         lambda _, y: _by_cholesky(fixed, y),
         lambda _, y: _by_cholesky(fixed.conj(), y),
     )
+
+
+def contract(weights: Array, features: Array) -> Array:
+    """Sum over the last axis of `weights` and the first of `features`, never in TF32."""
+    return jnp.tensordot(weights, features, 1, precision=lax.Precision.HIGHEST)

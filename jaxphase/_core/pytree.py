@@ -36,6 +36,11 @@ def schedule(default: Any = dataclasses.MISSING, *, nonnegative: bool = False) -
     return dataclasses.field(default=default, metadata=metadata)
 
 
+def trainable(default: Any = dataclasses.MISSING) -> Any:
+    """Declare a tree of weights, all of about size 1, that `learn` trains."""
+    return dataclasses.field(default=default, metadata={"trainable": True})
+
+
 @dataclass_transform(frozen_default=True, eq_default=False)
 class Node:
     """Subclasses become frozen dataclasses, registered as pytrees."""

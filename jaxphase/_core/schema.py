@@ -10,7 +10,7 @@ _RELAXED = "momentum reflection memory relaxation"
 _LEARNED = f"{_SOLVER} prior {_RELAXED} jump width slope knee tail"
 _TABLE = {
     "Problem": "_problems.Problem amplitude missing noise _mask=mask _origin=origin _valid=valid "
-    "_box=box sparsity real nonnegative centered operator shapes poisson estimate",
+    "_box=box sparsity real nonnegative centered operator shapes poisson estimate bound lattice",
     "Result": "_engine.Result x residual solved status iterations restart_residuals _state=state "
     "_state_kind=state_kind recipe rivals agreement outliers",
     "Unrolled": "_engine.Unrolled x objective valid trajectory state state_kind",
@@ -53,7 +53,9 @@ _TABLE = {
     "spectral_memory spectral_relaxation",
     "LearnedGriffinLim": f"_recipes.LearnedGriffinLim {_SOLVER} {_RELAXED} soft push bend steps",
     "AtomFinder": f"_recipes.AtomFinder {_SOLVER} local overall output taper mixing warming",
-    "Annealer": f"_recipes.Annealer {_SOLVER} sparse_echo hot_echo data_echo damping momentum "
+    "LearnedDynamics": f"solvers.LearnedDynamics {_SOLVER} units filters echo softness "
+    "memory relaxation pull momentum density whitening lock still weights",
+    "Annealer": f"solvers.Annealer {_SOLVER} sparse_echo hot_echo data_echo damping momentum "
     "heating cooling hottest noise exponent hardness odds level spread steepness normalize",
 }
 

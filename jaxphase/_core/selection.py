@@ -6,9 +6,11 @@ from jax import Array, lax
 from jaxphase._core.arrays import count
 
 
-def keep_largest(x: Array, k: int, in_loop: bool = True) -> Array:
+def keep_largest(x: Array, k: int | Array, in_loop: bool = True) -> Array:
     """Zero all but the `k` entries of largest modulus. Ties go to the lowest index."""
-    return x if k >= x.size else jnp.where(largest(jnp.abs(x), k, in_loop), x, 0)
+    if isinstance(k, int) and k >= x.size:
+        return x
+    return jnp.where(largest(jnp.abs(x), k, in_loop), x, 0)
 
 
 def largest(values: Array, k: int | Array, in_loop: bool = True) -> Array:

@@ -16,12 +16,10 @@ from jaxphase._core.pytree import Node, added_later, require_valid_schedules, sc
 from jaxphase._engine.loops import scan_steps
 from jaxphase._engine.result import Result
 from jaxphase._engine.states import restored, resumable_kinds, state_kind, stored, transform_for
-from jaxphase._model import build_model
 from jaxphase._problems.problem import Problem, flatten_batch, require_problem, samples_of
 from jaxphase._problems.starts import as_starts
 from jaxphase.operators._dft import Transform
-from jaxphase.priors._base import needs_whole_grid
-from jaxphase.solvers._base import Solver, require_solver
+from jaxphase.solvers._base import Solver, require_solver, solver_model
 
 
 class Unrolled(Node, Batched):
@@ -137,7 +135,7 @@ def _unroll(
     def run(
         problem: Problem, x0: Array | None, resumed: tuple[Array, ...], index: Array
     ) -> Unrolled:
-        model = build_model(problem, needs_whole_grid(solver), options.transform)
+        model = solver_model(problem, solver, options.transform)
         if x0 is None:
             own = jax.random.fold_in(wrap_key(key_words(key)), index)
             state = solver.init(model, *model.random_start(own))

@@ -1,7 +1,7 @@
 """Where training and validation problems come from: a sampler, or a fixed data set."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ Examples = Problem | tuple[Problem, Any]
 Sampler = Callable[[Array], Examples]
 
 _VALIDATION_PROBLEMS, _VALIDATION_BATCHES, _VALIDATION_SHARE = 512, 32, 0.2
-_BATCH = 32
+_VALIDATION_SAMPLES, _BATCH = 2**18, 32
 # The untuned search's budget for one label, and the largest problem that it labels quickly.
 _LABELLING_STEPS, _LARGEST_LABELLED = 30_000, 4096
 _LABELLED_BATCHES = 96
@@ -60,7 +60,14 @@ def _with_keys(pair: tuple[Problem, Any], key: Array) -> Example:
 class Source:
     """Gives the batches to train on. `held_out` are the validation problems, in batches."""
 
-    def __init__(self, sample: Sampler | Examples, validation: Examples | None, key: Array) -> None:
+    def __init__(
+        self,
+        sample: Sampler | Examples,
+        validation: Examples | None,
+        key: Array,
+        samples: int = _VALIDATION_SAMPLES,
+    ) -> None:
+        self.batch_size = _BATCH
         self._sample = sample if callable(sample) else None
         self._fixed = None if callable(sample) else _checked(sample, "sample")
         self._key, self._labels = key, False
@@ -76,8 +83,9 @@ class Source:
             self._fixed = take(self._fixed, order[apart:])
         else:
             self.held_out = [first := self.batch(jax.random.fold_in(key, 0))]
+            self.batch_size = first.problem.batch[0]
             # Large grids give a steady loss from fewer problems, and cost more.
-            wanted = min(_VALIDATION_PROBLEMS, max(8, 2**18 // samples_of(first.problem)))
+            wanted = min(_VALIDATION_PROBLEMS, max(8, samples // samples_of(first.problem)))
             count = min(_VALIDATION_BATCHES, -(-wanted // first.problem.batch[0]))
             self.held_out += [self.batch(jax.random.fold_in(key, i)) for i in range(1, count)]
 
@@ -125,6 +133,26 @@ class Source:
         if self._fixed is not None:
             self._fixed = self._fixed[0], _labels(self._fixed[0])
         return True
+
+
+def sources_of(
+    sample: Sampler | Examples | Sequence[Sampler],
+    validation: Examples | None,
+    key: Array,
+    few_runs: bool,
+) -> list[Source]:
+    """One source, or one for each sampler of a curriculum. `few_runs` validate each problem."""
+    samples = _VALIDATION_SAMPLES * (2 if few_runs else 1)
+    is_curriculum = isinstance(sample, list | tuple) and any(map(callable, sample))
+    if not is_curriculum:
+        return [Source(cast(Examples, sample), validation, key, samples)]
+    samplers = cast(Sequence[Sampler], sample)
+    if not all(map(callable, samplers)):
+        raise TypeError("a curriculum is a list of samplers, each a function of a key.")
+    return [
+        Source(own, validation, jax.random.fold_in(key, 2**30 + i), 2 * samples // len(samplers))
+        for i, own in enumerate(samplers)
+    ]
 
 
 def _labels(problems: Problem) -> np.ndarray:

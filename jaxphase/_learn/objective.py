@@ -12,12 +12,11 @@ from jaxphase._core.pytree import Node, static
 from jaxphase._engine.loops import scan_steps
 from jaxphase._learn.examples import Example
 from jaxphase._learn.parameters import Coordinates
-from jaxphase._model import Model, build_model
+from jaxphase._model import Model
 from jaxphase._problems.problem import Problem
 from jaxphase._similarity import overlap
 from jaxphase.metrics import relative_error
-from jaxphase.priors._base import needs_whole_grid
-from jaxphase.solvers import Solver
+from jaxphase.solvers._base import Solver, solver_model
 
 Loss = Callable[[Array, Problem, Array | None], Array]
 
@@ -42,10 +41,12 @@ class Objective(Node):
     loss: Loss | None = static()
     # Whether the true signals are only the untuned search's answers, where it has found any.
     labelled: bool = static(False)
+    # Steps before a run gets its hint of the truth.
+    roaming: int = static(0)
 
     def run(self, solver: Solver, example: Example, key: Array) -> tuple[Model, Array]:
         """The truncated estimate of one restart."""
-        model = build_model(example.problem, needs_whole_grid(solver))
+        model = solver_model(example.problem, solver)
         state = solver.init(model, *model.random_start(key))
         state, _ = scan_steps(
             lambda state, k: (solver.step(model, state, k), None),

@@ -19,7 +19,7 @@ _SINGLE_STEP_WEIGHT = 0.25
 _FLATTENING = 5.0
 # A schedule may also oscillate, which shakes a run out of false minima.
 _PERIODS, _WAVE_WEIGHT = (2, 3, 4), 2.0
-# An offset of 1 moves a weight by the rms of its array, or by this if that is zero.
+# An offset of 1 moves a user's weight by the rms of its array, or by this if that is zero.
 _UNIT_OF_ZEROS = 0.1
 
 
@@ -46,25 +46,31 @@ class Coordinates(Node):
         own = {name: w for name, w in weights(self.start).items() if name in self.names}
         return {name: w.size * (1 + jnp.iscomplexobj(w)) for name, w in own.items()}
 
+    @property
+    def constants(self) -> int:
+        """How many of the offsets, from the first, are those of schedules."""
+        return len(self._rows()) * self.basis.shape[1]
+
     def origin(self) -> np.ndarray:
         """The offsets that give `start`."""
-        shape, more = (len(self._rows()), self.basis.shape[1]), sum(self._sizes().values())
-        return np.zeros(math.prod(shape) + more if more else shape, self.basis.dtype)
+        table, more = (len(self._rows()), self.basis.shape[1]), sum(self._sizes().values())
+        return np.zeros(self.constants + more if more else table, self.basis.dtype)
 
     def solver(self, offsets: Array) -> Solver:
         """The solver at `offsets`."""
         names, sizes, width = self._rows(), self._sizes(), self.basis.shape[1]
         table, *rest = jnp.split(offsets.ravel(), np.cumsum([len(names) * width, *sizes.values()]))
         rows = jnp.matmul(table.reshape(-1, width), self.basis.T, precision=lax.Precision.HIGHEST)
-        changes = dict(zip(sizes, rest, strict=False))
+        changes, unit_free = dict(zip(sizes, rest, strict=False)), weights(self.start, users=False)
 
         def shifted(name: str, weight: Any) -> Any:
             if name not in changes:
                 return weight
             weight, change = jnp.asarray(weight), changes[name]
             change = lax.complex(*jnp.split(change, 2)) if jnp.iscomplexobj(weight) else change
-            unit = wide_norm(weight) / math.sqrt(weight.size)
-            change = times(change, jnp.where(unit > 0, unit, _UNIT_OF_ZEROS))
+            if name not in unit_free:
+                unit = wide_norm(weight) / math.sqrt(weight.size)
+                change = times(change, jnp.where(unit > 0, unit, _UNIT_OF_ZEROS))
             return weight + change.reshape(weight.shape).astype(weight.dtype)
 
         def moved(name: str, values: Any, nonnegative: bool) -> Any:

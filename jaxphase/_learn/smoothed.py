@@ -4,11 +4,11 @@ Plain backpropagation through a run is swamped by chaos, and from random starts 
 success to learn from. So in training, and only there:
 
 - the projection is smoothed, less and less;
-- a start is mixed with the truth, just enough for a fair share of runs to succeed;
+- a run, which may first roam, is mixed with the truth, just enough for a fair share to succeed;
 - the gradient fades as it goes back through the steps, and the loss looks in along the way.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,23 +17,44 @@ from jax import Array, lax
 
 from jaxphase._core.arrays import is_key, nonzero, norm, times
 from jaxphase._engine.loops import scan_steps
+from jaxphase._learn.agreement import agreement_with
 from jaxphase._learn.examples import Example
 from jaxphase._learn.objective import Objective
-from jaxphase._model import build_model
+from jaxphase._model import Model, Signal
 from jaxphase._similarity import overlap
-from jaxphase.priors._base import needs_whole_grid
+from jaxphase.solvers._base import Dynamics, Solver, solver_model
 
 _DISCOUNT = 0.85
 _LOOKS = 4
-# The overlap with the truth at which a run is half a success, and the width of that step.
-_HALFWAY, _WIDTH = 0.8, 0.08
 # Once all runs succeed, these terms still ask for accuracy.
 _ACCURACY, _SCALE = 0.01, 30.0
 _SMOOTHING = (0.2, 0.1)
-_WANTED_SUCCESS, FIRST_HELP, _HELP_RANGE = 0.1, 0.4, (0.1, 0.95)
 # The share of runs whose gradient is left unclipped.
 _UNCLIPPED = 0.8
 _CHECKPOINT_ABOVE = 2**17
+# The hint that every other whole run gets, so that a family with no successes can be judged too.
+_JUDGING_HELP = 0.15
+
+
+class Aims(NamedTuple):
+    """What counts as success in training, and how much help is given towards it."""
+
+    # The overlaps at which a run gets half of a step's credit, each with that step's width.
+    credits: tuple[tuple[float, float], ...]
+    enough: float
+    wanted_success: float
+    first_help: float
+    least_help: float
+
+
+_OF_SCHEDULES = Aims(((0.8, 0.08),), 0.8, 0.1, 0.4, 0.1)
+# These are for whitened overlaps, which are lower.
+_OF_DYNAMICS = Aims(((0.5, 0.12), (0.75, 0.08)), 0.7, 0.3, 0.3, 0.0)
+
+
+def aims_of(solver: Solver) -> Aims:
+    """The aims that suit this kind of solver."""
+    return _OF_DYNAMICS if isinstance(solver, Dynamics) else _OF_SCHEDULES
 
 
 def conditions(progress: float, help_: float, dtype: np.dtype) -> np.ndarray:
@@ -41,9 +62,9 @@ def conditions(progress: float, help_: float, dtype: np.dtype) -> np.ndarray:
     return np.array([_SMOOTHING[0] * (_SMOOTHING[1] / _SMOOTHING[0]) ** progress, help_], dtype)
 
 
-def adjusted(help_: float, success: float) -> float:
+def adjusted(aims: Aims, help_: float, success: float) -> float:
     """The next update's overlap: more while runs fail, and less while they succeed."""
-    return float(np.clip(help_ + 0.04 * (_WANTED_SUCCESS - success), *_HELP_RANGE))
+    return float(np.clip(help_ + 0.04 * (aims.wanted_success - success), aims.least_help, 0.95))
 
 
 def _faded(leaf: Any) -> Any:
@@ -52,42 +73,74 @@ def _faded(leaf: Any) -> Any:
     return _DISCOUNT * leaf + (1 - _DISCOUNT) * lax.stop_gradient(leaf)
 
 
+def _hinted(
+    solver: Solver, model: Model, truth: Array, help_: Array, roaming: int, key: Array
+) -> Any:
+    """The state of a run that has roamed, and then comes near the truth as if by chance."""
+    start, key = model.random_start(key)
+    draw = (jax.random.key_data(key)[0] % 1024).astype(help_.dtype) / 1024
+    share = help_ + (draw - 0.5) * jnp.minimum(help_, 1 - help_)
+    rest, truth = jnp.sqrt(1 - share**2), model.start(truth).box
+
+    def mixed(x: Array) -> Signal:
+        return model.lift(times(truth, share / nonzero(norm(truth))) + times(x, rest))
+
+    if not roaming:
+        return solver.init(model, mixed(start.box), key)
+    fixed, still = lax.stop_gradient((solver, model))
+    state = lax.fori_loop(
+        jnp.int32(0),
+        jnp.int32(roaming),
+        lambda k, own: fixed.step(still, own, k),
+        fixed.init(still, start, key),
+    )
+    if not isinstance(solver, Dynamics):
+        x = fixed.estimate(still, state, jnp.int32(roaming))
+        return solver.init(model, mixed(times(x, 1 / nonzero(norm(x)))), key)
+    hint = fixed.init(still, still.lift(truth), key).y
+    size = jnp.sqrt(still.energy(state.y.spectrum) / nonzero(still.energy(hint.spectrum)))
+    return state._replace(y=state.y * rest + hint * (share * size))
+
+
 def run_loss(
-    objective: Objective, offsets: Array, now: Array, example: Example, key: Array
+    objective: Objective, offsets: Array, now: Any, example: Example, key: Array
 ) -> tuple[Array, Array]:
     """The loss of one run, and whether it has all but succeeded."""
     solver, (smoothing, help_) = objective.coordinates.solver(offsets), now
-    model = build_model(example.problem, needs_whole_grid(solver)).replace(smoothing=smoothing)
-    noise, key = model.random_start(key)
-    draw = (jax.random.key_data(key)[0] % 1024).astype(help_.dtype) / 1024
-    share = help_ + (draw - 0.5) * jnp.minimum(help_, 1 - help_)
-    truth = model.start(example.truth).box
-    start = times(truth, share / nonzero(norm(truth))) + times(noise.box, jnp.sqrt(1 - share**2))
-    looks = min(_LOOKS, objective.steps)
+    model = solver_model(example.problem, solver).replace(smoothing=smoothing)
+    looks, aims = min(_LOOKS, objective.steps), aims_of(solver)
     length, opening = divmod(objective.steps, looks)
 
     def advanced(state: Any, first: Array | int, count: int) -> Any:
         def step(state: Any, k: Array) -> tuple[Any, None]:
             return solver.step(model, jax.tree.map(_faded, state), first + k), None
 
+        if isinstance(solver, Dynamics):
+            # Its runs are short, but storing what a step computes is slower than repeating it.
+            return scan_steps(jax.checkpoint(step, prevent_cse=False), state, count, False)[0]
         return scan_steps(step, state, count, objective.steps * model.size > _CHECKPOINT_ABOVE)[0]
 
     def look(state: Any, first: Array) -> tuple[Any, Array]:
         state = advanced(state, first, length)
         return state, model.answer(solver.estimate(model, state, first + length))
 
-    state = solver.init(model, model.lift(start), key)
+    state = _hinted(solver, model, example.truth, help_, objective.roaming, key)
     state = advanced(state, 0, opening) if opening else state
     _, answers = lax.scan(look, state, opening + length * jnp.arange(looks, dtype=jnp.int32))
-    overlaps = overlap(jnp, answers, example.truth[None], example.problem)
-    success = jax.nn.sigmoid((overlaps - _HALFWAY) / _WIDTH)
+    if isinstance(solver, Dynamics):
+        overlaps = jax.vmap(agreement_with(example.problem, example.truth))(answers)
+    else:
+        overlaps = overlap(jnp, answers, example.truth[None], example.problem)
+    credits = [jax.nn.sigmoid((overlaps - half) / width) for half, width in aims.credits]
+    success = jnp.mean(jnp.stack(credits), 0)
     accuracy = lax.stop_gradient(success[-1]) * jnp.log1p(jnp.maximum(1 - overlaps[-1], 0) * 1e4)
-    # The overlap is blind to scale, but the answer must not be.
-    growth = jnp.log(norm(times(answers[-1], 1 / model.scale)) + 1e-6)
-    accuracy += lax.stop_gradient(success[-1]) * _SCALE * growth**2
+    if not isinstance(solver, Dynamics):
+        # The overlap is blind to scale, but the answer must not be.
+        growth = jnp.log(norm(times(answers[-1], 1 / model.scale)) + 1e-6)
+        accuracy += lax.stop_gradient(success[-1]) * _SCALE * growth**2
     early = jnp.mean(success[:-1]) if looks > 1 else success[-1]
     loss = 1 - (success[-1] + early) / 2 + _ACCURACY * accuracy
-    return loss, overlaps[-1] > _HALFWAY
+    return loss, overlaps[-1] > aims.enough
 
 
 def backpropagated(shared: tuple[Objective, Any], examples: Example) -> tuple[Array, Array, Array]:
@@ -102,6 +155,22 @@ def backpropagated(shared: tuple[Objective, Any], examples: Example) -> tuple[Ar
 
     (losses, successes), gradients = jax.vmap(of_problem)(examples)
     return losses, successes, gradients
+
+
+def whole_runs(shared: tuple[Objective, Array], examples: Example) -> tuple[Array, Array]:
+    """For each problem: the loss of unsmoothed runs, and the success of those with no hint."""
+    objective, offsets = shared
+    helps = _JUDGING_HELP * (jnp.arange(objective.restarts) % 2).astype(offsets.dtype)
+
+    def of_problem(example: Example) -> tuple[Array, Array]:
+        losses, successes = jax.vmap(
+            lambda help_, key: run_loss(objective, offsets, (None, help_), example, key)
+        )(helps, objective.keys(example))
+        share = jnp.mean(successes[::2].astype(losses.dtype))
+        is_labelled = jnp.any(example.truth != 0)
+        return jnp.mean(jnp.nan_to_num(losses, nan=1)), jnp.where(is_labelled, share, jnp.nan)
+
+    return jax.vmap(of_problem)(examples)
 
 
 def mean_loss(objective: Objective, offsets: Array, now: Array, examples: Example) -> Array:

@@ -1,39 +1,45 @@
 """The training loop."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import jax
 import numpy as np
 import optax
+from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxphase._core.archive import save
-from jaxphase._core.arrays import as_count, as_key, key_words, take, wrap_key
+from jaxphase._core.arrays import as_key, key_words, take, wrap_key
 from jaxphase._core.atomic import PathLike
 from jaxphase._core.progress import Progress
-from jaxphase._core.pytree import Node, nodes
+from jaxphase._core.pytree import Node
 from jaxphase._engine import parallel
-from jaxphase._learn import checkpoints, smoothed
+from jaxphase._learn import smoothed
 from jaxphase._learn import updates as optimizers
-from jaxphase._learn.examples import Example, Examples, Sampler, Source, fingerprint_of
-from jaxphase._learn.objective import Loss, Objective
+from jaxphase._learn.examples import (
+    Example,
+    Examples,
+    Sampler,
+    Source,
+    fingerprint_of,
+    sources_of,
+)
+from jaxphase._learn.objective import Loss
 from jaxphase._learn.openings import rescaled_solvers
-from jaxphase._learn.parameters import Coordinates, make_basis, trained_names
+from jaxphase._learn.settings import Arguments, Settings, checked, settled
+from jaxphase._learn.state import HISTORY, State, read_state, require_same_run
 from jaxphase._learn.trainer import Trainer
-from jaxphase._learn.weights import weights
-from jaxphase._problems.problem import samples_of, signal_dtype
+from jaxphase._problems.problem import signal_dtype
 from jaxphase.operators._base import probe
-from jaxphase.priors import L0, L0Penalty
-from jaxphase.solvers import FISTAPH, Fienup, LearnedFISTAPH, SmoothFISTAPH, Solver
-from jaxphase.solvers._base import require_solver
+from jaxphase.solvers import Solver
+from jaxphase.solvers._base import Dynamics, require_solver
 
-_RESTARTS, _FEW_SCHEDULES = 32, 3
-# By default: updates with and without smoothing, and the samples and runs in a smoothed update.
-_SMOOTHED_UPDATES, _UPDATES = 800, 600
-_UPDATE_SAMPLES, _UPDATE_RUNS = 2**15, 256
-_HISTORY = ("loss", "gradient_norm", "validation", "success", "validated_at")
+# The share of the updates after which the last sampler of a curriculum has joined in.
+_JOINING = 0.15
+_GENERATIONS_PER_VALIDATION = 5
+# Batches from each sampler that judge one generation.
+_GENERATION_BATCHES = 4
 
 
 class Learned(Node):
@@ -43,8 +49,8 @@ class Learned(Node):
         solver: the solver that did best on the validation problems, the initial one included.
         history: arrays `loss` and `gradient_norm`, one entry an update; and `success` and
             `validation`, the share of random starts that recover their signal (NaN if that is
-            unknown) and their loss, after `validated_at` updates. The first entry of these is the
-            initial solver's.
+            unknown) and their loss, after `validated_at` updates and generations. The first entry
+            of these is the initial solver's.
     """
 
     solver: Solver
@@ -67,9 +73,9 @@ def _gain(history: dict[str, Any]) -> str:
 
 def learn(
     solver: Solver,
-    sample: Sampler | Examples,
+    sample: Sampler | Examples | Sequence[Sampler],
     *,
-    steps: int,
+    steps: int | None = None,
     key: ArrayLike | None = None,
     updates: int | None = None,
     restarts: int | None = None,
@@ -77,22 +83,26 @@ def learn(
     loss: Loss | None = None,
     temperature: float = 0.02,
     frozen: Iterable[str] | str = (),
-    per_step: bool = True,
+    per_step: bool | None = None,
     method: Literal["backprop", "evolution"] | None = None,
-    validate_every: int = 25,
+    validate_every: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = True,
     mesh: Mesh | None = None,
     validation: Examples | None = None,
+    roaming: int | None = None,
+    generations: int = 0,
 ) -> Learned:
-    """Train a solver's schedules and weights for runs of `steps` steps on your family of problems.
+    """Train a solver's schedules and weights on your family of problems.
 
     Args:
         solver: where to start. A prior's lambda is first rescaled to suit the data's units.
         sample: a batch of problems, or that and the true signals; or a function from a key to
             such a batch. Without the true signals, the untuned search's verified answers stand in
-            for them where it can find any.
-        steps: the length of a run.
+            for them where it can find any. A list of such functions is a curriculum: they join
+            in one after the other, and then take turns. Their problems may differ in size.
+        steps: the length of a run. `LearnedDynamics` and `Annealer` run for any length, and this
+            is how many steps are differentiated: by default 20.
         key: a random key or a seed; None is a fixed key.
         updates: how many batches to train on: by default 800, or 600 with `loss` or evolution.
         restarts: starts for each problem: by default 32, or fewer in smoothed training.
@@ -102,168 +112,103 @@ def learn(
             train on and validate by in place of success.
         temperature: of the soft minimum of errors over restarts. Large is the mean.
         frozen: what to leave alone, by name (`"lam"`) or path (`"solvers.0.beta"`).
-        per_step: learn one value a step; otherwise one change for all steps.
+        per_step: learn one value a step; otherwise one change for all steps, which is the
+            default for those two.
         method: `"backprop"` differentiates through the steps. `"evolution"` perturbs the
             schedules instead, which sees through hard thresholds. None picks the one that suits.
-        validate_every: updates between validations, and between checkpoints.
+        validate_every: updates between validations, and between checkpoints; by default 25,
+            or for those two an eighth of the updates.
         checkpoint: a file to keep the training state in. If it exists, training resumes from it.
         progress: report on standard error.
         mesh: shard each batch over these devices.
         validation: the problems to validate on. By default they are drawn from `sample`, or are a
             fifth of it that is never trained on.
+        roaming: steps that a run takes before it is given its hint of the truth. The default is
+            3/5 of `steps` for those two, and otherwise none.
+        generations: after the updates, evolve the schedules on whole runs for this many rounds.
     """
     require_solver(solver)
     parallel.require_mesh(mesh)
-    if method not in (None, "backprop", "evolution"):
-        raise ValueError(f"method is {method!r}; choose 'backprop' or 'evolution'.")
-    if not 0 < temperature < np.inf:
-        raise ValueError(f"temperature is {temperature}; it must be positive and finite.")
-    steps, every = as_count("steps", steps), as_count("validate_every", validate_every)
-    restarts = None if restarts is None else as_count("restarts", restarts)
+    counts = steps, updates, restarts, roaming, generations, validate_every
+    given = checked(solver, Arguments(*counts, per_step, method, frozen, loss, temperature))
     train_key, validation_key = jax.random.split(wrap_key(key_words(as_key(key))))
-    start = solver.with_schedules(steps)
-    names = trained_names(start, frozen)
-    state = checkpoints.saved_state(checkpoint, solver)
-    source = Source(sample, validation, validation_key)
-    first = source.held_out[0]
+    state = read_state(checkpoint, solver)
+    sources = sources_of(sample, validation, validation_key, isinstance(solver, Dynamics))
+    first, data = sources[0].held_out[0], [n for source in sources for n in source.fingerprint()]
+    settings = settled(solver, given, sources, state)
 
-    is_old = state is not None and checkpoints.is_first_format(state)
-    if is_old and state is not None:
-        method, names = (
-            method or state["settings"]["method"],
-            tuple(n for n in names if n not in weights(start)),
-        )
-    data = source.fingerprint()
-    gradient, labelled = (
-        (method or "", False) if is_old else _choose_gradient(start, method, loss, source)
-    )
-    is_smoothed = gradient == "smoothed"
-    updates = (
-        (_UPDATES, _SMOOTHED_UPDATES)[is_smoothed]
-        if updates is None
-        else as_count("updates", updates, 0)
-    )
-    runs = restarts or _RESTARTS
-    if is_smoothed and restarts is None:
-        size = first.problem.batch[0] if callable(sample) and validation is None else 32
-        runs = max(1, min(_UPDATE_RUNS, _UPDATE_SAMPLES // samples_of(first.problem)) // size)
-    own_optimizer = optimizer or optimizers.default_optimizer(updates, is_smoothed)
-    # Oscillations are all the freedom that a plain solver has, but only noise to a rich one.
-    waves = is_smoothed and len(names) <= _FEW_SCHEDULES
-    dtype = first.problem.amplitude.dtype
-    basis = make_basis(steps, per_step, gradient != "evolution", dtype, is_smoothed, waves)
-    coordinates = Coordinates(start, basis, names, per_step, is_smoothed)
-    # Large grids are validated on fewer starts.
-    usual = _RESTARTS if is_old else max(1, min(_RESTARTS, 2**14 // samples_of(first.problem)))
-    objective = Objective(coordinates, float(temperature), steps, restarts or usual, loss, labelled)
-    trainer, origin = Trainer(objective, own_optimizer, gradient, runs, mesh), coordinates.origin()
-
+    own_optimizer = optimizer or optimizers.default_optimizer(settings)
+    held_out = [batch for source in sources for batch in source.held_out]
+    trainer = Trainer(solver, settings, own_optimizer, held_out, mesh)
+    origin = trainer.coordinates.origin()
     optimizer_state, structure = optimizers.first_state(own_optimizer, origin)
-    settings = {
-        "solver": repr(solver) if not weights(solver) else type(solver).__name__,
-        "steps": steps,
-        "restarts": runs,
-        "trained": names,
-        "method": gradient,
-        "per_step": per_step,
-        "temperature": float(temperature),
+    described = settings.described(solver) | {
         "key": np.asarray(jax.random.key_data(train_key)).tolist(),
         "optimizer": structure,
         "data": repr(first.problem),
     }
-    if is_old and state is not None:
-        settings["solver"] = repr(solver)
     fingerprints: dict[str, list[float]] = {}
     if checkpoint is not None:
+        pace = optimizers.fingerprint(optimizer, origin) if optimizer else []
         fingerprints = {
             "data set": data,
             "loss": _loss_fingerprint(loss, first),
             "starting point": fingerprint_of(solver),
-            "optimizer or learning rate": optimizers.fingerprint(optimizer, origin)
-            if optimizer
-            else [],
+            "optimizer or learning rate": pace,
         }
     if state is None:
-        given = trainer.validate(start, origin, source.held_out)
-        state = {
-            "settings": settings,
-            "fingerprints": fingerprints,
-            "start": _opening(trainer, start, names, origin, source.held_out),
-            "best": solver,
-            "offsets": origin,
-            "optimizer": optimizer_state,
-            "anchor": origin,
-            "pace": 1.0,
-            "help": smoothed.FIRST_HELP,
-            "loss": [],
-            "gradient_norm": [],
-            "validated_at": [0],
-            "validation": [given[0]],
-            "success": [given[1]],
-        }
+        start = _opening(trainer, held_out)
+        helps = [smoothed.aims_of(solver).first_help] * len(sources)
+        fixed = described, fingerprints, start, solver, origin, optimizer_state, origin
+        state = State(*fixed, 1.0, helps, [], [], [], [], [])
+        state.record(*trainer.measure(trainer.coordinates.start, origin))
+        if start is not trainer.coordinates.start:
+            trainer.validate(state)
     else:
-        checkpoints.require_same_run(
-            checkpoint, state, settings, fingerprints, source.is_repeatable
-        )
-        state.setdefault("success", [np.nan] * len(state["validation"]))
-
-    problems, report = sum(len(own.key) for own in source.held_out), Progress("learn", progress)
-    length = steps if per_step else solver.trained_steps
-
-    def validate(update: int) -> None:
-        value, success = trainer.validate(state["start"], state["offsets"], source.held_out)
-        if trainer.is_better(state, value, success, problems):
-            best = coordinates.replace(start=state["start"]).solver(state["offsets"])
-            state["best"], state["anchor"] = best.with_length(length), state["offsets"]
-        elif is_smoothed and trainer.has_collapsed(state, success, problems):
-            state["offsets"], state["pace"] = state["anchor"], 0.7 * state["pace"]
-        for name, entry in (("validation", value), ("success", success), ("validated_at", update)):
-            state[name].append(entry)
-        if checkpoint is not None and jax.process_index() == 0:
-            save(checkpoint, state)
-
-    if not state["loss"] and state["start"] is not start:
-        validate(0)
-    for update in range(len(state["loss"]) + 1, updates + 1):
-        trainer.update(state, source.batch(jax.random.fold_in(train_key, update)), update / updates)
-        if update % every == 0 or update == updates:
-            validate(update)
-        report.update(update / updates, _gain(state))
-
-    if not np.isfinite(min(state["validation"])):
-        raise FloatingPointError("every validation loss was NaN or inf; check loss and the prior.")
-    report.finish(_gain(state))
-    return Learned(state["best"], {name: np.array(state[name]) for name in _HISTORY})
+        require_same_run(checkpoint, state, described, fingerprints, sources[0].is_repeatable)
+    _train(trainer, state, settings, sources, train_key, checkpoint, Progress("learn", progress))
+    return Learned(state.best, {name: np.array(getattr(state, name)) for name in HISTORY})
 
 
-def _choose_gradient(
-    solver: Solver, method: str | None, loss: Loss | None, source: Source
-) -> tuple[str, bool]:
-    """How to train, and whether the problems have been labelled for it."""
-    must = isinstance(solver, SmoothFISTAPH) or bool(weights(solver))
-    can = isinstance(solver, Fienup | FISTAPH | LearnedFISTAPH)
-    can &= not any(isinstance(node, L0 | L0Penalty) for node in nodes(solver))
-    wanted = method == "backprop" or (method is None and must)
-    if loss is None and (wanted or (method is None and can)):
-        if source.held_out[0].truth is not None:
-            return "smoothed", False
-        if source.label():
-            return "smoothed", True
-    return "backprop" if wanted else "evolution", False
-
-
-def _opening(
+def _train(
     trainer: Trainer,
-    start: Solver,
-    names: tuple[str, ...],
-    origin: np.ndarray,
-    held_out: list[Example],
-) -> Solver:
-    options = [start, *rescaled_solvers(start, names, held_out[0].problem)]
+    state: State,
+    settings: Settings,
+    sources: list[Source],
+    key: Array,
+    checkpoint: PathLike | None,
+    report: Progress,
+) -> None:
+    """The updates, and then the generations, that `state` has not had yet."""
+
+    def after(done: int, total: int, every: int) -> None:
+        if done % every == 0 or done == total:
+            trainer.validate(state)
+            state.write(checkpoint)
+        report.update(done / total, _gain(vars(state)))
+
+    for update in range(len(state.loss) + 1, settings.updates + 1):
+        joined = 1 + int((len(sources) - 1) * min(1, update / (_JOINING * settings.updates)))
+        turn = update % joined
+        trainer.update(state, turn, sources[turn].batch(jax.random.fold_in(key, update)))
+        after(update, settings.updates, settings.validate_every)
+    for generation in range(state.generation + 1, settings.generations + 1):
+        keys = jax.random.split(jax.random.fold_in(key, 2**30 + generation), _GENERATION_BATCHES)
+        trainer.evolve(state, [source.batch(own) for source in sources for own in keys])
+        after(generation, settings.generations, _GENERATIONS_PER_VALIDATION)
+    if not np.isfinite(min(state.validation)):
+        raise FloatingPointError("every validation loss was NaN or inf; check loss and the prior.")
+    report.finish(_gain(vars(state)))
+
+
+def _opening(trainer: Trainer, held_out: list[Example]) -> Solver:
+    """The solver to set out from: with its lambdas, if it has any, in the data's units."""
+    start, origin = trainer.coordinates.start, trainer.coordinates.origin()
+    options = [start, *rescaled_solvers(start, trainer.coordinates.names, held_out[0].problem)]
     if len(options) == 1:
         return start
     few = held_out[: max(1, len(held_out) // 4)]
-    return min(options, key=lambda option: trainer.validate(option, origin, few)[0])
+    return min(options, key=lambda option: trainer.measure(option, origin, few)[0])
 
 
 def _loss_fingerprint(loss: Loss | None, examples: Example) -> list[float]:

@@ -10,20 +10,28 @@ import optax
 from jax import Array, lax
 
 from jaxphase._core.arrays import nonzero, wide_norm
+from jaxphase._learn.settings import Settings
 from jaxphase.operators._base import lenient
 
 _PROBING_UPDATES, _PROBING_WORK = 2000, 2**22
+_DYNAMICS_RATE, _WARMING_UPDATES = 0.006, 40
 
 
-def default_optimizer(updates: int, smoothed: bool) -> optax.GradientTransformation:
+def default_optimizer(settings: Settings) -> optax.GradientTransformation:
     """Adam with a cosine decay. Of a smoothed gradient, only the direction counts."""
-    if not smoothed:
-        return optax.adam(optax.cosine_decay_schedule(0.012, max(updates, 1), 0.05))
+    updates = max(settings.updates, 1)
+    if settings.gradient != "smoothed":
+        return optax.adam(optax.cosine_decay_schedule(0.012, updates, 0.05))
     direction = optax.stateless(lambda gradient, _: gradient / nonzero(wide_norm(gradient)))
-    return optax.chain(
-        direction,
-        optax.adam(optax.cosine_decay_schedule(0.008, max(updates, 1), 0.03)),
-    )
+    if not settings.whole_steps:
+        return optax.chain(direction, optax.adam(optax.cosine_decay_schedule(0.008, updates, 0.03)))
+    decay = optax.cosine_decay_schedule(_DYNAMICS_RATE, updates, 0.03)
+
+    def rate(count: Any) -> Array:
+        # Adam's first steps move every weight at full speed, which ruins a trained solver.
+        return decay(count) * jnp.minimum(1, (count + 1) / _WARMING_UPDATES)
+
+    return optax.chain(direction, optax.adam(rate, b2=0.99))
 
 
 def updated(
@@ -36,18 +44,31 @@ def updated(
 ) -> tuple[Array, list[Array]]:
     """The new offsets, and the leaves of the optimiser's new state."""
     with lenient():  # optax mixes its integer counts with floats.
-        state = jax.tree.unflatten(jax.tree.structure(optimizer.init(offsets)), leaves)
-        change, state = optax.with_extra_args_support(optimizer).update(
-            gradient, state, offsets, value=value, grad=gradient, value_fn=loss
-        )
+        first, is_paired = _first(optimizer, offsets)
+        state = jax.tree.unflatten(jax.tree.structure(first), leaves)
+        extras = {"value": value, "grad": gradient, "value_fn": loss}
+        update = optax.with_extra_args_support(optimizer).update
+        if is_paired:
+            pair = optax.LookaheadParams(offsets, state[1])
+            change, inner = update(gradient, state[0], pair, **extras)
+            change, state = change.fast, (inner, pair.slow + change.slow)
+        else:
+            change, state = update(gradient, state, offsets, **extras)
         moved = offsets + change.astype(offsets.dtype)
     return jnp.where(jnp.isfinite(moved).all(), moved, offsets), jax.tree.leaves(state)
+
+
+def _first(optimizer: optax.GradientTransformation, offsets: Array) -> tuple[Any, bool]:
+    """The optimiser's first state. A lookahead's holds its slow weights too, and says so."""
+    if not getattr(optimizer.init, "__qualname__", "").startswith("lookahead."):
+        return optimizer.init(offsets), False
+    return (optimizer.init(optax.LookaheadParams.init_synced(offsets)), offsets), True
 
 
 def first_state(optimizer: optax.GradientTransformation, offsets: np.ndarray) -> tuple[list, str]:
     """The leaves of the optimiser's first state, and a description of its structure."""
     with lenient():
-        leaves, structure = jax.tree.flatten(optimizer.init(jnp.asarray(offsets)))
+        leaves, structure = jax.tree.flatten(_first(optimizer, jnp.asarray(offsets))[0])
     return leaves, str(structure)
 
 

@@ -114,6 +114,8 @@ def build_model(
         sparsity=problem.sparsity,
         nonnegative=problem.nonnegative,
         soft=problem.poisson or (problem.noise is not None and problem.noise.ndim > 0),
+        bound=problem.bound,
+        lattice=problem.lattice,
     )
 
 

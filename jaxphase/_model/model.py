@@ -1,6 +1,7 @@
 """The operations that solvers are written in: operator, noise model and constraints together."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +67,7 @@ class Model(Node):
     Attributes:
         scale: the unit of the signal.
         mask: the support within the box, or None.
-        sparsity: the problem's.
+        sparsity: the problem's; in a batch, the largest.
         amplitude: the measured magnitudes, laid out like a spectrum.
         noise: the noise model, with `variance(power)` and `deviance(power)`; None if unknown.
     """
@@ -93,6 +94,11 @@ class Model(Node):
     nonnegative: bool = static()
     # Whether `project` and `misfit` follow the noise model.
     soft: bool = static()
+    # These two are the problem's.
+    bound: Array | None = None
+    lattice: Array | None = None
+    # What a solver has computed once for all its steps.
+    precomputed: Any = None
 
     @property
     def shape(self) -> Shape:
@@ -108,6 +114,12 @@ class Model(Node):
     def real(self) -> bool:
         """Whether the signal is real."""
         return self.transform.real
+
+    @property
+    def entries(self) -> Array:
+        """The most nonzeros that this problem's signal may have, as a real number."""
+        most = self.sparsity or math.prod(self.shape)
+        return jnp.asarray(most if self.bound is None else self.bound, self.scale.dtype)
 
     @property
     def weight(self) -> Array:
@@ -217,7 +229,8 @@ class Model(Node):
         With `in_loop=False` it compiles faster and runs slower, which suits a single use.
         """
         x = self.constrain(x)
-        return x if self.sparsity is None else keep_largest(x, self.sparsity, in_loop)
+        most = self.sparsity if self.bound is None else self.bound
+        return x if most is None else keep_largest(x, most, in_loop)
 
     def prox(self, prior: Prior | None, x: Array, k: ArrayLike, step: ArrayLike = 1.0) -> Array:
         """The prox of `step * g` at step `k` of its schedules, within the support and sign."""

@@ -14,7 +14,7 @@ from jaxphase._core.batched import Batched
 from jaxphase._core.memory import require_memory
 from jaxphase._core.pytree import Node, added_later, static
 from jaxphase._problems import checks, geometry, values
-from jaxphase._problems.support import Region, as_mask, parse_support
+from jaxphase._problems.support import as_mask, as_sparsity, parse_support
 from jaxphase.operators import Fourier, Masks, Operator
 
 if TYPE_CHECKING:
@@ -57,6 +57,10 @@ class Problem(Node, Batched):
     shapes: tuple[Shape, Shape] | None = added_later(static=True)
     poisson: bool = added_later(False, static=True)
     estimate: NoiseEstimate | None = added_later()
+    # Each problem's own sparsity, where they differ; `sparsity` is then the largest.
+    bound: Array | None = added_later()
+    # For an oblique grid, the matrix that takes a frequency to a frame with equal, square axes.
+    lattice: Array | None = added_later()
 
     @property
     def ndim(self) -> int:
@@ -109,7 +113,7 @@ class Problem(Node, Batched):
         if has_support(self):
             parts.append(f"support {'' if self.mask is None else 'mask within '}{_by(self.box)}")
         if self.sparsity:
-            parts.append(f"sparsity {self.sparsity}")
+            parts.append(f"sparsity {'' if self.bound is None else 'up to '}{self.sparsity}")
         if self.missing is not None and is_concrete(self.missing):
             parts.append(f"{np.sum(np.asarray(self.missing)):,} missing")
         parts += ["centred"] * self.centered + ["noise given"] * (self.noise is not None)
@@ -162,7 +166,7 @@ def problem(
     amplitude: Any = None,
     intensity: Any = None,
     support: Any = None,
-    sparsity: int | None = None,
+    sparsity: ArrayLike | None = None,
     missing: Any = None,
     real: bool = True,
     nonnegative: bool = False,
@@ -178,7 +182,8 @@ def problem(
         intensity: its square. Give exactly one of the two. Slightly negative values become 0.
         support: a boolean array shaped like the signal, or the size of a box at its start
             (around `n // 2` if `centered`).
-        sparsity: the most nonzeros that the answer may have.
+        sparsity: the most nonzeros that the answer may have: one number, or one for each problem
+            of a batch. It cannot be traced, since the largest sets shapes.
         missing: boolean, True where nothing was measured. A masked array's mask adds to it, as
             do counts at the largest value of their integer type. An image's mask holds for every
             frame of a volume.
@@ -249,10 +254,10 @@ def problem(
 
     origin = np.broadcast_to(np.array(region.origin, np.int32), (*batch, len(signal)))
     leaves = jax.device_put((magnitudes, missing, deviations, region.mask, origin, valid))
-    sparsity = _checked_sparsity(sparsity, region, len(signal))
-    fields: Any = (*leaves, region.box, sparsity, bool(real), bool(nonnegative), bool(centered))
-    later: Any = {"operator": jax.device_put(operator), "shapes": shapes, "poisson": poisson}
-    return Problem(*fields, **later)
+    most, bound = as_sparsity(sparsity, region, batch, len(signal))
+    fields: Any = (*leaves, region.box, most, bool(real), bool(nonnegative), bool(centered))
+    later: Any = jax.device_put({"operator": operator, "bound": bound})
+    return Problem(*fields, **later, shapes=shapes, poisson=poisson)
 
 
 def _checked_ndim(name: str, ndim: int | None, shape: Shape) -> int:
@@ -263,21 +268,6 @@ def _checked_ndim(name: str, ndim: int | None, shape: Shape) -> int:
             "axes to transform, at most 3."
         )
     return ndim
-
-
-def _checked_sparsity(sparsity: int | None, region: Region, ndim: int) -> int | None:
-    if sparsity is None:
-        return None
-    size = math.prod(region.box)
-    if region.mask is not None and is_concrete(region.mask):
-        size = int(region.mask.sum(tuple(range(-ndim, 0))).min())
-    sparsity = as_count("sparsity", sparsity, least=-(2**31))
-    if not 1 <= sparsity <= size:
-        raise ValueError(
-            f"sparsity is {sparsity} but must be between 1 and the support's size, {size}; "
-            "pass None if it is unknown."
-        )
-    return sparsity
 
 
 def without_entries(problem: Problem, dropped: Any) -> Problem:

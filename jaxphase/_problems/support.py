@@ -110,3 +110,32 @@ def bounding_box(mask: np.ndarray) -> tuple[Shape, Shape]:
         box.append(n - int(gaps.max()) + 1)
         origin.append(int(used[gaps.argmax()]))
     return tuple(box), tuple(origin)
+
+
+def as_sparsity(
+    sparsity: Any, region: Region, batch: Shape, ndim: int
+) -> tuple[int | None, np.ndarray | None]:
+    """The largest sparsity, and each problem's own if an array of them is given."""
+    if sparsity is None:
+        return None, None
+    if not is_concrete(sparsity) or not np.ndim(sparsity):
+        each = np.asarray(as_count("sparsity", sparsity, least=-(2**31)))
+    elif (each := np.asarray(sparsity)).dtype.kind not in "iuf" or not np.all(each == each.round()):
+        raise TypeError(f"sparsity must hold integers, not {sparsity!r}.")
+    elif each.ndim > len(batch) or any(
+        size not in (1, full) for size, full in zip(each.shape[::-1], batch[::-1], strict=False)
+    ):
+        raise ValueError(
+            f"sparsity has shape {each.shape}; pass one number"
+            + (f", or one a problem (shape {batch})." if batch else ", or set ndim for a batch.")
+        )
+    sizes = np.asarray(np.prod(region.box))
+    if region.mask is not None and is_concrete(region.mask):
+        sizes = np.asarray(region.mask.sum(tuple(range(-ndim, 0))))
+    wanted, room = np.broadcast_arrays(each, sizes)
+    if (bad := (wanted < 1) | (wanted > room)).any():
+        raise ValueError(
+            f"sparsity is {wanted[bad][0]:g} but must be between 1 and the support's size, "
+            f"{room[bad].min()}; pass None if it is unknown."
+        )
+    return int(each.max()), np.broadcast_to(each, batch).astype(np.int32) if each.ndim else None

@@ -18,7 +18,7 @@ from jaxphase._recipes.crystals import crystal_plan, may_be_crystal
 from jaxphase._recipes.dense import dense_plan, image_solver
 from jaxphase._recipes.message_passing import MessagePassing
 from jaxphase._recipes.spectrogram import SpectrogramPlan
-from jaxphase._recipes.trained import shipped
+from jaxphase.solvers import pretrained
 from jaxphase._recipes.unsupported import FoundSupportPlan, unsupported_plan
 from jaxphase.priors import (
     L0,
@@ -176,7 +176,7 @@ def _other_operators(problem: Problem) -> list[Part]:
         return [_reflections(problem)]
 
     def make(problem: Problem, budget: int, restarts: int | None, **shared: Any) -> Plan:
-        steps, solver = np.int32(min(budget, 2**26)), shipped("spectrogram")
+        steps, solver = np.int32(min(budget, 2**26)), pretrained("spectrogram")
         counts: dict[str, Any] = {"steps": steps, "restarts": np.int32(1), "lanes": 1}
         return SpectrogramPlan(solver=solver.replace(steps=steps), **counts, **shared)
 

@@ -13,7 +13,7 @@ from jaxphase._problems.problem import Problem, has_support
 from jaxphase._recipes.atoms import has_atoms
 from jaxphase._recipes.dense import DensePlan, dense_plan
 from jaxphase._recipes.finish import finish
-from jaxphase._recipes.trained import shipped
+from jaxphase.solvers import pretrained
 
 # Atoms have tails beyond their brightest pixels, so a longer finish would only polish a bias.
 _LEAST_GAIN = 0.3
@@ -47,4 +47,4 @@ def may_be_crystal(problem: Problem) -> bool:
 def crystal_plan(problem: Problem, budget: int, restarts: int | None, **shared: Any) -> DensePlan:
     """Runs of the shipped solver within `budget` steps."""
     shared |= {"stops_early": shared["ends_when_solved"], "kind": CrystalPlan}
-    return dense_plan(problem, budget, restarts, shipped("atoms"), (256, 2048), **shared)
+    return dense_plan(problem, budget, restarts, pretrained("atoms"), (256, 2048), **shared)

@@ -16,14 +16,14 @@ from jaxphase._engine.plan import Candidate
 from jaxphase._engine.states import transform_for
 from jaxphase._model import Model, Signal
 from jaxphase._problems.problem import Problem, has_support, is_fourier, samples_of
-from jaxphase._recipes.annealer import Portfolio
+from jaxphase.solvers._annealer import Portfolio
 from jaxphase._recipes.attempt import GrowingPlan, growing_counts
 from jaxphase._recipes.canonical import canonical
 from jaxphase._recipes.coefficients import OfCoefficients
 from jaxphase._recipes.polish import STEPS_PER_ROUND, polish
 from jaxphase._recipes.spectral import sparse_spectral_start
 from jaxphase._recipes.superposition import superposition_start
-from jaxphase._recipes.trained import shipped
+from jaxphase.solvers import pretrained
 from jaxphase.operators import Fourier, Matrix
 from jaxphase.operators._dft import Transform
 from jaxphase.operators._inverses import Factored
@@ -108,7 +108,7 @@ def _portfolio(problem: Problem, entries: int | None) -> Portfolio:
         kind = "whole-"
     # With no support, entries of one size are by far the harder to find.
     members = "spread", "level", *["level"] * (kind == "whole-")
-    return Portfolio(parallel.stack([shipped(kind + own) for own in members]), entries is None)
+    return Portfolio(parallel.stack([pretrained(kind + own) for own in members]), entries is None)
 
 
 def default_budget(problem: Problem) -> int:

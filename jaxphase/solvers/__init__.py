@@ -5,14 +5,17 @@ To write your own, subclass `Solver` and use the operations of `Model`.
 
 from jaxphase._core.pytree import at_step, schedule, static
 from jaxphase._model import Model, Signal
+from jaxphase.solvers._annealer import Annealer
 from jaxphase.solvers._base import Solver
 from jaxphase.solvers._chain import Chain
+from jaxphase.solvers._dynamics import LearnedDynamics
 from jaxphase.solvers._fienup import Fienup
 from jaxphase.solvers._fistaph import FISTAPH
 from jaxphase.solvers._gespar import GESPAR
 from jaxphase.solvers._half_support import HalfSupport
 from jaxphase.solvers._learned import LearnedFISTAPH
 from jaxphase.solvers._missing_power import LimitMissingPower
+from jaxphase.solvers._pretrained import pretrained
 from jaxphase.solvers._reflections import HIO, RAAR, RRR, DifferenceMap
 from jaxphase.solvers._shrinkwrap import Shrinkwrap
 from jaxphase.solvers._smooth import SmoothFISTAPH
@@ -24,10 +27,12 @@ __all__ = [
     "HIO",
     "RAAR",
     "RRR",
+    "Annealer",
     "Chain",
     "DifferenceMap",
     "Fienup",
     "HalfSupport",
+    "LearnedDynamics",
     "LearnedFISTAPH",
     "LimitMissingPower",
     "Model",
@@ -37,6 +42,7 @@ __all__ = [
     "Solver",
     "WirtingerFlow",
     "at_step",
+    "pretrained",
     "schedule",
     "static",
 ]

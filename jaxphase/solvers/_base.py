@@ -9,8 +9,11 @@ from jax import Array
 
 from jaxphase._core.arrays import norm
 from jaxphase._core.pytree import Node, added_later
-from jaxphase._model import Model, Signal
+from jaxphase._model import Model, Signal, build_model
+from jaxphase._problems.problem import Problem
+from jaxphase.operators._dft import Transform
 from jaxphase.priors import Prior
+from jaxphase.priors._base import needs_whole_grid
 
 
 class Solver(Node):
@@ -86,6 +89,30 @@ class Solver(Node):
     def with_schedules(self, steps: int) -> Self:
         """The same solver, with implicit schedules written out so that they can be trained."""
         return self
+
+
+class Dynamics(Solver):
+    """A solver with the same step throughout, which roams until it falls into a solution.
+
+    It is trained on short runs and judged on long ones. Its state is a named tuple, with the
+    iterate as the `Signal` called `y`.
+    """
+
+    def precomputed(self, model: Model) -> Any:
+        """What is fixed for a run. The steps find it in `model.precomputed`, or else None."""
+        return None
+
+
+def prepared(model: Model, solver: Solver) -> Model:
+    """The model, with what this solver need compute only once."""
+    if not isinstance(solver, Dynamics):
+        return model
+    return model.replace(precomputed=solver.precomputed(model))
+
+
+def solver_model(problem: Problem, solver: Solver, transform: Transform | None = None) -> Model:
+    """The model that this solver runs on, prepared."""
+    return prepared(build_model(problem, needs_whole_grid(solver), transform), solver)
 
 
 class Wrapper(Solver):

@@ -1,6 +1,5 @@
 """FISTAPH with smooth maps in place of its threshold and its projection."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -92,7 +91,7 @@ class SmoothFISTAPH(Solver):
 
     def _shrink(self, model: Model, y: Array, k: Array) -> Array:
         linear, slope, tail, normalize = self._at(model, k, "linear", "slope", "tail", "normalize")
-        entry = (model.sparsity or math.prod(model.shape)) ** -0.5
+        entry = lax.rsqrt(model.entries)
         threshold, rounding, knee = (
             entry * value for value in self._at(model, k, "threshold", "rounding", "knee")
         )

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxphase._core.arrays import power, take, times
 from jaxphase._core.pytree import Schedule, at_step, schedule, static
 from jaxphase._model import Model, Signal
-from jaxphase.solvers import Solver
+from jaxphase.solvers._base import Dynamics, Solver
 
 _FIRST_HEAT = 0.3
 # The most by which the logarithm of an entry's assumed noise falls: in a step, and in all.
@@ -24,12 +24,15 @@ class State(NamedTuple):
     heat: Array
 
 
-class Annealer(Solver):
+class Annealer(Dynamics):
     """Expectation propagation between sparsity and the magnitudes, with its constants learned.
 
     Each side takes a posterior mean, and passes on only what it adds. Both are as soft as `heat`,
     the recent misfit, so a run roams while it is wrong and freezes onto the exact signal, faint
     entries included. A fixed threshold can only hover near one.
+
+    It is the solver of the sparse search, and needs the problem's `sparsity`. The defaults suit
+    entries of any size; `solvers.pretrained` has trained settings.
     """
 
     # What each side takes back out of its mean, as `(mean - echo * input) / (1 - echo)`.
@@ -86,13 +89,14 @@ class Annealer(Solver):
         noise, exponent, odds, level, spread, steepness, normalize = self._at(
             model, k, "noise", "exponent", "odds", "level", "spread", "steepness", "normalize"
         )
-        count, entries = model.sparsity or 1, math.prod(model.shape)
+        count = model.entries if model.sparsity else jnp.ones_like(model.scale)
+        empty = jnp.maximum(math.prod(model.shape) - count, 1)
         noise = noise * jnp.exp(exponent * jnp.log(state.heat)) / model.size
-        level, spread = level / math.sqrt(count), spread / count
+        level, spread = level / jnp.sqrt(count), spread / count
         y, kept = model.constrain(state.y.box), spread / (spread + noise)
         size = jnp.abs(y) if model.real else jnp.sqrt(power(y) + 1e-20)
         sharpness = steepness / (noise * (2 if model.real else 1))
-        prior = jnp.log(odds * count / max(entries - count, 1) * jnp.sqrt(1 - kept + 1e-12))
+        prior = jnp.log(odds * count / empty * jnp.sqrt(1 - kept + 1e-12))
         evidence = prior + (size * size - (1 - kept) * (size - level) ** 2) * sharpness
         gate = 0.5 + 0.5 * jnp.tanh(evidence / 2)
         x = times(y, gate * (kept + (1 - kept) * level * lax.rsqrt(size * size + noise)))

@@ -1,0 +1,155 @@
+"""`learn`'s arguments, checked, with the defaults that suit the solver and the problems."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxphase._core.arrays import as_count
+from jaxphase._core.pytree import nodes
+from jaxphase._learn.examples import Source
+from jaxphase._learn.objective import Loss
+from jaxphase._learn.parameters import trained_names
+from jaxphase._learn.state import State
+from jaxphase._learn.weights import weights
+from jaxphase._problems.problem import samples_of
+from jaxphase.priors import L0, L0Penalty
+from jaxphase.solvers import FISTAPH, Fienup, LearnedFISTAPH, SmoothFISTAPH, Solver
+from jaxphase.solvers._base import Dynamics
+
+_RESTARTS = 32
+# By default: updates with and without smoothing, and the samples and runs in a smoothed update.
+_SMOOTHED_UPDATES, _UPDATES = 800, 600
+_UPDATE_SAMPLES, _UPDATE_RUNS = 2**15, 256
+# Of open-ended dynamics: the steps that are differentiated, and a whole run's length over those.
+_DYNAMICS_STEPS, _WHOLE_RUN = 20, 4
+_DYNAMICS_VALIDATIONS = 8
+
+
+class Arguments(NamedTuple):
+    """Those of `learn` that may be None, or that say what is trained."""
+
+    steps: int | None
+    updates: int | None
+    restarts: int | None
+    roaming: int | None
+    generations: int
+    validate_every: int | None
+    per_step: bool | None
+    method: str | None
+    frozen: Iterable[str] | str
+    loss: Loss | None
+    temperature: float
+
+
+class Settings(NamedTuple):
+    """`gradient` is "smoothed", "backprop" or "evolution"."""
+
+    steps: int
+    roaming: int
+    updates: int
+    generations: int
+    validate_every: int
+    # Starts for each problem: in an update, for each sampler; and in a validation.
+    runs: tuple[int, ...]
+    validation_runs: int
+    # The length of a run that is validated and evolved, if the solver is open-ended.
+    whole_steps: int | None
+    per_step: bool
+    gradient: str
+    names: tuple[str, ...]
+    # Whether the true signals are only the untuned search's answers.
+    labelled: bool
+    loss: Loss | None
+    temperature: float
+
+    def described(self, solver: Solver) -> dict[str, Any]:
+        """Those that a checkpoint holds a call to."""
+        return {
+            "solver": type(solver).__name__ if weights(solver) else repr(solver),
+            "steps": self.steps,
+            "restarts": self.runs[0],
+            "trained": self.names,
+            "method": self.gradient,
+            "per_step": self.per_step,
+            "temperature": self.temperature,
+        } | ({"roaming": self.roaming} if self.roaming else {})
+
+
+def checked(solver: Solver, given: Arguments) -> Arguments:
+    """The arguments, with `steps` filled in; or an error, before any problem is drawn."""
+    if given.method not in (None, "backprop", "evolution"):
+        raise ValueError(f"method is {given.method!r}; choose 'backprop' or 'evolution'.")
+    if not 0 < given.temperature < np.inf:
+        raise ValueError(f"temperature is {given.temperature}; it must be positive and finite.")
+    if given.steps is None and not isinstance(solver, Dynamics):
+        raise TypeError(f"pass steps: {type(solver).__name__} is trained for one length of run.")
+    least = {"steps": 1, "restarts": 1, "validate_every": 1}
+    least |= {"updates": 0, "roaming": 0, "generations": 0}
+    counts: dict[str, Any] = {
+        name: as_count(name, value, bound)
+        for name, bound in least.items()
+        if (value := getattr(given, name)) is not None
+    }
+    frozen = given.frozen if isinstance(given.frozen, str) else tuple(given.frozen)
+    given = given._replace(**{"steps": _DYNAMICS_STEPS} | counts, frozen=frozen)
+    trained_names(solver.with_schedules(given.steps or 1), frozen)
+    return given
+
+
+def settled(
+    solver: Solver, given: Arguments, sources: list[Source], saved: State | None
+) -> Settings:
+    """Every setting. A checkpoint of format 1 goes on as it began: unsmoothed, with no weights."""
+    steps = given.steps or 1
+    names = trained_names(solver.with_schedules(steps), given.frozen)
+    first = sources[0].held_out[0].problem
+    # Large grids are validated on fewer starts.
+    validation_runs = max(1, min(_RESTARTS, 2**14 // samples_of(first)))
+    if saved is not None and saved.fingerprints is None:
+        gradient, labelled = given.method or saved.settings["method"], False
+        names = tuple(name for name in names if name in saved.settings["trained"])
+        validation_runs = _RESTARTS
+    else:
+        gradient, labelled = _gradient(solver, given, sources)
+    is_smoothed = gradient == "smoothed"
+    if given.roaming and not is_smoothed:
+        raise ValueError("roaming is for training on true signals, with no loss of your own.")
+    is_open_ended = isinstance(solver, Dynamics) and is_smoothed
+    updates = (_UPDATES, _SMOOTHED_UPDATES)[is_smoothed] if given.updates is None else given.updates
+    every = max(25, updates // _DYNAMICS_VALIDATIONS) if is_open_ended else 25
+    usual_roaming = steps * 3 // 5 if is_open_ended else 0
+
+    def runs(source: Source) -> int:
+        fitting = min(_UPDATE_RUNS, _UPDATE_SAMPLES // samples_of(source.held_out[0].problem))
+        return max(1, fitting // source.batch_size) if is_smoothed else _RESTARTS
+
+    return Settings(
+        steps=steps,
+        roaming=usual_roaming if given.roaming is None else given.roaming,
+        updates=updates,
+        generations=given.generations,
+        validate_every=given.validate_every or every,
+        runs=tuple(given.restarts or runs(source) for source in sources),
+        validation_runs=2 if is_open_ended else given.restarts or validation_runs,
+        whole_steps=_WHOLE_RUN * steps if is_open_ended else None,
+        per_step=not isinstance(solver, Dynamics) if given.per_step is None else given.per_step,
+        gradient=gradient,
+        names=names,
+        labelled=labelled,
+        loss=given.loss,
+        temperature=float(given.temperature),
+    )
+
+
+def _gradient(solver: Solver, given: Arguments, sources: list[Source]) -> tuple[str, bool]:
+    """How to train, and whether the problems have been labelled for it."""
+    must = isinstance(solver, SmoothFISTAPH | Dynamics) or bool(weights(solver))
+    can = isinstance(solver, Fienup | FISTAPH | LearnedFISTAPH)
+    can &= not any(isinstance(node, L0 | L0Penalty) for node in nodes(solver))
+    wanted = given.method == "backprop" or (given.method is None and must)
+    if given.loss is None and (wanted or (given.method is None and can)):
+        unlabelled = [source for source in sources if source.held_out[0].truth is None]
+        if all(source.label() for source in unlabelled):
+            return "smoothed", bool(unlabelled)
+    return "backprop" if wanted else "evolution", False

@@ -1,0 +1,105 @@
+"""Where a training run stands, and its checkpoint."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxphase._core.archive import load, save
+from jaxphase._core.atomic import PathLike
+from jaxphase.solvers import Solver
+
+HISTORY = ("loss", "gradient_norm", "validation", "success", "validated_at")
+
+
+@dataclasses.dataclass
+class State:
+    """A checkpoint is a dict of these fields."""
+
+    # What a call must repeat in order to go on: its arguments, and traces of those that have no
+    # text. The second is None in a file of format 1.
+    settings: dict[str, Any]
+    fingerprints: dict[str, list[float]] | None
+    # The solver that offsets are measured from, and the best one so far.
+    start: Solver
+    best: Solver
+    offsets: Any
+    optimizer: list[Any]
+    # The best solver's offsets, and the share of the optimiser's step that is taken.
+    anchor: Any
+    pace: float
+    # For each sampler, how much of the truth is mixed into a run.
+    help: list[float]
+    loss: list[float]
+    gradient_norm: list[float]
+    validated_at: list[int]
+    validation: list[float]
+    success: list[float]
+    # Of the evolution that follows the updates.
+    generation: int = 0
+    covariance: np.ndarray | None = None
+
+    def record(self, loss: float, success: float) -> None:
+        """Add a validation to the history."""
+        self.validated_at.append(len(self.loss) + self.generation)
+        self.validation.append(loss)
+        self.success.append(success)
+
+    def write(self, checkpoint: PathLike | None) -> None:
+        """Save it, from one process alone."""
+        if checkpoint is not None and jax.process_index() == 0:
+            save(checkpoint, vars(self))
+
+
+def read_state(checkpoint: PathLike | None, like: Solver) -> State | None:
+    """The state in the file, whichever release wrote it, or None if there is none yet."""
+    if checkpoint is None:
+        return None
+    if not os.path.exists(checkpoint):
+        if not os.path.isdir(os.path.dirname(os.path.abspath(checkpoint))):
+            raise FileNotFoundError(f"checkpoint {checkpoint} is in a folder that does not exist.")
+        return None
+    saved = load(checkpoint, {"start": like, "best": like})
+    if not isinstance(saved, dict) or "settings" not in saved:
+        raise ValueError(f"checkpoint {checkpoint} holds something else; choose another path.")
+    lacking = {
+        "fingerprints": None,
+        "anchor": saved["offsets"],
+        "pace": 1.0,
+        "help": 0.0,
+        "success": [np.nan] * len(saved["validation"]),
+    }
+    fields = lacking | saved
+    fields["help"] = np.atleast_1d(fields["help"]).tolist()
+    return State(**fields)
+
+
+def require_same_run(
+    checkpoint: PathLike | None,
+    state: State,
+    settings: dict[str, Any],
+    fingerprints: dict[str, list[float]],
+    is_repeatable: Callable[[], bool],
+) -> None:
+    """Raise unless the saved state is from a run with these settings."""
+    before, now = dict(state.settings), dict(settings)
+    if state.fingerprints is None:
+        for own in (before, now):  # Format 1 shows a schedule by its ends, not by its range.
+            own["solver"] = re.sub(r"values: [^>]*", "", own["solver"])
+        now["solver"] = before["solver"] if "(" not in now["solver"] else now["solver"]
+    changed = [name for name in before | now if before.get(name) != now.get(name)]
+    for name, old in (state.fingerprints or {}).items():
+        new = fingerprints[name]
+        same = len(old) == len(new) and np.allclose(old, new, 1e-4, 0, equal_nan=True)
+        # A sampler that ignores its key never gives the same data twice.
+        if not same and (name not in ("data set", "loss") or is_repeatable()):
+            changed.append(name)
+    if changed:
+        raise ValueError(
+            f"checkpoint {checkpoint} is from a run with another {' and '.join(changed)}; "
+            "repeat that run's arguments, or choose another path."
+        )
