@@ -10,7 +10,6 @@ import numpy as np
 import jaxphase as jp
 from bench import baselines
 from bench.common import data_folder, race, run_parts, timed
-from bench.train_crystals import untrained
 from jaxphase._engine.parallel import map_on_threads
 from jaxphase.solvers import pretrained
 
@@ -103,7 +102,7 @@ def iterations():
         ratios.append(rrr["mean"] / ours["mean"])
         yield name, {"RRR": rrr, "trained": ours, "authors": AUTHORS_PROGRAM_RERUN.get(name)}
     yield "geometric mean ratio", float(np.exp(np.mean(np.log(ratios))))
-    yield "140E, untrained", iterations_of("140E", untrained(), range(1000, 1010), 1000)
+    yield "140E, untrained", iterations_of("140E", jp.LearnedDynamics(), range(1000, 1010), 1000)
 
 
 def harder():

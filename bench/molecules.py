@@ -93,7 +93,10 @@ def random_crystal(rng, lengths, group=None, heavy=None):
         else:
             parent = open_[rng.integers(len(open_))]
             length = rng.uniform(1.3, 1.54) if z[parent] < 10 else 1.5 + z[parent] / 55
-            own, (new, links) = molecule[parent], _branch(rng, places[parent], bonded[parent], length)
+            own, (new, links) = (
+                molecule[parent],
+                _branch(rng, places[parent], bonded[parent], length),
+            )
         if has_room(new, parent, own):
             elements = list(rng.choice([6, 7, 8, 9], len(new), p=[0.72, 0.1, 0.15, 0.03]))
             if parent != []:

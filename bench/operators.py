@@ -9,7 +9,6 @@ import numpy as np
 import jaxphase as jp
 from bench.common import RESULTS, proportion, race, recording, run_parts
 from bench.objects import make_object
-from jaxphase._recipes import spectrogram as schedules
 
 # No constant was tuned on seeds from here up.
 FIRST_SEED = 400_000
@@ -112,7 +111,7 @@ def spectrograms():
             }
             answers = {name: run() for name, run in runs.items()}
             if (size, steps) == (1024, 32):
-                start = problem.model().answer(schedules.phase_gradient_start(problem.model()).box)
+                start = jp.solve(problem, max_steps=0).x
                 answers["the start, then momentum 0.99"] = jp.unroll(
                     problem, jp.FISTAPH(momentum=0.99), start, steps
                 ).x

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxphase._core.arrays import nonzero, norm, wide_norm
-from jaxphase._engine.plan import Candidate
+from jaxphase._engine.parts import Candidate
 from jaxphase._engine.states import restored
 from jaxphase._model import Model, build_model
 from jaxphase._problems.problem import Problem

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from jaxphase._core.arrays import as_count
 from jaxphase._problems.support import as_mask
 
-_LANCZOS_LOBES = 3
+_LANCZOS_LOBES, _LEAST_GAIN = 3, 0.1
 
 
 def find_center(intensity: ArrayLike, missing: ArrayLike | None = None) -> tuple[float, ...]:
@@ -75,24 +75,51 @@ def recenter(
 
 
 def correct(
-    intensity: ArrayLike, dark: ArrayLike | None = None, flat: ArrayLike | None = None
+    intensity: ArrayLike,
+    dark: ArrayLike | None = None,
+    flat: ArrayLike | None = None,
+    *,
+    corner: tuple[int, ...] | None = None,
 ) -> np.ma.MaskedArray:
-    """`(intensity - dark) / flat`, with `flat` scaled to median 1 and its dead pixels masked."""
+    """`(intensity - dark) / flat`, with `flat` scaled to median 1.
+
+    Pixels with under a tenth of the usual gain are masked as dead. If the fields are of the whole
+    detector, `corner` is the (row, column) in them of the data's first pixel.
+    """
     values, measured = _measured_values(intensity, None)
     for name, field in (("dark", dark), ("flat", flat)):
         if field is None:
             continue
-        own, known = _measured_values(field, None)
-        if own.shape != values.shape[max(values.ndim - own.ndim, 0) :]:
-            raise ValueError(f"the {name} field has shape {own.shape} but the data {values.shape}.")
+        own, known = _measured_values(region_of(name, field, values.shape, corner), None)
         if name == "flat":
             if not (known := known & (own > 0)).any():
                 raise ValueError("the flat field has no positive value.")
-            values = values / np.where(known, own / np.median(own[known]), 1)
+            gain = own / np.median(own[known])
+            known &= gain >= _LEAST_GAIN
+            values = values / np.where(known, gain, 1)
         else:
             values = values - np.where(known, own, 0)
         measured = measured & known
     return np.ma.masked_array(values, ~measured)
+
+
+def region_of(
+    name: str, field: ArrayLike, shape: tuple[int, ...], corner: tuple[int, ...] | None
+) -> np.ndarray:
+    """The part of a detector's field that data of this shape were read from."""
+    whole = np.asanyarray(field)
+    wanted = shape[max(len(shape) - whole.ndim, 0) :]
+    if whole.shape == wanted:
+        return whole
+    shapes = f"the {name} field has shape {whole.shape} but the data {shape}"
+    if len(wanted) != whole.ndim or np.less(whole.shape, wanted).any():
+        raise ValueError(f"{shapes}.")
+    if corner is None:
+        raise ValueError(f"{shapes}; say where the data begin in it with corner=(row, column).")
+    first = (0,) * (whole.ndim - len(corner)) + tuple(corner)
+    if len(first) > whole.ndim or min(first) < 0 or (np.add(first, wanted) > whole.shape).any():
+        raise ValueError(f"{shapes}, which do not fit into it at {tuple(corner)}.")
+    return whole[tuple(slice(at, at + n) for at, n in zip(first, wanted, strict=True))]
 
 
 def bin_pixels(intensity: ArrayLike, factor: int | tuple[int, ...]) -> np.ma.MaskedArray:

@@ -3,6 +3,7 @@
 from types import ModuleType
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -51,6 +52,7 @@ def _best_shifted(xp: ModuleType, crossed: Any, between: bool) -> Any:
         turns = (peak[:, None] + offsets)[:, None] * np.fft.fftfreq(n)[:, None]
         ramps = xp.exp(2j * np.pi * turns).astype(crossed.dtype) / n
         rest = crossed.shape[2:]
-        crossed = xp.swapaxes(crossed.reshape(len(crossed), n, -1), 1, 2) @ ramps
+        with jax.default_matmul_precision("highest"):
+            crossed = xp.swapaxes(crossed.reshape(len(crossed), n, -1), 1, 2) @ ramps
         crossed = crossed.reshape(len(crossed), *rest, len(offsets))
     return xp.abs(crossed).max(axes)

@@ -9,14 +9,16 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxphase._core.arrays import as_count, is_concrete, is_tracing, namespace
-from jaxphase._core.pytree import require_valid_schedules, schedules, schedules_valid
+from jaxphase._core.pytree import nodes, require_valid_schedules, schedules, schedules_valid
+from jaxphase._core.sharded import on_shards, placed_like
 from jaxphase._core.status import Status
 from jaxphase._core.warn import warn
 from jaxphase._engine import parallel, tally
 from jaxphase._engine.jobs import Job, Request, raw_key, run
 from jaxphase._engine.layout import slice_lanes
 from jaxphase._engine.loops import suits_lanes_last
-from jaxphase._engine.plan import STEP_BASE, Candidate
+from jaxphase._engine.parts import STEP_BASE, Candidate, equal_lengths
+from jaxphase._engine.plan import Plan
 from jaxphase._engine.queue import RECORDED_RESTARTS, Group
 from jaxphase._engine.result import Result
 from jaxphase._engine.states import resumable_kinds, state_kind, transform_for
@@ -29,9 +31,9 @@ from jaxphase._problems.problem import (
     samples_of,
 )
 from jaxphase._problems.starts import as_starts
-from jaxphase._recipes import screening
-from jaxphase._recipes.attempt import JudgedPlan
 from jaxphase._recipes.choice import search_job, with_prior_as_facts
+from jaxphase._recipes.verdicts import screening
+from jaxphase._recipes.verdicts.judges import Verdict
 from jaxphase.priors import Prior
 from jaxphase.solvers import Solver
 from jaxphase.solvers._base import require_solver
@@ -102,28 +104,36 @@ def solve(
     given = flatten_batch(parallel.to_host(problem) if on_host else problem)
     given = given.replace(valid=given.valid & schedules_valid((solver, prior)))
     given, prior = with_prior_as_facts(given, prior)
-    flat, suspect = screening.screened(xp, given, drop=searching)
     starts = _flat_starts(problem, x0, restarts)
     count = 0 if starts is None else starts.shape[1]
-    request = Request(
-        raw_key(key, earlier and earlier.iterations), restarts, max_steps, tol, stops_early, count
-    )
-    if searching or solver is None:
-        # A few entries that screening drops are no reason for another recipe.
-        job = search_job(given, request, solver, prior)
-    else:
-        job = _protocol(flat, solver, request, earlier, on_host)
-    standing = run(job, Group(flat, starts, job.resumed), mesh, progress, on_host)
+    request = Request(None, restarts, max_steps, None, stops_early, count)
+    jobs: list[Job] = []
 
-    best, extras = standing.best, {}
-    if standing.tally is not None:
-        status, extras["rivals"], extras["agreement"] = tally.settled(xp, standing.tally, best)
-        best = best._replace(status=status)
-        extras["outliers"] = xp.zeros(flat.amplitude.shape, bool)
-        if suspect is not None:
-            extras["outliers"] = screening.outliers(xp, given, suspect, best.x)
+    def outcome(shared: Any, rows: Any, mesh: Mesh | None) -> tuple[Candidate, Any, dict]:
+        (solver, prior, key, tol), (given, starts, earlier) = shared, rows
+        flat, suspect = screening.screened(xp, given, drop=searching)
+        asked = request._replace(key=key, tol=tol)
+        if searching:
+            # A few entries that screening drops are no reason for another recipe.
+            jobs.append(search_job(given, asked, solver, prior))
+        else:
+            jobs.append(_protocol(flat, solver, asked, earlier, on_host))
+        standing = run(jobs[-1], Group(flat, starts, jobs[-1].resumed), mesh, progress, on_host)
+        best, extras = standing.best, {}
+        if standing.tally is not None:
+            status, rivals, agreement = tally.settled(xp, flat, standing.tally, best)
+            best, outliers = best._replace(status=status), xp.zeros(flat.amplitude.shape, bool)
+            if suspect is not None:
+                outliers = screening.outliers(xp, given, suspect, best.x)
+            extras = {"rivals": rivals, "agreement": agreement, "outliers": outliers}
+        return best, standing.residuals, extras
+
+    shared = solver, prior, raw_key(key, earlier and earlier.iterations), tol
+    rows = given, starts, _flat_earlier(earlier, given)
+    best, residuals, extras = on_shards(outcome, shared, rows, mesh)
+    job = jobs[-1]
     if on_host:
-        _warn_if_wiped_out(flat, solver, best)
+        _warn_if_wiped_out(given, solver, best)
     else:
         differentiated = None if searching else inputs[1]
         best = with_gradients(
@@ -132,9 +142,10 @@ def solve(
     fields = best.x, best.residual, best.status == Status.SOLVED.value, best.status
     fields, iterations = jax.tree.map(
         lambda leaf: leaf.reshape(problem.batch + leaf.shape[1:]),
-        ((*fields, standing.residuals, best.state, extras), _step_count(best.spent, earlier)),
+        ((*fields, residuals, best.state, extras), _step_count(best.spent, earlier)),
     )
-    x, residual, solved, status, residuals, state, extras = jax.device_put(fields)
+    fields = placed_like(fields, problem.amplitude, len(problem.batch))
+    x, residual, solved, status, residuals, state, extras = fields
     return Result(
         x,
         residual,
@@ -175,6 +186,14 @@ def _flat_starts(problem: Problem, x0: ArrayLike | None, restarts: int | None) -
     return starts
 
 
+def _flat_earlier(earlier: Result | None, flat: Problem) -> Result | None:
+    """The result to go on from, with one batch axis, if it has a state for each problem."""
+    if earlier is None or np.size(earlier.residual) != flat.batch[0]:
+        return None
+    rank, earlier = len(earlier.batch), jax.tree.map(_without_gradient, earlier)
+    return jax.tree.map(lambda leaf: leaf.reshape(*flat.batch, *leaf.shape[rank:]), earlier)
+
+
 def _protocol(
     problem: Problem, solver: Solver, request: Request, earlier: Result | None, on_host: bool
 ) -> Job:
@@ -186,16 +205,15 @@ def _protocol(
     transform = transform_for(problem, solver, wide=suits_lanes_last(solver, lanes))
     resumed: tuple[Any, ...] = ()
     kinds = {} if earlier is None else resumable_kinds(problem, solver)
-    fits = earlier is not None and np.size(earlier.residual) == problem.batch[0]
-    if earlier is not None and fits and restarts == 1 and earlier.state_kind in kinds:
-        state, transform = earlier.state, kinds[earlier.state_kind]
-        state, rank = parallel.to_host(state) if on_host else state, len(earlier.batch)
-        resumed = tuple(leaf.reshape(-1, *leaf.shape[rank:]) for leaf in state)
-    plan = JudgedPlan(
-        solver=solver,
+    if earlier is not None and restarts == 1 and earlier.state_kind in kinds:
+        transform = kinds[earlier.state_kind]
+        resumed = parallel.to_host(earlier.state) if on_host else earlier.state
+    has_prior = any(isinstance(node, Prior) for node in nodes(solver))
+    plan = Plan(
+        solver,
+        equal_lengths(restarts, steps),
+        Verdict(has_prior=has_prior, searching=False),
         key=request.key,
-        restarts=np.int32(restarts),
-        steps=np.int32(steps),
         tol=request.tol,
         lanes=lanes,
         stops_early=request.stops_early,

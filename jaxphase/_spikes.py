@@ -2,7 +2,6 @@
 
 from types import ModuleType
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,8 +11,10 @@ from jax.typing import ArrayLike
 from jaxphase._core.arrays import Shape, as_count, is_concrete, is_tracing
 from jaxphase._core.batched import Batched
 from jaxphase._core.pytree import Node
+from jaxphase._core.sharded import on_shards, placed_like
 from jaxphase._core.status import Status, describe
 from jaxphase._engine import jobs, parallel
+from jaxphase._engine.parts import Candidate
 from jaxphase._engine.queue import Group
 from jaxphase._problems.problem import (
     Problem,
@@ -22,8 +23,9 @@ from jaxphase._problems.problem import (
     require_problem,
     without_entries,
 )
-from jaxphase._recipes.choice import spike_budget, spike_plan
-from jaxphase._recipes.screening import screened
+from jaxphase._recipes import plans, stages
+from jaxphase._recipes.budgets import Budget
+from jaxphase._recipes.verdicts.screening import screened
 
 
 class Spikes(Node, Batched):
@@ -108,11 +110,15 @@ def spikes(
     on_host = is_concrete((problem, key)) and not is_tracing()
     flat = flatten_batch(parallel.to_host(problem) if on_host else problem)
     xp = np if on_host else jnp
-    flat = screened(xp, _without_nyquist(xp, flat), drop=True)[0]
-    budget = spike_budget(flat) if max_steps is None else as_count("max_steps", max_steps)
-    plan = spike_plan(
-        flat, budget, None, alike=bool(alike), key=jobs.raw_key(key), tol=None, stops_early=False
-    )
-    best = jobs.run(jobs.Job([plan], "spikes"), Group(flat, None, ()), mesh, progress, on_host).best
+    steps = stages.off_grid(flat).steps if max_steps is None else as_count("max_steps", max_steps)
+
+    def outcome(key: Array, flat: Problem, mesh: Mesh | None) -> Candidate:
+        flat = screened(xp, _without_nyquist(xp, flat), drop=True)[0]
+        plan = plans.off_grid(flat, Budget(steps, None), bool(alike))
+        job = jobs.Job([plan.replace(key=key, ends_when_solved=True)], "spikes")
+        return jobs.run(job, Group(flat, None, ()), mesh, progress, on_host).best
+
+    best = on_shards(outcome, jobs.raw_key(key), flat, mesh)
     fields = *best.state, best.x, best.residual, best.status == Status.SOLVED.value, best.status
-    return Spikes(*jax.device_put([a.reshape(problem.batch + a.shape[1:]) for a in fields]))
+    shaped = [a.reshape(problem.batch + a.shape[1:]) for a in fields]
+    return Spikes(*placed_like(shaped, problem.amplitude, len(problem.batch)))

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxphase import metrics
 from jaxphase._core.arrays import as_count, as_key, mirror, nonzero, times
 from jaxphase._core.filters import blur
+from jaxphase._core.warn import warn
 from jaxphase._model import data_scale, uncentered
 from jaxphase._patterns import bin_pixels, correct, crop, find_center, recenter
 from jaxphase._problems.problem import Problem, is_fourier, require_problem
@@ -33,6 +34,9 @@ __all__ = [
     "reconstructions",
     "remove_ramp",
 ]
+
+# The mean length of a sum of random unit phasors, over the square root of their number.
+_RANDOM_WALK = math.sqrt(math.pi) / 2
 
 
 def _require_single(problem: Problem, fourier: bool = True) -> None:
@@ -138,10 +142,11 @@ class PRTF(NamedTuple):
 
     Attributes:
         frequency: the middle of each shell, in cycles per sample.
-        value: the averaged reconstruction's amplitude over the measured one, in that shell.
+        value: the averaged reconstruction's amplitude over the measured one, in that shell,
+            less the floor of chance.
         threshold: the level that defines the resolution.
         resolution: the half-period, in samples, at which `value` first falls below `threshold`;
-            1 if it never does.
+            1 if it never does, and inf if it is below from the start.
     """
 
     frequency: np.ndarray
@@ -151,24 +156,52 @@ class PRTF(NamedTuple):
 
 
 def prtf(
-    problem: Problem, mean: ArrayLike, *, shells: int | None = None, threshold: float = 1 / math.e
+    problem: Problem,
+    mean: ArrayLike,
+    *,
+    shells: int | None = None,
+    threshold: float = 1 / math.e,
+    count: int | None = None,
 ) -> PRTF:
-    """How reproducible the phases are, from the `average` of independent reconstructions."""
+    """How reproducible the phases are, from independent reconstructions.
+
+    `mean` is their stack, or else their `average`, of `count` of them. Random phases keep about
+    `0.89 / sqrt(count)` of their amplitude, and that floor is taken out, so that 0 is chance. Given
+    an average and no `count`, the lowest part of the curve stands in for the floor, with a warning.
+    """
     _require_single(problem)
+    if np.shape(mean)[1:] == problem.grid:
+        mean, count = average(mean), np.shape(mean)[0]
     if np.shape(mean) != problem.grid:
         raise ValueError(f"mean has shape {np.shape(mean)}; pass the average, {problem.grid}.")
+    count = None if count is None else as_count("count", count, least=2)
     shells = max(2, min(problem.grid) // 8) if shells is None else as_count("shells", shells)
     amplitude, measured = (np.asarray(a) for a in uncentered(problem))
     radius = np.sqrt(sum(f**2 for f in np.ix_(*map(np.fft.fftfreq, problem.grid))))
     used = measured & (amplitude > 0) & (radius < 0.5)
     shell = (radius[used] * 2 * shells).astype(int)
-    found, wanted = (
-        np.bincount(shell, a[used], shells) for a in (abs(np.fft.fftn(np.asarray(mean))), amplitude)
-    )
+    sizes = abs(np.fft.fftn(np.asarray(mean)))[used], amplitude[used]
+    found, wanted = (np.bincount(shell, own, shells) for own in sizes)
     frequency = (np.flatnonzero(wanted) + 0.5) / (2 * shells)
     value = found[wanted > 0] / wanted[wanted > 0]
-    cutoff = 0.5
+    floor = _floor(value, threshold) if count is None else _RANDOM_WALK / math.sqrt(count)
+    value = np.sqrt(np.maximum(value**2 - floor**2, 0) / (1 - floor**2))
+    resolution = 1.0
     if (below := np.flatnonzero(value < threshold)).size:
-        crossing = [below[0], max(below[0] - 1, 0)]
-        cutoff = float(np.interp(threshold, value[crossing], frequency[crossing]))
-    return PRTF(frequency, value, threshold, 0.5 / cutoff)
+        crossing = [below[0], below[0] - 1]
+        cutoff = np.interp(threshold, value[crossing], frequency[crossing])
+        resolution = float(0.5 / cutoff) if below[0] else math.inf
+    return PRTF(frequency, value, threshold, resolution)
+
+
+def _floor(value: np.ndarray, threshold: float) -> float:
+    """The floor of an unknown number of runs: that of the fewest that the curve allows."""
+    lowest = float(np.quantile(value, 0.2))
+    if lowest > 1.1 * _RANDOM_WALK / math.sqrt(2):
+        return 0.0
+    if lowest > 0.7 * threshold:
+        warn(
+            f"the PRTF's lowest part, {lowest:.2f}, may be the floor 0.89 / sqrt(count) of a few "
+            "runs, and is taken for it; pass their stack or their count to be sure."
+        )
+    return min(lowest, _RANDOM_WALK / math.sqrt(2))

@@ -6,10 +6,19 @@ import jax
 import numpy as np
 import pytest
 
+from jaxphase._core.machine import share_of_mappings
+
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ["JAXPHASE_CACHE"] = "off"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+# The workers, and the processes that tests start, share what any of them has compiled.
+for name, value in {
+    "jax_compilation_cache_dir": str(Path(__file__).parents[1] / "build" / "programs"),
+    "jax_persistent_cache_min_compile_time_secs": 0.03,
+}.items():
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
 
 
 @pytest.fixture(autouse=True)
@@ -22,9 +31,8 @@ def optimisation(request):
 
 @pytest.fixture(autouse=True)
 def room_for_programs():
-    """Every compiled kernel is a memory mapping, and XLA crashes at Linux's limit of 65,530."""
-    mappings = Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 40_000:
+    """The library bounds its own programs, but not those that the tests compile."""
+    if share_of_mappings() > 0.6:
         jax.clear_caches()
         gc.collect()
 

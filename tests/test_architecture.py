@@ -16,7 +16,7 @@ ORDER = [
     "_recipes _implicit",
     "_solve _spikes",
     "_learn",
-    "imaging diagnostics files",
+    "imaging diagnostics files crystals",
     "plot",
     "_cli __init__ __main__",
 ]
@@ -26,7 +26,7 @@ MODULES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PA
 
 def test_imports_point_one_way():
     for path, tree in MODULES.items():
-        for node in (own for own in tree.body if isinstance(own, ast.ImportFrom)):
+        for node in (own for own in ast.walk(tree) if isinstance(own, ast.ImportFrom)):
             package, *rest = node.module.split(".")
             for room in (
                 rest[:1] or [alias.name for alias in node.names] if package == "jaxphase" else ()
@@ -35,7 +35,7 @@ def test_imports_point_one_way():
 
 
 def test_private_attributes_stay_at_home():
-    allowed = {"_replace", "_getframe"}
+    allowed = {"_replace", "_fields", "_getframe"}
     for path, tree in MODULES.items():
         own = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
         for node in (own for own in ast.walk(tree) if isinstance(own, ast.Attribute)):

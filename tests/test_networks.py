@@ -2,54 +2,18 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen, nnx
 
 import jaxphase as jp
-from jaxphase.solvers import static
+from tests.networks import CALLS, Handmade, Net, priors
 
-
-class Net(jp.priors.Prior):
-    net: object
-
-    def prox(self, x, step=1.0):
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            return x + 0.1 * jax.vmap(self.apply)(4 * x[:, None])[:, 0]
-
-    def apply(self, entry):
-        return self.net(entry)
-
-
-class Layers(linen.Module):
-    width: int
-
-    @linen.compact
-    def __call__(self, x):
-        return linen.Dense(1)(linen.tanh(linen.Dense(self.width)(x)))
-
-
-class LinenNet(Net):
-    module: linen.Module = static()
-
-    def apply(self, entry):
-        return self.module.apply(self.net, entry)
-
-
-def priors():
-    key, rngs = jax.random.key(0), nnx.Rngs(0)
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return {
-            "equinox": Net(eqx.nn.MLP(1, 1, 8, 1, key=key)),
-            "nnx": Net(
-                nnx.Sequential(nnx.Linear(1, 8, rngs=rngs), nnx.tanh, nnx.Linear(8, 1, rngs=rngs))
-            ),
-            "linen": LinenNet(Layers(8).init(key, jnp.ones(1)), Layers(8)),
-        }
+SAVED = Path(__file__).parent / "saved"
 
 
 @jax.jit
@@ -81,15 +45,30 @@ def test_weights_are_trained_and_checkpointed(tmp_path, name):
     )
 
 
-def test_networks_load_in_a_fresh_process(tmp_path):
+def test_networks_load_in_a_fresh_process_and_run_no_constructor(tmp_path):
     probe = np.linspace(-1, 1, 5, dtype=np.float32)
-    jp.save(path := tmp_path / "nets", [(own, probe, own.prox(probe)) for own in priors().values()])
+    pairs = {name: (own, own.prox(probe)) for name, own in priors().items()}
+    jp.save(path := tmp_path / "nets", {"probe": probe, "priors": pairs})
     program = (
-        "import sys, numpy as np, jaxphase as jp, tests.test_networks\n"
-        "for prior, x, y in jp.load(sys.argv[1]): "
-        "np.testing.assert_allclose(prior.prox(x), y, 1e-5)"
+        "import sys, numpy as np, jaxphase as jp, tests.networks\n"
+        "files = [*map(jp.load, sys.argv[1:])]\n"
+        "assert not tests.networks.CALLS\n"
+        "for own in files:\n"
+        "    assert len(own['priors']) == 10\n"
+        "    for prior, y in own['priors'].values():\n"
+        "        np.testing.assert_allclose(prior.prox(own['probe']), y, 1e-5, 1e-6)"
     )
-    subprocess.run([sys.executable, "-c", program, path], check=True)
+    released = SAVED / "format-2-networks.npz"
+    subprocess.run([sys.executable, "-c", program, path, released], check=True)
+
+
+def test_a_class_that_only_its_own_code_can_build_needs_one_like_it():
+    like = Net(Handmade(jnp.float32(0)))
+    CALLS.clear()
+    with pytest.raises(ValueError, match="Handmade.*like="):
+        jp.load(SAVED / "format-2-handmade.npz")
+    assert not CALLS
+    assert jp.load(SAVED / "format-2-handmade.npz", like=like).net.gain == 2
 
 
 def test_a_network_with_a_lambda_loads_into_one_like_it(tmp_path):
@@ -104,14 +83,29 @@ def test_a_network_with_a_lambda_loads_into_one_like_it(tmp_path):
     )
 
 
-def test_a_file_cannot_name_any_function(tmp_path):
-    jp.save(path := tmp_path / "net", priors()["equinox"])
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("equinox", "jax.nn:relu", "math:sqrt", "like="),
+        ("equinox", "jax.nn:relu", "jax.numpy:load", "like="),
+        ("equinox", "jax.nn:relu", "jax:clear_caches", "like="),
+        ("equinox", "jax.nn:relu", "fractions:Fraction", "like="),
+        ("equinox", "jax.nn:relu", "nowhere:f", "not defined"),
+        ("equinox", "equinox.nn._mlp:MLP", "jax.nn:relu", "where a class belongs"),
+        ("linen", "tests.networks:Layers", "tests.networks:Handmade", "like="),
+        ("linen", "tests.networks:Layers", "tests.networks:Pair", "like="),
+        ("linen", "tests.networks:Layers", "jaxphase.files._request:Request", "like="),
+        ("linen", '"width"', '"apply"', "no field apply"),
+        ("own nnx", '"activation"', '"train"', "like="),
+    ],
+)
+def test_a_file_can_name_only_data(tmp_path, name, old, new, message):
+    import fractions  # noqa: F401 - a name must be imported to be found at all
+
+    jp.save(path := tmp_path / "net", jp.load(SAVED / "format-2-networks.npz")["priors"][name][0])
     entries = dict(np.load(path))
-    assert "jax.nn:relu" in str(entries["jaxphase"])
+    assert old in str(entries["jaxphase"])
     with open(path, "wb") as file:
-        np.savez(
-            file,
-            **entries | {"jaxphase": str(entries["jaxphase"]).replace("jax.nn:relu", "math:sqrt")},
-        )
-    with pytest.raises(ValueError, match="not defined"):
+        np.savez(file, **entries | {"jaxphase": str(entries["jaxphase"]).replace(old, new)})
+    with pytest.raises(ValueError, match=message):
         jp.load(path)

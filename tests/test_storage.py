@@ -60,6 +60,7 @@ def one_of_everything():
     plain = jp.Fienup, jp.FISTAPH, jp.WirtingerFlow, jp.GESPAR, jp.RAAR, jp.RRR, jp.DifferenceMap
     stages = [own() for own in plain] + [own(jp.HIO()) for own in wrappers]
     stages += [jp.SmoothFISTAPH(trained_steps=9), jp.LearnedFISTAPH(priors.L1(0.1))]
+    stages += [jp.Annealer(), jp.LearnedDynamics()]
     one = np.ones(1)
     results = (
         jp.Result(*[one] * 6, (one,), "kind", "recipe", rivals=one, agreement=one, outliers=one),
@@ -134,6 +135,16 @@ def test_bad_files_are_refused(tmp_path):
         ({"jaxphase": json.dumps(header | {"format": 99})}, "newer.*upgrade"),
         ({"jaxphase": json.dumps(header).replace("FISTAPH", "os.system")}, "not defined"),
         ({"prior.lam": np.array([{}])}, "damaged"),
+        ({"prior.lam": np.array(["1"])}, "holds no numbers"),
+        ({"jaxphase": json.dumps(header).replace('{"numpy": "prior.lam"}', '"1"')}, "lam is a str"),
+        (
+            {
+                "jaxphase": json.dumps(header).replace(
+                    '"L1", "fields": {"lam"', '"HIO", "fields": {"beta"'
+                )
+            },
+            "prior is a HIO",
+        ),
     ]:
         np.savez(path, **entries | change)
         with pytest.raises(ValueError, match=message):

@@ -4,13 +4,14 @@ import contextlib
 import hashlib
 import os
 import platform
+import stat
 from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxphase._engine import programs
+from jaxphase._cli.outputs import say
 
 _MOST_BYTES = 2**28
 
@@ -30,6 +31,23 @@ def _processor() -> str:
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         description += next((line for line in file if line.startswith(("flags", "Features"))), "")
     return hashlib.sha256(description.encode()).hexdigest()[:8]
+
+
+def _is_private(folder: Path) -> bool:
+    """Whether nobody else can put machine code into this folder, or another folder in its place."""
+    if not hasattr(os, "getuid"):
+        return True  # Windows keeps a user's folders private by other means.
+    folder = folder.resolve()
+    for path in (folder, *folder.parents):
+        status, is_parent = path.stat(), path != folder
+        # In a sticky folder, such as /tmp, others can add entries but not replace ours.
+        is_open = status.st_mode & 0o022 and not (is_parent and status.st_mode & stat.S_ISVTX)
+        if is_open and is_parent and not status.st_mode & 0o002:
+            is_open = status.st_gid != os.getuid()  # A group of the user alone.
+        if is_open or status.st_uid not in (os.getuid(), *[0] * is_parent):
+            say(f"warning: others can write to {path}, so no compiled programs are kept there.")
+            return False
+    return True
 
 
 def trim(folder: Path, most_bytes: int) -> None:
@@ -61,7 +79,7 @@ def compiled_programs(enabled: bool) -> Iterator[None]:
     with contextlib.suppress(OSError):
         if folder is not None:
             folder.mkdir(0o700, parents=True, exist_ok=True)
-    if folder is None or not os.path.isdir(folder):
+    if folder is None or not os.path.isdir(folder) or not _is_private(folder):
         yield
         return
     settings: dict[str, object] = {
@@ -71,8 +89,7 @@ def compiled_programs(enabled: bool) -> Iterator[None]:
     before = {name: jax.config.values[name] for name in settings}
     try:
         _configure(settings)
-        with programs.kept_in(folder):
-            yield
+        yield
     finally:
         _configure(before)
         trim(folder, _MOST_BYTES)

@@ -55,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser, quantity: Any) -> None:
     patterns.add_arguments(parser)
     add = parser.add_argument_group("unmeasured entries").add_argument
     add("--missing", type=Path, metavar="FILE", help="a mask, nonzero where not measured")
-    add("--mask-means", choices=("missing", "valid"), help="what nonzero means in that mask")
+    add("--mask-means", choices=("missing", "valid"), help="what nonzero means in a mask")
     add("--mask-nonfinite", action="store_true", help="NaN and inf are not measured")
     add("--mask-negative", action="store_true", help="negative values are not measured")
     add("--saturation", type=float, metavar="LEVEL", help="values from LEVEL up are not measured")
@@ -99,7 +99,11 @@ def request(options: argparse.Namespace, path: Path, role: str = "") -> Request:
         getattr(options, f"{role}_{name}" if role else name) for name in ("dataset", "column")
     )
     decimal, prefix = (None, f"--{role}-") if role else (options.decimal, "--")
-    return Request(path, dataset, column, options.image, decimal, options.max_bytes, prefix)
+    # The flag speaks of the mask that was named, or else of the file's own.
+    meaning = "missing" if role else None if options.missing else options.mask_means
+    return Request(
+        path, dataset, column, options.image, decimal, options.max_bytes, prefix, mask_means=meaning
+    )
 
 
 def support_of(options: argparse.Namespace) -> Any:
@@ -125,16 +129,20 @@ def build_problem(options: argparse.Namespace, **data: Any) -> jp.Problem:
                 **data,
             )
     except (ValueError, TypeError) as error:
-        raise ValueError(_with_flags(str(error))) from error
+        raise ValueError(_with_flags(str(error), options)) from error
     for warning in caught:
-        warn(_with_flags(str(warning.message)))
+        warn(_with_flags(str(warning.message), options))
     return problem
 
 
-def _with_flags(message: str) -> str:
+def _with_flags(message: str, options: argparse.Namespace) -> str:
+    def advice(found: re.Match) -> str:
+        is_given = getattr(options, found[2].replace("-", "_"), None) not in (None, False)
+        return f"check --{found[2]}" if is_given else found[0]
+
     for pattern, flag in _FLAG_FOR.items():
         message = re.sub(pattern, flag, message)
-    return message
+    return re.sub(r"(add|give a mask with) --([a-z-]+)", advice, message)
 
 
 def read_problem(options: argparse.Namespace) -> jp.Problem:
@@ -142,7 +150,7 @@ def read_problem(options: argparse.Namespace) -> jp.Problem:
     own = request(options, options.file)
     if options.hop is not None:
         own = dataclasses.replace(own, image=True)
-    frames = sorted([options.file, *options.frames], key=_series.natural_order)
+    frames = _series.in_order([options.file, *options.frames])
     contents = read_contents(own, frames if options.frames else ())
     values, masked = contents[:2]
     if (
@@ -165,26 +173,37 @@ def read_problem(options: argparse.Namespace) -> jp.Problem:
         ndim: int | None = _transformed_axes(options, values.shape, support)
     else:
         ndim = np.ndim(getattr(operator, "transfer", 0)) or None
-    missing = _unmeasured(options, values) | (False if masked is None else masked)
-    if options.decibels:
-        values = jp.files.from_decibels(values, quantity)
-    if options.mask_nonfinite:
-        missing |= ~np.isfinite(values)
+    missing = _unmeasured(options, values)
+    if masked is not None:
+        missing |= masked
     if options.one_sided is not None:
         if options.complex or options.centered:
             raise ValueError("--one-sided is for real signals with the zero frequency first.")
         values, missing = (
             jp.files.from_one_sided(half, options.one_sided, ndim) for half in (values, missing)
         )
-    # Saturation has been dealt with, at the level that the flags set.
-    values = values.astype(float) if values.dtype.kind in "iu" else values
-    if patterns.is_asked(options):
-        intensity = np.ma.masked_array(values**2 if quantity == "amplitude" else values, missing)
-        if not np.isfinite(intensity.compressed()).all():
+
+    def part(window: Any) -> np.ma.MaskedArray:
+        own = (
+            jp.files.from_decibels(values[window], quantity) if options.decibels else values[window]
+        )
+        # Saturation has been dealt with, at the level that the flags set.
+        own = own.astype(float) if own.dtype.kind in "iu" else own
+        return np.ma.masked_array(
+            own, missing[window] | (options.mask_nonfinite & ~np.isfinite(own))
+        )
+
+    def intensity(window: Any) -> np.ma.MaskedArray:
+        if not np.isfinite((own := part(window)).compressed()).all():
             raise ValueError(f"{options.file} has NaN or inf; add --mask-nonfinite.")
-        intensity = patterns.prepared(options, intensity, ndim or min(2, values.ndim))
-        quantity, values, missing = "intensity", intensity.data, np.ma.getmaskarray(intensity)
-        options.centered |= options.recenter is not None
+        return own * own if quantity == "amplitude" else own
+
+    if patterns.is_asked(options):
+        data = patterns.prepared(options, values.shape, intensity, ndim or min(2, values.ndim))
+        quantity, options.centered = "intensity", options.centered or options.recenter is not None
+    else:
+        data = part(...)
+    values, missing = data.data, np.ma.getmaskarray(data)
     return build_problem(
         options,
         **{quantity: values},
@@ -222,20 +241,50 @@ def _unmeasured(options: argparse.Namespace, values: np.ndarray) -> np.ndarray:
                 "valid; say --mask-means valid, or --mask-means missing."
             )
         missing |= ~mask if options.mask_means == "valid" else mask
-    if options.mask_negative:
-        missing |= values < 0
     counts = values.dtype.kind in "iu"
-    if counts or options.saturation is not None:
-        saturated = np.ma.getmaskarray(jp.files.mask_saturated(values, options.saturation))
-        if options.saturation is None and (saturated & ~missing).any():
-            warn(
-                f"{saturated.sum():,} entries are at the largest {values.dtype} and are taken as "
-                "saturated; --saturation LEVEL sets another limit."
-            )
-        missing |= saturated
-    used = values[~missing & np.isfinite(values)]
-    if used.size and 8 <= (used == used.max()).sum() < used.size / 4 and used.max() > 1:
-        warn(f"many entries equal {used.max():g}; if they are clipped, add --saturation with it.")
-    if counts and used.size and used.min() < 0 and np.isin(used[used < 0], (-1, -2)).all():
+    limit = np.iinfo(values.dtype).max if counts else np.inf
+    limit = limit if options.saturation is None else options.saturation
+    seen = _Levels()
+    # A scan is gone through frame by frame, so that no copy of it is made.
+    for frame, unmeasured in (
+        zip(values, missing, strict=True) if values.ndim > 2 else [(values, missing)]
+    ):
+        if options.mask_negative:
+            unmeasured |= frame < 0
+        if np.isfinite(limit):
+            seen.saturated += int(np.sum((frame >= limit) & ~unmeasured))
+            unmeasured |= frame >= limit
+        seen.add(frame[~unmeasured & np.isfinite(frame)])
+    if options.saturation is None and seen.saturated:
+        warn(
+            f"{seen.saturated:,} entries are at the largest {values.dtype} and are taken as "
+            "saturated; --saturation LEVEL sets another limit."
+        )
+    if options.saturation is None and seen.looks_clipped():
+        warn(
+            f"many entries equal {max(seen.top):g}; if they are clipped, add --saturation with it."
+        )
+    if counts and seen.negative and seen.negative <= {-1, -2}:
         warn("values of -1 and -2 become 0; if they mark gaps and bad pixels, add --mask-negative.")
     return missing
+
+
+@dataclasses.dataclass
+class _Levels:
+    """The highest few values with their counts, and the lowest few negative ones."""
+
+    size: int = 0
+    saturated: int = 0
+    top: collections.Counter = dataclasses.field(default_factory=collections.Counter)
+    negative: set = dataclasses.field(default_factory=set)
+
+    def add(self, values: np.ndarray) -> None:
+        self.size += values.size
+        self.negative.update(np.unique(values[values < 0])[:3].tolist())
+        levels, counts = np.unique(values, return_counts=True)
+        self.top.update(dict(zip(levels[-6:].tolist(), counts[-6:].tolist(), strict=True)))
+
+    def looks_clipped(self) -> bool:
+        """A symmetric pattern repeats every value, but only clipping piles them up at the top."""
+        *lower, highest = [self.top[level] for level in sorted(self.top)[-6:]] or [0]
+        return max(8, 3 * max(lower, default=0)) <= highest < self.size / 4 and max(self.top) > 1

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 import jaxphase as jp
+from jaxphase._core.arrays import as_count
 from jaxphase.files._read import read_contents
 from jaxphase.files._request import Request
+from jaxphase.operators._stft import window_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +31,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--frame", type=int, metavar="N", help="samples in a frame (default: from the frequencies)")
     add("--length", type=int, metavar="N", help="samples in the sound (default: from the frames)")
     add("--window", default="hann", help="the spectrogram's window (default hann)")
+    add("--window-length", type=int, metavar="N", help="if it is shorter than the frame")
+    add(
+        "--padding",
+        choices=("zeros", "reflect", "none"),
+        default="zeros",
+        help="beyond the sound's ends: zeros (librosa), reflect (torch), or none (center=False)",
+    )
     add("--noise", type=_noise, metavar="SIGMA|poisson|FILE", help="the noise on the intensities")
     add("--poisson", dest="noise", action="store_const", const="poisson", help="they are counts")
 
@@ -70,11 +79,20 @@ def operator_of(
     if options.matrix is not None:
         return jp.operators.Matrix(_array(options, options.matrix, dataset=dataset, image=True))
     if options.hop is None:
-        if options.frame is not None or options.length is not None:
-            raise ValueError("--frame and --length are for a spectrogram; add --hop.")
+        if (options.frame, options.length, options.window_length) != (None, None, None):
+            raise ValueError(
+                "--frame, --length and --window-length are for a spectrogram; add --hop."
+            )
         return None
     if len(shape) < 2:
         raise ValueError(f"a spectrogram has the shape (frequencies, frames), not {shape}.")
     size = 2 * (shape[-2] - 1) if options.frame is None else options.frame
-    length = (shape[-1] - 1) * options.hop + size % 2 if options.length is None else options.length
-    return jp.operators.STFT(length, size, options.hop, options.window)
+    if size // 2 + 1 < shape[-2]:
+        raise ValueError(
+            f"a frame of {size} samples has {size // 2 + 1} frequencies, not {shape[-2]}; if the "
+            f"window was padded to a longer transform, say --window-length {size} for --frame."
+        )
+    spare = size if options.padding == "none" else size % 2
+    length = (shape[-1] - 1) * options.hop + spare if options.length is None else options.length
+    window = window_of(options.window, as_count("--window-length", options.window_length or size))
+    return jp.operators.STFT(length, size, options.hop, window, padding=options.padding)

@@ -1,24 +1,36 @@
 """The flags that prepare a raw pattern: dark and flat fields, binning, centring and cropping."""
 
 import argparse
+import math
 import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxphase import imaging
 from jaxphase._cli.outputs import say
+from jaxphase._core.arrays import as_count
+from jaxphase._patterns import region_of
 from jaxphase.files._read import read_contents
 from jaxphase.files._request import Request
 
 # The centre of a complex object's pattern is that of the pixels this bright, beside the peak.
 _BRIGHT = 0.1
+# Pixels that interpolation needs beyond a window.
+_MARGIN = 4
+# In a scan of more samples, the centre is sought within this many pixels of the frames' own.
+_MOST_SEARCHED, _NEAR = 2**21, 48
+
+Window = tuple[slice, ...]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("preparing a pattern, in this order").add_argument
     add("--dark", type=Path, metavar="FILE", help="subtract this; a stack of darks is averaged")
     add("--flat", type=Path, metavar="FILE", help="divide by this; a stack is averaged")
+    add("--corner", type=sizes, metavar="ROW,COLUMN", help="where the data begin in larger fields")
     add("--bin", type=sizes, metavar="2|1x2x2", help="sum blocks of pixels")
     add(
         "--recenter",
@@ -43,30 +55,62 @@ def is_asked(options: argparse.Namespace) -> bool:
 
 
 def prepared(
-    options: argparse.Namespace, intensity: np.ma.MaskedArray, ndim: int
+    options: argparse.Namespace,
+    shape: tuple[int, ...],
+    part: Callable[[Window], np.ma.MaskedArray],
+    ndim: int,
 ) -> np.ma.MaskedArray:
-    """The intensities after every step that was asked for."""
-    fields = (_field(options, path, intensity.shape) for path in (options.dark, options.flat))
-    intensity = imaging.correct(intensity, *fields)
+    """The intensities after every step that was asked for.
+
+    `part(window)` gives those in a window of the raw data, so that no more than a frame or the
+    cropped result is ever held in floating point.
+    """
+    fields = [_field(options, name, shape) for name in ("dark", "flat")]
+    if fields[1] is not None:
+        # The flat field's level is that of all of it, whatever the window.
+        fields[1] = 1 / imaging.correct(np.ones(fields[1].shape), flat=fields[1])
+    factors, lead = np.ones(len(shape), int), len(shape) - ndim
+    if options.bin is not None:
+        blocks = _for_axes(options.bin, ndim)
+        for axis, wanted in enumerate(blocks, -len(blocks)):
+            factors[axis] = as_count("--bin", wanted, most=shape[axis])
+    binned = np.array(shape) // factors
+
+    def window(first: np.ndarray, last: np.ndarray) -> np.ma.MaskedArray:
+        """The corrected and binned data between these corners."""
+        planes, step = [], 1 if len(shape) > 2 else binned[0]
+        for at in range(first[0], last[0], step):
+            ends = np.array([[at, *first[1:]], [min(at + step, last[0]), *last[1:]]]) * factors
+            where = tuple(map(slice, *ends))
+            dark, gain = (None if own is None else own[where[-own.ndim :]] for own in fields)
+            values = imaging.correct(part(where), dark)
+            values = values if gain is None else values / gain
+            planes.append(imaging.bin_pixels(values, tuple(factors.tolist())))
+        return np.ma.concatenate(planes)
+
     if options.bin is None and options.recenter is None and options.crop is None:
-        return intensity
+        return window(binned * 0, binned)
     if not options.centered and options.recenter is None:
         raise ValueError("--bin and --crop need the centre; add --centered or --recenter.")
-    center = _stated_center(options, intensity.shape[-ndim:])
-    if options.bin is not None:
-        factors = np.ones(ndim, int)
-        factors[-len(_for_axes(options.bin, ndim)) :] = _for_axes(options.bin, ndim)
-        intensity = imaging.bin_pixels(intensity, tuple(factors.tolist()))
-        center = None if center is None else (center - (factors - 1) / 2) / factors
-    if center is None:
-        center = _found_center(options, intensity.reshape(-1, *intensity.shape[-ndim:]).mean(0))
-    stack = [n // 2 for n in intensity.shape[:-ndim]]
-    intensity = imaging.recenter(intensity, [*stack, *center], subpixel=not options.complex)
-    return (
-        intensity
-        if options.crop is None
-        else imaging.crop(intensity, _for_axes(options.crop, ndim))
+    if (stated := _stated_center(options, shape[lead:])) is None:
+        found = _found_center(options, binned, window, ndim)
+    else:
+        found = (stated - (factors[lead:] - 1) / 2) / factors[lead:]
+    center, size = np.append(binned[:lead] // 2, found), binned.copy()
+    if options.crop is not None:
+        cropped = _for_axes(options.crop, ndim)
+        for axis, wanted in enumerate(cropped, -len(cropped)):
+            size[axis] = as_count("--crop", wanted, most=int(binned[axis]))
+    first = np.maximum(center.astype(int) - size // 2 - _MARGIN, 0)
+    last = np.minimum(center.astype(int) + size // 2 + _MARGIN + 1, binned)
+    values = window(first, last)
+    spare = [(0, max(0, wanted - has)) for wanted, has in zip(size, values.shape, strict=True)]
+    unmeasured = np.pad(np.ma.getmaskarray(values), spare, constant_values=True)
+    subpixel = not options.complex
+    moved = imaging.recenter(
+        np.pad(values.data, spare), center - first, unmeasured, subpixel=subpixel
     )
+    return imaging.crop(moved, tuple(size.tolist()))
 
 
 def _for_axes(size: int | tuple[int, ...], ndim: int) -> tuple[int, ...]:
@@ -75,17 +119,22 @@ def _for_axes(size: int | tuple[int, ...], ndim: int) -> tuple[int, ...]:
     return size if isinstance(size, tuple) else (size,) * ndim
 
 
-def _field(
-    options: argparse.Namespace, path: Path | None, shape: tuple[int, ...]
-) -> np.ndarray | None:
-    if path is None:
+def _field(options: argparse.Namespace, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
+    if (path := getattr(options, name)) is None:
         return None
     request = Request(path, image=options.image, max_bytes=options.max_bytes, flag_prefix="--")
     contents = read_contents(request)
     field = np.ma.masked_array(
         contents.values, False if contents.missing is None else contents.missing
     )
-    return field.mean(0) if field.ndim == 3 and field.shape != shape else field
+    field = field.mean(0) if field.ndim == 3 and field.shape != shape else field
+    corner = None if options.corner is None else tuple(np.atleast_1d(options.corner).tolist())
+    try:
+        return region_of(name, field, shape, corner)
+    except ValueError as error:
+        raise ValueError(
+            str(error).replace("corner=(row, column)", "--corner ROW,COLUMN")
+        ) from None
 
 
 def _stated_center(options: argparse.Namespace, shape: tuple[int, ...]) -> np.ndarray | None:
@@ -100,7 +149,30 @@ def _stated_center(options: argparse.Namespace, shape: tuple[int, ...]) -> np.nd
     return center
 
 
-def _found_center(options: argparse.Namespace, pattern: np.ma.MaskedArray) -> np.ndarray:
+def _found_center(
+    options: argparse.Namespace, shape: np.ndarray, window: Callable[..., Any], ndim: int
+) -> np.ndarray:
+    first, last, lead = shape * 0, shape.copy(), len(shape) - ndim
+    if len(shape) == 2 or math.prod(shape) <= _MOST_SEARCHED:
+        center = _center_of(options, window(first, last).reshape(-1, *shape[lead:]).mean(0))
+    else:
+        # The sum of the frames has the same centre, and leads to a small part of a volume.
+        total, seen = np.zeros(shape[1:]), np.zeros(shape[1:])
+        for at in range(shape[0]):
+            frame = window(np.append(at, first[1:]), np.append(at + 1, last[1:]))[0]
+            total, seen = total + frame.filled(0), seen + ~np.ma.getmaskarray(frame)
+        mean = np.ma.masked_array(total / np.maximum(seen, 1), seen == 0)
+        center = _center_of(options, mean.reshape(-1, *shape[max(lead, 1) :]).mean(0))
+        if not lead:
+            first[1:] = np.maximum(center.astype(int) - _NEAR, 0)
+            last[1:] = np.minimum(center.astype(int) + _NEAR, shape[1:])
+            center = first + _center_of(options, window(first, last))
+    if not options.quiet:
+        say(f"the centre is at {', '.join(f'{at:.2f}' for at in center)}.")
+    return center
+
+
+def _center_of(options: argparse.Namespace, pattern: np.ma.MaskedArray) -> np.ndarray:
     values = pattern.filled(0)
     bright = np.where(values > _BRIGHT * values.max(), values, 0)
     center = np.array([np.sum(bright * at) for at in np.ix_(*map(np.arange, values.shape))])
@@ -108,6 +180,4 @@ def _found_center(options: argparse.Namespace, pattern: np.ma.MaskedArray) -> np
     # A complex object's pattern need not be symmetric, but its peak shows unless it is masked.
     if not options.complex or np.ma.getmaskarray(pattern)[tuple(np.rint(center).astype(int))]:
         center = np.array(imaging.find_center(pattern))
-    if not options.quiet:
-        say(f"the centre is at {', '.join(f'{at:.2f}' for at in center)}.")
     return center

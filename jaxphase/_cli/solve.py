@@ -86,8 +86,9 @@ def _check_format(options: argparse.Namespace, problem: jp.Problem) -> None:
         require("h5py", "files")
         if options.spikes:
             raise ValueError("CXI has no place for spikes; write OUT.npz.")
-    if suffix == ".wav" and (problem.batch or problem.ndim > 1 or not problem.real):
-        raise ValueError("a WAV file holds one real 1-D signal; write OUT.npz.")
+    is_few = len(problem.batch) < 2 and math.prod(problem.batch) <= 8
+    if suffix == ".wav" and (not is_few or problem.ndim > 1 or not problem.real):
+        raise ValueError("a WAV file holds up to 8 channels of real 1-D signals; write OUT.npz.")
     if options.remove_ramp and not is_fourier(problem):
         raise ValueError("--remove-ramp is for a diffraction pattern, whose centre is uncertain.")
     as_count("--rate", options.rate)
@@ -109,7 +110,9 @@ def _write(options: argparse.Namespace, problem: jp.Problem, result: Any, settin
 def _report(options: argparse.Namespace, result: Any, seconds: float) -> None:
     solved, worst = np.asarray(result.solved), float(np.asarray(result.residual).max())
     if not solved.all() or np.asarray(getattr(result, "outliers", None)).any():
-        message = result.message.replace("pass noise=", "give --noise")
+        advice = "--noise states it" if options.noise is None else "check --noise"
+        message = result.message.replace("noise= states it", advice)
+        message = message.replace("solve(problem) with no solver", "no --solver")
         outputs.say(message.replace("max_steps", "--max-steps"))
     codes = np.unique(np.asarray(result.status))
     summary: dict[str, Any] = {

@@ -3,6 +3,9 @@
 import dataclasses
 import json
 import math
+import re
+import tokenize
+import typing
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -15,6 +18,7 @@ import numpy as np
 from jaxphase._core import foreign
 from jaxphase._core.arrays import is_concrete, is_key, wrap_key
 from jaxphase._core.atomic import PathLike, atomic_path
+from jaxphase._core.kinds import Kinds, Undefined, Unlisted
 from jaxphase._core.memory import require_memory
 from jaxphase._core.migrations import from_format_1
 from jaxphase._core.pytree import Node
@@ -117,10 +121,11 @@ def _encode_field(owner: Node, attribute: str, name: str, arrays: dict[str, Any]
 
 
 def load(path: PathLike, like: Any = None) -> Any:
-    """Read what `save` wrote. No code is run: your own classes must already be imported.
+    """Read what `save` wrote. A file is data: nothing that it names is called or imported.
 
-    A network that holds a function of your own, such as a lambda, is saved as its weights alone.
-    To load it, pass as `like` an object of the same structure as the one that was saved.
+    It may hold this library's classes and your subclasses of them, networks of Equinox and Flax,
+    your own dataclasses, and JAX's numerical functions. Your classes must already be imported. For
+    anything else, such as a lambda in a network, pass as `like` an object of the same structure.
     """
     with open(path, "rb") as file:
         try:
@@ -137,8 +142,13 @@ def load(path: PathLike, like: Any = None) -> Any:
                     )
                 if header["format"] == 1:
                     from_format_1(header["tree"], lambda name: _read_entry(archive, name).shape)
-                return _decode(header["tree"], archive, like)
-        except foreign.Undefined as name:
+                return _Reader(archive, _kinds(like)).decode(header["tree"], like)
+        except Unlisted as name:
+            raise ValueError(
+                f"{path} holds a {name}, which is not known to be plain data; if you trust the "
+                "file, pass load an object of the same structure as like=."
+            ) from None
+        except Undefined as name:
             raise ValueError(
                 f"{path} holds a {name}, which is not defined; import it, then load."
             ) from None
@@ -154,6 +164,9 @@ def load(path: PathLike, like: Any = None) -> Any:
             ValueError,
             AttributeError,
             RuntimeError,
+            IndexError,
+            tokenize.TokenError,
+            SyntaxError,
         ) as error:
             raise ValueError(
                 f"{path} is truncated, damaged or not a jaxphase file ({error}); "
@@ -181,47 +194,67 @@ def _subclasses(cls: Any) -> Iterator[type]:
         yield from _subclasses(subclass)
 
 
-def _decode(tree: Any, archive: zipfile.ZipFile, like: Any = None) -> Any:
-    def child(key: Any, item: Any) -> Any:
-        if isinstance(like, dict | list | tuple):
-            own = dict(like) if isinstance(like, dict) else dict(enumerate(like))
-            return _decode(item, archive, own.get(key))
-        return _decode(item, archive, getattr(like, str(key), None))
+def _kinds(like: Any) -> Kinds:
+    """The packages that subclass this library's classes are the user's own."""
+    homes = {cls.__module__.partition(".")[0] for cls in _subclasses(Node)} - {"jaxphase"}
+    try:
+        described = json.dumps(_encode(like, "", {}))
+    except TypeError:
+        described = ""
+    return Kinds(re.findall(r'"(?:name|object|member)": "([^"]+:[^"]+)"', described), homes)
 
-    match tree:
-        case {"weights": leaves}:
-            return _filled(like, _decode(leaves, archive))
-        case {"bfloat16": name}:
-            return jnp.asarray(_read_entry(archive, name), jnp.bfloat16)
-        case {"numpy": name}:
-            return _read_entry(archive, name)
-        case {"jax": name}:
-            array = _read_entry(archive, name)
-            # Without x64, JAX would round double precision away.
-            fits = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
-            return jax.device_put(array) if fits else array
-        case {"key": name, "generator": generator}:
-            return jax.random.wrap_key_data(jnp.asarray(_read_entry(archive, name)), impl=generator)
-        case {"key": name}:
-            return wrap_key(jnp.asarray(_read_entry(archive, name)))
-        case {"masked": parts}:
-            data, mask, fill = (_decode(parts[key], archive) for key in ("data", "mask", "fill"))
-            return np.ma.masked_array(data, mask, fill_value=fill)
-        case {"tuple": items}:
-            return tuple(child(i, item) for i, item in enumerate(items))
-        case {"list": items}:
-            return [child(i, item) for i, item in enumerate(items)]
-        case {"dict": items}:
-            return {key: child(key, item) for key, item in items.items()}
-        case {"class": name, "fields": fields}:
-            # The last definition wins, as when a notebook cell runs twice.
-            known = {_class_name(cls): cls for cls in _subclasses(Node)}
-            if name not in known:
-                raise _Refusal(f"holds a {name}, which is not defined; import it, then load")
-            return _rebuild(known[name], {k: child(k, v) for k, v in fields.items()})
-        case dict() | list():
-            return foreign.decode(tree, lambda item: _decode(item, archive))
-    return tree
+
+@dataclasses.dataclass
+class _Reader:
+    archive: zipfile.ZipFile
+    kinds: Kinds
+
+    def decode(self, tree: Any, like: Any = None) -> Any:
+        def child(key: Any, item: Any) -> Any:
+            if isinstance(like, dict | list | tuple):
+                own = dict(like) if isinstance(like, dict) else dict(enumerate(like))
+                return self.decode(item, own.get(key))
+            return self.decode(item, getattr(like, str(key), None))
+
+        match tree:
+            case {"weights": leaves}:
+                return _filled(like, self.decode(leaves))
+            case {"bfloat16": str(name)}:
+                return jnp.asarray(self._array(name), jnp.bfloat16)
+            case {"numpy": str(name)}:
+                return self._array(name)
+            case {"jax": str(name)}:
+                array = self._array(name)
+                # Without x64, JAX would round double precision away.
+                fits = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+                return jax.device_put(array) if fits else array
+            case {"key": str(name), "generator": str(generator)}:
+                return jax.random.wrap_key_data(jnp.asarray(self._array(name)), impl=generator)
+            case {"key": str(name)}:
+                return wrap_key(jnp.asarray(self._array(name)))
+            case {"masked": dict(parts)}:
+                data, mask, fill = (self.decode(parts[key]) for key in ("data", "mask", "fill"))
+                return np.ma.masked_array(data, mask, fill_value=fill)
+            case {"tuple": list(items)}:
+                return tuple(child(i, item) for i, item in enumerate(items))
+            case {"list": list(items)}:
+                return [child(i, item) for i, item in enumerate(items)]
+            case {"dict": dict(items)}:
+                return {key: child(key, item) for key, item in items.items()}
+            case {"class": str(name), "fields": dict(fields)}:
+                # The last definition wins, as when a notebook cell runs twice.
+                known = {_class_name(cls): cls for cls in _subclasses(Node)}
+                if name not in known:
+                    raise Undefined(name)
+                return _rebuild(known[name], {k: child(k, v) for k, v in fields.items()})
+            case dict() | list():
+                return foreign.decode(tree, self.decode, self.kinds)
+        return tree
+
+    def _array(self, name: str) -> np.ndarray:
+        if (array := _read_entry(self.archive, name)).dtype.kind not in "biufc":
+            raise TypeError(f"{name} holds no numbers")
+        return array
 
 
 def _filled(like: Any, weights: list[Any]) -> Any:
@@ -241,11 +274,29 @@ def _filled(like: Any, weights: list[Any]) -> Any:
 def _rebuild(cls: type, values: dict[str, Any]) -> Any:
     """Without the constructor, whose checks are for one solver: a saved sweep has more axes."""
     node: Any = object.__new__(cls)
-    defaults = {field.name: field.default for field in dataclasses.fields(cls)}
+    fields = {field.name: field for field in dataclasses.fields(cls)}
     for saved, attribute in _saved_fields(cls).items():
-        vars(node)[attribute] = values.pop(saved, defaults[attribute])
-        if vars(node)[attribute] is dataclasses.MISSING:
+        vars(node)[attribute] = value = values.pop(saved, fields[attribute].default)
+        if value is dataclasses.MISSING:
             raise KeyError(saved)
+        if home_of(cls) is not None and not _suits(fields[attribute], value):
+            raise TypeError(f"{cls.__name__}'s {saved} is a {type(value).__name__}")
     if values:
         raise _Refusal(f"gives {cls.__name__} unknown fields {list(values)}; upgrade jaxphase")
     return node
+
+
+def _suits(field: dataclasses.Field, value: Any) -> bool:
+    """Whether a field of this library's may hold this. Masks of a tree may stand for its arrays."""
+    options: Any = typing.get_args(field.type) or [field.type]
+    wanted = [own for own in options if own is not type(None)]
+    if typing.get_origin(field.type) is tuple:
+        return isinstance(value, tuple | list | type(None))
+    if all(isinstance(own, type) and issubclass(own, Node) for own in wanted):
+        return value is None or isinstance(value, tuple(wanted))
+    if "Callable" in str(field.type):
+        return True
+    plain = Node, np.ndarray, np.generic, jax.Array, int, float, str
+    parts = jax.tree.leaves(value, is_leaf=lambda own: isinstance(own, Node))
+    is_text = isinstance(value, str) and field.metadata.get("schedule")
+    return not is_text and all(isinstance(own, plain) for own in parts)

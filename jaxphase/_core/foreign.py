@@ -1,17 +1,20 @@
 """Describe the pytrees of other libraries, such as Equinox and Flax modules, without pickle.
 
-Classes and functions are stored by name. On loading they are looked up only in modules that are
-already imported, functions only in the numerical libraries, and no constructor is run.
+Classes and functions are stored by name. Loading admits only the kinds in `kinds`, and builds them
+by setting their declared fields: it calls nothing that the file names.
 """
 
 import dataclasses
 import enum
 import sys
+import types
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+
+from jaxphase._core.kinds import Kinds, Unlisted, is_named_tuple, is_network, lookup
 
 _LIBRARIES = ("jax", "equinox", "flax", "optax")
 _FUNCTION_HOMES = ("jax.nn", "jax.numpy", "jax.lax", "jax.nn.initializers")
@@ -21,19 +24,13 @@ class Unnamed(TypeError):
     """Something that no name leads to, such as a lambda."""
 
 
-class Undefined(Exception):
-    """A name that leads to nothing that may be loaded."""
-
-
 def _in_libraries(module: str) -> bool:
     return module.partition(".")[0] in _LIBRARIES
 
 
 def _name_of(item: Any) -> str:
     own = getattr(item, "__module__", None) or ""
-    if isinstance(item, type) and (
-        item is type(None) or _lookup(f"{own}:{item.__qualname__}") is item
-    ):
+    if isinstance(item, type) and lookup(f"{own}:{item.__qualname__}") is item:
         return f"{own}:{item.__qualname__}"
     others = (name for name in list(sys.modules) if name.startswith(("equinox.", "flax.")))
     for module in (*_FUNCTION_HOMES, *[own] * _in_libraries(own), *others):
@@ -41,14 +38,6 @@ def _name_of(item: Any) -> str:
             if candidate is item:
                 return f"{module}:{name}"
     raise Unnamed(repr(item))
-
-
-def _lookup(name: str) -> Any:
-    module, _, path = name.partition(":")
-    item: Any = sys.modules.get(module)
-    for part in path.split("."):
-        item = getattr(item, "__dict__", {}).get(part)
-    return item
 
 
 def is_pytree(value: Any) -> bool:
@@ -98,46 +87,105 @@ def _is_named(value: Any) -> bool:
         return False
 
 
-def decode(tree: Any, child: Callable[[Any], Any]) -> Any:
+def decode(tree: Any, child: Callable[[Any], Any], kinds: Kinds) -> Any:
     """The inverse of `encode`."""
     match tree:
-        case {"dtype": name}:
+        case {"dtype": str(name)}:
             return np.dtype(name)
-        case {"member": kind, "name": name}:
-            return _found(kind).__members__[name]
-        case {"set": items}:
-            return frozenset(map(child, items))
-        case {"pairs": pairs}:
-            return {child(key): child(item) for key, item in pairs}
-        case {"structure": data, "children": children}:
-            build = jax.tree_util.PyTreeDef.from_node_data_and_children
-            return build(jax.tree_util.default_registry, child(data), child(children))
-        case {"pytree": structure, "children": children}:
-            return child(structure).unflatten(child(children))
+        case {"member": kind, "name": str(name)}:
+            return _class(kinds.found(kind), enum.Enum).__members__[name]
+        case {"set": list(items)}:
+            return frozenset(_key(child(item), kinds) for item in items)
+        case {"pairs": list(pairs)}:
+            return {_key(child(key), kinds): child(item) for key, item in pairs}
+        case {"structure": data, "children": {"list": list(children)}}:
+            return _structure(child(data), [child(own) for own in children])
+        case {"pytree": {"structure": node}, "children": {"list": list(children)}}:
+            kind, details = child(node)
+            return _node(_class(kind), details, [child(own) for own in children], kinds)
         case {"name": name}:
-            return _found(name)
-        case {"object": name, "fields": fields}:
-            kind = _found(name)
-            if not isinstance(kind, type) or not (
-                dataclasses.is_dataclass(kind) or _in_libraries(kind.__module__)
-            ):
-                raise Undefined(name)
-            value: Any = object.__new__(kind)
-            for field, item in fields.items():
-                object.__setattr__(value, field, child(item))
-            linen = sys.modules.get("flax.linen")
-            if linen is not None and isinstance(value, linen.Module):
-                object.__setattr__(value, "parent", None)
-                linen.Module.__post_init__(value)  # It keeps state outside its fields.
-            return value
+            return kinds.found(name)
+        case {"object": name, "fields": dict(fields)}:
+            values = {field: child(item) for field, item in fields.items()}
+            return _object(_class(kinds.found(name)), values, kinds)
     raise KeyError("unknown entry")
 
 
-def _found(name: str) -> Any:
-    if name == "builtins:NoneType":
-        return type(None)
-    item = _lookup(name)
-    is_ours = _in_libraries(getattr(item, "__module__", None) or type(item).__module__)
-    if not (isinstance(item, type) or (is_ours and _in_libraries(name.partition(":")[0]))):
-        raise Undefined(name)
-    return item
+def _class(kind: Any, base: type = object) -> Any:
+    if not (isinstance(kind, type) and issubclass(kind, base)):
+        raise TypeError(f"a {type(kind).__name__} stands where a class belongs")
+    return kind
+
+
+def _unlisted(kind: type) -> Unlisted:
+    return Unlisted(f"{kind.__module__}:{kind.__qualname__}")
+
+
+def _key(value: Any, kinds: Kinds) -> Any:
+    """`value`, if hashing it runs none of a named class's code."""
+    if type(value) in (tuple, frozenset):
+        return type(value)(_key(item, kinds) for item in value)
+    is_plain = value is None or isinstance(value, int | float | str | enum.Enum | np.dtype | type)
+    if not (is_plain or kinds.is_vouched(type(value))):
+        raise _unlisted(type(value))
+    return value
+
+
+def _structure(node: Any, children: list[Any]) -> Any:
+    build = jax.tree_util.PyTreeDef.from_node_data_and_children
+    return build(jax.tree_util.default_registry, node, children)
+
+
+def _node(kind: Any, details: Any, children: list[Any], kinds: Kinds) -> Any:
+    if is_named_tuple(kind) and len(children) == len(kind._fields):
+        return tuple.__new__(kind, children)
+    if kinds.is_vouched(kind) or kinds.is_container(kind) or is_network(kind):
+        if is_network(kind) and not dataclasses.is_dataclass(kind) and not kinds.is_vouched(kind):
+            _require_plain_attributes(kind, details)
+        leaves = [jax.tree.structure(0)] * len(children)
+        return _structure((kind, details), leaves).unflatten(children)
+    if not hasattr(kind, "__dataclass_fields__"):
+        raise _unlisted(kind)
+    # JAX would call the constructor. An instance that holds its fields' names shows their order.
+    names = [field.name for field in dataclasses.fields(kind)]
+    sample = _object(kind, {name: name for name in names}, kinds)
+    if hasattr(kind, "tree_flatten") or hasattr(kind, "tree_flatten_with_keys"):
+        raise _unlisted(kind)
+    flattened: Any = jax.tree.flatten(sample)
+    leaves, structure = flattened
+    fixed = (structure.node_data() or (kind, ()))[1]
+    if not isinstance(fixed, tuple) or not {*leaves, *fixed} <= set(names):
+        raise _unlisted(kind)
+    return _object(kind, dict(zip([*leaves, *fixed], [*children, *details], strict=True)), kinds)
+
+
+def _require_plain_attributes(kind: type, details: Any) -> None:
+    """A Flax NNX module declares no fields, so the file must at least replace no method."""
+    for name in (own for part in details if type(part) is tuple for own in part):
+        if isinstance(name, str) and (name.startswith("__") or callable(getattr(kind, name, 0))):
+            raise _unlisted(kind)
+    hook = getattr(kind, "_pytree__unflatten", None)
+    if hook is not None and not hook.__module__.startswith("flax."):
+        raise _unlisted(kind)
+
+
+def _object(kind: Any, fields: dict[str, Any], kinds: Kinds) -> Any:
+    if dataclasses.is_dataclass(kind):
+        declared = {field.name for field in dataclasses.fields(kind)}
+    elif kinds.is_vouched(kind) or kinds.is_container(kind):
+        declared = {name for name in fields if not callable(getattr(kind, name, 0))}
+    else:
+        raise _unlisted(kind)
+    if unknown := sorted(set(fields) - declared):
+        raise TypeError(f"{kind.__name__} has no field {unknown[0]}")
+    value: Any = object.__new__(kind)
+    for field, item in fields.items():
+        if isinstance(getattr(kind, field, None), types.MemberDescriptorType):
+            object.__setattr__(value, field, item)
+        else:
+            vars(value)[field] = item
+    linen = sys.modules.get("flax.linen")
+    if linen is not None and isinstance(value, linen.Module):
+        object.__setattr__(value, "parent", None)
+        linen.Module.__post_init__(value)  # Flax's own: it keeps state outside the fields.
+    return value

@@ -58,6 +58,15 @@ def memory_bytes() -> float:
     return min(total, _address_space(), *limits)
 
 
+def share_of_mappings() -> float:
+    """How many of the memory mappings that Linux allows a process are in use; elsewhere 0."""
+    try:
+        used = (_SYSTEM / "proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return 0.0
+    return used / _limit(_SYSTEM / "proc/sys/vm/max_map_count")
+
+
 def count_cores() -> int:
     """The cores that may be used, or that the quota of processor time amounts to."""
     usable = getattr(os, "sched_getaffinity", None)

@@ -20,7 +20,7 @@ _TABLE = {
     "Spectrum": "operators.Spectrum re im",
     "Fourier": "operators.Fourier transfer",
     "Masks": "operators.Masks masks",
-    "STFT": "operators.STFT length size hop window",
+    "STFT": "operators.STFT length size hop window padding",
     "MatrixOperator": "operators.Matrix a",
     "L1": "priors.L1 lam",
     "L0": "priors.L0 k",
@@ -51,8 +51,7 @@ _TABLE = {
     "SmoothFISTAPH": f"solvers.SmoothFISTAPH {_SOLVER} prior {_RELAXED} threshold rounding linear "
     "slope knee tail normalize softness boost tilt keep keep_tilt spectral_momentum "
     "spectral_memory spectral_relaxation",
-    "LearnedGriffinLim": f"_recipes.LearnedGriffinLim {_SOLVER} {_RELAXED} soft push bend steps",
-    "AtomFinder": f"_recipes.AtomFinder {_SOLVER} local overall output taper mixing warming",
+    "LearnedGriffinLim": f"solvers.LearnedGriffinLim {_SOLVER} {_RELAXED} soft push bend steps",
     "LearnedDynamics": f"solvers.LearnedDynamics {_SOLVER} units filters echo softness "
     "memory relaxation pull momentum density whitening lock still weights",
     "Annealer": f"solvers.Annealer {_SOLVER} sparse_echo hot_echo data_echo damping momentum "

@@ -23,24 +23,33 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
-def describe(status: ArrayLike) -> str:
+def describe(status: ArrayLike, residual: ArrayLike = 0) -> str:
     """One line for each status that occurs, with its count if there is a batch."""
     codes, counts = np.unique(np.asarray(status), return_counts=True)
+
+    def words(code: int) -> str:
+        residuals = np.broadcast_to(residual, np.shape(status))[np.asarray(status) == code]
+        is_unfinished = code in (Status.STALLED, Status.OUT_OF_STEPS)
+        return _RUNAWAY if is_unfinished and residuals.min() > 1.01 else Status(code).message
+
     return "\n".join(
-        (f"{n:,} " if np.ndim(status) else "") + f"{Status(c).name}: {Status(c).message}"
+        (f"{n:,} " if np.ndim(status) else "") + f"{Status(c).name}: {words(c)}"
         for c, n in zip(codes, counts, strict=True)
     )
 
 
+_RUNAWAY = (
+    "x fits worse than all zeros would, so the run is unstable or has hardly begun; check the "
+    "solver's parameters and the start."
+)
 _MESSAGES = {
     Status.SOLVED: "x explains the data down to their noise or to rounding.",
-    Status.STALLED: "the solver stopped moving without explaining the data; try more restarts, "
-    "or solve(problem) with no solver.",
+    Status.STALLED: "the solver stopped moving without explaining the data; try more restarts.",
     Status.OUT_OF_STEPS: "the steps ran out before the data were explained; raise max_steps, or "
-    "check the support and sparsity.",
-    Status.UNVERIFIED: "x fits far better than chance, but not to rounding, and the noise is "
-    "unknown or does not account for the rest; pass noise=, or check the answer on held-out data. "
-    "An L1 prior always leaves some bias, which solve(problem, x0=result.x) removes.",
+    "check what the problem states.",
+    Status.UNVERIFIED: "x fits far better than chance, but nothing confirms it: the noise is "
+    "unknown (noise= states it) or does not account for the rest, or no second run found it. "
+    "Check the answer on held-out data.",
     Status.AMBIGUOUS: "x explains the data, but other signals may do so too; more measurements, a "
     "tighter support, a lower sparsity or less noise would tell them apart.",
     Status.BAD_INPUT: "a traced value was invalid (NaN, inf, a negative parameter, an empty "

@@ -38,7 +38,7 @@ def _opening(xp: ModuleType, plan: Plan, group: Group, recorded: int) -> Standin
     best = queue.no_candidates(xp, group.problems)
     size = len(best.final)
     residuals = xp.full((size, recorded), np.inf, best.residual.dtype) if recorded else None
-    counts = tally.empty(xp, group.problems) if plan.untuned else None
+    counts = tally.empty(xp, group.problems) if plan.is_search else None
     return Standing(best, xp.zeros(size, np.int32), residuals, counts)
 
 
@@ -50,13 +50,12 @@ def _join(outcome: Any) -> Any:
     return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), outcome)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def run_traced(
-    plans: tuple[Plan, ...],
-    everything: Group,
     attempts: tuple[int, ...],
     recorded: int,
     mesh: Mesh | None,
+    plans: tuple[Plan, ...],
+    everything: Group,
 ) -> Standing:
     """Where each problem of a flat batch ends.
 
@@ -79,7 +78,7 @@ def run_traced(
             )
         else:
             both = jax.tree.map(stretch, plans, batched[0]), group
-            in_turn = plans[0].untuned or mesh is not None
+            in_turn = plans[0].is_search or mesh is not None
             outputs = lax.map(lambda one: run(*one), both) if in_turn else jax.vmap(run)(*both)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
@@ -106,7 +105,7 @@ def _run_groups(
                 _join(parallel.map_slices(run_whole, plan, _split(work, layout), mesh)),
             )
 
-        if not plan.untuned:
+        if not plan.is_search:
             like = jax.eval_shape(attempt, standing)[2][0]
             standing = standing._replace(best=queue.with_state(jnp, standing.best, like))
         return lax.while_loop(
@@ -161,18 +160,18 @@ def _run_round(plan: Plan, slices: Work, mesh: Mesh | None, tell: Any) -> Any:
     if mesh is not None:
         return parallel.map_on_mesh(run_whole, plan, slices, mesh)
     steps, reached = int(slices.steps[0, 0]), np.zeros(len(slices.active))
-    begin, advance, finish = programs.programs(plan)
+    own = programs.programs(plan, take(slices, 0))
 
     def run(index: int, cancelled: threading.Event) -> Any:
         work = take(slices, index)
-        lanes = programs.call(begin, plan, work)
+        lanes = own.begin(plan, work)
         stretch = max(
             1, _FIRST_STRETCH // (plan.lanes * len(work.active) * samples_of(work.problems))
         )
         until = 0
         while until < steps and not cancelled.is_set():
             until, began = min(until + stretch, steps), time.perf_counter()
-            lanes = programs.call(advance, plan, lanes, np.int32(until))
+            lanes = jax.block_until_ready(own.advance(plan, lanes, np.int32(until)))
             if until < steps and int(lanes.clock) < until:
                 break
             pace = _STRETCH_SECONDS / (time.perf_counter() - began)
@@ -180,10 +179,10 @@ def _run_round(plan: Plan, slices: Work, mesh: Mesh | None, tell: Any) -> Any:
         if cancelled.is_set():
             return None
         reached[index] = steps
-        programs.compile_finish(plan, work)
+        programs.compile_conclusion(own, plan, work)
         outcome = lanes
-        for part in finish:
-            outcome = programs.call(part, plan, work, outcome)
+        for part in own.conclusion:
+            outcome = part.jitted(plan, work, outcome)
         return parallel.to_host(outcome)
 
     busy = np.flatnonzero(slices.active.any(1))
@@ -191,7 +190,7 @@ def _run_round(plan: Plan, slices: Work, mesh: Mesh | None, tell: Any) -> Any:
         run,
         list(busy),
         lambda: tell(reached[busy].mean() / max(steps, 1)),
-        lambda: programs.compile_finish(plan, take(slices, 0)),
+        lambda: programs.compile_conclusion(own, plan, take(slices, 0)),
     )
     # Idle slices come last, and the merge ignores whatever stands in for them.
     return parallel.stack(outcomes + outcomes[:1] * (len(slices.active) - len(busy)))

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from jaxphase._core.arrays import as_key, key_words, namespace
 from jaxphase._core.memory import require_memory
-from jaxphase._engine import drivers, parallel
+from jaxphase._engine import drivers, kept, parallel
 from jaxphase._engine.layout import footprint, lay_out
 from jaxphase._engine.plan import Plan
 from jaxphase._engine.queue import Group, Standing
@@ -65,7 +65,9 @@ def run(job: Job, group: Group, mesh: Mesh | None, progress: bool, on_host: bool
     )
     _require_room(group.problems, max(widths), job.recorded)
     if not on_host:
-        return drivers.run_traced(tuple(job.plans), group, attempts, job.recorded, mesh)
+        return kept.call(
+            drivers.run_traced, tuple(job.plans), group, static=(attempts, job.recorded, mesh)
+        )
     stages = list(map(drivers.Stage, parallel.to_host(job.plans), layouts))
     return drivers.run_on_host(stages, group, job.recorded, mesh, progress)
 

@@ -43,7 +43,7 @@ def lay_out(problem: Problem, plan: Plan, attempts: int, mesh: Mesh | None, trac
     """The layout for a flat batch whose problems each get `attempts` attempts."""
     (problems,), lanes = problem.batch, plan.lanes
     devices = parallel.core_count() if mesh is None else mesh.size
-    teams = max(1, slice_lanes(problem) // (lanes * plan.slow_lanes))
+    teams = max(1, slice_lanes(problem) // (lanes * plan.lane_cost))
     if not parallel.on_cpu():
         devices = 1 if mesh is None else mesh.size
         teams = max(1, _ACCELERATOR_WIDENING * _SLICE_SAMPLES // (lanes * footprint(problem)))
@@ -52,7 +52,7 @@ def lay_out(problem: Problem, plan: Plan, attempts: int, mesh: Mesh | None, trac
     slices = devices
     if mesh is None:
         # Where no answer can end the work, a core that is done early takes another slice.
-        waves = 1 if plan.untuned or traced else max(1, _QUEUED_TEAMS // teams)
+        waves = 1 if plan.is_search or traced else max(1, _QUEUED_TEAMS // teams)
         slices = min(devices * waves, -(-total // teams))
     group = max(_GROUP_SAMPLES // footprint(problem), teams * slices)
     group = min(group - group % (teams * slices), 16 * teams * slices)

@@ -9,7 +9,7 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -18,8 +18,16 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxphase._core.machine import count_cores
+from jaxphase._engine import kept
 
-_SCOPED_SETTINGS = ("enable_x64", "default_device", "numpy_dtype_promotion", "numpy_rank_promotion")
+# Every setting that `with jax.NAME(value)` changes for one thread. Two stay with the caller: the
+# workers pass host arrays on purpose, and inf marks what is not yet known.
+_SCOPED_SETTINGS = [
+    own
+    for own in vars(jax).values()
+    if type(own) is type(jax.debug_nans)
+    if not own.name.startswith(("jax_transfer_guard", "jax_debug_infs"))
+]
 
 
 def on_cpu() -> bool:
@@ -54,13 +62,13 @@ def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
 
 def submit(function: Callable[..., Any], *args: Any) -> concurrent.futures.Future:
     """Call on a worker thread, under the JAX settings that this thread's `with` blocks set."""
-    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SCOPED_SETTINGS}
+    settings = [(setting, setting.value) for setting in _SCOPED_SETTINGS]
 
     def call() -> Any:
         with contextlib.ExitStack() as stack:
-            for name, value in settings.items():
-                if getattr(jax.config, f"jax_{name}") != value:
-                    stack.enter_context(getattr(jax, name)(value))
+            for setting, value in settings:
+                if setting.value != value:
+                    stack.enter_context(setting(value))
             return function(*args)
 
     return _pool(os.getpid()).submit(call)
@@ -84,35 +92,6 @@ def map_on_threads(
         cancelled.set()
         for future in futures:
             future.cancel()
-
-
-_traced: set[Any] = set()
-_locks: dict[Any, threading.Lock] = {}
-
-
-def signature(args: Any) -> tuple[Any, ...]:
-    """What decides the program that a jitted function needs for these arguments."""
-    leaves, structure = jax.tree.flatten(args)
-    return structure, tuple((np.shape(x), getattr(x, "dtype", None)) for x in leaves)
-
-
-@contextlib.contextmanager
-def compiled_once(function: Any, args: Any) -> Iterator[bool]:
-    """Let one thread alone make the first call of a jitted function with such arguments."""
-    key = function, signature(args)
-    if key in _traced:
-        yield False
-        return
-    with _locks.setdefault(function, threading.Lock()):
-        yield key not in _traced
-        _traced.add(key)
-
-
-def call(function: Callable[..., Any], *args: Any) -> Any:
-    """Call a jitted function from a worker thread, and wait for its result."""
-    with compiled_once(function, args):
-        outputs = function(*args)
-    return jax.block_until_ready(outputs)
 
 
 def map_slices(
@@ -146,7 +125,8 @@ def _automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
-_map_slices_jitted = jax.jit(map_slices, static_argnums=(0, 3))
+def _on_mesh(function: Callable[[Any, Any], Any], mesh: Mesh, shared: Any, slices: Any) -> Any:
+    return map_slices(function, shared, slices, mesh)
 
 
 def map_on_mesh(function: Callable[[Any, Any], Any], shared: Any, slices: Any, mesh: Mesh) -> Any:
@@ -160,7 +140,7 @@ def map_on_mesh(function: Callable[[Any, Any], Any], shared: Any, slices: Any, m
         )
 
     shared, slices = placed(shared, PartitionSpec()), placed(slices, PartitionSpec(mesh.axis_names))
-    return to_host(_map_slices_jitted(function, shared, slices, mesh))
+    return to_host(kept.call(_on_mesh, shared, slices, static=(function, mesh)))
 
 
 def to_host(tree: Any) -> Any:

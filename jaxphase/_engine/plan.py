@@ -1,6 +1,7 @@
 """An attempt: a team of restarts on one problem, reduced to its best answer."""
 
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +12,16 @@ from jaxphase._core.arrays import rescaled, select, take, wrap_key
 from jaxphase._core.pytree import Node, static
 from jaxphase._core.status import Status
 from jaxphase._engine.loops import Lanes, advance, advance_within_range, over_lanes
+from jaxphase._engine.parts import Candidate, Ending, Judge, Lengths, Refinement, View, random_start
 from jaxphase._engine.states import restored, stored
-from jaxphase._model import Model, Signal, build_model
+from jaxphase._model import Model, Signal
 from jaxphase._problems.problem import Problem
 from jaxphase.operators._dft import Transform
-from jaxphase.priors._base import needs_whole_grid
-from jaxphase.solvers import Solver
+from jaxphase.solvers._base import Solver, prepared
 
-# Step counts are held as two digits of this base, so that no 32-bit counter overflows.
-STEP_BASE = 2**16
 # The default tolerance, in roundings of the signal's norm.
 _DEFAULT_ROUNDINGS = 16
+_PLAIN_VIEW, _NO_REFINEMENT = View(), Refinement()
 
 
 class Work(NamedTuple):
@@ -35,133 +35,71 @@ class Work(NamedTuple):
     resumed: tuple[Array, ...]
 
 
-class Claim(NamedTuple):
-    """What a candidate needs from other attempts before it is believed."""
-
-    # Whether it would be a solution if it were found again.
-    plausible: Array
-    # How many solutions to find, itself included, before the search ends.
-    finds: Array
-    # The relative distance within which another answer is the same one.
-    reach: Array
-    # Twice the negative log-probability, up to a constant; inf if it cannot be weighed.
-    cost: Array
-    # False if other solutions must exist, even though none may be found.
-    unique: Array
-
-
-class Candidate(NamedTuple):
-    """The outcome of an attempt, or the best outcome for a problem so far."""
-
-    x: Array
-    residual: Array
-    # What candidates are ranked by: the residual, unless they differ in how free they were.
-    score: Array
-    status: Array
-    claim: Claim
-    # Whether the search for this problem should end here.
-    final: Array
-    spent: Array
-    state: tuple[Array, ...]
-
-
 class Chosen(NamedTuple):
     """Each attempt's best lane, on its way to being a candidate."""
 
     models: Model
-    # NaN if all of the lanes were lost.
-    x: Array
-    unsolved: Array
+    x: Any
+    ending: Ending
     state: tuple[Array, ...]
-    # These two are of every lane.
-    steps: Array
+    # Those of every lane.
     residuals: Array
 
 
 class Plan(Node):
-    """Run `restarts` starts of a solver, `lanes` to an attempt. A subclass judges the best.
+    """Run restarts of a solver, `lanes` to an attempt; refine the best of each, and judge it.
 
     Start `i` draws from `fold_in(key, i)` alone, so an answer does not depend on the batch, the
     machine or the order of the work.
     """
 
     solver: Solver
-    key: Array
-    restarts: Any
-    steps: Any
-    # None is the default tolerance; it is not read unless `stops_early`.
-    tol: ArrayLike | None
-    lanes: int = static()
-    stops_early: bool = static()
-    # An untuned search ends at its first solution, and compares its attempts with each other.
-    untuned: bool = static(False)
+    lengths: Lengths
+    judge: Judge
+    lanes: int = static(1)
+    view: View = _PLAIN_VIEW
+    start: Callable[[Model, Array, Array], tuple[Signal, Array]] = static(random_start)
+    refinement: Refinement = _NO_REFINEMENT
+
+    key: Any = None
+    # None is the default tolerance.
+    tol: ArrayLike | None = None
+    # Whether a lane ends by its solver's stopping rule, and a problem at its first solution.
+    stops_early: bool = static(False)
     ends_when_solved: bool = static(False)
+    # A search compares its attempts with each other, and keeps no solver's state.
+    is_search: bool = static(False)
     # How many of the restarts begin at the user's `x0`, if any do.
     given_starts: ArrayLike | None = None
-    # The DFT to use, if not the one that suits a single run.
+    # Whether the lanes go on from saved states, each with a step count of its own.
+    resumes: bool = static(False)
+
+    # The lanes' DFT, if not the one that suits a single run.
     transform: Transform | None = static(None)
     # Whether the solver is a user's, and so may overflow.
     watched: bool = static(False)
-    # Whether the lanes go on from saved states, each with a step count of its own.
-    resumes: bool = static(False)
     # Whether all but the loops is so little work that it does not repay an optimising compiler.
     is_light: bool = static(False)
-
     # How many ordinary lanes one of this plan's costs as much as.
-    slow_lanes: ClassVar[int] = 1
-    # Whether attempts build on the best answer so far, and so cannot confirm it.
-    follows_best: ClassVar[bool] = False
+    lane_cost: int = static(1)
 
     @property
     def attempts(self) -> Any:
         """How many attempts a problem may get."""
-        return (self.restarts - 1) // self.lanes + 1
-
-    def length(self, attempts: Any) -> Any:
-        """The number of steps of each of these attempts."""
-        return attempts * 0 + self.steps
-
-    def model(self, problem: Problem) -> Model:
-        """The model that the lanes run on."""
-        return build_model(problem, needs_whole_grid(self.solver), self.transform)
-
-    def following(self, model: Model, best: Array, attempt: Array) -> Model:
-        """The model of an attempt that builds on the answer `best`."""
-        return model
-
-    def start(self, model: Model, index: Array, key: Array) -> tuple[Signal, Array]:
-        """The start of restart `index`, and a key for its solver."""
-        return model.random_start(key)
-
-    def finishing_model(self, problem: Problem, model: Model) -> Model:
-        """The model for an attempt's best lane alone, given that of the lanes."""
-        return model
-
-    def refine(self, problem: Problem, model: Model, x: Array) -> tuple[Model, Array, Array]:
-        """The attempt's answer from its best lane's: its model, its box, and the steps it took."""
-        return model, x, jnp.int32(0)
-
-    def refined(
-        self, problem: Problem, model: Model, x: Array, steps: Array
-    ) -> tuple[Model, Array, Array]:
-        """`refine`, which leaves a lost box lost, with its steps after the lanes' own."""
-        model, better, extra = self.refine(problem, model, x)
-        better = jnp.where(jnp.isfinite(jnp.abs(x).max()), better, jnp.nan)
-        return model, better, jnp.append(steps, extra)
-
-    def conclude(
-        self, problem: Problem, model: Model, x: Array, unsolved: Array, steps: Array
-    ) -> Candidate:
-        """A candidate, from the refined box (NaN if all lanes were lost) and the steps taken."""
-        raise NotImplementedError
+        return (self.lengths.restarts - 1) // self.lanes + 1
 
     def _indices(self, work: Work) -> tuple[Array, Array]:
         """Each lane's restart number, and whether there is such a restart."""
         first, offset = work.attempts[:, None] * self.lanes, jnp.arange(self.lanes, dtype=jnp.int32)
-        return first + offset[None], (offset[None] < self.restarts - first) & work.active[:, None]
+        return first + offset[None], (offset[None] < self.lengths.restarts - first) & work.active[
+            :, None
+        ]
 
     def begin(self, work: Work) -> Lanes:
         """The lanes before their first step."""
+
+        def model_of(problem: Problem) -> Model:
+            return prepared(self.view.model(problem, self.solver, self.transform), self.solver)
 
         def init(model: Model, index: Array, x0: Array | None, saved: tuple[Array, ...]) -> Any:
             start, key = self.start(model, index, jax.random.fold_in(wrap_key(self.key), index))
@@ -170,14 +108,14 @@ class Plan(Node):
             state = self.solver.init(model, start, key)
             return restored(saved, state) if saved else (jnp.int32(0), state)
 
-        models = jax.vmap(jax.jit(self.model))(work.problems)
-        if self.follows_best and work.starts is not None:
-            models = jax.vmap(self.following)(models, work.starts, work.attempts)
+        models = jax.vmap(jax.jit(model_of))(work.problems)
+        if self.view.follows_best and work.starts is not None:
+            models = jax.vmap(self.view.following)(models, work.starts, work.attempts)
             work = work._replace(starts=None)
         indices, exists = self._indices(work)
         saved = tuple(leaf[:, None] for leaf in work.resumed)
         steps, states = over_lanes(init)(models, indices, work.starts, saved)
-        running = exists & work.problems.valid[:, None]
+        running = exists & (work.problems.valid & jax.vmap(self.view.suits)(models))[:, None]
         return Lanes(models, states, steps, running, jnp.zeros_like(running), jnp.int32(0))
 
     def advance(self, lanes: Lanes, until: Array) -> Lanes:
@@ -192,48 +130,49 @@ class Plan(Node):
         loop = advance_within_range if self.watched else advance
         return loop(self.solver, lanes, until, tolerances, in_step=not self.resumes)
 
-    def finish(self, work: Work, lanes: Lanes) -> tuple[Candidate, Array]:
+    def conclude(self, work: Work, lanes: Lanes) -> tuple[Candidate, Array]:
         """Each attempt's best answer, and the residual of every lane."""
-        return self.judge(work, self.improve(work, self.choose(work, lanes)))
+        return self.assess(work, self.refine(work, self.choose(work, lanes)))
 
     def choose(self, work: Work, lanes: Lanes) -> Chosen:
-        """The first part of `finish`."""
+        """The first part of `conclude`."""
 
-        def answer(model: Model, state: Any, *k: Array) -> tuple[Array, Array]:
-            estimate = self.solver.estimate(model, state, *k)
-            x = model.truncate(estimate, in_loop=False)
-            residual = model.residual(model.lift(x))
-            return x, jnp.where(jnp.isfinite(residual + jnp.abs(estimate).max()), residual, jnp.inf)
+        def draft(model: Model, state: Any, k: Array) -> tuple[Any, Array]:
+            return self.refinement.draft(self.solver, model, state, k)
 
         if self.stops_early or self.resumes:
-            answers, residuals = over_lanes(answer)(lanes.models, lanes.states, lanes.steps)
+            drafts, residuals = over_lanes(draft)(lanes.models, lanes.states, lanes.steps)
         else:
-            answers, residuals = over_lanes(answer, lanes.clock)(lanes.models, lanes.states)
+            drafts, residuals = over_lanes(draft, lanes.clock)(lanes.models, lanes.states)
         residuals = jnp.where(self._indices(work)[1], residuals, jnp.inf)
         best = jnp.arange(len(residuals)), jnp.argmin(residuals, 1)
         steps = lanes.steps - (work.resumed[0][:, None] if work.resumed else 0)
         unsolved = jnp.where(lanes.running[best], Status.OUT_OF_STEPS, Status.STALLED)
         lost = jnp.isinf(residuals[best]) | (lanes.overflowed & (lanes.steps == 0))[best]
         unsolved = jnp.where(lost | lanes.overflowed[best], Status.DIVERGED, unsolved)
-        chosen = select(lost, jnp.full_like(answers[best], jnp.nan), answers[best])
-        models = jax.vmap(jax.jit(self.finishing_model))(work.problems, lanes.models)
-        state = () if self.untuned else stored(*take((lanes.steps, lanes.states), best))
-        return Chosen(models, chosen, unsolved, state, steps, residuals)
+        models = lanes.models.replace(precomputed=None)
+        if self.is_search and self.transform is not None:
+            single = jax.jit(lambda problem: self.view.model(problem, self.solver, None))
+            models = jax.vmap(single)(work.problems)
+        state = () if self.is_search else stored(*take((lanes.steps, lanes.states), best))
+        return Chosen(models, take(drafts, best), Ending(unsolved, lost, steps), state, residuals)
 
-    def improve(self, work: Work, chosen: Chosen) -> Chosen:
-        """The second part of `finish`, and the only one with loops."""
-        refined = jax.vmap(jax.jit(self.refined))
-        models, x, steps = refined(work.problems, chosen.models, chosen.x, chosen.steps)
-        return chosen._replace(models=models, x=x, steps=steps)
+    def refine(self, work: Work, chosen: Chosen) -> Chosen:
+        """The second part of `conclude`, and the only one with loops."""
+        refined = jax.vmap(jax.jit(self.refinement.refined))
+        models, x, steps = refined(work.problems, chosen.models, chosen.x, work.attempts)
+        ending = chosen.ending._replace(steps=jnp.column_stack([chosen.ending.steps, steps]))
+        return chosen._replace(models=models, x=x, ending=ending)
 
-    def judge(self, work: Work, chosen: Chosen) -> tuple[Candidate, Array]:
-        """The last part of `finish`."""
-        conclude = jax.vmap(jax.jit(self.conclude))
-        found = conclude(work.problems, chosen.models, chosen.x, chosen.unsolved, chosen.steps)
-        return found._replace(state=chosen.state), chosen.residuals
+    def assess(self, work: Work, chosen: Chosen) -> tuple[Candidate, Array]:
+        """The last part of `conclude`."""
+        candidate = jax.vmap(jax.jit(self.judge.candidate))
+        found = candidate(work.problems, chosen.models, chosen.x, chosen.ending)
+        enough = found.final if self.tol is None else found.final | (found.residual <= self.tol)
+        final = ~work.problems.valid | (enough & self.ends_when_solved)
+        return found._replace(final=final, state=found.state or chosen.state), chosen.residuals
 
 
 def run_whole(plan: Plan, work: Work) -> tuple[Candidate, Array]:
     """A slice of attempts from start to end, under tracing."""
-    lanes = plan.advance(plan.begin(work), work.steps[0])
-    return plan.finish(work, lanes)
+    return plan.conclude(work, plan.advance(plan.begin(work), work.steps[0]))

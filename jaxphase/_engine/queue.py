@@ -13,7 +13,8 @@ import numpy as np
 from jaxphase._core.arrays import select, take
 from jaxphase._core.status import Status
 from jaxphase._engine import tally
-from jaxphase._engine.plan import STEP_BASE, Candidate, Claim, Plan, Work
+from jaxphase._engine.parts import STEP_BASE, Candidate, Claim
+from jaxphase._engine.plan import Plan, Work
 from jaxphase._problems.problem import Problem, signal_dtype
 
 RECORDED_RESTARTS = 1024
@@ -70,9 +71,9 @@ def assign(
     active = turn < plan.attempts - standing.attempted[rows]
     attempts = standing.attempted[rows] + xp.where(active, turn, 0)
     # Lanes run in lockstep, so attempts of another length wait for the next round.
-    steps = xp.asarray(plan.length(attempts), np.int32)
+    steps = xp.asarray(plan.lengths.of(attempts), np.int32)
     active &= steps == steps[0]
-    starts = standing.best.x[rows] if plan.follows_best else None
+    starts = standing.best.x[rows] if plan.view.follows_best else None
     if group.starts is not None and plan.given_starts is not None:
         lanes = attempts[:, None] * plan.lanes + xp.arange(plan.lanes, dtype=np.int32)[None]
         starts = group.starts[rows[:, None], xp.clip(lanes, 0, group.starts.shape[1] - 1)]
@@ -105,7 +106,7 @@ def merge(
     carry, low = xp.divmod(spent[:, 1], np.int32(STEP_BASE))
     best = select(better, challenger, best)._replace(spent=xp.stack([spent[:, 0] + carry, low], 1))
     counts = standing.tally
-    if counts is not None and not plan.follows_best:
+    if counts is not None and not plan.view.follows_best:
         won = better[:, None] & (xp.arange(teams, dtype=winner.dtype)[None] == winner[:, None])
         counts = tally.updated(
             xp, group.problems, counts, standing.best, best, (found, rows, owns & ~won)

@@ -56,9 +56,14 @@ class Result(Node, Batched):
     @property
     def message(self) -> str:
         """The status in words: one line for each status that occurs."""
-        return " ".join([describe(self.status), *self._remarks()])
+        return " ".join([describe(self.status, self.residual), *self._remarks()])
 
     def _remarks(self) -> Iterator[str]:
+        codes = np.unique(np.asarray(self.status))
+        if Status.UNVERIFIED in codes and "CustomNode(L1[" in self.state_kind:
+            yield "An L1 prior leaves some bias, which a search from x0=result.x removes."
+        if Status.STALLED in codes and self.state_kind:
+            yield "Or try solve(problem) with no solver."
         if self.outliers is not None and (bad := np.argwhere(np.asarray(self.outliers))).size:
             places = ", ".join(str(tuple(at) if len(at) > 1 else at[0]) for at in bad[:5].tolist())
             yield f"{len(bad):,} bad entries were left out ({places}{', ...' * (len(bad) > 5)})."

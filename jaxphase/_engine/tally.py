@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxphase._core.arrays import select, take
 from jaxphase._core.status import Status
-from jaxphase._engine.plan import Candidate
+from jaxphase._engine.parts import Candidate
 from jaxphase._problems.problem import Problem, is_fourier, signal_dtype
 from jaxphase._similarity import distance
 
@@ -20,7 +20,7 @@ _RIVAL_MARGIN = 6.0
 _REPRODUCIBLE = 0.9
 # An image within its noise stays solved if another run comes this close.
 _CONFIRMING = 0.96
-_IDENTICAL = 0.005
+_IDENTICAL, _EXACT = 0.005, 2e-5
 
 
 class Tally(NamedTuple):
@@ -128,15 +128,21 @@ def is_complete(tally: Tally, best: Candidate) -> Any:
     return (claim.plausible & counted) | repeated
 
 
-def settled(xp: ModuleType, tally: Tally, best: Candidate) -> tuple[Any, Any, Any]:
+def settled(
+    xp: ModuleType, problems: Problem, tally: Tally, best: Candidate
+) -> tuple[Any, Any, Any]:
     """The final status, the rivals (zeros where there are none), and the agreement."""
     compared, is_image = tally.nearest < np.inf, best.claim.cost == np.inf
     agreement = xp.where(compared, xp.maximum(1 - xp.minimum(tally.nearest, 2) ** 2 / 2, 0), 0)
     doubted = is_image & compared & (best.status == Status.SOLVED.value) & ~best.final
     doubted &= agreement < _CONFIRMING
     unexplained = (best.status == Status.OUT_OF_STEPS.value) | (best.status == Status.STALLED.value)
+    # The steps may have run out before an answer that needed a second find had one.
+    alone = (best.status == Status.SOLVED.value) & (best.claim.finds > 1) & (tally.agreeing < 2)
+    alone &= (best.residual > _EXACT) & ~(is_image & (agreement >= _CONFIRMING))
     rivalling, status = _rivalling(tally, best), best.status
     for condition, outcome in (
+        (alone & (is_fourier(problems) or bool(problems.sparsity)), Status.UNVERIFIED),
         (is_image & unexplained & (agreement > _REPRODUCIBLE), Status.UNVERIFIED),
         (doubted, Status.AMBIGUOUS),
         (best.claim.plausible & (tally.agreeing > 1), Status.SOLVED),

@@ -1,6 +1,5 @@
 """A fixed number of steps, differentiably."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from jaxphase._core.arrays import Shape, as_count, as_key, key_words, rescaled, 
 from jaxphase._core.batched import Batched
 from jaxphase._core.memory import require_memory
 from jaxphase._core.pytree import Node, added_later, require_valid_schedules, schedules_valid
+from jaxphase._engine import kept
 from jaxphase._engine.loops import scan_steps
 from jaxphase._engine.result import Result
 from jaxphase._engine.states import restored, resumable_kinds, state_kind, stored, transform_for
@@ -118,19 +118,20 @@ def unroll(
     )
     runs = math.prod(lead) // math.prod(problem.batch)
     options = _Options(steps, runs, bool(checkpoint), bool(trajectory), transform)
-    unrolled = _unroll(problem, solver, starts, resumed, as_key(key), lead, options)
+    unrolled = kept.call(
+        _unroll, problem, solver, starts, resumed, as_key(key), static=(lead, options)
+    )
     return unrolled.replace(state_kind=state_kind(problem, solver, transform))
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
 def _unroll(
+    lead: Shape,
+    options: _Options,
     problem: Problem,
     solver: Solver,
     starts: Array | None,
     resumed: tuple[Array, ...],
     key: Array,
-    lead: Shape,
-    options: _Options,
 ) -> Unrolled:
     def run(
         problem: Problem, x0: Array | None, resumed: tuple[Array, ...], index: Array

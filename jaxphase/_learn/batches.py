@@ -1,6 +1,5 @@
 """Evaluate a function of a batch of examples, slice by slice."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,15 +8,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxphase._core.arrays import take
-from jaxphase._engine import parallel
+from jaxphase._engine import kept, parallel
 from jaxphase._learn.examples import Example
 from jaxphase._learn.objective import Objective
 from jaxphase._problems.problem import samples_of
 
 # Samples of the grid, over all runs of a slice, that suit one CPU core's cache.
 _SLICE_SAMPLES = 2**15
-
-_jitted = functools.cache(jax.jit)
 
 
 def evaluate(
@@ -42,7 +39,8 @@ def evaluate(
     else:
         outputs = parallel.stack(
             parallel.map_on_threads(
-                lambda own, _: parallel.call(_jitted(function), shared, take(examples, own)), rows
+                lambda own, _: parallel.to_host(kept.call(function, shared, take(examples, own))),
+                rows,
             )
         )
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:total], outputs)

@@ -92,7 +92,8 @@ def checked(solver: Solver, given: Arguments) -> Arguments:
         if (value := getattr(given, name)) is not None
     }
     frozen = given.frozen if isinstance(given.frozen, str) else tuple(given.frozen)
-    given = given._replace(**{"steps": _DYNAMICS_STEPS} | counts, frozen=frozen)
+    counts.setdefault("steps", _DYNAMICS_STEPS)
+    given = given._replace(**counts, frozen=frozen)
     trained_names(solver.with_schedules(given.steps or 1), frozen)
     return given
 

@@ -122,7 +122,8 @@ def run_loss(
 
     def look(state: Any, first: Array) -> tuple[Any, Array]:
         state = advanced(state, first, length)
-        return state, model.answer(solver.estimate(model, state, first + length))
+        scored = solver.output if isinstance(solver, Dynamics) else solver.estimate
+        return state, model.answer(scored(model, state, first + length))
 
     state = _hinted(solver, model, example.truth, help_, objective.roaming, key)
     state = advanced(state, 0, opening) if opening else state

@@ -66,7 +66,7 @@ def read_state(checkpoint: PathLike | None, like: Solver) -> State | None:
     saved = load(checkpoint, {"start": like, "best": like})
     if not isinstance(saved, dict) or "settings" not in saved:
         raise ValueError(f"checkpoint {checkpoint} holds something else; choose another path.")
-    lacking = {
+    lacking: dict[str, Any] = {
         "fingerprints": None,
         "anchor": saved["offsets"],
         "pace": 1.0,

@@ -9,7 +9,13 @@ from jaxphase import _noise
 from jaxphase._core.arrays import count, crop, modulus, nonzero, rescaled, wide_norm
 from jaxphase._core.pytree import Node
 from jaxphase._model.model import Model
-from jaxphase._problems.problem import Problem, has_support, is_fourier, signal_dtype
+from jaxphase._problems.problem import (
+    MODEL_BUILDERS,
+    Problem,
+    has_support,
+    is_fourier,
+    signal_dtype,
+)
 from jaxphase.operators import Fourier, _dft
 from jaxphase.operators._inverses import Prepared, prepare
 from jaxphase.priors._base import needs_whole_grid
@@ -64,6 +70,9 @@ def model_for(problem: Problem, solver: Node | None) -> Model:
             "or jax.vmap a function that calls it."
         )
     return build_model(problem, needs_whole_grid(solver))
+
+
+MODEL_BUILDERS.append(model_for)
 
 
 def build_model(
@@ -135,6 +144,7 @@ def _noise_model(
     quantum: Array | None
     if problem.poisson:
         quantum = jnp.minimum(to_model, 1e4) ** 2
+        quantum *= 1 if problem.estimate is None else problem.estimate.gain
         floor = _noise.counting_floor(quantum)
     elif problem.noise is not None:
         floor, quantum = jnp.minimum(rescaled(on_grid(problem.noise), to_model, 2), 1e8) ** 2, None

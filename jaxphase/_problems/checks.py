@@ -1,5 +1,6 @@
 """Checks on measured values that are at hand: errors for the impossible, warnings for slips."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -147,4 +148,26 @@ def check_range(name: str, peaks: np.ndarray, dtype: Any) -> None:
         raise ValueError(
             f"{name} reaches a magnitude of {np.asarray(peaks)[extreme][0]:.3g}, outside what "
             f"{info.dtype} can compute with; rescale it, or enable jax_enable_x64."
+        )
+
+
+def step_of_counts(xp: Any, counts: Any) -> Any:
+    """For each row, the fraction of which all its values are multiples; 1 if there is none."""
+    sample = xp.sort(counts[:, :: max(1, counts.shape[1] // 509)], 1)
+    low = sample[:, : sample.shape[1] // 2 + 2]
+    gaps = xp.diff(low, axis=1)
+    step = xp.where(gaps > 1e-4 * low[:, 1:], gaps, 1).min(1, initial=1, keepdims=True)
+    multiples = xp.concatenate([gaps, low[:, :1] * (low[:, :1] < 50 * step)], 1) / step
+    is_step = (abs(multiples - xp.rint(multiples)) < 0.02 + 2e-3 * multiples).all(1)
+    is_step &= ((multiples > 0.5) & (multiples < 20)).sum(1) >= 6
+    return xp.where(is_step & (step[:, 0] < 0.9), step[:, 0], 1)
+
+
+def warn_of_fractional_counts(amplitude: np.ndarray, ndim: int) -> None:
+    """Warn where supposed counts have been scaled down."""
+    counts = amplitude.reshape(-1, math.prod(amplitude.shape[-ndim:]))[:_INSPECTED_PROBLEMS] ** 2
+    if (step := float(step_of_counts(np, counts).min())) < 1:
+        warn(
+            f"the noise is Poisson's, but the intensities are multiples of {step:.3g}, which are "
+            "not photons; that is taken to be one count."
         )

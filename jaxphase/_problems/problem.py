@@ -1,7 +1,8 @@
 """What was measured and what is known about the signal."""
 
 import math
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Callable
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +14,19 @@ from jaxphase._core.arrays import Shape, as_count, is_concrete, namespace
 from jaxphase._core.batched import Batched
 from jaxphase._core.memory import require_memory
 from jaxphase._core.pytree import Node, added_later, static
+from jaxphase._core.sharded import placed_like
 from jaxphase._problems import checks, geometry, values
 from jaxphase._problems.support import as_mask, as_sparsity, parse_support
 from jaxphase.operators import Fourier, Masks, Operator
 
-if TYPE_CHECKING:
-    from jaxphase._model import Model
-    from jaxphase.solvers import Solver
+# `_model`, which builds on this module, adds here the function behind `Problem.model`.
+MODEL_BUILDERS: list[Callable[..., Any]] = []
 
 
 class NoiseEstimate(Node):
     """What the data themselves say of their noise: an intensity `I` has the variance
-    `floor + gain * I`, with intensities in units of their largest.
+    `floor + gain * I`, with intensities in units of their largest. For Poisson noise, `gain` is
+    the size of one count.
     """
 
     floor: Array
@@ -95,11 +97,9 @@ class Problem(Node, Batched):
             inside &= (position - origin) % n < size
         return inside
 
-    def model(self, solver: "Solver | None" = None) -> "Model":
+    def model(self, solver: Node | None = None) -> Any:
         """The `Model` of one problem. Pass the solver if its prior must see the whole grid."""
-        from jaxphase._model import model_for  # It builds on this module.
-
-        return model_for(self, solver)
+        return MODEL_BUILDERS[0](self, solver)
 
     def __repr__(self) -> str:
         if not hasattr(self.amplitude, "shape"):
@@ -238,6 +238,8 @@ def problem(
     if not is_concrete(region.mask):
         valid = valid & region.mask.reshape(*batch, -1).any(-1)
     deviations, poisson = None, isinstance(noise, str) and noise.lower() == "poisson"
+    if poisson and is_concrete(magnitudes):
+        checks.warn_of_fractional_counts(magnitudes, len(grid))
     if noise is not None and not poisson:
         deviations, usable = values.as_deviations(noise, batch, grid, missing, dtype)
         valid = valid & usable
@@ -253,11 +255,12 @@ def problem(
         operator = geometry.batched(operator, batch, dtype)
 
     origin = np.broadcast_to(np.array(region.origin, np.int32), (*batch, len(signal)))
-    leaves = jax.device_put((magnitudes, missing, deviations, region.mask, origin, valid))
+    leaves = (magnitudes, missing, deviations, region.mask, origin, valid)
+    leaves = placed_like(leaves, data, len(batch))
     most, bound = as_sparsity(sparsity, region, batch, len(signal))
     fields: Any = (*leaves, region.box, most, bool(real), bool(nonnegative), bool(centered))
     later: Any = jax.device_put({"operator": operator, "bound": bound})
-    return Problem(*fields, **later, shapes=shapes, poisson=poisson)
+    return Problem(*fields, **later | {"shapes": shapes, "poisson": poisson})
 
 
 def _checked_ndim(name: str, ndim: int | None, shape: Shape) -> int:

@@ -1,6 +1,7 @@
 """A crystal's reflections in P1, as a problem on a grid."""
 
-import jax
+from typing import Any
+
 import numpy as np
 
 from jaxphase._core.arrays import Shape
@@ -17,7 +18,9 @@ _SIZES = np.sort(np.outer([8, 10, 12], 2 ** np.arange(10)).ravel())
 def grid_for(basis: np.ndarray, resolution: float) -> Shape:
     """The grid of a cell whose edges are the columns of `basis`."""
     least = 2 * np.linalg.norm(basis, axis=0) / min(resolution, _EXTENDED)
-    return tuple(int(_SIZES[min(np.searchsorted(_SIZES, 0.97 * n), len(_SIZES) - 1)]) for n in least)
+    return tuple(
+        int(_SIZES[min(np.searchsorted(_SIZES, 0.97 * n), len(_SIZES) - 1)]) for n in least
+    )
 
 
 def fits(hkl: np.ndarray, grid: Shape) -> np.ndarray:
@@ -28,7 +31,10 @@ def fits(hkl: np.ndarray, grid: Shape) -> np.ndarray:
 def on_grid(hkl: np.ndarray, values: np.ndarray, grid: Shape, fill: float = 0) -> np.ndarray:
     """The Hermitian array, in `fftn`'s layout, with these values and their Friedel mates."""
     whole, inside = np.full(grid, fill, values.dtype), fits(hkl, grid)
-    whole[tuple(hkl[inside].T)], whole[tuple(-hkl[inside].T)] = values[inside], values[inside].conj()
+    whole[tuple(hkl[inside].T)], whole[tuple(-hkl[inside].T)] = (
+        values[inside],
+        values[inside].conj(),
+    )
     return whole
 
 
@@ -37,19 +43,12 @@ def as_problem(basis: np.ndarray, magnitudes: np.ndarray) -> Problem:
     batch, grid = magnitudes.shape[:-3], magnitudes.shape[-3:]
     missing = np.isnan(magnitudes)
     # `problem`'s checks are for a detector's pattern, which has no such holes.
-    return jax.device_put(
-        Problem(
-            amplitude=np.where(missing, 0, magnitudes).astype(np.float32),
-            missing=missing,
-            noise=None,
-            mask=None,
-            origin=np.zeros((*batch, 3), np.int32),
-            valid=np.ones(batch, bool),
-            box=grid,
-            sparsity=None,
-            real=True,
-            nonnegative=True,
-            centered=False,
-            lattice=np.float32(_SAMPLE * np.linalg.inv(basis).mT * np.array(grid)),
-        )
-    )
+    fields: Any = {
+        "amplitude": np.where(missing, 0, magnitudes).astype(np.float32),
+        "missing": missing,
+        "origin": np.zeros((*batch, 3), np.int32),
+        "valid": np.ones(batch, bool),
+        "lattice": np.float32(_SAMPLE * np.linalg.inv(basis).mT * np.array(grid)),
+    }
+    fields |= {"noise": None, "mask": None, "sparsity": None, "box": grid}
+    return Problem(**fields, real=True, nonnegative=True, centered=False)

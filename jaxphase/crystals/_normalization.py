@@ -31,7 +31,9 @@ def expected_intensity(vectors: np.ndarray, intensity: np.ndarray) -> np.ndarray
         excess = np.clip(flattened / by_shell(flattened), -1, 5)
         # The ridge keeps a small data set from mistaking its own speckle for anisotropy.
         normal = terms.T @ terms + 40 * np.mean(terms**2) * np.eye(5)
-        logs = np.clip(logs + terms @ np.linalg.solve(normal, terms.T @ (excess - excess.mean())), -2, 2)
+        logs = np.clip(
+            logs + terms @ np.linalg.solve(normal, terms.T @ (excess - excess.mean())), -2, 2
+        )
     return by_shell(intensity * np.exp(-logs)) * np.exp(logs)
 
 

@@ -1,7 +1,10 @@
 """NumPy, and MATLAB up to version 7."""
 
+import contextlib
+import warnings
 import zipfile
-from typing import IO
+from collections.abc import Iterator
+from typing import IO, Any
 
 import numpy as np
 
@@ -53,11 +56,40 @@ def read_npz(request: Request) -> Contents:
 def read_mat(request: Request) -> Contents:
     matlab = require("scipy.io", "files")
     with open(request.path, "rb") as file:
-        found = {name: own for name, *own in matlab.whosmat(file) if own[1] in _MATLAB_TYPES}
-        dtypes = {name: np.dtype(_MATLAB_TYPES[kind]) for name, (_, kind) in found.items()}
-        name = request.choose({k: Entry(found[k][0], dtypes[k].itemsize) for k in found})
-        file.seek(0)
-        values = matlab.loadmat(file, variable_names=[name])[name]
-    values = values.toarray() if hasattr(values, "toarray") else values
-    # MATLAB stores whole numbers in the smallest type that holds them, whatever their class.
-    return Contents(values if values.dtype.kind == "c" else values.astype(dtypes[name], copy=False))
+        entries, nested = {}, {}
+        for name, shape, kind in matlab.whosmat(file):
+            if kind in _MATLAB_TYPES:
+                entries[name] = Entry(shape, np.dtype(_MATLAB_TYPES[kind]).itemsize)
+            elif kind == "sparse":
+                entries[name] = Entry(shape, 8)
+            elif kind in ("struct", "cell") and request.dataset not in entries:
+                # What these hold shows only once they are read.
+                request.check_size(Entry((request.path.stat().st_size,), 1))
+                nested |= dict(_arrays_within(name, _variable(matlab, file, name)))
+        entries |= {name: Entry(own.shape, own.itemsize) for name, own in nested.items()}
+        name = request.choose(entries)
+        values = nested[name] if name in nested else _variable(matlab, file, name)
+    return Contents(values.toarray() if hasattr(values, "toarray") else values)
+
+
+def _variable(matlab: Any, file: IO[bytes], name: str) -> Any:
+    """MATLAB stores whole numbers in the smallest type that holds them, whatever their class."""
+    file.seek(0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", np.exceptions.ComplexWarning)
+        with contextlib.suppress(np.exceptions.ComplexWarning):
+            return matlab.loadmat(file, variable_names=[name], mat_dtype=True)[name]
+    file.seek(0)
+    return matlab.loadmat(file, variable_names=[name])[name]
+
+
+def _arrays_within(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """The numeric arrays in a struct or a cell, named as `scan/pattern` or `cells/2`."""
+    if not isinstance(value, np.ndarray):
+        return
+    if value.dtype.kind in "biufc":
+        yield name, value
+    for index, item in enumerate(value.ravel("F") if value.dtype.kind in "OV" else (), 1):
+        own = name if value.size == 1 and value.dtype.names else f"{name}/{index}"
+        for field in value.dtype.names or [None]:
+            yield from _arrays_within(*((f"{own}/{field}", item[field]) if field else (own, item)))

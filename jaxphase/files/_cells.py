@@ -152,6 +152,8 @@ def _names(above: Iterable[Line], first: Line, dialect: Dialect) -> list[str] | 
     if not written or written[-1].lstrip('"').lower().startswith("sep="):
         return None
     header = list(cells(written[-1].lstrip("#%/! "), dialect.delimiter))
+    if len(header) + 1 == len(dialect.columns) and first.text[:1] == written[-1][:1] == '"':
+        header.insert(0, "")  # R gives the column of row names no header.
     if len(header) < len(dialect.columns):
         return None
     if not dialect.delimiter and len(header) != sum(1 for _ in cells(first.text, None)):

@@ -30,6 +30,8 @@ class Description(NamedTuple):
     missing: np.ndarray | None = None
     centered: bool | None = None
     quantity: str | None = None
+    # Whether this library wrote it, so that the mask surely follows the convention.
+    is_ours: bool = False
 
 
 def main_datasets(file: Any) -> list[str]:
@@ -59,6 +61,8 @@ def describe(file: Any, name: str, request: Request) -> Description:
         missing,
         None if shifted is None else not np.any(shifted[()]),
         None if kind is None else _QUANTITIES.get(text_of(kind).lower(), text_of(kind)),
+        text_of(file.get("entry_1/image_1/process_1/program", "")) == "jaxphase"
+        or (mask is not None and "nonzero_means" in mask.attrs),
     )
 
 
@@ -99,6 +103,7 @@ def write_cxi(
             detector["mask"] = np.asarray(problem.missing).astype(np.uint32) * _INVALID
         else:
             detector["mask"] = np.zeros(problem.amplitude.shape[len(problem.batch) :], np.uint32)
+        detector["mask"].attrs["nonzero_means"] = "missing"
         detector["data_space"], detector["data_type"] = "diffraction", "intensity"
         detector["is_fft_shifted"] = int(not problem.centered)
         file["entry_1/data_1/data"] = require("h5py", "files").SoftLink(detector["data"].name)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxphase._core.extras import require
 from jaxphase.files._request import Contents, Entry, Request
 
-_MRC_HEADER = 1024
+_MRC_HEADER, _IMOD_STAMP = 1024, 1146047817
 _MRC_TYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 
 
@@ -55,8 +55,15 @@ def read_mrc(request: Request) -> Contents:
     if request.path.stat().st_size < start + math.prod(shape) * entry.itemsize:
         raise request.error("is truncated; copy or export it again.")
     # The data are one plain block. fabio reads it frame by frame, and swaps unequal sides.
-    values = np.fromfile(request.path, f"<{_MRC_TYPES[mode]}", math.prod(shape), offset=start)
+    dtype = "u1" if mode == 0 and _has_unsigned_bytes(head) else f"<{_MRC_TYPES[mode]}"
+    values = np.fromfile(request.path, dtype, math.prod(shape), offset=start)
     return Contents(values.reshape(entry.shape))
+
+
+def _has_unsigned_bytes(head: bytes) -> bool:
+    """The standard says signed. IMOD has a flag for it, and older files show it in their range."""
+    stamp, flags = struct.unpack("<2i", head[152:160])
+    return not flags & 1 if stamp == _IMOD_STAMP else struct.unpack("<f", head[80:84])[0] > 127
 
 
 def read_detector(request: Request) -> Contents:

@@ -79,7 +79,8 @@ def _delimiter(lines: list[str], request: Request) -> str | None:
         if 2 * sum(mark in line for line in bare) > len(bare):
             return mark
     if not any("," in line for line in bare):
-        return "," if any('"' in line and '" "' not in line for line in numeric) else None
+        quoted = (line for line in numeric if '"' in line)
+        return "," if any(not re.search(r'" +[^ ]', line) for line in quoted) else None
     if request.decimal == "comma" or all(re.search(r"\d +[-\d]", line) for line in bare):
         return None
     if request.decimal is None and _is_comma_column(lines, request):

@@ -10,6 +10,9 @@ from jaxphase.files import _cxi, _nexus
 from jaxphase.files._datasets import broken_link, is_numeric, read_dataset, walk
 from jaxphase.files._request import Contents, Entry, Request
 
+_MEANINGS = "valid", "missing"
+_PACKING = {"scale_factor": 1, "add_offset": 0, "scaling_factor": 1, "offset": 0}
+
 
 def _entries(items: dict[str, Any]) -> dict[str, Entry]:
     return {
@@ -50,14 +53,47 @@ def read_hdf5(request: Request) -> Contents:
             values = np.concatenate([part.reshape(-1, *part.shape[-2:]) for part in parts])
             unmapped = None
         said = _cxi.describe(file, names[0], request)
-        masks = (
-            unmapped,
-            said.missing,
-            _nexus.find_mask(items, names[0], first, values.shape, request),
-        )
+        flagged = _either(said.missing, _nexus.find_mask(items, names[0], first, values, request))
+        flagged = flagged if said.is_ours else _believed(flagged, request)
+        beyond = _nexus.find_saturated(items, names[0], first, values, request)
+        missing = _either(unmapped, flagged, beyond, _filled(first, values))
+        return Contents(_unpacked(first, values), missing, said.centered, said.quantity)
+
+
+def _either(*masks: np.ndarray | None) -> np.ndarray | None:
     found = [mask for mask in masks if mask is not None]
-    missing = functools.reduce(np.logical_or, found) if found else None
-    return Contents(values, missing, said.centered, said.quantity)
+    return functools.reduce(np.logical_or, found) if found else None
+
+
+def _believed(flagged: np.ndarray | None, request: Request) -> np.ndarray | None:
+    """Some programs write 1 for a good pixel, against the conventions."""
+    if flagged is None or request.mask_means == "missing":
+        return flagged
+    if request.mask_means is None and flagged.mean() > 0.5:
+        spelled = "{}" if request.flag_prefix else "'{}'"
+        valid, missing = (request.option("mask_means", spelled.format(own)) for own in _MEANINGS)
+        raise request.error(
+            f"its mask marks {flagged.mean():.0%} of the data, so nonzero may mean valid; "
+            f"say {valid}, or {missing}."
+        )
+    return ~flagged if request.mask_means == "valid" else flagged
+
+
+def _filled(dataset: Any, values: np.ndarray) -> np.ndarray | None:
+    """The entries that netCDF's attributes say hold no data."""
+    marks = [np.ravel(dataset.attrs.get(name, [])) for name in ("_FillValue", "missing_value")]
+    found = _either(*(np.isin(values, own) for own in marks if own.size))
+    return found if found is not None and found.any() else None
+
+
+def _unpacked(dataset: Any, values: np.ndarray) -> np.ndarray:
+    """The true values of integers that netCDF or NeXus store with a scale."""
+    if not {"scale_factor", "add_offset", "scaling_factor"} & set(dataset.attrs):
+        return values
+    factor, offset, scaling, shift = (
+        float(np.ravel(dataset.attrs.get(name, default))[0]) for name, default in _PACKING.items()
+    )
+    return (values.astype(float) * factor + offset + shift) * scaling
 
 
 def read_mat73(request: Request) -> Contents:

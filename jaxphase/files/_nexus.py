@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxphase.files._datasets import mask_fits, read_dataset, spread_mask, text_of
+from jaxphase._core.arrays import Shape
+from jaxphase.files._datasets import is_numeric, mask_fits, read_dataset, spread_mask, text_of
 from jaxphase.files._request import Request
 
 # NeXus leaves a pixel out if any of these bits is set; the higher ones are remarks.
@@ -39,29 +40,48 @@ def numbered_parts(items: dict[str, Any]) -> list[str]:
 
 
 def find_mask(
-    items: dict[str, Any], name: str, data: Any, shape: tuple[int, ...], request: Request
+    items: dict[str, Any], name: str, data: Any, values: np.ndarray, request: Request
 ) -> np.ndarray | None:
     """The bad pixels of the detector that recorded `data`."""
-    if name.endswith(("mask", "flatfield")):
+    fields = _of_detector(items, name, data, values.shape, r"pixel_mask(_\d+)?", request)
+    if not (masks := [own for own in fields if own.size > 1]):
         return None
+    flags = (read_dataset(mask, request)[0].astype(np.int64) & _BAD_BITS != 0 for mask in masks)
+    return np.logical_or.reduce([spread_mask(own, values.shape, request) for own in flags])
+
+
+def find_saturated(
+    items: dict[str, Any], name: str, data: Any, values: np.ndarray, request: Request
+) -> np.ndarray | None:
+    """The readings beyond the range that the detector states for itself."""
+    beyond = np.zeros((), bool)
+    for field, is_beyond in (("saturation_value", np.greater), ("underload_value", np.less)):
+        for limit in _of_detector(items, name, data, values.shape, field, request):
+            beyond = beyond | is_beyond(values, np.squeeze(read_dataset(limit, request)[0]))
+    return beyond if beyond.any() else None
+
+
+def _of_detector(
+    items: dict[str, Any], name: str, data: Any, shape: Shape, pattern: str, request: Request
+) -> list[Any]:
+    if re.search(r"(mask(_\d+)?|flatfield)$", name):
+        return []
     entry = name.partition("/")[0] + "/"
-    masks = [
-        mask
-        for path, mask in items.items()
-        if path.startswith(entry) and posixpath.basename(path) == "pixel_mask"
-        if mask is not None and mask_fits(mask.shape, shape) and mask.size > 1
+    fields = [
+        field
+        for path, field in items.items()
+        if path.startswith(entry) and re.fullmatch(pattern, posixpath.basename(path))
+        if is_numeric(field) and mask_fits(field.shape, shape)
     ]
-    own = [mask for mask in masks if data in _detector(mask).values()]
+    own = [field for field in fields if data in _detector(field).values()]
     # A detector that holds other data of its own did not record these.
-    masks = own or [mask for mask in masks if "data" not in _detector(mask)]
-    if len({_detector(mask) for mask in masks}) > 1:
-        request.warn("several detectors have a pixel_mask that fits, so none is applied.")
-        return None
-    if not masks:
-        return None
-    flags = read_dataset(masks[0], request)[0]
-    return spread_mask(flags.astype(np.int64) & _BAD_BITS != 0, shape, request)
+    fields = own or [field for field in fields if "data" not in _detector(field)]
+    if len({_detector(field) for field in fields}) > 1:
+        kind = posixpath.basename(fields[0].name)
+        request.warn(f"several detectors have a {kind} that fits, so none is applied.")
+        return []
+    return fields
 
 
-def _detector(mask: Any) -> Any:
-    return mask.parent.parent if mask.parent.name.endswith("detectorSpecific") else mask.parent
+def _detector(field: Any) -> Any:
+    return field.parent.parent if field.parent.name.endswith("detectorSpecific") else field.parent

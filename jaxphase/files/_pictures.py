@@ -1,4 +1,4 @@
-"""TIFF and PNG."""
+"""TIFF, PNG and BMP."""
 
 import struct
 from typing import Any
@@ -19,7 +19,7 @@ def read_tiff(request: Request) -> Contents:
         else:
             entries = {str(i): Entry(own.shape, own.dtype.itemsize) for i, own in enumerate(every)}
             every = [every[int(request.choose(entries))]]
-        frames = [_greys(series, tiff.is_imagej, request) for series in every]
+        frames = [_greys(series, tiff, request) for series in every]
     if len(frames) == 1:
         return Contents(frames[0])
     return Contents(np.concatenate(frames) if frames[0].ndim > 2 else np.stack(frames))
@@ -36,12 +36,14 @@ def _require_whole(tiff: Any, request: Request) -> None:
         raise request.error(f"is truncated after {pages} page(s); copy or export it again.")
 
 
-def _greys(series: Any, from_imagej: bool, request: Request) -> np.ndarray:
+def _greys(series: Any, tiff: Any, request: Request) -> np.ndarray:
     page = series.keyframe
     if page.compression not in (1, 8, 32773, 32946):
         require("imagecodecs", "files")
     values = series.asarray()
-    if "S" in series.axes:
+    # Given three or four frames and no more, tifffile stores them as the planes of one picture.
+    are_frames = tiff.is_shaped and series.axes == "SYX" and (values != values[:1]).any()
+    if "S" in series.axes and not are_frames:
         samples = np.moveaxis(values, series.axes.index("S"), -1)
         is_colour = page.photometric.name not in ("MINISBLACK", "MINISWHITE")
         if is_colour or (series.axes.endswith("S") and samples.shape[-1] <= 4):
@@ -50,7 +52,7 @@ def _greys(series: Any, from_imagej: bool, request: Request) -> np.ndarray:
         return values
     palette = page.colormap.T
     shown = palette[np.unique(values)]
-    if from_imagej and (shown != shown[:, :1]).any():
+    if tiff.is_imagej and (shown != shown[:, :1]).any():
         return values  # ImageJ keeps the counts as indices, under any false colours.
     greys = _one_channel(palette[values], request)
     return (greys >> 8).astype(np.uint8) if values.itemsize == 1 and palette.max() > 255 else greys
@@ -72,6 +74,14 @@ def read_png(request: Request) -> Contents:
     request.check_size(Entry((height, width, 1 if kind == 0 else 4), max(bits // 8, 1)))
     values = require("imagecodecs", "files").png_decode(request.path.read_bytes())
     return Contents(values if values.ndim == 2 else _one_channel(values, request))
+
+
+def read_bmp(request: Request) -> Contents:
+    with open(request.path, "rb") as file:
+        width, height = struct.unpack("<ii", file.read(26)[18:])
+    request.check_size(Entry((abs(height), abs(width), 4), 1))
+    with require("PIL.Image", "files").open(request.path, formats=["BMP"]) as picture:
+        return Contents(_one_channel(np.asarray(picture.convert("RGB")), request))
 
 
 def read_jpeg(request: Request) -> Contents:

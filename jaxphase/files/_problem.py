@@ -16,13 +16,14 @@ def read_problem(
     quantity: Literal["amplitude", "intensity"] | None = None,
     *,
     dataset: str | None = None,
+    mask_means: Literal["missing", "valid"] | None = None,
     **known: Any,
 ) -> Problem:
     """`jaxphase.problem` of a file's data and mask. `known` are its further arguments.
 
     A CXI file's `data_type` and `is_fft_shifted` give `quantity` and `centered`.
     """
-    request = Request(Path(path), dataset)
+    request = Request(Path(path), dataset, mask_means=mask_means)
     contents = read_contents(request)
     quantity_, centered = stated(request, contents, quantity, known.pop("centered", None))
     values = np.ma.masked_array(

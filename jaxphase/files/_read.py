@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxphase._core.atomic import PathLike
-from jaxphase.files import _binary, _detectors, _hdf5, _pictures, _series, _text
+from jaxphase.files import _binary, _detectors, _fits, _hdf5, _pictures, _series, _text
 from jaxphase.files._request import DEFAULT_MAX_BYTES, Contents, Entry, FileError, Request
 
 Reader = Callable[[Request], Contents]
@@ -24,6 +24,7 @@ _MAGIC: tuple[tuple[tuple[bytes, ...], Reader], ...] = (
     ((b"MATLAB 5.0",), _binary.read_mat),
     ((b"\x89HDF",), _hdf5.read_hdf5),
     ((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), _pictures.read_tiff),
+    ((b"SIMPLE  =",), _fits.read_fits),
     ((b"\x89PNG",), _pictures.read_png),
     ((b"\xff\xd8\xff",), _pictures.read_jpeg),
     ((b"###CBF", b"{\nHEADER_BYTES", b"FORMAT :"), _detectors.read_detector),
@@ -35,6 +36,8 @@ _SUFFIXES: dict[str, Reader] = {
     ".mat": _binary.read_mat,
     ".edf": _detectors.read_edf,
     ".png": _pictures.read_png,
+    ".bmp": _pictures.read_bmp,
+    **dict.fromkeys((".fits", ".fit", ".fts"), _fits.read_fits),
     **dict.fromkeys((".h5", ".hdf5", ".nxs", ".cxi"), _hdf5.read_hdf5),
     **dict.fromkeys((".tif", ".tiff"), _pictures.read_tiff),
     **dict.fromkeys((".mrc", ".mrcs"), _detectors.read_mrc),
@@ -51,8 +54,9 @@ def read(
     image: bool = False,
     decimal: Literal["point", "comma"] | None = None,
     max_bytes: float = DEFAULT_MAX_BYTES,
+    mask_means: Literal["missing", "valid"] | None = None,
 ) -> np.ndarray:
-    """One array from a NumPy, MATLAB, HDF5, CXI, NeXus, TIFF, PNG, detector or text file.
+    """One array from a NumPy, MATLAB, HDF5, CXI, NeXus, FITS, picture, detector or text file.
 
     Axes of length 1 are dropped. A file that marks bad pixels gives a masked array, which `problem`
     understands. A file that can be read in several ways raises a ValueError that lists them.
@@ -65,8 +69,12 @@ def read(
         image: read a text table as a 2-D array.
         decimal: the decimal mark of a text file, where it is ambiguous.
         max_bytes: refuse, unread, an array that is declared larger.
+        mask_means: what nonzero means in the file's own mask, if that marks over half the data.
     """
-    contents = read_contents(Request(Path(path), dataset, column, image, decimal, max_bytes))
+    if mask_means not in (None, "missing", "valid"):
+        raise ValueError(f"mask_means is {mask_means!r}; choose 'missing' or 'valid'.")
+    options = dataset, column, image, decimal, max_bytes
+    contents = read_contents(Request(Path(path), *options, mask_means=mask_means))
     if contents.missing is None:
         return contents.values
     return np.ma.masked_array(contents.values, contents.missing)
@@ -130,11 +138,25 @@ def _reader_for(head: bytes, request: Request) -> Reader:
         return _detectors.read_edf
     if head[208:212] == b"MAP " and b"\0" in head[:16]:
         return _detectors.read_mrc
+    if head.startswith(b"BM") and head[6:10] == bytes(4):
+        return _pictures.read_bmp
     reader = next((reader for magic, reader in _MAGIC if head.startswith(magic)), None)
+    if reader is None and _has_user_block(request.path):
+        return _hdf5.read_hdf5
     reader = reader or _SUFFIXES.get(request.path.suffix.lower(), _text.read_text)
     # These extensions are also given to plain tables.
-    shared = request.path.suffix.lower() in (".img", ".spe", ".msk")
+    shared = request.path.suffix.lower() in (".img", ".spe", ".msk", ".mat")
     return _text.read_text if shared and head[:1] != b"{" and b"\0" not in head else reader
+
+
+def _has_user_block(path: Path) -> bool:
+    """Whether HDF5's signature follows other bytes, whose count is then a power of two."""
+    with open(path, "rb") as file:
+        for power in range(9, path.stat().st_size.bit_length()):
+            file.seek(2**power)
+            if file.read(8) == b"\x89HDF\r\n\x1a\n":
+                return True
+    return False
 
 
 def _read_packed(request: Request) -> Contents:

@@ -49,6 +49,8 @@ class Request:
     flag_prefix: str | None = None
     # What the user calls the file, if `path` is an unpacked copy.
     origin: Path | None = None
+    # What nonzero means in the file's own mask: "missing", "valid", or None if it is not known.
+    mask_means: str | None = None
 
     @property
     def name(self) -> Path:

@@ -5,18 +5,31 @@ import dataclasses
 import glob
 import itertools
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxphase.files._request import Contents, Entry, Request, listing
 
+_SIGN = r"(?:(?<!\d)[-+])?"
 
-def natural_order(path: Path) -> list[tuple[int, str]]:
-    """A sort key that puts frame_2 before frame_10."""
-    parts = re.split(r"(\d+)", str(path).casefold())
-    return [(int(part), "") if i % 2 else (0, part) for i, part in enumerate(parts)]
+
+def in_order(paths: Iterable[Path]) -> list[Path]:
+    """Sorted so that frame_2 is before frame_10, and angle_-0.25 before angle_-0.1."""
+    paths = list(paths)
+    return [path for _, path in sorted(zip(_split_names(paths), paths, strict=True))]
+
+
+def _split_names(paths: Sequence[Path]) -> list[list[Any]]:
+    """Each path's words and numbers in turn."""
+    names = [str(path).casefold() for path in paths]
+    # A dash after a letter is a sign only if some names have it and others do not.
+    stems = [{re.sub(rf"{sign}\d+(\.\d+)?", "0", name) for name in names} for sign in ("", _SIGN)]
+    sign = _SIGN if len(stems[1]) < len(stems[0]) else r"(?:(?<![a-z0-9])[-+])?"
+    split = [re.split(rf"({sign}\d+(?:\.\d+)?)", name) for name in names]
+    return [[float(own) if i % 2 else own for i, own in enumerate(parts)] for parts in split]
 
 
 def names_series(path: Path) -> bool:
@@ -28,7 +41,7 @@ def members(path: Path) -> list[Path]:
     """The visible files of a folder or a pattern, in natural order."""
     found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path), recursive=True))
     visible = (own for own in found if own.is_file() and not own.name.startswith("."))
-    return sorted(visible, key=natural_order)
+    return in_order(visible)
 
 
 def frames_of(request: Request, suffixes: Collection[str]) -> list[Path]:
@@ -85,16 +98,19 @@ def read_series(
 
 
 def _warn_of_strays(request: Request, paths: Sequence[Path]) -> None:
-    stems = collections.Counter(re.sub(r"\d+", "0", path.name) for path in paths)
-    usual, count = stems.most_common(1)[0]
+    split = _split_names([Path(path.name) for path in paths])
+    usual, count = collections.Counter(tuple(parts[::2]) for parts in split).most_common(1)[0]
     if 1 < count < len(paths):
-        strays = [path.name for path in paths if re.sub(r"\d+", "0", path.name) != usual]
+        pairs = zip(paths, split, strict=True)
+        strays = [path.name for path, parts in pairs if tuple(parts[::2]) != usual]
         request.warn(f"{listing(strays)}: named unlike the other frames, but read with them.")
-    elif count > 2 and "0" in usual:
-        table = np.array([[float(n) for n in re.findall(r"\d+", path.name)] for path in paths])
-        changing = [column for column in table.T if np.ptp(column)]
+    elif count > 2 and len(usual) > 1:
+        changing = [own for own in np.array([parts[1::2] for parts in split]).T if np.ptp(own)]
         steps = np.diff(changing[0]) if len(changing) == 1 else np.ones(1)
         for (before, after), step in zip(itertools.pairwise(paths), steps, strict=False):
-            if step > steps.min() > 0:
-                request.warn(f"a frame seems to be absent between {before.name} and {after.name}.")
+            if step > 1.6 * steps.min() > 0:
+                request.warn(
+                    f"a frame seems to be absent between {before.name} and {after.name}, or else "
+                    "the names' numbers do not give the order."
+                )
                 return

@@ -6,12 +6,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxphase._core.atomic import PathLike, atomic_path
+from jaxphase._core.warn import warn
+
+_FAINT = 0.02
 
 
 def write_wav(path: PathLike, samples: ArrayLike, rate: int) -> None:
-    """One channel of 16 bits, atomically. Samples beyond 1 are scaled down rather than clipped."""
-    values = np.asarray(samples, float)
-    levels = np.rint(values / max(1.0, np.abs(values).max()) * 32767).astype("<i2")
+    """16 bits, atomically, with a row a channel. What would clip or hardly sound is rescaled."""
+    values = np.atleast_2d(np.asarray(samples, float))
+    peak = np.abs(values).max()
+    if not peak:
+        warn(f"{path} is silent, because the answer is all zeros.")
+    elif peak < _FAINT:
+        warn(
+            f"the sound's peak is only {peak:.2g} of full scale, so {path} is amplified. SciPy, "
+            "for one, divides a spectrogram by its window's sum."
+        )
+    gain = 0.9 / peak if 0 < peak < _FAINT else 1 / max(1.0, peak)
+    levels = np.rint(values.T * gain * 32767).astype("<i2")
     with atomic_path(path) as temporary, open(temporary, "wb") as raw, wave.open(raw, "wb") as file:
-        file.setparams((1, 2, rate, len(levels), "NONE", ""))
+        file.setparams((len(values), 2, rate, len(levels), "NONE", ""))
         file.writeframes(levels.tobytes())

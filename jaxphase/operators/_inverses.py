@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxphase._core.arrays import Shape, as_complex, crop, nonzero, place, times, wide_norm
-from jaxphase._core.linalg import solve_definite
+from jaxphase._core.linalg import contract, solve_definite
 from jaxphase._core.pytree import Node, static
 from jaxphase.operators._base import Operator, derived_adjoint, lenient, probe
 from jaxphase.operators._dft.base import Spectrum, half_multiplicity
@@ -144,7 +144,7 @@ class Factored(Prepared):
 
     def column_powers(self, weights: Array) -> Array:
         """For each sample, the weighted sum of its column's squared moduli."""
-        sums = jnp.tile(weights, len(self.matrix) // self.size) @ self.matrix**2
+        sums = contract(jnp.tile(weights, len(self.matrix) // self.size), self.matrix**2)
         return sums[: self.box[0]]
 
     def _times(self, spectrum: Spectrum, matrix: Array) -> Array:
@@ -194,6 +194,8 @@ def prepare(
         diagonal = operator.size * operator.overlap_add(
             jnp.tile(window[None], (operator.frames, 1))
         )
+        if operator.padding == "none":  # Its faint ends would magnify any inconsistency.
+            diagonal = jnp.maximum(diagonal, 1e-4 * jnp.max(diagonal))
     else:
         with lenient():
             diagonal = operator.gram_diagonal()

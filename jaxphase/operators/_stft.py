@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxphase._core.arrays import Shape, as_complex, as_count, is_concrete, times
-from jaxphase._core.pytree import static
+from jaxphase._core.pytree import added_later, static
 from jaxphase.operators._base import Operator, as_inexact, checked_array
 from jaxphase.operators._dft.base import half_multiplicity
 
@@ -34,6 +34,8 @@ class STFT(Operator):
         hop: samples between frames.
         window: "hann", "hamming", "blackman", "blackmanharris", "boxcar", "cosine", "bartlett",
             or an array. One shorter than `size` is centred in the frame.
+        padding: "zeros"; "reflect", as `torch.stft` pads; or "none", for frames that begin at
+            multiples of `hop`, as with `center=False`.
 
     >>> import jaxphase as jp, numpy as np
     >>> jp.operators.STFT(1000, 128, 32)(np.ones(1000)).shape
@@ -44,16 +46,24 @@ class STFT(Operator):
     size: int = static()
     hop: int = static()
     window: ArrayLike | str = "hann"
+    padding: str = added_later("zeros", static=True)
 
     def __post_init__(self) -> None:
+        if self.padding not in ("zeros", "reflect", "none"):
+            raise ValueError(f"padding is {self.padding!r}; choose zeros, reflect or none.")
         for name, least in (("length", 1), ("size", 2), ("hop", 1)):
             vars(self)[name] = as_count(f"STFT's {name}", getattr(self, name), least)
-        vars(self)["window"] = _window(self.window, self.size)
+        vars(self)["window"] = window_of(self.window, self.size)
+        least = {"zeros": 1, "reflect": self.size // 2 + 1, "none": self.size}[self.padding]
+        if self.length < least:
+            raise ValueError(f"with this padding the length must be {least} or more.")
         if is_concrete(self.window):
             squares = np.broadcast_to(np.asarray(self.window) ** 2, (self.frames, self.size))
             cover = np.bincount(self._positions().ravel(), squares.ravel(), self.size + self.length)
-            cover = cover[self.size // 2 :][: self.length]
-            if (gaps := cover <= 1e-14 * cover.max()).any():
+            gaps = cover[self._lead :][: self.length] <= 1e-14 * cover.max()
+            if self.padding == "none":  # Its ends are always seen faintly, or not at all.
+                gaps[: self.size // 2] = gaps[(self.frames - 1) * self.hop + self.size // 2 :] = 0
+            if gaps.any():
                 raise ValueError(
                     f"the window leaves gaps: no frame sees sample {gaps.argmax()} or "
                     f"{gaps.sum() - 1:,} others; use a hop of at most {self.size // 2}."
@@ -62,7 +72,12 @@ class STFT(Operator):
     @property
     def frames(self) -> int:
         """The number of frames."""
-        return 1 + (self.length - self.size % 2) // self.hop
+        return 1 + (self.length + 2 * self._lead - self.size) // self.hop
+
+    @property
+    def _lead(self) -> int:
+        """The samples of padding at each end."""
+        return 0 if self.padding == "none" else self.size // 2
 
     @property
     def _overlap(self) -> int:
@@ -73,8 +88,9 @@ class STFT(Operator):
 
     def analyze(self, x: Array) -> Array:
         """`forward` for one signal, with the frames first."""
-        rows, half = self.frames + self._overlap, self.size // 2
-        padded = jnp.pad(x, (half, max(0, rows * self.hop - half - len(x))))[: rows * self.hop]
+        rows = self.frames + self._overlap
+        padded = jnp.pad(x, self._lead, "reflect" if self.padding == "reflect" else "constant")
+        padded = jnp.pad(padded, (0, max(0, rows * self.hop - len(padded))))[: rows * self.hop]
         if self._overlap > _MOST_SLICES:
             frames = padded[self._positions()]
         else:
@@ -93,7 +109,12 @@ class STFT(Operator):
             parts = enumerate(jnp.split(frames, self._overlap, 1))
             shifted = [jnp.pad(part, ((i, self._overlap - i), (0, 0))) for i, part in parts]
             total = sum(shifted[1:], shifted[0]).ravel()
-        return total[self.size // 2 :][: self.length]
+        lead, end = self._lead, self._lead + self.length
+        total = jnp.pad(total, (0, max(0, end + lead - len(total))))
+        if self.padding != "reflect":
+            return total[lead:end]
+        x = total[lead:end].at[1 : lead + 1].add(total[:lead][::-1])
+        return x.at[-lead - 1 : -1].add(total[end : end + lead][::-1])
 
     def forward(self, x: Array) -> Array:
         if jnp.iscomplexobj(x):
@@ -113,7 +134,8 @@ class STFT(Operator):
         return (self.length,)
 
 
-def _window(window: ArrayLike | str, size: int) -> ArrayLike:
+def window_of(window: ArrayLike | str, size: int) -> ArrayLike:
+    """The values of a named window, or of a given one centred among `size`."""
     if not isinstance(window, str):
         values = checked_array("STFT's window", window, range(1, 2))
         if values.dtype.kind == "c" or (spare := size - len(values)) < 0:

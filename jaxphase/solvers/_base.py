@@ -98,9 +98,16 @@ class Dynamics(Solver):
     iterate as the `Signal` called `y`.
     """
 
+    # Whether its `progress` says that it has fallen into one.
+    locks_on: ClassVar[bool] = False
+
     def precomputed(self, model: Model) -> Any:
         """What is fixed for a run. The steps find it in `model.precomputed`, or else None."""
         return None
+
+    def output(self, model: Model, state: Any, k: Array) -> Array:
+        """What training scores: the last step's own signal, with nothing that hides its unrest."""
+        return self.estimate(model, state, k)
 
 
 def prepared(model: Model, solver: Solver) -> Model:

@@ -1,6 +1,6 @@
 """FISTAPH with a shrinkage curve and relaxation terms to learn."""
 
-from typing import Any, NamedTuple, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,27 +11,7 @@ from jaxphase._model import Model, Signal
 from jaxphase.priors import L1
 from jaxphase.solvers._base import Solver
 from jaxphase.solvers._fistaph import momentum_at, paper_momentum
-
-
-class State(NamedTuple):
-    z: Signal
-    y: Signal
-
-
-def relaxed_step(
-    model: Model,
-    state: State,
-    shrunk: Array,
-    momentum: Any,
-    reflection: Any,
-    memory: Any,
-    relaxation: Any,
-) -> State:
-    """The step of `LearnedFISTAPH`, given `shrink(y)`."""
-    x = model.lift(shrunk)
-    removed = state.y - x
-    z = model.project(x - removed * reflection)
-    return State(z, z + (z - state.z) * momentum + removed * memory + (x - z) * relaxation)
+from jaxphase.solvers._relaxed import State, relaxed_step
 
 
 class LearnedFISTAPH(Solver):

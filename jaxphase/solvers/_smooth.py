@@ -1,7 +1,5 @@
 """FISTAPH with smooth maps in place of its threshold and its projection."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,11 +8,7 @@ from jaxphase._core.pytree import Schedule, at_step, schedule
 from jaxphase._model import Model, Signal
 from jaxphase.priors import Prior
 from jaxphase.solvers._base import Solver
-
-
-class State(NamedTuple):
-    z: Signal
-    y: Signal
+from jaxphase.solvers._relaxed import State, reflected, relaxed
 
 
 class SmoothFISTAPH(Solver):
@@ -71,16 +65,11 @@ class SmoothFISTAPH(Solver):
         names = ("momentum", "memory", "relaxation")
         weights, (reflection,) = self._at(model, k, *names), self._at(model, k, "reflection")
         x = model.lift(self._shrink(model, state.y.box, k))
-        removed = state.y - x
-        z = self._soften(model, x - removed * reflection, k)
-
-        def moved(momentum: Array, memory: Array, relaxation: Array) -> Signal:
-            return z + (z - state.z) * momentum + removed * memory + (x - z) * relaxation
-
-        y = moved(*weights)
+        z = self._soften(model, reflected(state, x, reflection), k)
+        y = relaxed(state, x, z, *weights)
         if model.transform.is_direct:
             extras = self._at(model, k, *(f"spectral_{name}" for name in names))
-            y = Signal(y.box, moved(*map(jnp.add, weights, extras)).spectrum)
+            y = Signal(y.box, relaxed(state, x, z, *map(jnp.add, weights, extras)).spectrum)
         return State(z, y)
 
     def estimate(self, model: Model, state: State, k: Array) -> Array:

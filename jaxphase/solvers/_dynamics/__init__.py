@@ -1,4 +1,4 @@
-"""The trainable solver: a network as the prior, a soft projection, and a joint for each frequency."""
+"""The trainable solver: a network as the prior, a soft projection, and a learned joint."""
 
 from jaxphase.solvers._dynamics.solver import LearnedDynamics
 

@@ -67,6 +67,8 @@ class LearnedDynamics(Dynamics):
     True
     """
 
+    locks_on = True
+
     units: int = static(12)
     filters: int = static(2)
     echo: Schedule = schedule(0.4)
@@ -167,6 +169,9 @@ class LearnedDynamics(Dynamics):
         unrest = state.unrest + 0.5 * (lax.stop_gradient(unrest) - state.unrest)
         average = state.average + drift * _AVERAGING
         return State(model.with_spectrum(x, new), new - y, x, remembered, average, match, unrest)
+
+    def output(self, model: Model, state: State, k: Array) -> Array:
+        return model.with_spectrum(state.x, state.x.spectrum * self._fixed(model).restoring).box
 
     def estimate(self, model: Model, state: State, k: Array) -> Array:
         average = Signal(state.x.box, state.average * self._fixed(model).restoring)

@@ -71,7 +71,7 @@ def spectral(model: Model, weights: dict[str, Array], whitening: Array) -> Spect
     shaped = jnp.exp((1 - whitening) * jnp.log(own) + contract(weights["taper"], features))
     shaped *= lax.rsqrt(mean(measured, (normalized * shaped) ** 2) + 1e-20)
     shaped = jnp.minimum(shaped, 1e4)
-    weight = measured * trust * jnp.minimum(own * lax.rsqrt(mean(measured, own**2) + 1e-20), 1)
+    weight = measured * trust * jnp.minimum(own**2 / (mean(measured, own**2) + 1e-20), 1)
     weight /= nonzero(jnp.sum(weight))
     contrast = jnp.minimum(normalized, 4)
     contrast -= jnp.sum(weight * contrast)

@@ -12,7 +12,7 @@ from jaxphase._core.hashing import random_bits
 from jaxphase._model import Model, Signal
 from jaxphase.operators._dft import Spectrum
 from jaxphase.operators._inverses import Factored
-from jaxphase.solvers import Solver
+from jaxphase.solvers._base import Solver
 
 _DAMPING = 0.8
 # Zero is a fixed point, so the estimate's norm is kept above a floor. It and the share of the noise

@@ -8,9 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxphase._core.arrays import nonzero, times
+from jaxphase._model import Model
+from jaxphase._problems.problem import Problem
+from jaxphase.operators._dft import Transform
 
 
-def canonical(x: Array, centered: bool) -> Array:
+def posed(problem: Problem, model: Model, x: Array) -> Array:
+    """The box `x`, in a fixed pose if it is free to move."""
+    free_to_move = isinstance(model.transform, Transform) and model.mask is None
+    return _canonical(x, problem.centered) if free_to_move else x
+
+
+def _canonical(x: Array, centered: bool) -> Array:
     """The box `x` with its weight towards the start, its first nonzero positive, and its extent at
     the start of the box, or in the middle if `centered`.
     """

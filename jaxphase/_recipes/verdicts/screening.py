@@ -13,9 +13,10 @@ import numpy as np
 from jax import lax
 
 from jaxphase._core.arrays import mirror
+from jaxphase._problems.checks import step_of_counts
 from jaxphase._problems.gaps import unmasked_gaps
 from jaxphase._problems.problem import NoiseEstimate, Problem, is_fourier, without_entries
-from jaxphase._recipes.rounding import rounding_variance
+from jaxphase._recipes.verdicts.rounding import rounding_variance
 from jaxphase.operators import Fourier
 from jaxphase.operators._base import lenient
 
@@ -42,7 +43,7 @@ def screened(xp: ModuleType, problem: Problem, drop: bool) -> tuple[Problem, Any
     if not drop or suspect is None or (xp is np and not suspect.any()):
         return problem, None
     kept = without_entries(problem, suspect)
-    if estimate is not None:
+    if estimate is not None and not problem.poisson:
         # The estimate is in units of the peak, which may have been a hot bin.
         axes = tuple(range(1, suspect.ndim))
         before, after = (own.amplitude.max(axes, keepdims=True) for own in (problem, kept))
@@ -78,12 +79,29 @@ def _inspect(xp: ModuleType, problem: Problem) -> tuple[Any, NoiseEstimate | Non
             floor = xp.where(usable.reshape(peak.shape), found.floor, floor)
             gain = xp.where(usable, found.gain, gain)
             uncertainty = xp.where(usable, found.uncertainty, uncertainty)
-    if problem.noise is not None or problem.poisson or (xp is np and not np.any(floor)):
+    if problem.poisson:
+        gain = _size_of_a_count(xp, problem, measured)
+        is_plain = xp is np and (gain == 1).all()
+        return suspect, None if is_plain else NoiseEstimate(gain * 0, gain, gain * 0)
+    if problem.noise is not None or (xp is np and not np.any(floor)):
         return suspect, None
     floor = xp.broadcast_to(floor, intensity.shape)
     return suspect, NoiseEstimate(
         floor.astype(dtype), gain.astype(dtype), uncertainty.astype(dtype)
     )
+
+
+def _size_of_a_count(xp: ModuleType, problem: Problem, measured: Any) -> Any:
+    """1 for photons. Counts that were divided by an exposure are less noisy than they claim."""
+    counts, axes = problem.amplitude**2, tuple(range(1, measured.ndim))
+    size = step_of_counts(xp, counts.reshape(len(counts), -1))
+    if is_fourier(problem) and problem.real:
+        partner, paired = _pairs(xp, problem, counts, measured)
+        scatter = xp.where(paired, (counts - partner) ** 2 / (counts + partner + _TINY), 0)
+        scatter, pairs = scatter.sum(axes), paired.sum(axes)
+        shows = (pairs > 4 * _FEWEST_PAIRS) & (scatter > 1e-6 * pairs) & (scatter < 0.4 * pairs)
+        size = xp.where(shows & (size == 1), scatter / xp.maximum(pairs, 1), size)
+    return size.astype(counts.dtype)
 
 
 def _mirrored(xp: ModuleType, problem: Problem, values: Any) -> Any:

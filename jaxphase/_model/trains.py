@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxphase._core.arrays import as_complex, nonzero, pad_to, power, root, select, times
-from jaxphase._core.linalg import solve_definite
-from jaxphase._model import Model
+from jaxphase._core.linalg import contract, solve_definite
+from jaxphase._model.model import Model, Signal
+from jaxphase.operators._dft import Spectrum
 
 
 class Train(NamedTuple):
@@ -175,7 +176,7 @@ def fit(
         radial -= (
             jnp.sum(radial, 1, keepdims=True) * jnp.abs(a)[None] / nonzero(jnp.sum(jnp.abs(a)))
         )
-        return misfit, normal + 30 * normal[0, 0] * radial @ radial.T, gradient
+        return misfit, normal + 30 * normal[0, 0] * contract(radial, radial.T), gradient
 
     def step(_: Array, carry: tuple) -> tuple:
         train, (misfit, normal, gradient), damping = carry
@@ -197,3 +198,12 @@ def fit(
     variances = jnp.diagonal(_solved(normal, jnp.eye(len(normal), dtype=dtype), 64 * least))
     support = power(train.amplitudes) / jnp.min(variances[: parts * count].reshape(parts, -1), 0)
     return Fitted(train, misfit, jnp.where(train.amplitudes == 0, jnp.inf, jnp.nan_to_num(support)))
+
+
+def signal_of(model: Model, train: Train) -> Signal:
+    """The spectrum of the spikes, with each at its nearest sample in the box."""
+    spectrum = spectrum_of(model, train)
+    at = jnp.rint(train.positions).astype(jnp.int32)
+    index = tuple(at[:, axis] % n for axis, n in enumerate(model.transform.grid))
+    whole = jnp.zeros(model.transform.grid, train.amplitudes.dtype).at[index].add(train.amplitudes)
+    return Signal(whole[tuple(map(slice, model.shape))], Spectrum(spectrum.real, spectrum.imag))

@@ -7,8 +7,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxphase._core.arrays import mirror, nonzero, norm, pad_to, power, root, times
+from jaxphase._core.pytree import static
+from jaxphase._engine.parts import Refinement
 from jaxphase._model import Model
-from jaxphase._recipes.verdict import ROUNDING
+from jaxphase._problems.problem import Problem
+from jaxphase._recipes.refinements.canonical import posed
+from jaxphase._recipes.verdicts.fit import ROUNDING
 from jaxphase.operators._dft import Transform
 
 STEPS_PER_ROUND = 12
@@ -21,6 +25,19 @@ _LEAST_GAIN, _QUIET = 0.03, 1e-4
 # Faint echoes of a signal can change its magnitudes only to second order. So the first exact fit
 # is swept of entries under this share of its norm, and is put back if the sweep ends worse.
 _FAINT = 3e-3
+
+
+class Polish(Refinement):
+    """For sparse signals. With `poses`, the answer is then put in a fixed pose."""
+
+    rounds: ArrayLike
+    poses: bool = static(True)
+
+    def refined(
+        self, problem: Problem, model: Model, x: Array, attempt: Array
+    ) -> tuple[Model, Array, Array]:
+        x, steps = polish(model, x, self.rounds)
+        return model, posed(problem, model, x) if self.poses else x, steps
 
 
 class _Round(NamedTuple):

@@ -12,7 +12,7 @@ from jaxphase._core.arrays import nonzero, norm, pad_to, times
 from jaxphase._core.hashing import random_bits
 from jaxphase._core.selection import keep_largest
 from jaxphase._model import Model, Signal
-from jaxphase._recipes.polish import moved_inside
+from jaxphase._recipes.refinements.polish import moved_inside
 from jaxphase.operators._dft import Spectrum, Transform
 
 

@@ -1,0 +1,129 @@
+"""The parts of a plan. The recipes choose them, and the engine calls them."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxphase._core.arrays import namespace
+from jaxphase._core.pytree import Node
+from jaxphase._model import Model, Signal, build_model
+from jaxphase._problems.problem import Problem
+from jaxphase.operators._dft import Transform
+from jaxphase.priors._base import needs_whole_grid
+from jaxphase.solvers import Solver
+
+# Step counts are held as two digits of this base, so that no 32-bit counter overflows.
+STEP_BASE = 2**16
+
+
+class Claim(NamedTuple):
+    """What a candidate needs from other attempts before it is believed."""
+
+    # Whether it would be a solution if it were found again.
+    plausible: Array
+    # How many solutions to find, itself included, before the search ends.
+    finds: Array
+    # The relative distance within which another answer is the same one.
+    reach: Array
+    # Twice the negative log-probability, up to a constant; inf if it cannot be weighed.
+    cost: Array
+    # False if other solutions must exist, even though none may be found.
+    unique: Array
+
+
+class Candidate(NamedTuple):
+    """The outcome of an attempt, or the best outcome for a problem so far."""
+
+    x: Array
+    residual: Array
+    # What candidates are ranked by: the residual, unless they differ in how free they were.
+    score: Array
+    status: Array
+    claim: Claim
+    # Whether the search for this problem should end here.
+    final: Array
+    spent: Array
+    state: tuple[Array, ...]
+
+
+class Ending(NamedTuple):
+    """How an attempt's runs ended."""
+
+    # The status that it keeps if nothing speaks for its answer.
+    unsolved: Array
+    # Whether no lane had a finite estimate.
+    lost: Array
+    # Those of each lane, and then those of the refinement.
+    steps: Array
+
+
+class Lengths(Node):
+    """Attempts grow longer, so that easy problems end early and hard ones waste little."""
+
+    restarts: Any
+    longest: Any
+    shortest: Any
+    # Attempts of each length before the length doubles.
+    per_length: Any
+
+    def of(self, attempts: Any) -> Any:
+        """The number of steps of each of these attempts."""
+        xp = namespace(attempts, self.longest)
+        doublings = xp.minimum(attempts // self.per_length, 16)
+        return xp.minimum(self.shortest << doublings, self.longest)
+
+
+def equal_lengths(restarts: int, steps: int) -> Lengths:
+    """Runs that all have one length."""
+    return Lengths(*map(np.int32, (restarts, steps, steps, 2**31 - 1)))
+
+
+def random_start(model: Model, index: Array, key: Array) -> tuple[Signal, Array]:
+    """The start of restart `index`, and a key for its solver."""
+    return model.random_start(key)
+
+
+class View(Node):
+    """How the lanes see a problem."""
+
+    # Whether attempts build on the best answer so far, and so cannot confirm it.
+    follows_best: ClassVar[bool] = False
+
+    def model(self, problem: Problem, solver: Solver, transform: Transform | None) -> Model:
+        """The model that the lanes run on."""
+        return build_model(problem, needs_whole_grid(solver), transform)
+
+    def following(self, model: Model, best: Array, attempt: Array) -> Model:
+        """The model of an attempt that builds on the answer `best`."""
+        return model
+
+    def suits(self, model: Model) -> Array:
+        """Whether the lanes should run at all."""
+        return jnp.asarray(True)
+
+
+class Refinement(Node):
+    """From an attempt's lanes to its answer. This one takes the closest fit as it is."""
+
+    def draft(self, solver: Solver, model: Model, state: Any, k: Array) -> tuple[Any, Array]:
+        """A lane's answer and its residual, which is inf if the lane is lost."""
+        estimate = solver.estimate(model, state, k)
+        x = model.truncate(estimate, in_loop=False)
+        residual = model.residual(model.lift(x))
+        return x, jnp.where(jnp.isfinite(residual + jnp.abs(estimate).max()), residual, jnp.inf)
+
+    def refined(
+        self, problem: Problem, model: Model, x: Any, attempt: Array
+    ) -> tuple[Model, Any, Array]:
+        """The model of the answer, the answer from the best draft, and the steps that it took."""
+        return model, x, jnp.int32(0)
+
+
+class Judge(Node):
+    """Scores an answer, and says whether it is a solution."""
+
+    def candidate(self, problem: Problem, model: Model, x: Any, ending: Ending) -> Candidate:
+        """Its `final` says that no other attempt is needed to believe it."""
+        raise NotImplementedError

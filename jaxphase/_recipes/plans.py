@@ -1,0 +1,186 @@
+"""The plan of each kind of stage: its solver, start, refinement, score and lengths."""
+
+import numpy as np
+
+from jaxphase._engine import parallel
+from jaxphase._engine.layout import slice_lanes
+from jaxphase._engine.loops import suits_lanes_last
+from jaxphase._engine.parts import View, equal_lengths
+from jaxphase._engine.plan import Plan
+from jaxphase._engine.states import transform_for
+from jaxphase._problems.problem import Problem, has_support, is_fourier, samples_of
+from jaxphase._recipes import starts, views
+from jaxphase._recipes.budgets import Budget
+from jaxphase._recipes.refinements import descent, polish, spikes
+from jaxphase._recipes.refinements.loosening import Loosening
+from jaxphase._recipes.verdicts.judges import CrystalVerdict, SpikeVerdict, Verdict
+from jaxphase._recipes.verdicts.score import Score
+from jaxphase._recipes.views import MOST_ENTRIES
+from jaxphase.priors import Basis, Prior, TotalVariation
+from jaxphase.solvers import HIO, RAAR, Chain, HalfSupport, Solver, pretrained
+from jaxphase.solvers._annealer import Portfolio
+from jaxphase.solvers._griffin_lim import SCHEDULE_LENGTH
+from jaxphase.solvers._peaks import PeakRRR
+from jaxphase.solvers._soft_shrinkwrap import SoftShrinkwrap
+
+# Below this share of nonzeros on the grid, the settings for thin signals are the better ones.
+_THIN = 0.14
+# Only a team's closest fit is polished, and in a large team a false minimum would always be that.
+_TEAM_LANES = 4
+_POLISH_ROUNDS, _DESCENT_ROUNDS = 24, 20
+IMAGE_STEPS, DESCENT_STEPS = 720, _DESCENT_ROUNDS * descent.STEPS_PER_ROUND
+# With no support: steps of the search, of HIO on the support that it found, and of each descent.
+_SEARCH_STEPS, _LOOSENING_STEPS, _SHORT_DESCENT = 1540, 160, 150
+# Atoms have tails beyond their brightest pixels, so a longer descent would only polish a bias.
+_LEAST_GAIN_OF_ATOMS = 0.3
+
+
+def _portfolio(problem: Problem, entries: int | None) -> Portfolio:
+    kind = "" if problem.real else "complex-"
+    if problem.real and is_fourier(problem) and problem.ndim > 1:
+        kind = "image-"
+    elif (
+        problem.real
+        and (entries or MOST_ENTRIES) < _THIN * samples_of(problem)
+        and samples_of(problem) > 192
+    ):
+        kind = "thin-"
+    elif problem.real and is_fourier(problem) and not has_support(problem):
+        kind = "whole-"
+    # With no support, entries of one size are by far the harder to find.
+    members = "spread", "level", *["level"] * (kind == "whole-")
+    return Portfolio(parallel.stack([pretrained(kind + own) for own in members]), entries is None)
+
+
+def sparse(
+    problem: Problem,
+    budget: Budget,
+    solver: Solver | None = None,
+    basis: Basis | None = None,
+    entries: int | None = None,
+) -> Plan:
+    """Teams of short runs, and a polish of each team's best."""
+    lanes = budget.lanes(problem, _TEAM_LANES, 128)
+    rounds = min(_POLISH_ROUNDS, budget.steps // 2 // polish.STEPS_PER_ROUND)
+    chosen = solver or _portfolio(problem, entries or problem.sparsity)
+    ends = (steps, steps) if (steps := chosen.planned_steps()) else (32, 512)
+    is_wide = suits_lanes_last(chosen, slice_lanes(problem)) and basis is None
+    transform = transform_for(problem, chosen, is_wide)
+    return Plan(
+        chosen,
+        budget.growing(lanes, ends, 16, rounds * polish.STEPS_PER_ROUND),
+        Verdict(),
+        lanes,
+        views.Sparse(basis, entries),
+        starts.sparse_start,
+        polish.Polish(np.int32(rounds)),
+        transform=None if transform == transform_for(problem, chosen) else transform,
+        watched=solver is not None,
+        is_light=is_fourier(problem) and samples_of(problem) < starts.LEAST_SUPERPOSED,
+    )
+
+
+def dense(
+    problem: Problem,
+    budget: Budget,
+    solver: Solver,
+    ends: tuple[int, int],
+    prior: Prior | None = None,
+    most_lanes: int = 1,
+    watched: bool = False,
+) -> Plan:
+    """Runs that double in length between `ends`, and a descent in which `prior` acts."""
+    lanes = budget.lanes(problem, most_lanes, 2 * ends[0] + 1)
+    rounds = min(_DESCENT_ROUNDS, budget.steps // 4 // descent.STEPS_PER_ROUND)
+    return Plan(
+        solver,
+        budget.growing(lanes, ends, 2, rounds * descent.STEPS_PER_ROUND),
+        Verdict(Score(prior), has_prior=prior is not None),
+        lanes,
+        start=starts.dense_start,
+        refinement=descent.Descent(np.int32(rounds), prior),
+        watched=watched,
+    )
+
+
+def locking(problem: Problem, budget: Budget, solver: Solver, is_sparse: bool) -> Plan:
+    """Single runs that end when they lock on, which is when a refinement pays."""
+    plan = sparse(problem, budget, solver) if is_sparse else dense(problem, budget, solver, (0, 0))
+    extra = min(budget.steps // 2, _POLISH_ROUNDS * polish.STEPS_PER_ROUND)
+    extra = extra if is_sparse else min(budget.steps // 4, DESCENT_STEPS)
+    lengths = budget.growing(1, (96, 768), 8, extra)
+    return plan.replace(lengths=lengths, lanes=1, stops_early=True, watched=False, lane_cost=4)
+
+
+def crystal(problem: Problem, budget: Budget, solver: Solver | None = None) -> Plan:
+    """Long runs of dynamics that know atoms."""
+    rounds = min(4, budget.steps // 4 // descent.STEPS_PER_ROUND)
+    return Plan(
+        solver or pretrained("atoms"),
+        budget.growing(1, (128, 1024), 2, rounds * descent.STEPS_PER_ROUND),
+        CrystalVerdict(),
+        view=views.Atoms() if solver is None else View(),
+        refinement=descent.Descent(np.int32(rounds), least_gain=_LEAST_GAIN_OF_ATOMS),
+        stops_early=True,
+        lane_cost=4,
+    )
+
+
+def _image_solver(steps: int, prior: Prior | None = None) -> Chain:
+    """HIO, an escape from the twin image, HIO again, and RAAR."""
+    hio = HIO(prior=prior)
+    stages = [(hio, 0.15), (HalfSupport(hio), 0.015), (hio, 0.45), (RAAR(prior=prior), 0.385)]
+    return Chain([own for own, _ in stages], [max(1, int(steps * share)) for _, share in stages])
+
+
+def image(problem: Problem, budget: Budget, prior: Prior | None = None) -> Plan:
+    """For an image in a known support."""
+    steps = max(1, min(IMAGE_STEPS, budget.steps - min(DESCENT_STEPS, budget.steps // 4)))
+    solver = _image_solver(steps, None if isinstance(prior, TotalVariation) else prior)
+    return dense(problem, budget, solver, (steps, steps), prior)
+
+
+def image_on_found_support(problem: Problem, budget: Budget, prior: Prior | None) -> Plan:
+    """The same, on the support of the best answer so far."""
+    judge = Verdict(Score(prior, counts_area=True), has_prior=prior is not None)
+    return image(problem, budget, prior).replace(view=views.FoundSupport(), judge=judge)
+
+
+def unsupported(problem: Problem, budget: Budget, positive: bool, prior: Prior | None) -> Plan:
+    """As many whole attempts as the budget holds, or one that is shorter."""
+    whole = _SEARCH_STEPS + _LOOSENING_STEPS + 2 * _SHORT_DESCENT
+    share = min(1.0, budget.steps / whole)
+    rounds = np.int32(share * (_SHORT_DESCENT - 30) / descent.STEPS_PER_ROUND)
+    return Plan(
+        SoftShrinkwrap() if positive else SoftShrinkwrap(1.5, threshold=0.17, sigma=1.3),
+        equal_lengths(budget.starts(budget.steps // whole), int(share * _SEARCH_STEPS)),
+        Verdict(Score(prior, counts_area=True), has_prior=prior is not None),
+        view=views.Coarse(positive),
+        refinement=Loosening(np.int32(share * _LOOSENING_STEPS), descent.Descent(rounds, prior)),
+    )
+
+
+def spectrogram(problem: Problem, budget: Budget) -> Plan:
+    """One run."""
+    solver = pretrained("spectrogram").replace(steps=np.int32(min(budget.steps, SCHEDULE_LENGTH)))
+    return Plan(solver, equal_lengths(1, min(budget.steps, 2**30)), Verdict())
+
+
+def off_grid(problem: Problem, budget: Budget, alike: bool = False) -> Plan:
+    """For spikes between the samples: attempts of a few runs and one fit."""
+    ends = 64, 512 if (problem.sparsity or 1) > spikes.FEW else 64
+    lanes = budget.lanes(problem, _TEAM_LANES, 400)
+    return Plan(
+        PeakRRR(alike),
+        budget.growing(lanes, ends, 16, spikes.FITTING_COST),
+        SpikeVerdict(searching=False),
+        lanes,
+        views.OffGrid(),
+        refinement=spikes.SpikeFit(alike),
+        lane_cost=8,
+    )
+
+
+def snapped(problem: Problem, budget: Budget) -> Plan:
+    """The same, for spikes that must end on the grid."""
+    return off_grid(problem, budget).replace(refinement=spikes.SnappedSpikeFit(), judge=Verdict())

@@ -1,0 +1,1 @@
+"""What the data say: of their own noise before a solve, and of an answer after it."""

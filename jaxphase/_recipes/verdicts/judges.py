@@ -1,0 +1,99 @@
+"""From an attempt's answer to its candidate."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxphase._core.arrays import select, times
+from jaxphase._core.pytree import static
+from jaxphase._core.status import Status
+from jaxphase._engine.parts import STEP_BASE, Candidate, Ending, Judge
+from jaxphase._model import Model, Signal
+from jaxphase._model.trains import Train, signal_of
+from jaxphase._problems.problem import Problem, has_support
+from jaxphase._recipes.coefficients import OfCoefficients
+from jaxphase._recipes.verdicts.atoms import explains_by_atoms
+from jaxphase._recipes.verdicts.decision import decide
+from jaxphase._recipes.verdicts.score import Score
+from jaxphase.operators._dft import WholeFFT
+
+# In a search, a solution outranks a closer fit that had too much freedom to count as one.
+_SOLVED_PREFERENCE = 1e-6
+_RESIDUAL = Score()
+
+
+class Verdict(Judge):
+    """The judge of a signal on the grid."""
+
+    score: Score = _RESIDUAL
+    # Whether something narrows the choice that a count of the nonzeros would miss.
+    has_prior: bool = static(False)
+    searching: bool = static(True)
+
+    def candidate(self, problem: Problem, model: Model, x: Array, ending: Ending) -> Candidate:
+        # All-zero data have the answer zero, whatever a solver made of them.
+        blank = ~jnp.any(problem.amplitude > 0)
+        lost = (ending.lost | ~jnp.isfinite(jnp.abs(x).max())) & ~blank
+        signal = model.lift(jnp.where(problem.valid & ~lost & ~blank, x, 0))
+        return self._of_signal(problem, model, signal, ending._replace(lost=lost))
+
+    def _of_signal(
+        self, problem: Problem, model: Model, signal: Signal, ending: Ending, coordinates: int = 0
+    ) -> Candidate:
+        each, usable = coordinates + (1 if model.real else 2), problem.valid & ~ending.lost
+        status, claim = decide(
+            problem, model, signal, ending.unsolved, each, self.has_prior, self.searching
+        )
+        status = jnp.where(usable, status, Status.DIVERGED)
+        status = jnp.where(problem.valid, status, Status.BAD_INPUT).astype(jnp.int32)
+        residual = jnp.where(usable, model.residual(signal), jnp.inf)
+        claim = claim._replace(plausible=claim.plausible & usable & self.searching)
+        digits = jnp.stack(jnp.divmod(ending.steps, STEP_BASE)).sum(1, dtype=jnp.int32)
+        score = self.score.of(model, residual, signal.box)
+        weighed = jnp.where(jnp.isfinite(claim.cost), claim.cost * _SOLVED_PREFERENCE**2, score)
+        score = jnp.where(claim.plausible, weighed * _SOLVED_PREFERENCE, score)
+        x = signal.box
+        x = model.transform.signal(x) if isinstance(model.transform, OfCoefficients) else x
+        final = claim.plausible & (claim.finds == 1)
+        return Candidate(model.answer(x), residual, score, status, claim, final, digits, ())
+
+
+class CrystalVerdict(Verdict):
+    """A few bright pixels never fit a crystal's data to their noise, but a few atoms do."""
+
+    def candidate(self, problem: Problem, model: Model, x: Array, ending: Ending) -> Candidate:
+        found = super().candidate(problem, model, x, ending)
+        sure = jnp.isfinite(found.residual) & explains_by_atoms(model, x)
+        claim = found.claim._replace(plausible=sure, finds=jnp.int32(1))
+        solved = found._replace(status=jnp.int32(Status.SOLVED), claim=claim, final=sure)
+        return select(sure, solved._replace(score=found.score * _SOLVED_PREFERENCE), found)
+
+
+class SpikeVerdict(Verdict):
+    """Its candidates' `state` is the positions and amplitudes, in the user's layout and units."""
+
+    def candidate(self, problem: Problem, model: Model, x: Train, ending: Ending) -> Candidate:  # type: ignore[override]
+        usable = problem.valid & jnp.any(problem.amplitude > 0)
+        train = select(usable, x, jax.tree.map(jnp.zeros_like, x))
+        grid, dtype = model.transform.grid, train.positions.dtype
+        whole = model.replace(transform=WholeFFT(grid, grid, model.real), mask=None)
+        signal = signal_of(whole, train)
+        ending = ending._replace(lost=ending.lost & usable)
+        found = self._of_signal(problem, whole, signal, ending, len(grid))
+        # A fit that spills over the support is no answer, however close.
+        fits = jnp.all(train.positions < np.asarray(model.shape, dtype)[None] + 0.5)
+        fits |= not has_support(problem) or model.mask is not None
+        solved = found.status == Status.SOLVED.value
+        positions = train.positions + model.origin.astype(dtype)[None]
+        positions %= np.asarray(grid, dtype)[None]
+        return found._replace(
+            x=whole.answer(whole.transform.inverse(signal.spectrum)),
+            status=jnp.where(solved & ~fits, np.int32(Status.AMBIGUOUS), found.status),
+            score=jnp.where(solved & fits, found.score * _SOLVED_PREFERENCE, found.score),
+            final=solved & fits & (found.claim.finds == 1),
+            state=(
+                jnp.where(train.amplitudes[:, None] != 0, positions, 0),
+                times(train.amplitudes, model.scale),
+            ),
+        )

@@ -1,0 +1,29 @@
+"""What the attempts of a search are ranked by."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxphase._core.arrays import count
+from jaxphase._core.pytree import Node, static
+from jaxphase._model import Model
+from jaxphase._recipes.refinements.descent import with_lambda
+from jaxphase.priors import Prior
+
+
+class Score(Node):
+    """The residual, with the prior's penalty added in the same units."""
+
+    prior: Prior | None = None
+    counts_area: bool = static(False)
+
+    def of(self, model: Model, residual: Array, x: Array) -> Array:
+        """The score of the box `x`. Lower is better."""
+        if self.prior is not None:
+            penalty = model.penalty(with_lambda(model, x, self.prior), x, 2**30)
+            residual = jnp.sqrt(residual**2 + 2 * penalty)
+        return by_area(residual, x) if self.counts_area else residual
+
+
+def by_area(residual: Array, x: Array) -> Array:
+    """A larger support fits anything better, so the area counts against an answer."""
+    return residual * jnp.sqrt(jnp.maximum(count(x != 0, residual.dtype), 1) / x.size)

@@ -1,0 +1,87 @@
+"""The solver for spectrograms: a phase-gradient start, then a learned Griffin-Lim."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxphase._core.arrays import select
+from jaxphase._core.pytree import Schedule, at_step, schedule
+from jaxphase._model import Model, Signal
+from jaxphase.operators._dft import Spectrum
+from jaxphase.operators._inverses import Frames
+from jaxphase.solvers._base import Solver, never
+from jaxphase.solvers._phase_gradient import estimated_phase
+from jaxphase.solvers._relaxed import State, reflected, relaxed
+
+SCHEDULE_LENGTH = 32
+# Fast Griffin-Lim, in the order of the schedules.
+_PLAIN = 0.99, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0
+# The schedules are left once a misfit is this many times the least so far.
+_STRAYED = 4.0
+
+
+class _Run(NamedTuple):
+    inner: State
+    best: Signal
+    best_misfit: Array
+    is_plain: Array
+
+
+class LearnedGriffinLim(Solver):
+    """`LearnedFISTAPH`'s step with no shrinkage, and a projection that is soft bin by bin.
+
+    A coefficient `p` of measured modulus `c` becomes `p (1 + push d + bend d^2)`, where `d`
+    is about `c / |p| - 1`, softened near `p = 0`. It sets out from phases that the magnitudes'
+    slopes imply, whatever the start. After the schedules' 32 steps, or as soon as they stray, it
+    goes on from the best estimate by fast Griffin-Lim. The answer is the best estimate so far.
+    With fewer than 32 `steps`, the schedules are thinned.
+    """
+
+    momentum: Schedule = schedule(0.9)
+    reflection: Schedule = schedule(0.0)
+    memory: Schedule = schedule(0.0)
+    relaxation: Schedule = schedule(0.0)
+    soft: Schedule = schedule(0.2, nonnegative=True)
+    push: Schedule = schedule(1.0)
+    bend: Schedule = schedule(0.0)
+    steps: ArrayLike = SCHEDULE_LENGTH
+
+    def init(self, model: Model, start: Signal, key: Array) -> _Run:
+        if not isinstance(model.transform, Frames):
+            raise ValueError("this solver is for a spectrogram; pass problem() an STFT operator.")
+        phase = estimated_phase(model.transform.operator, model.amplitude)
+        spectrum = Spectrum(jnp.cos(phase), jnp.sin(phase)) * model.amplitude
+        start = Signal(model.transform.inverse(spectrum), spectrum)
+        return _Run(State(start, start), start, never(model), jnp.asarray(False))
+
+    def step(self, model: Model, run: _Run, k: Array) -> _Run:
+        steps = jnp.clip(jnp.asarray(self.steps, jnp.int32), 1, SCHEDULE_LENGTH)
+        x = model.lift(model.constrain(run.inner.y.box))
+        misfit = lax.stop_gradient(model.distance(x))
+        best, least = select(misfit < run.best_misfit, (x, misfit), (run.best, run.best_misfit))
+        strayed = ~(misfit <= _STRAYED * least)
+        leaves = strayed | ((k >= steps) & ~run.is_plain)
+        x, state = select(leaves, (best, State(best, best)), (x, run.inner))
+        is_plain, entry = run.is_plain | leaves, ((k + 1) * SCHEDULE_LENGTH - 1) // steps
+
+        rows = self.momentum, self.reflection, self.memory, self.relaxation
+        momentum, reflection, memory, relaxation, soft, push, bend = (
+            jnp.where(is_plain, plain, at_step(row, entry, model.scale))
+            for row, plain in zip((*rows, self.soft, self.push, self.bend), _PLAIN, strict=True)
+        )
+        p, wanted = reflected(state, x, reflection), model.amplitude
+        # Whatever is learned, a bin that fits its data is left as it is.
+        softened = p.spectrum.power + (soft * wanted) ** 2 + 1e-20
+        lack = wanted * jnp.sqrt(1 + soft * soft) * lax.rsqrt(softened) - 1
+        z = model.with_gain(p, 1 + push * lack + bend * jnp.minimum(lack, 1) ** 2, model.kept)
+        y = relaxed(state, x, z, jnp.where(leaves, 0, momentum), memory, relaxation)
+        return _Run(State(z, y), best, least, is_plain)
+
+    def estimate(self, model: Model, run: _Run, k: Array) -> Array:
+        last = model.constrain(run.inner.y.box)
+        return jnp.where(model.distance(model.lift(last)) < run.best_misfit, last, run.best.box)
+
+    def progress(self, model: Model, before: _Run, after: _Run, k: Array) -> Array:
+        return never(model)
