@@ -10,17 +10,23 @@ from jaxphase._problems.problem import Problem
 # The dynamics measure frequencies in cycles for this many angstroms.
 _SAMPLE = 0.5
 # A grid holds frequencies at least this fine, so that the dynamics can extend the data.
-_EXTENDED = 1.0
+EXTENDED = 1.0
 # Few sizes, so that a compiled program serves many crystals; and all quick to transform.
 _SIZES = np.sort(np.outer([8, 10, 12], 2 ** np.arange(10)).ravel())
+_QUICK = np.sort((2 ** np.arange(14)[:, None] * np.outer([1, 3, 9, 27], [1, 5, 25]).ravel()).ravel())
 
 
 def grid_for(basis: np.ndarray, resolution: float) -> Shape:
     """The grid of a cell whose edges are the columns of `basis`."""
-    least = 2 * np.linalg.norm(basis, axis=0) / min(resolution, _EXTENDED)
+    least = 2 * np.linalg.norm(basis, axis=0) / min(resolution, EXTENDED)
     return tuple(
         int(_SIZES[min(np.searchsorted(_SIZES, 0.97 * n), len(_SIZES) - 1)]) for n in least
     )
+
+
+def quick_size(least: float) -> int:
+    """The next length that has no prime factor above 5."""
+    return int(_QUICK[np.searchsorted(_QUICK, least)])
 
 
 def fits(hkl: np.ndarray, grid: Shape) -> np.ndarray:

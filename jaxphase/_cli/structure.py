@@ -1,0 +1,61 @@
+"""Solve a crystal structure from a diffractometer's files."""
+
+import argparse
+import time
+from pathlib import Path
+
+import jaxphase as jp
+from jaxphase._cli import outputs
+from jaxphase.crystals._read import read_with_sources
+from jaxphase.crystals._structure import output_suffix
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE", help="reflections: .hkl, .cif, .fcf or .mtz")
+    add("-o", "--output", type=Path, required=True, help="OUT.res, OUT.cif or OUT.ccp4")
+    add("--plot", type=Path, metavar="OUT.png", help="draw the molecules")
+    add("--resolution", type=float, metavar="D", help="leave out data beyond D angstroms")
+    add("--max-steps", type=int, metavar="N", help="the budget over all runs")
+    add = parser.add_argument_group("in place of the .ins, .res or .cif beside FILE").add_argument
+    add("--instructions", type=Path, metavar="INS", help="another file with cell and symmetry")
+    add("--cell", type=float, nargs=6, metavar="X", help="a b c alpha beta gamma")
+    add("--spacegroup", metavar="NAME", help="such as 'P 21/c'")
+    add("--contents", metavar="FORMULA", help="the atoms in the cell, such as 'C24 N4 O8'")
+
+
+def run(options: argparse.Namespace) -> int:
+    output_suffix(options.output)
+    outputs.check_picture(options.plot)
+    stated = options.instructions, options.cell, options.spacegroup, options.contents
+    reflections, sources = read_with_sources(options.file, *stated)
+    outputs.check_outputs([options.output, options.plot], sources)
+    began = time.perf_counter()
+    structure = jp.crystals.solve(
+        reflections,
+        options.resolution,
+        key=options.key,
+        max_steps=options.max_steps,
+        progress=not options.quiet,
+    )
+    seconds = time.perf_counter() - began
+    structure.write(options.output)
+    if options.plot is not None:
+        outputs.write_picture(options.plot, lambda: jp.plot.structure(structure))
+    outputs.say(structure.message.replace("max_steps", "--max-steps"))
+    summary = {
+        "solved": structure.solved,
+        "status": structure.status.name,
+        "atoms": len(structure.atoms),
+        "spacegroup": structure.spacegroup,
+        "r1": structure.r1,
+        "r_free": structure.r_free,
+        "iterations": structure.iterations,
+        "seconds": seconds,
+        "inputs": [str(path) for path in sources],
+        "output": str(options.output),
+        "version": jp.__version__,
+    }
+    lines = f"{structure!r}\nRead from {' and '.join(map(str, sources))}\n"
+    outputs.summarize(summary, f"{lines}Written to {options.output}", options.json)
+    return 0 if structure.solved else 1

@@ -1,0 +1,108 @@
+"""From phases to atoms: pick peaks, refine them, and look for what is still missing."""
+
+import numpy as np
+
+from jaxphase.crystals._elements import assigned
+from jaxphase.crystals._peaks import CLOSEST, on_special_positions, peaks
+from jaxphase.crystals._scattering import Model, Scattering, neighbours
+
+# Cubic angstroms for each peak that is tried: a little less than molecular crystals have an atom.
+_VOLUME_PER_PEAK = 15.0
+_FIRST_U = 0.035
+# A site with less of its element than this is no atom, and one with more than the second is whole.
+_LEAST_OCCUPANCY, _WHOLE = 0.33, 0.65
+_CYCLES, _MOST_ROUNDS = 3, 7
+# What a round must take off the mean error of the normalised magnitudes.
+_LEAST_GAIN = 0.008
+
+
+def built(
+    scattering: Scattering,
+    hkl: np.ndarray,
+    factors: np.ndarray,
+    used: np.ndarray,
+    shares: dict[int, float],
+) -> Model:
+    """The atoms of the map with these structure factors, completed for as long as that pays."""
+    model = _improved(scattering, _first_model(scattering, hkl, factors, shares), used, shares)
+    before = np.inf
+    for _ in range(_MOST_ROUNDS):
+        factors = scaled_factors(scattering, model, used)
+        misfit = np.mean(abs(abs(factors) - scattering.data.magnitude)[used] / scattering.data.typical[used])
+        if misfit > before - _LEAST_GAIN:
+            break
+        model, before = _completed(scattering, model, factors, used), misfit
+        model = _improved(scattering, model, used, shares)
+    return settled(scattering, model, used)
+
+
+def _first_model(
+    scattering: Scattering, hkl: np.ndarray, factors: np.ndarray, shares: dict[int, float]
+) -> Model:
+    frame = scattering.data.frame
+    sites, heights = peaks(frame, hkl, factors, frame.volume / _VOLUME_PER_PEAK, np.zeros((0, 3)))
+    z, u = np.full(len(sites), 6), np.full(len(sites), _FIRST_U)
+    model = Model(*on_special_positions(frame, sites), z, heights, u)
+    return _pruned(scattering, assigned(scattering, model, shares))
+
+
+def _improved(
+    scattering: Scattering, model: Model, used: np.ndarray, shares: dict[int, float]
+) -> Model:
+    """The model after a short refinement with free heights, without the sites that faded."""
+    model = scattering.refined(model, used, _CYCLES, heights=True)
+    return _pruned(scattering, assigned(scattering, model, shares))
+
+
+def _completed(scattering: Scattering, model: Model, factors: np.ndarray, used: np.ndarray) -> Model:
+    """With faint atoms at the highest peaks of the difference map."""
+    data = scattering.data
+    weights = used * data.typical / (data.typical**2 + 8 * data.error**2)
+    gaps = weights * (phased(scattering, factors) - _reliability(scattering, factors) * factors)
+    room = data.frame.volume / _VOLUME_PER_PEAK
+    most = max(0.15 * room, room - model.copies.sum())
+    sites, heights = peaks(data.frame, data.hkl, gaps, most, model.sites)
+    sites = sites[heights > 2.8]
+    lightest, u = model.z.min(), 1.2 * np.median(model.u)
+    constants = (np.full(len(sites), own) for own in (lightest, 0.45, u))
+    new = Model(*on_special_positions(data.frame, sites), *constants)
+    return Model(*map(np.concatenate, zip(model, new, strict=True)))
+
+
+def settled(scattering: Scattering, model: Model, used: np.ndarray) -> Model:
+    """With whole atoms wherever their heights allow, and refined so."""
+    whole = model._replace(occupancy=np.where(model.occupancy > _WHOLE, 1, model.occupancy))
+    return scattering.refined(whole, used, _CYCLES + 1, heights=False)
+
+
+def scaled_factors(scattering: Scattering, model: Model, used: np.ndarray) -> np.ndarray:
+    """The model's structure factors, on the scale and with the fall-off of the data."""
+    factors = scattering.factors(model)
+    scale, warming = scattering.scale(factors, used)
+    return factors * scale * np.exp(-2 * np.pi**2 * warming * scattering.data.squares)
+
+
+def _reliability(scattering: Scattering, factors: np.ndarray) -> float:
+    """The correlation of the model's structure factors with the true ones: Read's sigma A."""
+    data = scattering.data
+    squares = np.minimum(np.stack([abs(factors), data.magnitude]) / data.typical, 3) ** 2
+    return float(np.sqrt(np.clip(np.nan_to_num(np.corrcoef(squares)[0, 1]), 0.1, 0.95)))
+
+
+def phased(scattering: Scattering, factors: np.ndarray) -> np.ndarray:
+    """The measured magnitudes with the model's phases, less as far as those are in doubt."""
+    data, sure = scattering.data, _reliability(scattering, factors)
+    x = sure * abs(factors) * data.magnitude / (data.typical**2 * (1 - sure**2) + data.error**2)
+    # For acentric reflections this is close to the ratio of Bessel functions, I1(2x) / I0(2x).
+    merit = np.where(data.is_centric, np.tanh(x), x / (0.25 + np.sqrt(0.5625 + x * x)))
+    return merit * data.magnitude * np.exp(1j * np.angle(factors))
+
+
+def _pruned(scattering: Scattering, model: Model) -> Model:
+    """Without faint sites, and those that have run into a higher one."""
+    heights = scattering.heights(model)
+    least = _LEAST_OCCUPANCY * min(map(scattering.weight, set(model.z.tolist())))
+    kept = heights >= min(least, heights.max())
+    first, second, _, _ = neighbours(scattering.data.frame, model.sites, 0.85 * CLOSEST)
+    kept[first[heights[first] < heights[second]]] = False
+    return model.only(np.flatnonzero(kept)[np.argsort(-heights[kept])])

@@ -1,0 +1,83 @@
+"""Give each atom an element, from its height, its bonds and the formula."""
+
+import numpy as np
+
+from jaxphase.crystals._scattering import Model, Scattering, neighbours
+from jaxphase.crystals._symmetry import gemmi
+
+# With no formula: an organic crystal, with the odd heavier atom.
+_USUAL = {6: 62, 7: 13, 8: 23, 16: 1, 20: 0.2, 30: 0.1, 35: 0.1, 53: 0.1, 78: 0.05}
+# The scatter of the logarithm of a height about its element's, and the share of stray heights.
+_SCATTER, _STRAY = 0.085, 0.03
+# The most covalent bonds to atoms other than hydrogen and metals.
+_MOST_BONDS = {7: 3, 8: 2, 9: 1}
+_BOND_SLACK = 0.35
+
+
+def bond_reach(z: np.ndarray) -> np.ndarray:
+    """Two atoms are bonded if they are closer than the sum of these, in angstroms."""
+    return np.array([gemmi().Element(int(own)).covalent_r for own in z]) + _BOND_SLACK / 2
+
+
+def expected_shares(contents: dict[str, float], volume: float) -> dict[int, float]:
+    """Each element's share of the atoms other than hydrogen, in a cell of this volume."""
+    counts = {gemmi().Element(name).atomic_number: n for name, n in contents.items()}
+    counts = {z: max(n, 0.01) for z, n in counts.items() if z > 1} or _USUAL
+    # Counts that cannot fill the cell are often placeholders, and say little but the elements.
+    if not 6 < volume / sum(counts.values()) < 40 and counts is not _USUAL:
+        counts = {z: n**0.25 * max(_USUAL.get(z, 0), 3 + 7 * (z == 9)) for z, n in counts.items()}
+    return {z: n / sum(counts.values()) for z, n in counts.items()}
+
+
+def assigned(scattering: Scattering, model: Model, shares: dict[int, float]) -> Model:
+    """The model with its likeliest elements, and occupancies that keep the heights in proportion.
+
+    The heights' scale is unknown, so it is the one under which they suit the formula best.
+    """
+    elements, wanted = np.array(list(shares)), np.array(list(shares.values()))
+    levels = np.log([scattering.weight(z) for z in elements])
+    heights = np.log(scattering.heights(model) + 1e-9)
+    chemistry = _chemistry(scattering, model, elements)
+
+    def odds(scale: float) -> tuple[np.ndarray, np.ndarray]:
+        gaps = (heights[:, None] - scale - levels) / _SCATTER
+        whole = (1 + gaps**2 / 5) ** -3 * chemistry
+        # A partly occupied site, or a false one, is lower than its element, and never higher.
+        partial = _STRAY * np.where(gaps < 0, np.exp(gaps * _SCATTER / 2), 0.02 / (1 + gaps**2))
+        return whole + partial * chemistry, gaps
+
+    def suitability(scale: float) -> float:
+        joint = odds(scale)[0] * wanted
+        found = model.copies @ (joint / joint.sum(1, keepdims=True))
+        # An element of the formula that no atom has counts against the scale.
+        lacking = wanted @ np.log(np.minimum(found / model.copies.sum() / wanted + 0.02, 1))
+        return float(np.average(np.log(joint.sum(1)), weights=model.copies) + lacking)
+
+    middle = np.median(heights)
+    scales = np.arange(middle - levels.max() - 0.2, middle - levels.min() + 0.7, 0.02)
+    scale = max(scales, key=suitability)
+    likelihood, prior = odds(scale)[0], wanted.copy()
+    for _ in range(12):
+        joint = likelihood * prior
+        found = model.copies @ (joint / joint.sum(1, keepdims=True)) / model.copies.sum()
+        # Formulas are often rough, so they only lean on the counts.
+        prior = np.clip(prior * np.sqrt(wanted / (found + 1e-9)), wanted / 4, wanted * 4)
+    chosen = np.argmax(likelihood * prior, 1)
+    return model._replace(z=elements[chosen], occupancy=np.exp(heights - scale - levels[chosen]))
+
+
+def _chemistry(scattering: Scattering, model: Model, elements: np.ndarray) -> np.ndarray:
+    """For each atom and element, how usual the atom's short bonds would be."""
+    first, second, _, lengths = neighbours(scattering.data.frame, model.sites, 1.68)
+    real = model.occupancy[second] > 0.6 * np.median(model.occupancy)
+    first, second, lengths, count = first[real], second[real], lengths[real], len(model.z)
+    bonds, shortest = np.bincount(first, minlength=count), np.full(count, np.inf)
+    np.minimum.at(shortest, first, lengths)
+    odds = np.ones((count, len(elements)))
+    for column, z in enumerate(elements):
+        odds[bonds > _MOST_BONDS.get(z, 6), column] *= 0.05
+        if z == 6:
+            odds[(bonds == 0) | ((bonds == 1) & (shortest < 1.38)), column] *= 0.15
+        if z == 9:
+            odds[(bonds == 1) & (shortest < 1.4), column] *= 3
+    return odds

@@ -1,0 +1,1 @@
+"""The files of crystallography. Each reader gives the `Facts` that its file states."""

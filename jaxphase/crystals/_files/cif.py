@@ -1,0 +1,185 @@
+"""CIF in its small-molecule and macromolecular dialects, .fcf among them."""
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxphase.crystals._files.facts import Facts, Layout, Rows
+from jaxphase.crystals._files.hkl import read_rows
+from jaxphase.crystals._files.shelx import read_instructions
+from jaxphase.crystals._symmetry import gemmi
+
+if TYPE_CHECKING:
+    from jaxphase.crystals._structure import Structure
+
+_CELL = "length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma"
+# A category, its layout, and the columns of values and of their sigmas; the best come first.
+_COLUMNS = (
+    ("refln", 4, "f_squared_meas", "f_squared_sigma"),
+    ("refln", 4, "intensity_meas", "intensity_sigma"),
+    ("refln", 4, "pdbx_i_plus pdbx_i_minus", "pdbx_i_plus_sigma pdbx_i_minus_sigma"),
+    ("refln", 3, "f_meas_au", "f_meas_sigma_au"),
+    ("refln", 3, "f_meas", "f_sigma"),
+    ("refln", 3, "f_meas", "f_meas_sigma"),
+    ("refln", 3, "pdbx_f_plus pdbx_f_minus", "pdbx_f_plus_sigma pdbx_f_minus_sigma"),
+    ("diffrn_refln", 4, "intensity_net", "intensity_u"),
+    ("diffrn_refln", 4, "intensity_net", "intensity_sigma"),
+)
+
+
+class _Block:
+    """A block's values, by tags in lower case and with no dots."""
+
+    def __init__(self, block: Any) -> None:
+        self._block, self._tags = block, {}
+        for item in block:
+            for tag in item.loop.tags if item.loop else item.pair[:1] if item.pair else ():
+                self._tags[tag[1:].lower().replace(".", "_")] = tag
+
+    def texts(self, *names: str) -> list[str]:
+        """The values of the first of these tags that has any."""
+        for name in (own for own in names if own in self._tags):
+            values = [gemmi().cif.as_string(v) for v in self._block.find_values(self._tags[name])]
+            if any(value.strip() for value in values):
+                return values
+        return []
+
+    def text(self, *names: str) -> str:
+        return "".join(self.texts(*names)[:1])
+
+    def numbers(self, name: str) -> np.ndarray:
+        """NaN where a value is marked as unknown."""
+        values, as_number = self.texts(name), gemmi().cif.as_number
+        numbers = np.array([as_number(value.strip()) for value in values])
+        for i in np.flatnonzero(np.isnan(numbers)):
+            if values[i].strip() not in ("", "?", "."):
+                raise ValueError(f"its {self._tags[name]} holds {values[i][:20]!r}, not a number")
+        return numbers
+
+    def number(self, name: str) -> float | None:
+        try:
+            return next((float(own) for own in self.numbers(name) if own > 0), None)
+        except ValueError:
+            return None
+
+
+def is_cif(text: str) -> bool:
+    """Whether it has a data block."""
+    return re.search(r"(?mi)^\s*data_", text) is not None
+
+
+def read_cif(text: str) -> Facts:
+    """What the block with reflections says; with no reflections, the block with a cell."""
+    try:
+        document = gemmi().cif.read_string(text, check_level=0)
+    except (RuntimeError, ValueError) as error:
+        raise ValueError(f"it is truncated, or no valid CIF ({error})") from error
+    blocks = [_facts(_Block(block)) for block in document]
+    measured = [own for own in blocks if own.rows is not None]
+    chosen = (measured or [own for own in blocks if own.cell] or [Facts()])[0]
+    if any(own.cell and not is_same_cell(own.cell, chosen.cell) for own in measured):
+        raise ValueError(
+            f"it holds the reflections of {len(measured)} crystals; give each block a file"
+        )
+    cells = [own.cell for own in blocks if own.cell]
+    if chosen.cell is None and not all(is_same_cell(own, cells[0]) for own in cells):
+        return chosen
+    for other in blocks:
+        if other.cell is None or is_same_cell(other.cell, chosen.cell or other.cell):
+            chosen |= other
+    return chosen
+
+
+def is_same_cell(first: tuple[float, ...], second: tuple[float, ...] | None) -> bool:
+    """Whether two files can be of one crystal."""
+    return second is not None and np.allclose(first, second, 0.01)
+
+
+def _facts(block: _Block) -> Facts:
+    cell: Any = tuple(block.number(f"cell_{name}") for name in _CELL)
+    kind = block.text("diffrn_radiation_probe", "diffrn_radiation_type", "exptl_method").lower()
+    own = Facts(
+        cell=cell if all(cell) else None,
+        symmetry=_symmetry(block),
+        contents=_contents(block),
+        radiation=next((name for name in ("electron", "neutron") if name in kind), None),
+        wavelength=block.number("diffrn_radiation_wavelength")
+        or block.number("diffrn_radiation_wavelength_wavelength"),
+    )
+    embedded = block.text("shelx_res_file", "iucr_refine_instructions_details")
+    raw = block.text("shelx_hkl_file", "iucr_refine_reflections_details")
+    # Other programs keep their own instructions under the same tag.
+    own |= read_instructions(embedded) if re.search(r"(?mi)^(SFAC|HKLF)", embedded) else Facts()
+    if raw and not is_cif(raw):
+        return Facts(read_rows(raw)) | own
+    listed = _listed(block)
+    if listed.rows is None and (inner := raw or block.text("shelx_fcf_file", "iucr_refine_fcf_details")):
+        listed = read_cif(inner) if is_cif(inner) else listed
+    return Facts(listed.rows, listed.layout) | own | listed
+
+
+def _symmetry(block: _Block) -> str | list[str] | None:
+    if listed := block.texts("space_group_symop_operation_xyz", "symmetry_equiv_pos_as_xyz"):
+        return listed
+    if hall := block.text("space_group_name_hall", "symmetry_space_group_name_hall"):
+        try:
+            return [own.triplet() for own in gemmi().symops_from_hall(hall.strip())]
+        except RuntimeError as error:
+            raise ValueError(f"its Hall symbol {hall!r} cannot be read") from error
+    return block.text("space_group_name_h-m_alt", "symmetry_space_group_name_h-m").strip() or None
+
+
+def _contents(block: _Block) -> dict[str, float] | None:
+    units = block.number("cell_formula_units_z") or 1
+    terms = re.findall(r"([A-Z][a-z]?)(\d*\.?\d+)?", block.text("chemical_formula_sum"))
+    known = [own for own in terms if gemmi().Element(own[0]).atomic_number]
+    return {name: units * float(count or 1) for name, count in known} or None
+
+
+def _listed(block: _Block) -> Facts:
+    """The reflections of a loop."""
+    options = []
+    for category, kind, names, sigma_names in _COLUMNS:
+        values, sigma = (
+            np.concatenate([block.numbers(f"{category}_{name}") for name in own.split()])
+            for own in (names, sigma_names)
+        )
+        if count := int(np.isfinite(values).sum()):
+            options.append((count, len(sigma) == len(values), category, kind, values, sigma))
+    if not options:
+        return Facts()
+    most = max(own[0] for own in options)
+    filled = [own for own in options if 3 * own[0] > most]
+    _, has_sigma, category, kind, values, sigma = max(filled, key=lambda own: own[1])
+    indices = [block.numbers(f"{category}_index_{axis}") for axis in "hkl"]
+    if any(not len(own) or len(values) % len(own) or np.isnan(own).any() for own in indices):
+        raise ValueError("some of its reflections have no indices")
+    hkl = np.tile(np.column_stack(indices), (len(values) // len(indices[0]), 1))
+    return Facts(Rows(hkl, values, sigma if has_sigma else None), Layout(kind))
+
+
+def as_cif(structure: "Structure", remarks: list[str]) -> str:
+    """The cell, symmetry and atoms."""
+    cif, atoms, group = gemmi().cif, structure.atoms, structure.group
+    document = cif.Document()
+    block = document.add_new_block("jaxphase")
+    pairs = {f"_cell_{n}": f"{v:.4f}" for n, v in zip(_CELL, structure.cell, strict=True)}
+    if group.listed is not None:
+        pairs |= {"_space_group_name_H-M_alt": group.name, "_space_group_name_Hall": group.listed.hall}
+    if structure.reflections.wavelength:
+        pairs["_diffrn_radiation_wavelength"] = f"{structure.reflections.wavelength:.5f}"
+    pairs["_computing_structure_solution"] = "jaxphase"
+    pairs["_refine_ls_R_factor_gt"] = f"{structure.r1:.4f}"
+    pairs["_refine_special_details"] = "\n".join(remarks)
+    for tag, value in pairs.items():
+        block.set_pair(tag, cif.quote(value))
+    loop = block.init_loop("_space_group_symop_", ["operation_xyz"])
+    for operation in group.triplets:
+        loop.add_row([cif.quote(operation)])
+    columns = "label type_symbol fract_x fract_y fract_z U_iso_or_equiv occupancy adp_type"
+    loop = block.init_loop("_atom_site_", columns.split())
+    for atom in atoms:
+        numbers = (f"{own:.5f}" for own in (*atom.site, atom.u_iso, atom.occupancy))
+        loop.add_row([atom.label, atom.element, *numbers, "Uiso"])
+    return document.as_string()

@@ -1,0 +1,75 @@
+"""What one file says of a measurement. Atoms are never among it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+# No X-ray source for crystals has a wavelength this short, in angstroms.
+_LONGEST_OF_ELECTRONS = 0.1
+
+
+class Rows(NamedTuple):
+    """Measurements. Their values are magnitudes if `Facts.layout` says so."""
+
+    hkl: np.ndarray
+    values: np.ndarray
+    sigma: np.ndarray | None
+    batch: np.ndarray | None = None
+
+    @property
+    def has_overlaps(self) -> bool:
+        """Whether they are a twin's, whatever is declared: a negative batch shares the next value."""
+        shared = [] if self.batch is None else np.flatnonzero(self.batch[:-1] < 0)
+        return len(shared) > 0 and np.mean(np.diff(self.values)[shared] == 0) > 0.9
+
+
+class Layout(NamedTuple):
+    """SHELX's HKLF: 3 is magnitudes, 4 intensities and 5 a twin's; and new indices from old."""
+
+    kind: int = 4
+    matrix: tuple[float, ...] = (1, 0, 0, 0, 1, 0, 0, 0, 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Facts:
+    """None is what the file does not say."""
+
+    rows: Rows | None = None
+    layout: Layout | None = None
+    cell: tuple[float, ...] | None = None
+    symmetry: str | list[str] | None = None
+    contents: dict[str, float] | str | None = None
+    radiation: str | None = None
+    wavelength: float | None = None
+
+    def __or__(self, other: "Facts") -> "Facts":
+        """These, with their gaps filled from the other's."""
+        known = {name: value for name, value in vars(self).items() if value is not None}
+        return dataclasses.replace(other, **known)
+
+    @property
+    def is_looped(self) -> bool:
+        """Whether its rows are a table of another program, and no SHELX list."""
+        return self.rows is not None and self.rows.batch is None
+
+    @property
+    def probe(self) -> str:
+        """The radiation, as stated or as the wavelength shows."""
+        is_short = 0 < (self.wavelength or 0) < _LONGEST_OF_ELECTRONS
+        return self.radiation or ("electron" if is_short else "xray")
+
+    def intensities(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Indices, intensities and sigmas, whatever the layout."""
+        assert self.rows is not None
+        (hkl, values, sigma, batch), layout = self.rows, self.layout or Layout()
+        hkl = hkl @ np.reshape(layout.matrix, (3, 3)).T
+        # A matrix to a smaller cell leaves some reflections off its lattice.
+        kept = (abs(hkl - np.rint(hkl)) < 0.1).all(1)
+        if layout.kind == 3:
+            sigma = None if sigma is None else sigma * (2 * abs(values) + abs(sigma))
+            values = values * abs(values)
+        if batch is not None and batch.any() and (layout.kind == 5 or self.rows.has_overlaps):
+            # Overlapping spots share one total, which goes whole to the first domain.
+            kept &= abs(batch) == abs(batch[batch != 0]).min()
+        return np.rint(hkl[kept]), values[kept], None if sigma is None else sigma[kept]

@@ -1,0 +1,151 @@
+"""SHELX's instructions: the few cards that describe a measurement, and a structure as .res."""
+
+import re
+import textwrap
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxphase.crystals._files.facts import Facts, Layout
+from jaxphase.crystals._symmetry import Group, gemmi, triplet
+
+if TYPE_CHECKING:
+    from jaxphase.crystals._structure import Structure
+
+_HALF, _THIRD = 1 / 2, 1 / 3
+# For each LATT number: P, I, R, F, A, B and C.
+_CENTRING = {
+    1: [],
+    2: [(_HALF, _HALF, _HALF)],
+    3: [(2 * _THIRD, _THIRD, _THIRD), (_THIRD, 2 * _THIRD, 2 * _THIRD)],
+    4: [(0, _HALF, _HALF), (_HALF, 0, _HALF), (_HALF, _HALF, 0)],
+    5: [(0, _HALF, _HALF)],
+    6: [(_HALF, 0, _HALF)],
+    7: [(_HALF, _HALF, 0)],
+}
+_MO_K_ALPHA = 0.71073
+
+
+def _cards(text: str) -> Iterator[tuple[str, str]]:
+    """Each instruction's name and the rest of it, with its continuation lines."""
+    lines = iter(text.expandtabs().splitlines())
+    for line in lines:
+        if line[:3].upper() == "REM" or line[:4].upper() == "TITL":
+            continue
+        line = line.partition("!")[0]
+        while "=" in line:
+            line = f"{line.partition('=')[0]} {next(lines, '').partition('!')[0]}"
+        if line[:1].strip():
+            yield line[:4].upper().strip(), line[4:]
+
+
+def _numbers(name: str, rest: str, least: int) -> list[float]:
+    try:
+        numbers = [float(word) for word in rest.replace(",", " ").split()]
+    except ValueError:
+        numbers = []
+    if len(numbers) < least or not np.isfinite(numbers).all():
+        raise ValueError(f"its line '{name} {rest.strip()}' should hold {least} or more numbers")
+    return numbers
+
+
+def _as_fraction(decimal: re.Match[str]) -> str:
+    parts = float(decimal[0]) * 24
+    if abs(parts - round(parts)) > 0.1:
+        raise ValueError(f"its SYMM line has the shift {decimal[0]}, which no space group has")
+    return f"{round(parts)}/24"
+
+
+def read_instructions(text: str) -> Facts:
+    """The cell, symmetry, contents and layout."""
+    cell = wavelength = layout = radiation = None
+    lattice, operations, elements, counts = 1, [], [], []
+    for name, rest in _cards(text):
+        if name == "CELL":
+            wavelength, *cell = _numbers(name, rest, 7)[:7]
+        elif name == "LATT":
+            lattice = int(_numbers(name, rest, 1)[0])
+        elif name == "SYMM":
+            operations.append(re.sub(r"\d*\.\d*", _as_fraction, "".join(rest.split())))
+        elif name == "SFAC":
+            elements += re.findall(r"(?<![\w.])[A-Za-z]{1,2}", rest)
+        elif name == "UNIT":
+            counts = _numbers(name, rest, 1)
+        elif name == "NEUT":
+            radiation = "neutron"
+        elif name == "HKLF":
+            layout = _layout(_numbers(name, rest, 1))
+        if name in ("HKLF", "END"):
+            break
+    if cell is None:
+        return Facts(layout=layout)
+    if abs(lattice) not in _CENTRING:
+        raise ValueError(f"its LATT is {lattice}, and should be from 1 to 7 or their negative")
+    operations += [triplet(np.eye(3), np.array(own)) for own in _CENTRING[abs(lattice)]]
+    operations += ["-x,-y,-z" if lattice > 0 else "x,y,z"]
+    contents: dict[str, float] = {}
+    for word, count in zip(elements, counts + [1.0] * len(elements), strict=False):
+        # A name may go on after the symbol, as in "Cval".
+        name = word if gemmi().Element(word).atomic_number else word[0]
+        if gemmi().Element(name).atomic_number:
+            contents[name] = contents.get(name, 0) + count
+    return Facts(None, layout, tuple(cell), operations, contents or None, radiation, wavelength)
+
+
+def _layout(numbers: list[float]) -> Layout:
+    if abs(numbers[0]) not in (3, 4, 5):
+        raise ValueError(f"it has HKLF {numbers[0]:g}, and only 3, 4 and 5 can be read")
+    if 2 < len(numbers) < 11:
+        raise ValueError("its HKLF line has only part of a matrix")
+    return Layout(int(abs(numbers[0])), tuple(numbers[2:11]) or Layout().matrix)
+
+
+def _symmetry_cards(group: Group) -> list[str]:
+    identity, centring = np.eye(3), [triplet(np.eye(3), own) for own in group.centring[1:]]
+    numbers = [
+        number
+        for number, shifts in _CENTRING.items()
+        if {triplet(identity, np.array(own)) for own in shifts} == set(centring)
+    ]
+    if not numbers:
+        return ["LATT -1", *(f"SYMM {own.upper()}" for own in group.triplets[1:])]
+    is_inverted = "-x,-y,-z" in group.triplets
+    listed = [
+        f"SYMM {triplet(rotation, shift).upper()}"
+        for rotation, shift in zip(group.rotations[1:], group.shifts[1:], strict=True)
+        if not is_inverted or np.linalg.det(rotation) > 0
+    ]
+    return [f"LATT {numbers[0] if is_inverted else -numbers[0]}", *listed]
+
+
+def as_res(structure: "Structure", remarks: list[str]) -> str:
+    """A file to go on refining from."""
+    atoms, source, group = structure.atoms, structure.reflections, structure.group
+    found: dict[str, float] = {}
+    for atom in atoms:
+        found[atom.element] = found.get(atom.element, 0) + atom.multiplicity * atom.occupancy
+    contents = found | source.contents
+    order = sorted(contents, key=lambda name: (name != "C", name != "H", name))
+    lines = [
+        "TITL jaxphase" + (f" in {group.name}" if group.listed else ""),
+        *(f"REM {line}" for own in remarks for line in textwrap.wrap(own.replace(" =", ""), 72)),
+        f"CELL {source.wavelength or _MO_K_ALPHA:.5f} " + " ".join(f"{n:.4f}" for n in source.cell),
+        f"ZERR {group.order} 0 0 0 0 0 0",
+        *_symmetry_cards(group),
+        *["NEUT"] * (source.radiation == "neutron"),
+        "SFAC " + " ".join(order),
+        "UNIT " + " ".join(f"{round(contents[name], 2):g}" for name in order),
+        "L.S. 10",
+        "FMAP 2",
+        "PLAN 20",
+        f"FVAR {structure.scale:.5f}",
+    ]
+    for atom in atoms:
+        # Ten added to an occupancy fixes it.
+        share = 10 + atom.occupancy * atom.multiplicity / group.order
+        numbers = " ".join(f"{own:9.5f}" for own in (*atom.site, share, atom.u_iso))
+        lines.append(f"{atom.label.upper():<5}{order.index(atom.element) + 1:>2} {numbers}")
+    kind, matrix = source.layout
+    turned = "" if matrix == Layout().matrix else " 1 " + " ".join(f"{own:g}" for own in matrix)
+    return "\n".join([*lines, f"HKLF {kind}{turned}", "END", ""])

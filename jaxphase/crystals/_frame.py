@@ -1,0 +1,105 @@
+"""The primitive cell, in which all the work is done, and the data as they stand in it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxphase._core.arrays import Shape
+from jaxphase.crystals._normalization import expected_intensity, normalized
+from jaxphase.crystals._symmetry import Group, decoded, encoded, primitive
+
+
+class Frame(NamedTuple):
+    """A primitive cell and its group. `edges @ x` is a site in the stated cell."""
+
+    basis: np.ndarray
+    group: Group
+    edges: np.ndarray
+
+    @property
+    def volume(self) -> float:
+        return float(abs(np.linalg.det(self.basis)))
+
+    def vectors(self, hkl: np.ndarray) -> np.ndarray:
+        """Reciprocal vectors, whose length is 1 / d."""
+        return hkl @ np.linalg.inv(self.basis)
+
+    def distances(self, gaps: np.ndarray) -> np.ndarray:
+        """The lengths of short fractional vectors, whatever cell their ends are in."""
+        return np.sqrt(np.square((gaps - np.rint(gaps)) @ self.basis.T) @ np.ones(3))
+
+    def expanded(self, hkl: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Every equivalent of these reflections, with its structure factor."""
+        turns = np.exp(-2j * np.pi * self.group.shifts @ hkl.T)
+        return (hkl @ self.group.rotations).reshape(-1, 3), (factors * turns).ravel()
+
+    def lattice_points(self, resolution: float) -> np.ndarray:
+        """One Friedel half of all reflections up to this resolution."""
+        most = (np.linalg.norm(self.basis, axis=0) / resolution).astype(int)
+        hkl = np.indices(2 * most + 1).reshape(3, -1).T - most
+        hkl = hkl[len(hkl) // 2 + 1 :]
+        return hkl[np.sum(self.vectors(hkl) ** 2, 1) <= resolution**-2]
+
+
+def frame_of(basis: np.ndarray, group: Group) -> Frame:
+    """The reduced primitive cell of a crystal."""
+    edges = primitive(basis, group.centring)
+    back = np.linalg.inv(edges)
+    rotations = np.rint(back @ group.rotations @ edges).astype(int)
+    return Frame(basis @ edges, Group(rotations, group.shifts @ back.T, np.zeros((1, 3))), edges)
+
+
+class Data:
+    """Unique reflections in a frame.
+
+    Attributes:
+        magnitude, error: F and its deviation.
+        typical: the rms F at each one's place.
+        normalized: E, or NaN where the noise hides it.
+    """
+
+    def __init__(self, frame: Frame, hkl: np.ndarray, intensity: np.ndarray, sigma: np.ndarray):
+        self.frame, self.hkl, self.intensity, self.sigma = frame, hkl, intensity, sigma
+        self.squares = np.sum(frame.vectors(hkl) ** 2, 1)
+        self.resolution = float(self.squares.max() ** -0.5)
+        # The most likely magnitude of a Gaussian reading, which may be negative.
+        self.magnitude = np.sqrt((intensity + np.sqrt(intensity**2 + 2 * sigma**2)) / 2)
+        self.error = sigma / np.sqrt(4 * self.magnitude**2 + 2 * sigma)
+        images = encoded(hkl @ frame.group.rotations)
+        self.is_centric = (images == -images[0]).any(0)
+        codes, first = np.unique(abs(images), return_index=True)
+        # In P1: one Friedel half, and the unique reflection that each comes from.
+        self.whole, self.source = decoded(codes), first % len(hkl)
+        self.typical, self.normalized = self.typical_of(intensity), np.empty(len(hkl))
+        spread = frame.vectors(self.whole), intensity[self.source], sigma[self.source]
+        self.normalized[self.source] = normalized(*spread)
+
+    def typical_of(self, intensity: np.ndarray) -> np.ndarray:
+        """The rms magnitude at each reflection's place, if these were the intensities."""
+        expected = np.empty(len(self))
+        vectors = self.frame.vectors(self.whole)
+        expected[self.source] = expected_intensity(vectors, intensity[self.source])
+        return np.sqrt(expected)
+
+    def __len__(self) -> int:
+        return len(self.hkl)
+
+    def cut(self, resolution: float) -> "Data":
+        """Without the reflections beyond this resolution."""
+        if (kept := self.squares * resolution**2 < 1 + 1e-9).all():
+            return self
+        return Data(self.frame, self.hkl[kept], self.intensity[kept], self.sigma[kept])
+
+    def in_p1(self) -> "Data":
+        """The same data with no symmetry."""
+        frame = self.frame._replace(group=self.frame.group.translations())
+        return Data(frame, self.whole, self.intensity[self.source], self.sigma[self.source])
+
+
+def density(frame: Frame, hkl: np.ndarray, factors: np.ndarray, grid: Shape) -> np.ndarray:
+    """The map of unique reflections' structure factors, with a mean of zero."""
+    hkl, factors = frame.expanded(hkl, factors)
+    hkl, factors = np.vstack([hkl, -hkl]), np.concatenate([factors.conj(), factors])
+    half = np.zeros((*grid[:2], grid[2] // 2 + 1), np.complex64)
+    half[tuple(hkl[hkl[:, 2] >= 0].T)] = factors[hkl[:, 2] >= 0]
+    return np.fft.irfftn(half, grid, (0, 1, 2), "forward") / np.float32(frame.volume)

@@ -1,0 +1,178 @@
+"""Atoms' structure factors, and their refinement by gradient against the magnitudes."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxphase.crystals._frame import Data, Frame
+from jaxphase.crystals._peaks import on_special_positions
+from jaxphase.crystals._symmetry import gemmi
+
+# Reflections times atoms in one block of the sums, which then stays in the processor's cache.
+_BLOCK = 2**16
+_U_RANGE = 0.004, 0.35
+# Atoms overlap, which each one's own Newton step ignores; and the most it may move, in angstroms.
+_DAMPING, _LONGEST_STEP = 0.75, 0.25
+# How far the logarithm of U strays from the typical one, among atoms of one structure.
+_U_SPREAD = 0.3
+
+
+class Model(NamedTuple):
+    """The atoms of an asymmetric unit. `copies` counts each in the cell."""
+
+    sites: np.ndarray
+    copies: np.ndarray
+    z: np.ndarray
+    occupancy: np.ndarray
+    u: np.ndarray
+
+    def only(self, which: np.ndarray) -> "Model":
+        """Some of the atoms."""
+        return Model(*(own[which] for own in self))
+
+
+@functools.cache
+def _coefficients(z: int, radiation: str) -> tuple[np.ndarray, np.ndarray]:
+    element = gemmi().Element(min(z, 98))
+    if radiation == "neutron":
+        return np.abs(element.neutron92.get_coefs()[:1]), np.zeros(1)
+    if radiation == "electron":
+        return np.array(element.c4322.a), np.array(element.c4322.b)
+    return np.array([*element.it92.a, element.it92.c]), np.array([*element.it92.b, 0])
+
+
+def form_factor(z: int, radiation: str, squares: np.ndarray) -> np.ndarray:
+    """An atom at rest, at these values of 1 / d^2."""
+    heights, widths = _coefficients(int(z), radiation)
+    return np.exp(-np.outer(squares / 4, widths)) @ heights
+
+
+class Scattering:
+    """Sums over the atoms for each reflection of some data."""
+
+    def __init__(self, data: Data, radiation: str) -> None:
+        self.data, self.radiation = data, radiation
+        self._form = functools.cache(
+            lambda z: form_factor(z, radiation, data.squares).astype(np.float32)
+        )
+        self._weight = functools.cache(lambda z: float(np.mean(self._form(z) / self._form(6))))
+
+    def weight(self, z: int) -> float:
+        """How high an element's peaks are in these data."""
+        return self._weight(int(z))
+
+    def heights(self, model: Model) -> np.ndarray:
+        """Those of a model's atoms, where a whole carbon atom has 1."""
+        return model.occupancy * [self.weight(z) for z in model.z]
+
+    def _blocks(self, model: Model) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+        """Rows; each atom's term for each operation, as real and imaginary parts; its size."""
+        data, group = self.data, self.data.frame.group
+        images = (2 * np.pi * (group.images(model.sites) % 1)).astype(np.float32).mT
+        elements, which = np.unique(model.z, return_inverse=True)
+        forms = np.column_stack([self._form(int(z)) for z in elements])
+        shares = (model.occupancy * model.copies / group.order).astype(np.float32)
+        decay = (-2 * np.pi**2 * model.u).astype(np.float32)
+        hkl, squares = data.hkl.astype(np.float32), data.squares.astype(np.float32)
+        count = max(16, _BLOCK // (len(model.z) * group.order))
+        for first in range(0, len(data), count):
+            rows = slice(first, first + count)
+            sizes = np.exp(squares[rows, None] * decay) * forms[rows][:, which] * shares
+            angles = hkl[rows] @ images
+            yield rows, np.cos(angles) * sizes, np.sin(angles) * sizes, sizes
+
+    def factors(self, model: Model) -> np.ndarray:
+        """The model's structure factors, in electrons for X-rays."""
+        found = np.zeros(len(self.data), complex)
+        for rows, real, imaginary, _ in self._blocks(model) if len(model.z) else ():
+            found[rows] = real.sum((0, 2)) + 1j * imaginary.sum((0, 2))
+        return found
+
+    def scale(self, factors: np.ndarray, used: np.ndarray) -> tuple[float, float]:
+        """The factor, and the change to every U, that bring the model's fall-off to the data's."""
+        data, logs = self.data, np.zeros(2)
+        terms = np.stack([np.ones(len(data)), -2 * np.pi**2 * data.squares])[:, used]
+        weights = 1 / (data.typical**2 + 16 * data.error**2)[used]
+        observed, sizes = data.magnitude[used], abs(factors[used]) + 1e-12
+        logs[0] = np.log(observed.sum() / sizes.sum())
+        for _ in range(4):
+            scaled = sizes * np.exp(logs @ terms)
+            normal = (terms * weights * (scaled + observed) ** 2 / 4) @ terms.T
+            logs += np.linalg.solve(normal, terms @ (weights * (observed**2 - scaled**2) / 2))
+        return float(np.exp(logs[0])), float(logs[1])
+
+    def refined(self, model: Model, used: np.ndarray, cycles: int, heights: bool) -> Model:
+        """After some Newton steps for each atom: in its site, its U and perhaps its occupancy."""
+        factors = self.factors(model)
+        scale, warming = self.scale(factors, used)
+        model = model._replace(u=np.clip(model.u + warming, *_U_RANGE))
+        for _ in range(cycles):
+            model, factors = self._stepped(model, used, scale, heights)
+            weights = used / (self.data.typical**2 + 16 * self.data.error**2)
+            scale = np.sum(weights * abs(factors) * self.data.magnitude)
+            scale /= max(np.sum(weights * abs(factors) ** 2), 1e-30)
+        return model
+
+    def _stepped(
+        self, model: Model, used: np.ndarray, scale: float, heights: bool
+    ) -> tuple[Model, np.ndarray]:
+        data, frame = self.data, self.data.frame
+        observed, factors = data.magnitude / scale, np.zeros(len(data), complex)
+        variance = ((0.25 * data.typical) ** 2 + data.error**2) / scale**2
+        hkl, fall = data.hkl.astype(np.float32), -2 * np.pi**2 * data.squares
+        powers = np.stack([np.ones(len(data)), fall, fall**2]).astype(np.float32)
+        count, misfit = len(model.z), 0.0
+        moves, slopes = np.zeros((frame.group.order, 3, count)), np.zeros((2, count))
+        bends = np.zeros((3, count))
+        for rows, real, imaginary, sizes in self._blocks(model):
+            factors[rows] = own = real.sum((0, 2)) + 1j * imaginary.sum((0, 2))
+            errors = observed[rows] - abs(own)
+            # A few wild readings, such as those behind the beamstop, must not steer the rest.
+            weights = used[rows] / (variance[rows] + errors**2 / 9)
+            pull = (weights * errors * own / (abs(own) + 1e-12)).astype(np.complex64)
+            along, across = pull.real, pull.imag
+            moves += (hkl[rows].T * across) @ real - (hkl[rows].T * along) @ imaginary
+            slopes += (powers[:2, rows] * along) @ real.sum(0)
+            slopes += (powers[:2, rows] * across) @ imaginary.sum(0)
+            weights32 = (weights * (1 + data.is_centric[rows]) / 2).astype(np.float32)
+            bends += (powers[:, rows] * weights32) @ sizes**2
+            misfit += weights @ errors**2
+        bends *= frame.group.order**2 / model.copies
+        gradient = 2 * np.pi * np.einsum("gij,gin->nj", frame.group.rotations, moves)
+        steps = gradient @ np.linalg.inv(frame.basis) / (-2 / 3 * bends[1, :, None] + 1e-12)
+        steps *= _DAMPING / np.maximum(1, np.linalg.norm(steps, axis=1) / _LONGEST_STEP)[:, None]
+        sites = model.sites + steps @ np.linalg.inv(frame.basis).T
+        # Few reflections cannot tell a weak atom from a restless one, so U leans to the typical.
+        typical = np.exp(np.average(np.log(model.u), weights=model.occupancy**2))
+        stiffness = misfit / used.sum() / (_U_SPREAD * model.u) ** 2 * (1 if heights else 0.2)
+        slopes[1] += stiffness * model.u * np.log(typical / model.u)
+        bends[2] += stiffness
+        growth = (slopes[0] * bends[2] - slopes[1] * bends[1]) * heights
+        growth /= bends[0] * bends[2] - bends[1] ** 2 + 1e-12
+        growth = np.clip(growth, -0.6, 0.6)
+        warming = (slopes[1] - growth * bends[1]) / (bends[2] + 1e-12)
+        u = np.clip(model.u + _DAMPING * warming, model.u / 1.5, model.u * 1.5)
+        occupancy = model.occupancy * (1 + _DAMPING * growth)
+        moved = on_special_positions(frame, sites)
+        return Model(*moved, model.z, occupancy, np.clip(u, *_U_RANGE)), factors
+
+
+def neighbours(frame: Frame, sites: np.ndarray, reach: float) -> tuple[np.ndarray, ...]:
+    """Pairs within `reach`: the first atom, the second, the fractional way there, its length."""
+    images, pairs = frame.group.images(sites), []
+    # In a short cell, an atom may be near several translations of another.
+    spans = np.floor(reach * np.linalg.norm(np.linalg.inv(frame.basis), axis=1) + 0.5).astype(int)
+    for cell in np.indices(2 * spans + 1).reshape(3, -1).T - spans:
+        for copies in images:
+            gaps = copies - sites[:, None]
+            gaps += cell - np.rint(gaps)
+            lengths = np.sqrt(np.square(gaps @ frame.basis.T) @ np.ones(3))
+            first, second = np.nonzero((lengths < reach) & (lengths > 0.05))
+            pairs.append((first, second, gaps[first, second], lengths[first, second]))
+    first, second, gaps, lengths = map(np.concatenate, zip(*pairs, strict=True))
+    # An atom on a special position is its own copy.
+    keys = np.column_stack([first, second, np.rint(gaps * 500 + 0.123)])
+    once = np.unique(keys, axis=0, return_index=True)[1]
+    return first[once], second[once], gaps[once], lengths[once]

@@ -1,0 +1,154 @@
+"""A space group as arrays, in whatever setting it was given."""
+
+import itertools
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxphase._core.extras import require
+
+
+def gemmi() -> ModuleType:
+    """The library that knows cells, groups, elements and their files."""
+    return require("gemmi", "crystals")
+
+
+class Group(NamedTuple):
+    """Operation `i` takes `x` to `rotations[i] @ x + shifts[i]`, plus any of the `centring`.
+
+    The identity is the first of both.
+    """
+
+    rotations: np.ndarray
+    shifts: np.ndarray
+    centring: np.ndarray
+
+    @property
+    def order(self) -> int:
+        """How many copies of a general position the cell holds."""
+        return len(self.rotations) * len(self.centring)
+
+    @property
+    def is_centric(self) -> bool:
+        """Whether it has a centre of inversion."""
+        return bool((np.trace(self.rotations, axis1=1, axis2=2) == -3).any())
+
+    @property
+    def triplets(self) -> list[str]:
+        """Every operation, as in "-x,y+1/2,-z"."""
+        return [
+            triplet(rotation, shift + centre)
+            for centre in self.centring
+            for rotation, shift in zip(self.rotations, self.shifts, strict=True)
+        ]
+
+    @property
+    def listed(self) -> Any:
+        """gemmi's entry for it, or None if the setting is in no table."""
+        operations = gemmi().GroupOps([gemmi().Op(own) for own in self.triplets])
+        return gemmi().find_spacegroup_by_ops(operations)
+
+    @property
+    def name(self) -> str:
+        """The Hermann-Mauguin symbol, or else the operations."""
+        return "; ".join(self.triplets) if (listed := self.listed) is None else listed.xhm()
+
+    def translations(self) -> "Group":
+        """The subgroup with no rotations."""
+        return Group(self.rotations[:1], self.shifts[:1], self.centring)
+
+    def images(self, sites: np.ndarray) -> np.ndarray:
+        """All copies of each site, along a new first axis."""
+        turned = sites @ self.rotations.mT + self.shifts[:, None]
+        return (turned[None] + self.centring[:, None, None]).reshape(self.order, len(sites), 3)
+
+    def is_absent(self, hkl: np.ndarray) -> np.ndarray:
+        """Which reflections the symmetry extinguishes."""
+        absent = ~self.is_on_lattice(hkl)
+        for rotation, shift in zip(self.rotations, self.shifts, strict=True):
+            absent |= (hkl @ rotation == hkl).all(1) & _is_fractional(hkl @ shift)
+        return absent
+
+    def is_on_lattice(self, hkl: np.ndarray) -> np.ndarray:
+        """Which reflections the centring allows."""
+        return ~_is_fractional(hkl @ self.centring.T).any(1)
+
+    def unique(self, hkl: np.ndarray) -> np.ndarray:
+        """For each reflection, the one that stands for all its equivalents and Friedel mates."""
+        codes = np.max([abs(encoded(hkl @ rotation)) for rotation in self.rotations], 0)
+        return decoded(codes)
+
+
+_BASE = 2**12
+
+
+def encoded(hkl: np.ndarray) -> np.ndarray:
+    """One integer for each reflection. Its Friedel mate's is the negative."""
+    return hkl.astype(np.int64) @ np.array([_BASE**2, _BASE, 1])
+
+
+def decoded(codes: np.ndarray) -> np.ndarray:
+    """The reflections of these integers."""
+    codes = codes + encoded(np.full(3, _BASE // 2))
+    return np.stack([codes // _BASE**2, codes // _BASE % _BASE, codes % _BASE], -1) - _BASE // 2
+
+
+def _is_fractional(values: np.ndarray) -> np.ndarray:
+    return abs(values - np.rint(values)) > 1e-3
+
+
+def triplet(rotation: np.ndarray, shift: np.ndarray) -> str:
+    """An operation in words."""
+    operation = gemmi().Op()
+    operation.rot = (np.rint(rotation) * operation.DEN).astype(int).tolist()
+    operation.tran = (np.rint(shift * operation.DEN) % operation.DEN).astype(int).tolist()
+    return operation.triplet()
+
+
+def group_of(symmetry: str | Iterable[str]) -> Group:
+    """From a symbol, or from operations that generate the group."""
+    library = gemmi()
+    if isinstance(symmetry, str) and "," not in symmetry:
+        if (listed := library.find_spacegroup_by_name(symmetry)) is None:
+            raise ValueError(f"{symmetry!r} is no space group; give one such as 'P 21/c'.")
+        symmetry = [operation.triplet() for operation in listed.operations()]
+    given = symmetry.split(";") if isinstance(symmetry, str) else list(symmetry)
+    try:
+        generators = [library.Op("".join(own.lower().split())) for own in given]
+    except (RuntimeError, ValueError) as error:
+        raise ValueError(f"cannot read the symmetry operations {given}: {error}.") from error
+    found = [library.Op("x,y,z")]
+    known, unit = {"x,y,z"}, found[0].DEN
+    for operation in found:
+        for generator in generators:
+            if (name := (product := (operation * generator).wrap()).triplet()) not in known:
+                known.add(name)
+                found.append(product)
+        if len(found) > 192 or abs(operation.det_rot()) != unit**3:
+            raise ValueError(f"the symmetry operations {given} form no space group.")
+    rotations = np.array([own.rot for own in found]) // unit
+    shifts = np.array([own.tran for own in found]) / unit
+    firsts = np.sort(np.unique(rotations, axis=0, return_index=True)[1])
+    centring = shifts[(rotations == rotations[0]).all((1, 2))]
+    # Of the operations that differ by a centring, the one with the least shift is the usual one.
+    options = (shifts[firsts, None] + centring) % 1
+    least = options[np.arange(len(firsts)), options.sum(2).argmin(1)]
+    return Group(rotations[firsts], least, centring)
+
+
+def basis_of(cell: Iterable[float]) -> np.ndarray:
+    """The cell's edges in angstroms, as columns."""
+    return np.array(gemmi().UnitCell(*cell).orth.mat.tolist())
+
+
+def primitive(basis: np.ndarray, centring: np.ndarray) -> np.ndarray:
+    """The shortest edges of a primitive cell, as columns of fractional coordinates."""
+    steps = np.array(list(itertools.product(range(-3, 4), repeat=3)))
+    vectors = (steps[:, None] + centring).reshape(-1, 3)
+    vectors = vectors[np.argsort(np.linalg.norm(vectors @ basis.T, axis=1), kind="stable")][1:]
+    first = vectors[0]
+    second = vectors[np.argmax(abs(np.cross(first, vectors)).max(1) > 1e-6)]
+    volumes = vectors @ np.cross(first, second) * len(centring)
+    return np.column_stack([first, second, vectors[np.argmax(abs(volumes - 1) < 1e-6)]])
