@@ -1,4 +1,4 @@
-"""Elser, Lan and Bendory's crystallographic instances, judged by their own criterion."""
+"""Elser, Lan and Bendory's crystallographic instances, judged by the atoms that are found."""
 
 import functools
 from typing import NamedTuple
@@ -6,21 +6,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import ndimage
 
 import jaxphase as jp
 from bench import baselines
 from bench.common import data_folder, race, run_parts, timed
 from jaxphase._engine.parallel import map_on_threads
 from jaxphase.solvers import pretrained
+from jaxphase.solvers._base import solver_model
 
 # Mean iterations in reruns of the authors' program; these are not their published figures.
 AUTHORS_PROGRAM_RERUN = {"100E": 76, "140E": 240, "140M": 1154, "175E": 3604}
 RUNS = {"100E": 60, "100M": 60, "140E": 40, "140M": 30, "175E": 20}
-# Too slow for RRR to be run on them often enough.
-HARDER = ("175M", "200E", "200M", "225E", "225M")
-MOST_STEPS = 30_000
-# Refined solutions score about 0.99, and refined false minima well under this.
-VERIFIED_MERIT = 0.985
+MOST_STEPS, BUDGET = 30_000, 200_000
 
 
 class Instance(NamedTuple):
@@ -49,10 +47,16 @@ def merit(instance, x):
     return _merit(instance, x, jp.diagnostics.project(instance.problem, x).real)
 
 
+def peak_count(x):
+    """Local maxima above a fifth of the highest. A solution has exactly one for each atom."""
+    x = np.asarray(x)
+    return int(np.sum((x == ndimage.maximum_filter(x, 3, mode="wrap")) & (x > x.max() / 5)))
+
+
 @jax.jit
 def count_steps(instance, solver, key, most):
     """RRR stops by the authors' test, and the trained solver by its own, which is a later one."""
-    model = instance.problem.model()
+    model = solver_model(instance.problem, solver)
     start = model.project(model.start(jax.random.uniform(key, (128, 128))))
 
     def body(carry):
@@ -65,17 +69,16 @@ def count_steps(instance, solver, key, most):
 
     first = solver.init(model, start, key), False, 0
     state, _, steps = jax.lax.while_loop(lambda c: ~c[1] & (c[2] < most), body, first)
-    # Dynamics that blow up can pass a test, so the answer must also survive refinement.
     x = model.answer(model.truncate(solver.estimate(model, state, steps)))
-    x = jp.unroll(instance.problem, jp.Fienup(jp.priors.L0(model.sparsity)), x, 30).x
-    return steps, merit(instance, x) > VERIFIED_MERIT
+    return steps, jp.unroll(instance.problem, jp.Fienup(jp.priors.L0(model.sparsity)), x, 30).x
 
 
 def iterations_of(name, solver, keys, most=MOST_STEPS):
     instance = load(data_folder(), name)
 
     def one(key, _):
-        return jax.device_get(count_steps(instance, solver, jax.random.key(key), most))
+        steps, x = count_steps(instance, solver, jax.random.key(key), most)
+        return int(steps), peak_count(x) == int(name[:-1])
 
     count_steps(instance, solver, jax.random.key(0), 1)
     steps, solved = np.sum(map_on_threads(one, keys), 0)
@@ -102,12 +105,8 @@ def iterations():
         ratios.append(rrr["mean"] / ours["mean"])
         yield name, {"RRR": rrr, "trained": ours, "authors": AUTHORS_PROGRAM_RERUN.get(name)}
     yield "geometric mean ratio", float(np.exp(np.mean(np.log(ratios))))
-    yield "140E, untrained", iterations_of("140E", jp.LearnedDynamics(), range(1000, 1010), 1000)
-
-
-def harder():
-    for name in HARDER:
-        yield name, iterations_of(name, pretrained("atoms"), range(1000, 1020), 5000)
+    untrained = jp.LearnedDynamics(units=16, density=0.25, whitening=0.3)
+    yield "140E, untrained", iterations_of("140E", untrained, range(1000, 1010), 1000)
 
 
 def step_rate(steps=1500):
@@ -132,19 +131,20 @@ def step_rate(steps=1500):
 
 
 def untuned():
-    for name in ("100E", "175E", "225M"):
-        instance = load(data_folder(), name)
-        result, seconds = timed(functools.partial(jp.solve, instance.problem))
-        yield (
-            name,
-            {
-                "merit": float(merit(instance, result.x)),
-                "steps": int(result.iterations),
-                "status": jp.Status(int(result.status)).name,
-                "seconds_with_compilation": seconds,
-            },
-        )
+    """All 48 as one batch, each with its own sparsity."""
+    names = sorted(path.name[4:] for path in (data_folder() / "elser").glob("data*"))
+    each = [load(data_folder(), name).problem for name in names]
+    atoms = np.array([int(name[:-1]) for name in names])
+    known = {"missing": each[0].missing, "nonnegative": True, "sparsity": 8 * atoms, "ndim": 2}
+    problems = jp.problem(amplitude=np.stack([own.amplitude for own in each]), **known)
+    result, seconds = timed(lambda: jp.solve(problems, max_steps=BUDGET, key=100))
+    right, solved = np.equal([*map(peak_count, result.x)], atoms), np.asarray(result.solved)
+    yield "right and SOLVED", int(np.sum(right & solved))
+    yield "wrong but SOLVED", int(np.sum(~right & solved))
+    yield "missed", np.array(names)[~(right & solved)].tolist()
+    yield "steps", dict(zip(names, result.iterations.tolist(), strict=True))
+    yield "seconds with compilation", seconds
 
 
 if __name__ == "__main__":
-    run_parts("crystals", __doc__, [iterations, harder, step_rate, untuned])
+    run_parts("crystals", __doc__, [iterations, step_rate, untuned])

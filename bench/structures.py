@@ -1,5 +1,6 @@
 """Measured crystal structures, beside cctbx's charge flipping."""
 
+import functools
 import json
 import subprocess
 import sys
@@ -11,8 +12,13 @@ from pathlib import Path
 import numpy as np
 
 import jaxphase as jp
-from bench.common import data_folder, run_parts
-from bench.structure_checks import match_of
+from bench.common import data_folder, run_parts, timed
+from bench.structure_checks import match, match_of
+
+KEY = 100
+# Charge flipping gets this long for one structure.
+PATIENCE = 20.0
+WEDGE_DEGREES = 40
 
 
 def names(macromolecules=False):
@@ -28,3 +34,154 @@ def data_file(name):
 
 def reference(name):
     return np.load(data_folder() / "crystals" / name / "reference.npz")
+
+
+@functools.cache
+def measured(name):
+    return jp.crystals.read(data_file(name))
+
+
+def changed(own, hkl, intensity, sigma):
+    described = own.cell, own.group.triplets, own.contents, own.radiation
+    return jp.crystals.Reflections(hkl, intensity, sigma, *described)
+
+
+def shuffled(own):
+    """Intensities change places within thin shells, so that their statistics stay right."""
+    order, rng = np.argsort(own.spacings), np.random.default_rng(KEY)
+    moved = np.concatenate([rng.permutation(s) for s in np.array_split(order, len(own) // 40)])
+    return changed(own, own.hkl[order], own.intensity[moved], own.sigma[moved])
+
+
+def without_wedge(own):
+    """A reflection is kept if any of its equivalents lies outside a wedge about a random axis."""
+    axes = np.linalg.qr(np.random.default_rng(KEY).normal(size=(3, 2)))[0]
+    first, second = (own.hkl @ own.group.rotations @ np.linalg.inv(own.basis) @ axes).T
+    kept = (abs(first) > np.tan(np.radians(WEDGE_DEGREES / 2)) * abs(second)).any(1)
+    return changed(own, own.hkl[kept], own.intensity[kept], own.sigma[kept])
+
+
+def ours(name, resolution=None, change=lambda own: own, **options):
+    solve = functools.partial(jp.crystals.solve, change(measured(name)), resolution, key=KEY)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        solve(**options | {"max_steps": 1})
+        structure, seconds = timed(lambda: solve(**options))
+    found = match_of(structure, reference(name))
+    return {
+        "right": found.is_right,
+        "solved": structure.solved,
+        "found": found.found,
+        "elements": found.elements,
+        "r1": structure.r1,
+        "steps": structure.iterations,
+        "seconds": seconds,
+    }
+
+
+def flipping(name, resolution=None):
+    """With weak-reflection improvement and quasi-normalised amplitudes, in the stated group."""
+    from cctbx import crystal, maptbx, miller, sgtbx
+    from cctbx.array_family import flex
+    from smtbx.ab_initio import charge_flipping
+
+    own, group = measured(name), sgtbx.space_group()
+    for operation in own.group.triplets:
+        group.expand_smx(operation)
+    kept = own.spacings >= (resolution or 0)
+    symmetry = crystal.symmetry(own.cell, space_group=group, assert_is_compatible_unit_cell=False)
+    indices = miller.set(symmetry, flex.miller_index(own.hkl[kept].tolist()), False)
+    sizes = flex.double(np.sqrt(np.maximum(own.intensity[kept], 0)))
+    observed = indices.array(sizes).set_observation_type_xray_amplitude().map_to_asu()
+    flex.set_random_seed(KEY)
+    began = time.perf_counter()
+    search = charge_flipping.solving_iterator(
+        charge_flipping.weak_reflection_improved_iterator(delta=None),
+        observed,
+        normalisations_for=charge_flipping.amplitude_quasi_normalisations,
+    )
+    for _ in search:
+        search.max_solving_iterations = int(search.max_solving_iterations)
+        if time.perf_counter() - began > PATIENCE:
+            break
+    seconds, published, share = time.perf_counter() - began, reference(name), 0.0
+    # It gives up on some maps that are right, so its last one counts too.
+    for factors in [own[0] for own in search.f_calc_solutions] or [search.flipping_iterator.f_calc]:
+        density = factors.expand_to_p1().fft_map(symmetry_flags=maptbx.use_space_group_symmetry)
+        wanted = maptbx.peak_search_parameters(
+            min_cross_distance=0.9, max_clusters=2 * len(published["sites"])
+        )
+        sites = np.array(density.peak_search(wanted, verify_symmetry=False).all().sites())
+        true = (published[key] for key in ("sites", "z", "occupancy"))
+        share = max(share, match(own.basis, sites, np.zeros(len(sites)), *true).found)
+    return {"right": share >= 0.8, "cut short": seconds > PATIENCE, "seconds": seconds}
+
+
+def summary(runs):
+    right = [own for own in runs.values() if own["right"]]
+    figures = {"right": len(right), "of": len(runs)}
+    figures["median seconds"] = float(np.median([own["seconds"] for own in runs.values()]))
+    figures["missed"] = [name for name, own in runs.items() if not own["right"]]
+    if "cut short" in next(iter(runs.values())):
+        return figures | {"cut short": sum(own["cut short"] for own in runs.values())}
+    figures["right and SOLVED"] = sum(own["solved"] for own in right)
+    figures["wrong but SOLVED"] = [name for name in figures["missed"] if runs[name]["solved"]]
+    for what, middle in (("elements", np.mean), ("r1", np.median), ("steps", np.median)):
+        figures[what] = float(middle([own[what] for own in right])) if right else None
+    return figures
+
+
+def over(method, macromolecules=False, **options):
+    runs = {}
+    for name in names(macromolecules):
+        runs[name] = method(name, **options)
+        print(name, runs[name], file=sys.stderr, flush=True)
+    return summary(runs)
+
+
+def all_data():
+    yield "jaxphase", over(ours)
+    yield "charge flipping", over(flipping)
+
+
+def cut():
+    for resolution in (1.2, 1.4):
+        yield f"{resolution} A", over(ours, resolution=resolution)
+    yield "1.2 A, charge flipping", over(flipping, resolution=1.2)
+
+
+def proteins():
+    yield "jaxphase", over(ours, True)
+    yield "charge flipping", over(flipping, True)
+
+
+def untrained():
+    """The solver that training set out from, in the same search."""
+    yield "1.2 A", over(ours, resolution=1.2, solver=jp.LearnedDynamics(density=0.1))
+
+
+def wedge():
+    yield f"{WEDGE_DEGREES} degrees", over(ours, change=without_wedge)
+
+
+def nonsense():
+    """None of these has an answer. A short budget gives false models as good as a long one."""
+    runs = [ours(name, 1.2, shuffled, max_steps=200) for name in names()]
+    yield "shuffled", {"SOLVED": sum(own["solved"] for own in runs), "of": len(runs)}
+
+
+def command():
+    """Every third crystal, from the files to a .res, in a new process with nothing cached."""
+    times = []
+    for name in names()[::3]:
+        with tempfile.TemporaryDirectory() as folder:
+            words = ["structure", data_file(name), "-o", Path(folder, "out.res"), "--no-cache"]
+            began = time.perf_counter()
+            done = subprocess.run([sys.executable, "-m", "jaxphase", *words], capture_output=True)
+            times.append(time.perf_counter() - began)
+            assert done.returncode in (0, 1), done.stderr
+    yield "seconds", {"median": float(np.median(times)), "most": max(times), "of": len(times)}
+
+
+if __name__ == "__main__":
+    parts = [all_data, cut, proteins, untrained, wedge, nonsense, command]
+    run_parts("structures", __doc__, parts)

@@ -36,10 +36,19 @@ def planar_crystals(grid, fewest, most, batch=10):
 
 
 def atoms(**options):
+    """From nothing, on small crystals."""
     hard = planar_crystals(64, 55, 90)
     curriculum = [planar_crystals(48, 20, 44), hard, hard]
     start = jp.LearnedDynamics(units=16, density=0.25, whitening=0.3)
     return jp.learn(start, curriculum, updates=1200, restarts=1, validate_every=75, **options)
+
+
+def harder_atoms(**options):
+    """Run after `atoms`, whose problems have by then become too easy to learn from."""
+    hard, hardest = planar_crystals(80, 115, 160, 8), planar_crystals(96, 170, 225, 6)
+    curriculum = [hard, hardest, planar_crystals(64, 25, 100, 8), hard, hardest]
+    more = {"roaming": 28, "updates": 1600, "restarts": 1, "validate_every": 200}
+    return jp.learn(jp.solvers.pretrained("atoms"), curriculum, **more, **options)
 
 
 def molecular_crystals(finest, coarsest):
@@ -103,7 +112,8 @@ SPIKES = {
     "image-spread": (jp.Annealer(sparse_echo=0.15), "gaussian", (16, 16), 36),
     "image-level": (LEVEL.replace(sparse_echo=0.1), "paper", (16, 16), 30),
 }
-RECIPES = {"atoms": atoms, "molecules": molecules_, "spectrogram": spectrogram}
+RECIPES = {"atoms": atoms, "atoms+": harder_atoms}
+RECIPES |= {"molecules": molecules_, "spectrogram": spectrogram}
 RECIPES |= {name: functools.partial(spikes, *own) for name, own in SPIKES.items()}
 
 if __name__ == "__main__":
@@ -115,5 +125,5 @@ if __name__ == "__main__":
     learned = RECIPES[given.name](checkpoint=given.checkpoint)
     for name in ("validated_at", "validation", "success"):
         print(name, np.round(learned.history[name], 3))
-    shipped = Path(_pretrained.__file__).with_name(f"{given.name}.npz")
+    shipped = Path(_pretrained.__file__).with_name(f"{given.name.rstrip('+')}.npz")
     jp.save(given.out or shipped, jax.tree.map(np.asarray, learned.solver))

@@ -18,10 +18,12 @@ _MODULES = (
     "metrics",
     "signals",
     "imaging",
+    "crystals",
     "files",
     "plot",
 )
 _INTERFACES = ("Solver", "Model", "Prior", "Basis", "Operator", "Problem", "Result", "Spikes")
+_INTERFACES += ("Structure",)
 
 
 def _call(name: str, item: Any) -> str:
@@ -55,6 +57,7 @@ def _entry(name: str, item: Any) -> Iterator[str]:
         "Model",
         "PRTF",
         "Spikes",
+        "Structure",
     )
     has_arguments = not dataclasses.is_dataclass(item) or dataclasses.fields(item)
     if not built_by_library and has_arguments:
@@ -67,7 +70,7 @@ def _entry(name: str, item: Any) -> Iterator[str]:
         lines = [
             f"- `{n if isinstance(m, property) else _call(n, m)}`: {' '.join(m.__doc__.split())}"
             for n, m in members
-            if isinstance(m, property) or inspect.isfunction(m)
+            if (isinstance(m, property) or inspect.isfunction(m)) and m.__doc__
         ]
         yield "\n".join(lines)
 

@@ -1,6 +1,17 @@
 """Recover a signal or image from the magnitudes of its Fourier transform, in JAX."""
 
-from jaxphase import crystals, diagnostics, files, imaging, metrics, operators, plot, priors, signals, solvers
+from jaxphase import (
+    crystals,
+    diagnostics,
+    files,
+    imaging,
+    metrics,
+    operators,
+    plot,
+    priors,
+    signals,
+    solvers,
+)
 from jaxphase._core.archive import load, save
 from jaxphase._core.status import Status
 from jaxphase._engine.result import Result

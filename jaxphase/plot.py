@@ -18,10 +18,25 @@ from jaxphase._engine.result import Result
 from jaxphase._problems.problem import Problem, is_fourier
 from jaxphase._problems.support import bounding_box
 from jaxphase._spikes import Spikes
+from jaxphase.crystals._drawing import laid_out
+from jaxphase.crystals._structure import Structure
 from jaxphase.imaging import PRTF
 from jaxphase.operators import STFT
 
-__all__ = ["convergence", "prtf", "reconstruction", "restarts", "schedules", "signal", "training"]
+__all__ = [
+    "convergence",
+    "prtf",
+    "reconstruction",
+    "restarts",
+    "schedules",
+    "signal",
+    "structure",
+    "training",
+]
+
+_COLOURS = {"C": "0.35", "N": "#2b5fd9", "O": "#d92b2b", "F": "#7ccf4f", "S": "#e0c020"}
+_COLOURS |= {"Cl": "#2faf3f", "P": "#f08020", "B": "#f0a8a8", "Br": "#962828", "I": "#8a2d9c"}
+_MOST_LABELS = 70
 
 
 def _panels(rows: int, columns: int, width: float = 4.4, height: float = 3.8) -> tuple[Any, Any]:
@@ -227,4 +242,29 @@ def prtf(curve: PRTF, *, ax: Any = None) -> Any:
     ax.axhline(curve.threshold, color="0.5", linestyle=":")
     ax.set(xlabel="cycles per sample", ylabel="PRTF", ylim=(0, 1.05))
     ax.set_title(f"half-period resolution {curve.resolution:.2f} samples")
+    return ax.figure
+
+
+def structure(found: Structure, *, ax: Any = None) -> Any:
+    """A crystal's molecules with their bonds, each turned so that few atoms hide others."""
+    if not isinstance(found, Structure):
+        raise TypeError(f"pass what crystals.solve returned, not a {type(found).__name__}.")
+    ax = _panels(1, 1, 9, 6.4)[1][0] if ax is None else ax
+    atoms, places, bonds = found.molecules()
+    page = laid_out(places, np.array([atom.molecule for atom in atoms]))
+    span = np.ptp(page[:, :2], axis=0) + 2
+    # Points for each angstrom.
+    unit = min(30, *(ax.bbox.size * 72 / ax.figure.dpi / span))
+    for pair in (own for own in bonds if atoms[own[0]].molecule == atoms[own[1]].molecule):
+        ax.plot(*page[pair, :2].T, color="0.55", linewidth=unit / 9, zorder=1)
+    named = [atom.element != "C" or len(atoms) <= _MOST_LABELS for atom in atoms]
+    for i in np.argsort(page[:, 2]):
+        atom, place = atoms[i], page[i, :2]
+        size = unit * (0.5 if atom.element in list("BCNOF") else 0.8) * min(1, atom.occupancy + 0.3)
+        ax.plot(*place, "o", color=_COLOURS.get(atom.element, "#9078b0"), markersize=size, mec="w")
+        if named[i] and sum(named) <= _MOST_LABELS:
+            ax.text(*(place + 0.24), atom.label, fontsize=max(5, unit / 3.6))
+    title = f"{found.status.name}, {found.spacegroup}, R1 {found.r1:.3f}"
+    ax.set(title=title, aspect="equal")
+    ax.set_axis_off()
     return ax.figure

@@ -41,6 +41,19 @@ def compare_restarts(mesh):
         assert int(np.asarray(result.iterations)) == 7770
 
 
+def compare_sharded_input(mesh):
+    def run(c):
+        problem = jp.problem(amplitude=c, support=8, sparsity=2, ndim=1)
+        return jp.solve(problem, SOLVER, restarts=2, max_steps=5, tol=0).x
+
+    c, rows = abs(np.fft.fft(jp.signals.sparse(0, 16, 2, batch=8))), jax.P(mesh.axis_names)
+    data = jax.device_put(c, jax.NamedSharding(mesh, rows))
+    for way in (run, jax.vmap(run), jax.shard_map(run, mesh=mesh, in_specs=rows, out_specs=rows)):
+        x = jax.jit(way)(data)
+        np.testing.assert_allclose(x, run(c), atol=1e-3)
+        assert x.sharding.shard_shape(x.shape) == (2, 16)
+
+
 def compare_training(mesh):
     def sample(key):
         return sparse_problem(int(jax.random.key_data(key)[0]), count=19)
@@ -58,4 +71,6 @@ if __name__ == "__main__":
     mesh = make_mesh()
     for compare in (compare_problems, compare_restarts, compare_training):
         compare(mesh)
+    if jax.process_count() == 1:
+        compare_sharded_input(mesh)
     print(f"agree on {jax.device_count()} devices in {jax.process_count()} processes")

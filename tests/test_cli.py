@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import tracemalloc
 import wave
 from pathlib import Path
 
@@ -184,6 +185,28 @@ def test_a_spectrogram_becomes_a_sound():
     assert rate == 8000 and np.linalg.norm(abs(stft(sound)) - c) < 0.05 * np.linalg.norm(c)
 
 
+def test_cropping_a_scan_copies_none_of_it(capsys):
+    squares = np.square(np.arange(-256, 256))
+    scan = np.tile(np.uint16(9000 / (1 + squares + squares[:, None])), (40, 1, 1))
+    np.save("scan.npy", scan)
+    tracemalloc.start()
+    # The bad sparsity ends the command once the data are prepared.
+    run("solve scan.npy --intensity --ndim 3 --centered --crop 8x16x16 --sparsity 0 -o out.npz")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    messages = capsys.readouterr().err
+    assert peak < 3 * scan.nbytes and "sparsity is 0" in messages
+
+
+@pytest.mark.parametrize(
+    ("most", "flags", "is_said"), [(9, "", 1), (99, "", 0), (9, "--saturation 8", 0)]
+)
+def test_saturation_is_suggested_only_where_it_shows(capsys, most, flags, is_said):
+    np.save("data.npy", np.minimum(np.rint(C * 0.6), most))
+    run(f"solve data.npy --amplitude --sparsity 0 -o out.npz {flags}")
+    assert capsys.readouterr().err.count("add --saturation") == is_said
+
+
 def test_spikes_between_the_samples(capsys):
     np.save(
         "s.npy", abs(spike_spectrum(np.array([[0], [3.3], [8.75]]), np.array([2, 1, 3]), (32,)))
@@ -228,10 +251,10 @@ def test_the_cache_is_used_bounded_and_harmless(tmp_path, monkeypatch):
     first, x = messages(), answer()
     entries = list(tmp_path.glob("cache/*/*-cache"))
     assert len(entries) >= 3
-    # JAX names each function that it traces.
+    written = [entry.stat().st_mtime_ns for entry in entries]
     monkeypatch.setenv("JAX_LOG_COMPILES", "1")
-    assert b"_advance" in messages() and b"_advance" not in messages()
-    assert np.array_equal(answer(), x)
+    assert messages().count(b"cache hit") >= 3 and np.array_equal(answer(), x)
+    assert written == [entry.stat().st_mtime_ns for entry in entries]
     monkeypatch.delenv("JAX_LOG_COMPILES")
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:-99] + bytes(99))

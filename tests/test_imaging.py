@@ -90,6 +90,13 @@ def test_averaging_and_the_prtf_find_where_phases_are_lost():
     assert curve.resolution == pytest.approx(2, rel=0.06)
 
 
+@pytest.mark.parametrize("count", [2, 4, 7])
+def test_random_phases_have_no_resolution(count):
+    phases = np.exp(2j * np.pi * np.random.default_rng(count).random((count, 64, 64)))
+    curve = imaging.prtf(centred(), np.fft.ifft2(np.fft.ifftshift(PATTERN) * phases))
+    assert curve.resolution > 5 and np.median(curve.value) < 0.25
+
+
 def test_held_out_pixels_expose_overfitting():
     train, check = imaging.hold_out(centred(support=32, missing=RADIUS < 2), 0.1)
     assert (train.missing | check.missing).all()
@@ -125,7 +132,8 @@ def test_the_measured_pattern_with_its_support(data_folder):
 def test_a_crystal_by_its_benchmarks_criterion(data_folder):
     instance = crystals.load(data_folder, "100E")
     result = jp.solve(instance.problem, max_steps=1000)
-    assert "RRR" in result.recipe and jax.jit(crystals.merit)(instance, result.x) > 0.95
+    assert result.solved and crystals.peak_count(result.x) == 100
+    assert jax.jit(crystals.merit)(instance, result.x) > 0.95
 
 
 def test_a_crowded_crystal_locks_on_and_ends_the_search():
@@ -133,6 +141,7 @@ def test_a_crowded_crystal_locks_on_and_ends_the_search():
     result = jp.solve(jp.problem(intensity=intensity, nonnegative=True, sparsity=8 * 62))
     aligned = np.ravel(jp.metrics.align(result.x, x, subpixel=True))
     assert np.corrcoef(aligned, x.ravel())[0, 1] > 0.95 and result.iterations < 600
+    assert result.solved
 
 
 @pytest.mark.parametrize("real", [True, False])

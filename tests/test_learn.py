@@ -115,10 +115,11 @@ def test_a_users_loss_is_the_one_that_is_followed(sign):
         optax.lbfgs(),
         optax.polyak_sgd(0.02),
         optax.chain(optax.adam(0.02), optax.contrib.reduce_on_plateau()),
+        optax.lookahead(optax.adam(0.02), 3, 0.5),
     ],
-    ids=["lbfgs", "polyak", "plateau"],
+    ids=["lbfgs", "polyak", "plateau", "lookahead"],
 )
-def test_optimisers_that_need_the_loss_on_a_fixed_data_set(optimizer):
+def test_optimisers_with_needs_of_their_own_on_a_fixed_data_set(optimizer):
     solver, data = jp.FISTAPH(jp.priors.L1(0.05), momentum=0.0), supervised(jax.random.key(0))
     options = QUICK | {"frozen": "lam", "validate_every": 2, "per_step": False, "restarts": 4}
     learned = jp.learn(solver, data, updates=8, optimizer=optimizer, **options)

@@ -66,3 +66,10 @@ def test_shapes_and_values_of_the_noise():
         with pytest.raises((ValueError, TypeError), match=message):
             jp.problem(amplitude=c, noise=noise)
     assert not jax.jit(lambda n: jp.problem(amplitude=c, noise=n).valid)(-c)
+
+
+def test_scaled_counts_are_pointed_out():
+    counts = np.random.default_rng(0).poisson(np.linspace(1, 30, 256))
+    with pytest.warns(UserWarning, match="multiples of 0.05"):
+        jp.problem(intensity=counts / 20, noise="poisson", real=False)
+    jp.problem(intensity=counts, noise="poisson", real=False)

@@ -1,4 +1,4 @@
-"""What the first release saved still opens, whole, and goes on."""
+"""What earlier releases saved still opens, whole, and goes on."""
 
 import shutil
 from pathlib import Path
@@ -39,9 +39,13 @@ def test_results_resume(saved, index):
 
 
 @jax.jit
-def sample(key):
+def with_truth(key):
     x = jp.signals.sparse(key, 32, 4, batch=32)
-    return jp.problem(amplitude=jp.signals.measure(x, ndim=1), support=16, sparsity=4, ndim=1)
+    return jp.problem(amplitude=jp.signals.measure(x, ndim=1), support=16, sparsity=4, ndim=1), x
+
+
+def sample(key):
+    return with_truth(key)[0]
 
 
 @pytest.mark.parametrize(("name", "method"), [("evolution", None), ("backprop", "backprop")])
@@ -68,3 +72,15 @@ def test_a_trained_solver_runs_for_its_own_length_and_survives_a_longer_one(save
     assert recovered(result.x, x).all() and int(result.iterations.max()) <= 3200
     longer = jp.solve(problems, solver, max_steps=1000)
     assert (np.count_nonzero(longer.x, axis=1) == 12).all() and np.isfinite(longer.residual).all()
+
+
+def test_format_2_results_and_checkpoints_go_on(tmp_path):
+    saved, solver = jp.load(SAVED / "format-2.npz"), jp.FISTAPH(jp.priors.L1(0.2))
+    later = jp.solve(saved["problem"], solver, x0=saved["result"], max_steps=5, tol=0)
+    np.testing.assert_allclose(later.x, saved["later"], atol=2e-3)
+
+    path = shutil.copy(SAVED / "format-2-checkpoint.npz", tmp_path)
+    options = {"steps": 4, "restarts": 4, "validate_every": 2, "progress": False, "updates": 3}
+    learned = jp.learn(solver, with_truth, checkpoint=path, optimizer=optax.adam(0.01), **options)
+    assert len(learned.history["loss"]) == 3
+    np.testing.assert_array_equal(learned.history["loss"][:2], saved["learned"].history["loss"])

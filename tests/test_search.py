@@ -138,3 +138,17 @@ def test_entries_of_wide_range_with_the_sparsity_unknown():
 def test_a_seed_is_the_key_that_jax_makes_of_it():
     for seed in (0, 7, 2**31 - 1, -3):
         np.testing.assert_array_equal(raw_key(seed), jax.random.key_data(jax.random.key(seed)))
+
+
+def test_two_spikes_under_a_loose_bound_stay_two():
+    x = np.asarray(jp.signals.sparse(8, 128, 2, batch=4 * COUNT)).reshape(4, COUNT, 128)
+    for own in x:
+        result = solve_batch(magnitudes(own) ** 2)
+        np.testing.assert_array_equal(np.count_nonzero(result.x, axis=1), 2)
+        assert jp.metrics.relative_error(result.x, own, ndim=1).max() < 0.01
+
+
+@pytest.mark.parametrize("budget", [3000, 30_000])
+def test_amplitudes_passed_as_intensities_are_not_solved(budget):
+    noisy, _ = with_noise(sparse_signals(9, 8, COUNT), 14)
+    assert not solve_batch(np.sqrt(noisy.clip(0)), max_steps=budget).solved.any()

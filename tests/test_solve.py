@@ -205,33 +205,3 @@ def test_an_interrupt_stops_the_work(capsys):
         jp.solve(problem, SOLVER, max_steps=2**31 - 1, tol=0)
     # The workers must come free: an abandoned run would hold them for hours.
     assert jp.solve(problem, SOLVER, max_steps=1, tol=0).iterations == 100
-
-
-@pytest.mark.parametrize("solver", [None, *EVERY], ids=name)
-def test_lowers_for_cuda(solver, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    run = jax.jit(lambda c: jp.solve(jp.problem(amplitude=c, support=24, sparsity=8), solver).x)
-    text = jax.export.export(run, platforms=["cuda"])(np.ones(48, np.float32)).mlir_module()
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products and all("HIGHEST" in line for line in products)
-    assert "callback" not in text
-
-
-def equations(program):
-    program = getattr(program, "jaxpr", program)
-    for equation in program.eqns:
-        yield equation
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                yield from equations(inner)
-
-
-@pytest.mark.parametrize("solver", [None, *EVERY], ids=name)
-def test_no_loop_condition_depends_on_rounding(solver):
-    """A mapped loop evaluates its condition twice, and never ends if the two disagree."""
-    program = jax.make_jaxpr(
-        lambda c: jp.solve(jp.problem(amplitude=c, support=24, sparsity=8), solver).x
-    )(np.ones(48, np.float32))
-    conditions = [e.params["cond_jaxpr"] for e in equations(program) if e.primitive.name == "while"]
-    made = {v.aval.dtype.kind for c in conditions for e in equations(c) for v in e.outvars}
-    assert conditions and not made & {"f", "c"}

@@ -74,3 +74,13 @@ def test_a_real_image_is_fitted_exactly():
     amplitude = abs(spike_spectrum(positions, amplitudes, (16, 16)))
     found = jp.spikes(jp.problem(amplitude=amplitude, support=8, sparsity=4), max_steps=5000)
     assert found.solved and abs(position_errors(found, positions)).max() < 1e-4
+
+
+def test_alike_spikes_share_one_modulus():
+    positions, amplitudes = spike_train(np.random.default_rng(2), 4, 16)
+    c = abs(spike_spectrum(positions, np.sign(amplitudes) * [2, 2.1, 1.9, 2], (32,)))
+    found = jp.spikes(jp.problem(amplitude=c, support=16, sparsity=4), alike=True, max_steps=5000)
+    np.testing.assert_allclose(abs(found.amplitudes), 2, atol=0.03)
+    assert (
+        np.ptp(abs(found.amplitudes)) < 1e-4 and abs(position_errors(found, positions)).max() < 0.05
+    )

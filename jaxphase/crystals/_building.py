@@ -28,7 +28,9 @@ def built(
     before = np.inf
     for _ in range(_MOST_ROUNDS):
         factors = scaled_factors(scattering, model, used)
-        misfit = np.mean(abs(abs(factors) - scattering.data.magnitude)[used] / scattering.data.typical[used])
+        misfit = np.mean(
+            abs(abs(factors) - scattering.data.magnitude)[used] / scattering.data.typical[used]
+        )
         if misfit > before - _LEAST_GAIN:
             break
         model, before = _completed(scattering, model, factors, used), misfit
@@ -54,7 +56,9 @@ def _improved(
     return _pruned(scattering, assigned(scattering, model, shares))
 
 
-def _completed(scattering: Scattering, model: Model, factors: np.ndarray, used: np.ndarray) -> Model:
+def _completed(
+    scattering: Scattering, model: Model, factors: np.ndarray, used: np.ndarray
+) -> Model:
     """With faint atoms at the highest peaks of the difference map."""
     data = scattering.data
     weights = used * data.typical / (data.typical**2 + 8 * data.error**2)

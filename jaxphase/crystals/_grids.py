@@ -13,7 +13,9 @@ _SAMPLE = 0.5
 EXTENDED = 1.0
 # Few sizes, so that a compiled program serves many crystals; and all quick to transform.
 _SIZES = np.sort(np.outer([8, 10, 12], 2 ** np.arange(10)).ravel())
-_QUICK = np.sort((2 ** np.arange(14)[:, None] * np.outer([1, 3, 9, 27], [1, 5, 25]).ravel()).ravel())
+_QUICK = np.sort(
+    (2 ** np.arange(14)[:, None] * np.outer([1, 3, 9, 27], [1, 5, 25]).ravel()).ravel()
+)
 
 
 def grid_for(basis: np.ndarray, resolution: float) -> Shape:

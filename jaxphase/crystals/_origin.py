@@ -92,5 +92,7 @@ def unstated_symmetry(frame: Frame, hkl: np.ndarray, factors: np.ndarray) -> np.
             own, turned = factors[few][paired], factors[places][paired]
             products, power = turned * own.conj(), np.sum(abs(own) ** 2 + abs(turned) ** 2) / 2
             if paired.sum() > 50 and (likeness := abs(products).sum() / power) > _OBEYED:
-                extra += [rotation] * bool(_best_shift(hkl[few][paired], products)[1] * likeness > _OBEYED)
+                extra += [rotation] * bool(
+                    _best_shift(hkl[few][paired], products)[1] * likeness > _OBEYED
+                )
     return np.array(extra)

@@ -108,7 +108,9 @@ def _data(reflections: Reflections, resolution: float | None) -> Data:
             "file may be truncated, or the cell or its centring may be wrong."
         )
     if data.resolution > _COARSEST_ATOMIC:
-        warn(f"the data end at {data.resolution:.2f} A, which does not resolve atoms; expect little.")
+        warn(
+            f"the data end at {data.resolution:.2f} A, which does not resolve atoms; expect little."
+        )
     return data
 
 

@@ -135,7 +135,9 @@ class Structure:
 def output_suffix(path: PathLike) -> str:
     """The suffix, if a structure can be written so."""
     if (suffix := Path(path).suffix.lower()) not in (".res", ".ins", ".cif", ".ccp4"):
-        raise ValueError(f"cannot write a structure to {path}; end the name in .res, .cif or .ccp4.")
+        raise ValueError(
+            f"cannot write a structure to {path}; end the name in .res, .cif or .ccp4."
+        )
     return suffix
 
 

@@ -114,7 +114,9 @@ def _facts(block: _Block) -> Facts:
     if raw and not is_cif(raw):
         return Facts(read_rows(raw)) | own
     listed = _listed(block)
-    if listed.rows is None and (inner := raw or block.text("shelx_fcf_file", "iucr_refine_fcf_details")):
+    if listed.rows is None and (
+        inner := raw or block.text("shelx_fcf_file", "iucr_refine_fcf_details")
+    ):
         listed = read_cif(inner) if is_cif(inner) else listed
     return Facts(listed.rows, listed.layout) | own | listed
 
@@ -166,7 +168,10 @@ def as_cif(structure: "Structure", remarks: list[str]) -> str:
     block = document.add_new_block("jaxphase")
     pairs = {f"_cell_{n}": f"{v:.4f}" for n, v in zip(_CELL, structure.cell, strict=True)}
     if group.listed is not None:
-        pairs |= {"_space_group_name_H-M_alt": group.name, "_space_group_name_Hall": group.listed.hall}
+        pairs |= {
+            "_space_group_name_H-M_alt": group.name,
+            "_space_group_name_Hall": group.listed.hall,
+        }
     if structure.reflections.wavelength:
         pairs["_diffrn_radiation_wavelength"] = f"{structure.reflections.wavelength:.5f}"
     pairs["_computing_structure_solution"] = "jaxphase"

@@ -1,0 +1,100 @@
+"""`LearnedDynamics`, the shipped solvers, and training them."""
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jaxphase as jp
+from bench.scenes import crystal
+from jaxphase._recipes.verdicts.atoms import explains_by_atoms
+from tests.cases import magnitudes, recovered, sparse_problem, sparse_signals
+
+
+@pytest.mark.parametrize(
+    ("grid", "real", "sparsity"), [((64,), True, 4), ((12, 12), False, 4), ((8, 8, 8), True, None)]
+)
+def test_untrained_it_finds_the_signal(grid, real, sparsity):
+    box = tuple(n // 2 for n in grid)
+    x = np.asarray(jp.signals.sparse(1, grid, 4, support=box))
+    x = x if real else x * np.exp(1j * np.arange(x.size).reshape(grid))
+    problem = jp.problem(amplitude=magnitudes(x, x.ndim), support=box, sparsity=sparsity, real=real)
+    result = jp.solve(
+        problem, jp.LearnedDynamics(density=0.1 if sparsity is None else 1), restarts=8
+    )
+    assert jp.metrics.correlation(result.x, x) > 0.98 and result.iterations < 8000
+
+
+def test_shipped_solvers_are_listed_and_are_copies():
+    with pytest.raises(ValueError, match=r"atoms.*molecules.*spread"):
+        jp.solvers.pretrained("atom")
+    mine = jp.solvers.pretrained("atoms")
+    mine.weights["local"][:] = 0
+    assert isinstance(mine, jp.LearnedDynamics)
+    assert jp.solvers.pretrained("atoms").weights["local"].any()
+
+
+def test_atoms_explain_a_crystal_and_a_fit_of_bright_pixels_does_not():
+    x, intensity = crystal(np.random.default_rng(3), 48, 54)
+    missing = np.arange(x.size).reshape(x.shape) == 0
+    problem = jp.problem(intensity=intensity, missing=missing, nonnegative=True, sparsity=16 * 54)
+    start = np.random.default_rng(0).random(x.shape)
+    false = jp.unroll(problem, jp.FISTAPH(jp.priors.L0(16 * 54)), start, 300).x
+    assert jp.diagnostics.residual(problem, false) < 0.1
+
+    @jax.jit
+    def is_believed(x):
+        return explains_by_atoms(model := problem.model(), model.start(x).box)
+
+    assert is_believed(x) and not is_believed(false)
+
+
+def test_each_problem_has_its_own_sparsity():
+    counts = np.array([2, 8, 5])
+    x = np.stack([sparse_signals(k, k) for k in counts])
+    problems = jp.problem(amplitude=magnitudes(x), support=64, sparsity=counts, ndim=1)
+    rough = jp.solve(problems, jp.Fienup(), restarts=1, max_steps=2)
+    assert np.count_nonzero(rough.x, axis=1).tolist() == [2, 8, 5]
+    assert recovered(jp.solve(problems).x, x).all()
+    with pytest.raises(ValueError, match="sparsity"):
+        jp.problem(amplitude=magnitudes(x), sparsity=[2, 3], ndim=1)
+
+
+@pytest.mark.parametrize("name", [None, "spread", "level", "atoms"])
+def test_more_steps_of_a_search_never_fit_worse(name):
+    problem, _ = sparse_problem(sparsity=40)
+    problem = problem.replace(sparsity=8)
+    options = {"solver": jp.solvers.pretrained(name), "search": True} if name else {}
+    residuals = [jp.solve(problem, max_steps=n, **options).residual for n in (1500, 6000, 24_000)]
+    assert (np.diff(residuals) <= 1e-6).all() and residuals[0] < 1
+
+
+def steps_of(n):
+    @jax.jit
+    def sample(key):
+        jumps = jp.signals.sparse(key, n, n // 16, batch=16, family="gaussian")
+        x = jumps.cumsum(1) * (np.arange(n) < n // 2).astype(np.float32)[None]
+        return jp.problem(amplitude=jp.signals.measure(x, ndim=1), support=n // 2, ndim=1), x
+
+    return sample
+
+
+@pytest.mark.heavy
+def test_a_curriculum_and_evolution_teach_it_a_family():
+    options = {"updates": 160, "generations": 1, "progress": False}
+    learned = jp.learn(jp.LearnedDynamics(), [steps_of(32), steps_of(48)], **options)
+    assert learned.history["success"][-1] > learned.history["success"][0] + 0.1
+    assert learned.history["validated_at"][-1] == 161 and learned.solver.trained_steps is None
+
+
+def test_a_collapse_is_rolled_back(tmp_path):
+    def sample(key):
+        return sparse_problem(int(jax.random.key_data(key)[0]), 4, count=32)
+
+    solver, path = jp.FISTAPH(jp.priors.L1(0.2), 0.5), tmp_path / "state"
+    options = {"steps": 16, "restarts": 4, "frozen": "lam", "updates": 1, "progress": False}
+    ruinous = optax.stateless(lambda gradient, _: gradient * 0 + 30)
+    learned = jp.learn(solver, sample, optimizer=ruinous, checkpoint=path, **options)
+    before, after = learned.history["success"]
+    assert after < before / 2 and learned.solver is solver
+    assert not jp.load(path)["offsets"].any() and jp.load(path)["pace"] < 1

@@ -1,0 +1,63 @@
+"""The compiled programs that the library keeps, and the settings that its threads run under."""
+
+import collections
+import os
+
+import jax
+import numpy as np
+import pytest
+
+import jaxphase as jp
+from jaxphase._cli import cache
+from jaxphase._engine import kept, parallel
+
+
+@pytest.mark.parametrize("limit", [("_MOST_PROGRAMS", 6), ("_MOST_SHARE", 0.0)])
+def test_old_programs_are_dropped_and_the_users_are_not(monkeypatch, compilations, limit):
+    for name, value in (("_programs", collections.OrderedDict()), ("_FEWEST_PROGRAMS", 2), limit):
+        monkeypatch.setattr(kept, name, value)
+
+    def doubled(x):
+        return 2 * x
+
+    users = jax.jit(lambda x: x + 1)
+    users(np.ones(3))
+    for size in range(1, 15):
+        assert kept.call(doubled, np.ones(size)).sum() == 2 * size
+    compilations.clear()
+    users(np.ones(3))
+    kept.call(doubled, np.ones(14))
+    assert not compilations
+    kept.call(doubled, np.ones(1))
+    assert len(compilations) == 1
+
+
+def test_workers_run_under_the_callers_settings():
+    def settings():
+        return jax.config.jax_default_matmul_precision, jax.config.jax_debug_nans
+
+    seen = set()
+    prior = jp.priors.Custom(lambda x, step: seen.add(settings()) or x)
+    problem = jp.problem(amplitude=abs(np.fft.fft([3, 1, 0, 0])), support=2)
+    with jax.default_matmul_precision("highest"), jax.debug_nans(True):
+        jp.solve(problem, jp.Fienup(prior), restarts=1, max_steps=2)
+    assert seen == {("highest", True)}
+    assert parallel.submit(settings).result() == (None, False)
+
+
+@pytest.mark.parametrize(
+    ("mode", "owner", "is_used"), [(0o700, 0, True), (0o777, 0, False), (0o700, 1, False)]
+)
+def test_a_cache_must_be_the_users_alone(tmp_path, monkeypatch, capsys, mode, owner, is_used):
+    (folder := tmp_path / "cache").mkdir()
+    folder.chmod(mode)
+    monkeypatch.setenv("JAXPHASE_CACHE", str(folder))
+    monkeypatch.setattr(os, "getuid", lambda user=os.getuid(): user + owner)  # noqa: B008
+    shared = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    try:
+        with cache.compiled_programs(True):
+            assert bool(jax.config.jax_compilation_cache_dir) == is_used
+    finally:
+        jax.config.update("jax_compilation_cache_dir", shared)
+    assert ("others can write" in capsys.readouterr().err) != is_used

@@ -1,0 +1,137 @@
+"""The files of crystallography, with their quirks."""
+
+import gzip
+
+import gemmi
+import numpy as np
+import pytest
+
+import jaxphase as jp
+from bench import structures
+from jaxphase.crystals import Reflections
+from jaxphase.crystals._files.hkl import read_rows
+from jaxphase.crystals._files.shelx import read_instructions
+from jaxphase.crystals._symmetry import group_of
+from tests.synthetic_crystals import as_hkl, measured, write_files
+
+_, CELL, ROWS = measured()
+WANTED = Reflections(*ROWS, CELL, "P 21")
+FORMATS = [
+    "{:4d}{:4d}{:4d}{:8.2f}{:8.2f}",
+    "{:4d}{:4d}{:4d}{:8.2f}{:8.2f}   1-0.12345 0.54321",
+    "{:4d}{:4d}{:4d}{:12.2f}{:8.2f}   2",
+    "{} {} {} {} {}",
+    "{}\t{}\t{}\t{:.7e}\t{}\t1",
+]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_layout_gives_back_its_rows(seed):
+    rng = np.random.default_rng(seed)
+    # The largest of these fill their columns, and run into the ones before.
+    hkl = rng.integers(1, 130, (30, 3)) * rng.choice([-1, 1], (30, 3))
+    values = (10 ** rng.uniform(-1, 5, (2, 30)) * [rng.choice([1, -0.09], 30), np.ones(30)]).round(
+        2
+    )
+    layout = rng.choice(FORMATS)
+    lines = [layout.format(*own, *pair) for own, pair in zip(hkl, values.T, strict=True)]
+    terminator = layout.format(0, 0, 0, 0, 0)
+    lines += [[], [terminator], [terminator, "TITL more", "   1   2   3 text"], ["", ""]][seed % 4]
+    rows = read_rows(str(rng.choice(["\n", "\r\n"])).join([*lines, ""]))
+    np.testing.assert_array_equal(rows.hkl, hkl)
+    np.testing.assert_allclose([rows.values, rows.sigma], values, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("cards", "name"),
+    [
+        ("LATT 7\nSYMM -X, Y, 1/2-Z", "C 1 2/c 1"),
+        ("latt -1\nsymm -Y, X-Y, =\n  0.33333+Z ! a screw", "P 31"),
+        ("REM SYMM -X, Y, -Z =", "P -1"),
+    ],
+)
+def test_lattice_and_operations_combine(cards, name):
+    facts = read_instructions(f"CELL 1.54 5 5 7 90 90 90\n{cards}\nSFAC C =\n CL\nUNIT 8 2\n")
+    assert group_of(facts.symmetry).name == name and list(facts.contents.values()) == [8, 2]
+
+
+def looped(separator):
+    names = "length_a length_b length_c angle_alpha angle_beta angle_gamma".split()  # noqa: SIM905
+    lines = [
+        f"_cell{separator}{name} {value:.4f}(2)" for name, value in zip(names, CELL, strict=True)
+    ]
+    lines += [f"_symmetry{separator}space_group_name_H-M 'P 1 21 1'", "loop_"]
+    columns = "index_h", "index_k", "index_l", "F_squared_meas", "F_squared_sigma"
+    lines += [f"_refln{separator}{name}" for name in columns]
+    lines += [" ".join(map(str, [*hkl, *rest])) for hkl, *rest in zip(*ROWS, strict=True)]
+    return "\n".join(["data_made", *lines, ""])
+
+
+def embedded(folder):
+    head = looped("_").partition("loop_")[0]
+    return f"{head}_shelx_hkl_file\n;\n{as_hkl(*ROWS)};\n".encode()
+
+
+def mtz(folder):
+    own = gemmi.Mtz(with_base=True)
+    own.spacegroup = gemmi.SpaceGroup("P 21")
+    own.set_cell_for_all(gemmi.UnitCell(*CELL))
+    own.add_column("IMEAN", "J")
+    own.add_column("SIGIMEAN", "Q")
+    own.set_data(np.float32(np.column_stack(ROWS)))
+    own.write_to_file(str(folder / "a.mtz"))
+    return (folder / "a.mtz").read_bytes()
+
+
+FILES = {
+    "a.fcf": lambda folder: looped("_").encode(),
+    "a-sf.cif.gz": lambda folder: gzip.compress(looped(".").encode()),
+    "a.cif": embedded,
+    "a.mtz": mtz,
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_every_format_reads_alike_and_is_refused_if_cut(tmp_path, name):
+    (path := tmp_path / name).write_bytes(whole := FILES[name](tmp_path))
+    found = jp.crystals.read(path)
+    assert found.spacegroup == "P 1 21 1" and found.cell == pytest.approx(CELL, abs=1e-3)
+    np.testing.assert_array_equal(found.hkl, WANTED.hkl)
+    np.testing.assert_allclose(found.intensity, WANTED.intensity, rtol=0.01, atol=0.02)
+    path.write_bytes(whole[:-62] if name == "a.fcf" else whole[: len(whole) // 2])
+    with pytest.raises(ValueError, match="cannot read"):
+        jp.crystals.read(path)
+
+
+def test_magnitudes_and_twins(tmp_path):
+    path, instructions = write_files(tmp_path), tmp_path / "made.ins"
+    plain, text = jp.crystals.read(path), instructions.read_text()
+    shared = (f"   1   1   1{row[12:]}  -2\n{row}   1\n" for row in path.read_text().splitlines())
+    path.write_text("".join(shared))
+    instructions.write_text(text.replace("HKLF 4", "HKLF 5"))
+    np.testing.assert_allclose(jp.crystals.read(path).intensity, plain.intensity)
+    path.write_text(as_hkl(WANTED.hkl, abs(WANTED.intensity) ** 0.5, np.ones(len(WANTED))))
+    instructions.write_text(text.replace("HKLF 4", "HKLF 3"))
+    np.testing.assert_allclose(jp.crystals.read(path).intensity, abs(WANTED.intensity), 0.01, 0.02)
+
+
+def test_a_cut_list_and_a_missing_cell(tmp_path):
+    path = write_files(tmp_path)
+    (tmp_path / "made.ins").write_text("LATT -1\nHKLF 4\n")
+    with pytest.raises(ValueError, match="no cell"):
+        jp.crystals.read(path)
+    assert len(jp.crystals.read(path, cell=CELL, spacegroup="P 21")) == len(WANTED)
+    path.write_text(path.read_text()[: 29 * 900 + 17])
+    with pytest.raises(ValueError, match="truncated"):
+        jp.crystals.read(path, cell=CELL, spacegroup="P 21")
+
+
+@pytest.mark.heavy
+def test_published_files_against_their_references(data_folder):
+    for name in structures.names() + structures.names(True):
+        found, wanted = structures.measured(name), structures.reference(name)
+        assert found.cell == pytest.approx(wanted["cell"], abs=2e-3), name
+        present = ~wanted["absent"]
+        unique, first = np.unique(found.group.unique(wanted["hkl"][present]), True, axis=0)
+        np.testing.assert_array_equal(found.hkl, unique, name)
+        assert np.corrcoef(found.intensity, wanted["intensity"][present][first])[0, 1] > 0.999, name
