@@ -1,4 +1,4 @@
-"""When training pays: `LearnedDynamics` on three structured families, against the untuned search."""
+"""When training pays: `LearnedDynamics` and the untuned search on three structured families."""
 
 import functools
 

@@ -45,9 +45,9 @@ def atoms(**options):
 
 def harder_atoms(**options):
     """Run after `atoms`, whose problems have by then become too easy to learn from."""
-    hard, hardest = planar_crystals(80, 115, 160, 8), planar_crystals(96, 170, 225, 6)
-    curriculum = [hard, hardest, planar_crystals(64, 25, 100, 8), hard, hardest]
-    more = {"roaming": 28, "updates": 1600, "restarts": 1, "validate_every": 200}
+    hard = planar_crystals(80, 110, 160, 8)
+    curriculum = [hard, hard, planar_crystals(64, 25, 100, 8), hard]
+    more = {"roaming": 40, "updates": 1400, "restarts": 1, "validate_every": 200}
     return jp.learn(jp.solvers.pretrained("atoms"), curriculum, **more, **options)
 
 

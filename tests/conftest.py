@@ -10,6 +10,10 @@ from jaxphase._core.machine import share_of_mappings
 
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ["JAXPHASE_CACHE"] = "off"
+# Tracing makes many objects and little garbage.
+gc.set_threshold(200_000, 20, 20)
+if jax.__version_info__ < (0, 11):  # This code generator compiles in half the time.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 # The workers, and the processes that tests start, share what any of them has compiled.

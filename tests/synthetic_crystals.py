@@ -21,7 +21,7 @@ def measured(seed=0, group="P 1 21 1"):
     """The crystal; its cell; and indices, intensities and sigmas."""
     rng = np.random.default_rng(seed)
     crystal = molecules.random_crystal(rng, [8.1, 9.6, 10.4], group, heavy=16)
-    hkl, vectors, factors = molecules.diffraction(crystal, 0.85)
+    hkl, _, factors = molecules.diffraction(crystal, 0.85)
     sigma = 0.03 * abs(factors) ** 2 + 0.3
     lengths = np.linalg.norm(crystal.basis, axis=0)
     units = crystal.basis / lengths

@@ -199,10 +199,10 @@ def test_cropping_a_scan_copies_none_of_it(capsys):
 
 
 @pytest.mark.parametrize(
-    ("most", "flags", "is_said"), [(9, "", 1), (99, "", 0), (9, "--saturation 8", 0)]
+    ("most", "flags", "is_said"), [(14, "", 1), (99, "", 0), (14, "--saturation 13", 0)]
 )
 def test_saturation_is_suggested_only_where_it_shows(capsys, most, flags, is_said):
-    np.save("data.npy", np.minimum(np.rint(C * 0.6), most))
+    np.save("data.npy", np.minimum(C, most))
     run(f"solve data.npy --amplitude --sparsity 0 -o out.npz {flags}")
     assert capsys.readouterr().err.count("add --saturation") == is_said
 

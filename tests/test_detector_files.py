@@ -122,7 +122,8 @@ def test_a_cxi_mask_is_that_of_the_datas_own_detector(tmp_path):
     contents |= {"entry_1/data_2/data": h5py.SoftLink(f"{first}/data")}
     path = hdf5(tmp_path / "a.cxi", contents)
     np.testing.assert_array_equal(read(path).mask, BAD)
-    np.testing.assert_array_equal(read(path, dataset="entry_1/data_2/data").mask, ~BAD)
+    other = read(path, dataset="entry_1/data_2/data", mask_means="missing")
+    np.testing.assert_array_equal(other.mask, ~BAD)
 
 
 @pytest.mark.parametrize("centered", [False, True])
@@ -164,7 +165,7 @@ def test_tiff_pages_palettes_and_colours(tmp_path):
     tifffile.imwrite(path, indices, colormap=np.stack([ramp, ramp, ramp[::-1]]))
     with pytest.raises(ValueError, match="colour"):
         read(path)
-    tifffile.imwrite(path, FRAMES[:3], photometric="rgb", planarconfig="separate")
+    tifffile.imwrite(path, FRAMES[:3], photometric="rgb", planarconfig="separate", metadata=None)
     with pytest.raises(ValueError, match="colour"):
         read(path)
 

@@ -106,7 +106,8 @@ def test_a_detectors_limit_and_all_its_masks_apply(tmp_path):
     path = hdf5(
         tmp_path / "a.nxs", {f"entry/instrument/detector/{k}": v for k, v in fields.items()}
     )
-    np.testing.assert_array_equal(read(path).mask, (IMAGE > 220) | (first + second > 0))
+    found = read(path, dataset="entry/instrument/detector/data")
+    np.testing.assert_array_equal(found.mask, (IMAGE > 220) | (first + second > 0))
 
 
 def test_fields_of_the_whole_detector_and_their_dead_pixels():

@@ -51,7 +51,7 @@ def test_for_cuda_in_full_precision_with_loops_that_end(name, monkeypatch):
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     products = [line for line in text.splitlines() if ".dot_general" in line or ".convol" in line]
     assert all("HIGHEST" in line for line in products) and "callback" not in text
-    assert products or len(shape) > 1
+    assert products or name in RECIPES
 
     # A mapped loop evaluates its condition twice, and never ends if the two round differently.
     loops = [own for own in equations(traced.jaxpr) if own.primitive.name == "while"]

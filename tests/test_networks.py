@@ -65,7 +65,7 @@ def test_networks_load_in_a_fresh_process_and_run_no_constructor(tmp_path):
 def test_a_class_that_only_its_own_code_can_build_needs_one_like_it():
     like = Net(Handmade(jnp.float32(0)))
     CALLS.clear()
-    with pytest.raises(ValueError, match="Handmade.*like="):
+    with pytest.raises(ValueError, match=r"Handmade.*like="):
         jp.load(SAVED / "format-2-handmade.npz")
     assert not CALLS
     assert jp.load(SAVED / "format-2-handmade.npz", like=like).net.gain == 2

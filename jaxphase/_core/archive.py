@@ -8,7 +8,7 @@ import tokenize
 import typing
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
 import jax
@@ -290,7 +290,7 @@ def _suits(field: dataclasses.Field, value: Any) -> bool:
     """Whether a field of this library's may hold this. Masks of a tree may stand for its arrays."""
     options: Any = typing.get_args(field.type) or [field.type]
     wanted = [own for own in options if own is not type(None)]
-    if typing.get_origin(field.type) is tuple:
+    if typing.get_origin(field.type) in (tuple, Sequence):
         return isinstance(value, tuple | list | type(None))
     if all(isinstance(own, type) and issubclass(own, Node) for own in wanted):
         return value is None or isinstance(value, tuple(wanted))

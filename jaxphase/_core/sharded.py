@@ -37,14 +37,15 @@ def on_shards(function: Function, shared: Any, rows: Any, mesh: Mesh | None) -> 
             # The batch is whole, or `vmap` hides its axis: either way the compiler must place it.
             placed = jax.sharding.auto_axes(lambda *args: function(*args, mesh), out_sharding=same)
             return placed(shared, rows)
-        return jax.shard_map(
+        mapped: Callable[..., Any] = jax.shard_map(
             lambda shared, rows: function(shared, rows, None),
             mesh=found,
             in_specs=(same, each),
             out_specs=each,
             axis_names=set(found.explicit_axes),
             check_vma=False,
-        )(shared, rows)
+        )
+        return mapped(shared, rows)
 
 
 def _alike(leaf: Any, data: Any) -> Any:
@@ -68,7 +69,9 @@ def _within_shard_map(function: Function, shared: Any, rows: Any, mesh: Any) -> 
         return lax.pcast(leaf, tuple(sorted(lacking)), to="varying")
 
     specs = PartitionSpec()
-    unchecked = jax.shard_map(unmarked, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)
+    unchecked: Callable[..., Any] = jax.shard_map(
+        unmarked, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False
+    )
     return jax.tree.map(marked, unchecked(shared, rows))
 
 

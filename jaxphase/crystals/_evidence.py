@@ -20,6 +20,7 @@ class Evidence(NamedTuple):
     """`unexplained` is the held-out error over that of the best guess that lacks the light atoms.
 
     That guess is the heavy atoms alone, or no atoms. `significance` is the gain in standard errors.
+    `overall` is the same error over that of a guess with no atoms.
     """
 
     r1: float

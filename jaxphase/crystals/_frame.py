@@ -58,7 +58,9 @@ class Data:
         normalized: E, or NaN where the noise hides it.
     """
 
-    def __init__(self, frame: Frame, hkl: np.ndarray, intensity: np.ndarray, sigma: np.ndarray):
+    def __init__(
+        self, frame: Frame, hkl: np.ndarray, intensity: np.ndarray, sigma: np.ndarray
+    ) -> None:
         self.frame, self.hkl, self.intensity, self.sigma = frame, hkl, intensity, sigma
         self.squares = np.sum(frame.vectors(hkl) ** 2, 1)
         self.resolution = float(self.squares.max() ** -0.5)

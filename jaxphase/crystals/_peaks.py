@@ -21,7 +21,7 @@ _FIT = np.linalg.pinv(_TERMS * _WEIGHTS[:, None]) * _WEIGHTS
 def peaks(
     frame: Frame, hkl: np.ndarray, factors: np.ndarray, most: float, taken: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sites and heights, in the map's rms, of about `most` peaks in the cell, apart from `taken`."""
+    """Sites and heights, in the map's rms, of about `most` peaks a cell, apart from `taken`."""
     finest = np.linalg.norm(frame.vectors(hkl), axis=1).max()
     lengths = np.linalg.norm(frame.basis, axis=0)
     grid = tuple(quick_size(_SAMPLES_PER_SPACING * finest * n + 1) for n in lengths)

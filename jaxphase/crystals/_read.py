@@ -84,7 +84,8 @@ def read_with_sources(
         )
     described = cell, spacegroup, contents or facts.contents, facts.probe, facts.wavelength
     try:
-        reflections = Reflections(*facts.intensities(), *described)
+        hkl, intensity, sigma = facts.intensities()
+        reflections = Reflections(hkl, intensity, sigma, *described)
     except ValueError as error:
         raise ValueError(f"{' with '.join(map(str, sources))}: {error}") from error
     if facts.rows is not None and not facts.is_looped:

@@ -32,7 +32,9 @@ class Candidate(NamedTuple):
 class Search:
     """`shares` are the elements' expected proportions. The dynamics never see them."""
 
-    def __init__(self, data: Data, radiation: str, shares: dict[int, float], solver: Solver):
+    def __init__(
+        self, data: Data, radiation: str, shares: dict[int, float], solver: Solver
+    ) -> None:
         self._data, self._shares, self._solver = data, shares, solver
         self._scattering = Scattering(data, radiation)
         self._resolution = max(data.resolution, FINEST)

@@ -104,8 +104,8 @@ def _data(reflections: Reflections, resolution: float | None) -> Data:
     completeness = np.sum(data.squares[data.source] <= reach**-2) / possible
     if completeness < _LEAST_COMPLETENESS:
         raise ValueError(
-            f"too few reflections: only {completeness:.0%} of those to {reach:.2f} A are there. The "
-            "file may be truncated, or the cell or its centring may be wrong."
+            f"too few reflections: only {completeness:.0%} of those to {reach:.2f} A are there. "
+            "The file may be truncated, or the cell or its centring may be wrong."
         )
     if data.resolution > _COARSEST_ATOMIC:
         warn(

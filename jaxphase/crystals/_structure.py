@@ -29,7 +29,7 @@ _MESSAGES = {
 
 
 class Atom(NamedTuple):
-    """`site` is fractional, `u_iso` in square angstroms, and the cell holds `multiplicity` copies."""
+    """`site` is fractional, `u_iso` in square angstroms, and a cell has `multiplicity` of it."""
 
     label: str
     element: str
@@ -46,7 +46,7 @@ class Structure:
 
     Attributes:
         atoms: those of the asymmetric unit, the highest first. Each has a `label`, `element`,
-            fractional `site`, `occupancy`, `u_iso`, `multiplicity` and the number of its `molecule`.
+            fractional `site`, `occupancy`, `u_iso`, `multiplicity` and `molecule` number.
         cell, spacegroup: those of the reflections, unless a warning said otherwise.
         density: the map of the whole cell, with a mean of zero, from the model's phases.
         r1: R1 of the reflections above twice their sigma.
@@ -95,7 +95,8 @@ class Structure:
         # A multiple of twelve has a sample at every copy of a sample.
         lengths = np.linalg.norm(basis, axis=0)
         grid = tuple(12 * quick_size(n / max(self.resolution, 0.6) / 4) for n in lengths.round(2))
-        return np.float32(density(Frame(basis, self.group, np.eye(3)), *self.coefficients, grid))
+        whole = Frame(basis, self.group, np.eye(3))
+        return density(whole, *self.coefficients, grid).astype(np.float32)
 
     def molecules(self) -> tuple[list[Atom], np.ndarray, np.ndarray]:
         """Atoms, with the copies that complete their molecules; their places in angstroms; and

@@ -73,7 +73,7 @@ class Group(NamedTuple):
 
     def is_on_lattice(self, hkl: np.ndarray) -> np.ndarray:
         """Which reflections the centring allows."""
-        return ~_is_fractional(hkl @ self.centring.T).any(1)
+        return np.asarray(~_is_fractional(hkl @ self.centring.T).any(1))
 
     def unique(self, hkl: np.ndarray) -> np.ndarray:
         """For each reflection, the one that stands for all its equivalents and Friedel mates."""

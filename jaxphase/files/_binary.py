@@ -56,7 +56,8 @@ def read_npz(request: Request) -> Contents:
 def read_mat(request: Request) -> Contents:
     matlab = require("scipy.io", "files")
     with open(request.path, "rb") as file:
-        entries, nested = {}, {}
+        entries: dict[str, Entry] = {}
+        nested: dict[str, np.ndarray] = {}
         for name, shape, kind in matlab.whosmat(file):
             if kind in _MATLAB_TYPES:
                 entries[name] = Entry(shape, np.dtype(_MATLAB_TYPES[kind]).itemsize)

@@ -16,10 +16,10 @@ from jaxphase.solvers._phase_gradient import estimated_phase
 from jaxphase.solvers._relaxed import State, reflected, relaxed
 
 SCHEDULE_LENGTH = 32
-# Fast Griffin-Lim, in the order of the schedules.
-_PLAIN = 0.99, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0
-# The schedules are left once a misfit is this many times the least so far.
-_STRAYED = 4.0
+# Fast Griffin-Lim, a little reflected and softened, in the order of the schedules.
+_PLAIN = 0.99, 0.1, 0.0, 0.0, 0.1, 1.0, 0.0
+# The schedules are left once a residual is this many times the least so far.
+_STRAYED = 2.0
 
 
 class _Run(NamedTuple):
@@ -59,7 +59,7 @@ class LearnedGriffinLim(Solver):
     def step(self, model: Model, run: _Run, k: Array) -> _Run:
         steps = jnp.clip(jnp.asarray(self.steps, jnp.int32), 1, SCHEDULE_LENGTH)
         x = model.lift(model.constrain(run.inner.y.box))
-        misfit = lax.stop_gradient(model.distance(x))
+        misfit = lax.stop_gradient(model.residual(x))
         best, least = select(misfit < run.best_misfit, (x, misfit), (run.best, run.best_misfit))
         strayed = ~(misfit <= _STRAYED * least)
         leaves = strayed | ((k >= steps) & ~run.is_plain)
@@ -81,7 +81,7 @@ class LearnedGriffinLim(Solver):
 
     def estimate(self, model: Model, run: _Run, k: Array) -> Array:
         last = model.constrain(run.inner.y.box)
-        return jnp.where(model.distance(model.lift(last)) < run.best_misfit, last, run.best.box)
+        return jnp.where(model.residual(model.lift(last)) < run.best_misfit, last, run.best.box)
 
     def progress(self, model: Model, before: _Run, after: _Run, k: Array) -> Array:
         return never(model)

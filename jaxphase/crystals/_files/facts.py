@@ -19,8 +19,8 @@ class Rows(NamedTuple):
 
     @property
     def has_overlaps(self) -> bool:
-        """Whether they are a twin's, whatever is declared: a negative batch shares the next value."""
-        shared = [] if self.batch is None else np.flatnonzero(self.batch[:-1] < 0)
+        """Whether they are a twin's, declared or not: a negative batch shares the next value."""
+        shared = np.zeros(0, int) if self.batch is None else np.flatnonzero(self.batch[:-1] < 0)
         return len(shared) > 0 and np.mean(np.diff(self.values)[shared] == 0) > 0.9
 
 

@@ -67,9 +67,9 @@ def read_rows(text: str) -> Rows:
         lines.pop()
     if not lines:
         raise ValueError("it holds no reflections: no line is like '   1   2   3   45.60    7.80'")
-    formats = [functools.partial(_in_columns, widths) for widths in _WIDTHS]
+    formats: list[Callable[[str], Row]] = [functools.partial(_in_columns, own) for own in _WIDTHS]
     rows: list[Row] = []
-    for row in (formats[0], _free, *formats[1:]):
+    for row in [*formats[:1], _free, *formats[1:]]:
         rows = max(rows, _parsed(lines, row), key=len)
         if len(rows) == len(lines) and not (end is None and _is_cut(lines, text)):
             table = np.array(rows, float)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _HALF, _THIRD = 1 / 2, 1 / 3
 # For each LATT number: P, I, R, F, A, B and C.
-_CENTRING = {
+_CENTRING: dict[int, list[tuple[float, ...]]] = {
     1: [],
     2: [(_HALF, _HALF, _HALF)],
     3: [(2 * _THIRD, _THIRD, _THIRD), (_THIRD, 2 * _THIRD, 2 * _THIRD)],

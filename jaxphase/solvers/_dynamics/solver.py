@@ -16,6 +16,8 @@ from jaxphase.solvers._dynamics import network, spectral
 
 # The newest output's share of the running average.
 _AVERAGING = 0.3
+# Nothing restrains a faint frequency but this, and short runs are too short to teach it.
+_LONGEST_MEMORY = 0.97
 _LARGEST = 1e6
 
 
@@ -156,7 +158,7 @@ class LearnedDynamics(Dynamics):
         z = p * (fixed.target * lax.rsqrt(p.power + blur))
         # What the data do not speak for follows the network.
         new = (
-            y * (memory * trust + 0.3 * (1 - trust) + changes[2])
+            y * jnp.minimum(memory * trust + 0.3 * (1 - trust) + changes[2], _LONGEST_MEMORY)
             + x.spectrum * (relaxation * trust + 0.7 * (1 - trust) + changes[3])
             + z * (pull * trust + changes[4])
             + state.move * (momentum * trust + changes[5])
