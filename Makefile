@@ -2,14 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks paper-quick docs wheel-check
+.PHONY: demo test test-rates lint notebooks paper-quick docs wheel-check
 
 demo: $(VENV)/has-plot
 	$(BIN)/jaxphase demo
 
 # ONLY holds more arguments for pytest, such as ONLY=tests/test_files.py.
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 --dist worksteal $(ONLY)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not heavy" $(ONLY)
+
+test-rates: $(VENV)/has-test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m heavy $(ONLY)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

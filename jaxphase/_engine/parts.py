@@ -55,6 +55,8 @@ class Ending(NamedTuple):
     unsolved: Array
     # Whether no lane had a finite estimate.
     lost: Array
+    # The residual of the best lane's own answer, before any refinement.
+    drafted: Array
     # Those of each lane, and then those of the refinement.
     steps: Array
 

@@ -155,7 +155,8 @@ class Plan(Node):
             single = jax.jit(lambda problem: self.view.model(problem, self.solver, None))
             models = jax.vmap(single)(work.problems)
         state = () if self.is_search else stored(*take((lanes.steps, lanes.states), best))
-        return Chosen(models, take(drafts, best), Ending(unsolved, lost, steps), state, residuals)
+        ending = Ending(unsolved, lost, residuals[best], steps)
+        return Chosen(models, take(drafts, best), ending, state, residuals)
 
     def refine(self, work: Work, chosen: Chosen) -> Chosen:
         """The second part of `conclude`, and the only one with loops."""

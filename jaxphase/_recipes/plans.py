@@ -13,7 +13,12 @@ from jaxphase._recipes import starts, views
 from jaxphase._recipes.budgets import Budget
 from jaxphase._recipes.refinements import descent, polish, spikes
 from jaxphase._recipes.refinements.loosening import Loosening
-from jaxphase._recipes.verdicts.judges import CrystalVerdict, SpikeVerdict, Verdict
+from jaxphase._recipes.verdicts.judges import (
+    CrystalVerdict,
+    PreferenceVerdict,
+    SpikeVerdict,
+    Verdict,
+)
 from jaxphase._recipes.verdicts.score import Score
 from jaxphase._recipes.views import MOST_ENTRIES
 from jaxphase.priors import Basis, Prior, TotalVariation
@@ -109,6 +114,8 @@ def locking(problem: Problem, budget: Budget, solver: Solver, is_sparse: bool) -
     extra = min(budget.steps // 2, _POLISH_ROUNDS * polish.STEPS_PER_ROUND)
     extra = extra if is_sparse else min(budget.steps // 4, DESCENT_STEPS)
     lengths = budget.growing(1, (96, 768), 8, extra)
+    if not is_sparse and is_fourier(problem) and problem.ndim == 1:
+        plan = plan.replace(judge=PreferenceVerdict())
     return plan.replace(lengths=lengths, lanes=1, stops_early=True, watched=False, lane_cost=4)
 
 

@@ -25,7 +25,7 @@ _FINDS_IF_STRUCTURED, _FINDS_IF_NARROW = 24, 5
 # The distance within which two answers are one: exact, noisy and sparse, noisy and dense.
 _EXACT_REACH, _SPARSE_REACH, _DENSE_REACH = 0.015, 0.2, 0.17
 # With more unknowns than values, a residual under this shows only that anything can be fitted.
-_CLOSE = 0.02
+CLOSE = 0.02
 
 
 class _Counts(NamedTuple):
@@ -105,7 +105,7 @@ def decide(
     too_free = ~determined & (counts.measured <= unknowns) & (model.sparsity is None)
     status = _first_that_holds(
         (exact & determined, Status.SOLVED),
-        (exact | (too_free & (fit.within | (residual < _CLOSE))), Status.AMBIGUOUS),
+        (exact | (too_free & (fit.within | (residual < CLOSE))), Status.AMBIGUOUS),
         (fit.within & convincing, Status.SOLVED),
         (fit.within, Status.AMBIGUOUS),
         (convincing & ~fit.known, Status.UNVERIFIED),

@@ -8,19 +8,21 @@ from jax import Array
 from jaxphase._core.arrays import select, times
 from jaxphase._core.pytree import static
 from jaxphase._core.status import Status
-from jaxphase._engine.parts import STEP_BASE, Candidate, Ending, Judge
+from jaxphase._engine.parts import STEP_BASE, Candidate, Claim, Ending, Judge
 from jaxphase._model import Model, Signal
 from jaxphase._model.trains import Train, signal_of
 from jaxphase._problems.problem import Problem, has_support
 from jaxphase._recipes.coefficients import OfCoefficients
 from jaxphase._recipes.verdicts.atoms import explains_by_atoms
-from jaxphase._recipes.verdicts.decision import decide
+from jaxphase._recipes.verdicts.decision import CLOSE, decide
 from jaxphase._recipes.verdicts.score import Score
 from jaxphase.operators._dft import WholeFFT
 
 # In a search, a solution outranks a closer fit that had too much freedom to count as one.
 _SOLVED_PREFERENCE = 1e-6
 _RESIDUAL = Score()
+# The distance within which two of a solver's preferred answers are one.
+_SAME = 0.05
 
 
 class Verdict(Judge):
@@ -68,6 +70,26 @@ class CrystalVerdict(Verdict):
         claim = found.claim._replace(plausible=sure, finds=jnp.int32(1))
         solved = found._replace(status=jnp.int32(Status.SOLVED), claim=claim, final=sure)
         return select(sure, solved._replace(score=found.score * _SOLVED_PREFERENCE), found)
+
+
+class PreferenceVerdict(Verdict):
+    """For data that many signals fit, among which a trained solver has a preference.
+
+    Refinement fits them from anywhere, so answers rank by how well the solver's own did. The search
+    ends once it has found its best twice. That is no proof, so the status is `AMBIGUOUS`.
+    """
+
+    def candidate(self, problem: Problem, model: Model, x: Array, ending: Ending) -> Candidate:
+        found = super().candidate(problem, model, x, ending)
+        fits = (found.status == Status.AMBIGUOUS.value) | (found.residual < CLOSE)
+        yes, like = jnp.asarray(True), found.residual
+        claim = Claim(
+            yes, jnp.int32(2), jnp.full_like(like, _SAME), jnp.full_like(like, jnp.inf), ~yes
+        )
+        preferred = found._replace(
+            status=jnp.int32(Status.AMBIGUOUS), score=ending.drafted * CLOSE, claim=claim
+        )
+        return select(fits & ~found.claim.plausible, preferred, found)
 
 
 class SpikeVerdict(Verdict):
