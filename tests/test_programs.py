@@ -17,6 +17,9 @@ def test_old_programs_are_dropped_and_the_users_are_not(monkeypatch, compilation
     for name, value in (("_programs", collections.OrderedDict()), ("_FEWEST_PROGRAMS", 2), limit):
         monkeypatch.setattr(kept, name, value)
 
+    # In a process that has run many tests, collecting garbage takes seconds.
+    monkeypatch.setattr(kept.gc, "collect", lambda: None)
+
     def doubled(x):
         return 2 * x
 

@@ -18,6 +18,7 @@ _SOLVERS: dict[str, Any] = {
     "fistaph": jp.FISTAPH,
     "fienup": jp.Fienup,
     "smooth": lambda prior: jp.SmoothFISTAPH(),
+    "dynamics": lambda prior: jp.LearnedDynamics(),
 }
 
 

@@ -37,6 +37,8 @@ class Job(NamedTuple):
     state_kind: str = ""
     recorded: int = 0
     resumed: tuple[Any, ...] = ()
+    # The attempts of each plan that the lanes are laid out for, if not its own.
+    attempts: tuple[int, ...] = ()
 
 
 def raw_key(key: Any, spent: Any = None) -> Any:
@@ -55,7 +57,7 @@ def raw_key(key: Any, spent: Any = None) -> Any:
 
 def run(job: Job, group: Group, mesh: Mesh | None, progress: bool, on_host: bool) -> Standing:
     """Run every plan on a flat batch."""
-    attempts = tuple(int(plan.attempts) for plan in job.plans)
+    attempts = job.attempts or tuple(int(plan.attempts) for plan in job.plans)
     pairs = zip(job.plans, attempts, strict=True)
     layouts = [lay_out(group.problems, plan, n, mesh, not on_host) for plan, n in pairs]
     at_once = parallel.core_count() if mesh is None else mesh.size

@@ -127,6 +127,21 @@ def search_job(
     else:
         table, facts = (_UNTUNED, [problem]) if prior is None else (_WITH_PRIOR, [problem, prior])
         chosen = next(of for is_kind, of in table if is_kind(*facts))(*facts)
+    made = _plans(problem, request, chosen, prior)
+    # Another width of slice would round otherwise, and a longer search would not extend a shorter.
+    by_default = request._replace(budget=None)
+    usual = made if request.budget is None else _plans(problem, by_default, chosen, prior)
+    ends = request.stops_early
+    shared = {"key": request.key, "tol": request.tol, "is_search": True, "ends_when_solved": ends}
+    names = ["refinement of x0"] * bool(request.given) + [stage.name for stage in chosen]
+    made = [plan.replace(stops_early=plan.stops_early and ends, **shared) for plan in made]
+    return Job(made, "; then ".join(names), attempts=tuple(int(plan.attempts) for plan in usual))
+
+
+def _plans(
+    problem: Problem, request: Request, chosen: list[Stage], prior: Prior | None
+) -> list[Plan]:
+    """The stages share the budget as they do their usual steps."""
     usual, steps, made = sum(stage.steps for stage in chosen), request.budget, []
     if request.given:
         made.append(_from_given_starts(problem, request.given, steps, prior))
@@ -134,11 +149,7 @@ def search_job(
     for stage in chosen:
         share = stage.steps * (usual if steps is None else steps) // usual
         made.append(stage.plan(problem, Budget(share, request.restarts)))
-    ends = request.stops_early
-    shared = {"key": request.key, "tol": request.tol, "is_search": True, "ends_when_solved": ends}
-    names = ["refinement of x0"] * bool(request.given) + [stage.name for stage in chosen]
-    made = [plan.replace(stops_early=plan.stops_early and ends, **shared) for plan in made]
-    return Job(made, "; then ".join(names))
+    return made
 
 
 def _is_plain(problem: Problem, basis: Basis) -> bool:
