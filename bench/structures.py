@@ -33,7 +33,8 @@ def data_file(name):
 
 
 def reference(name):
-    return np.load(data_folder() / "crystals" / name / "reference.npz")
+    with np.load(data_folder() / "crystals" / name / "reference.npz") as file:
+        return dict(file)
 
 
 @functools.cache
@@ -64,7 +65,6 @@ def without_wedge(own):
 def ours(name, resolution=None, change=lambda own: own, **options):
     solve = functools.partial(jp.crystals.solve, change(measured(name)), resolution, key=KEY)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        solve(**options | {"max_steps": 1})
         structure, seconds = timed(lambda: solve(**options))
     found = match_of(structure, reference(name))
     return {
@@ -119,7 +119,6 @@ def flipping(name, resolution=None):
 def summary(runs):
     right = [own for own in runs.values() if own["right"]]
     figures = {"right": len(right), "of": len(runs)}
-    figures["median seconds"] = float(np.median([own["seconds"] for own in runs.values()]))
     figures["missed"] = [name for name, own in runs.items() if not own["right"]]
     if "cut short" in next(iter(runs.values())):
         return figures | {"cut short": sum(own["cut short"] for own in runs.values())}
@@ -169,6 +168,13 @@ def nonsense():
     yield "shuffled", {"SOLVED": sum(own["solved"] for own in runs), "of": len(runs)}
 
 
+def search_time():
+    """Every third crystal. Ours is run twice, so that compiling is left out."""
+    times = [((ours(name), ours(name))[1], flipping(name)) for name in names()[::3]]
+    for label, runs in zip(("jaxphase", "charge flipping"), zip(*times, strict=True), strict=True):
+        yield label, {"median": np.median([own["seconds"] for own in runs]), "of": len(runs)}
+
+
 def command():
     """Every third crystal, from the files to a .res, in a new process with nothing cached."""
     times = []
@@ -183,5 +189,5 @@ def command():
 
 
 if __name__ == "__main__":
-    parts = [all_data, cut, proteins, untrained, wedge, nonsense, command]
+    parts = [all_data, cut, proteins, untrained, wedge, nonsense, search_time, command]
     run_parts("structures", __doc__, parts)

@@ -69,11 +69,12 @@ def test_more_steps_of_a_search_never_fit_worse(name):
     assert (np.diff(residuals) <= 1e-6).all() and residuals[0] < 1
 
 
-def steps_of(n):
+def signs_of(n):
+    """Magnitudes do not determine a dense 1-D signal, unless one knows that it is all signs."""
+
     @jax.jit
     def sample(key):
-        jumps = jp.signals.sparse(key, n, n // 16, batch=16, family="gaussian")
-        x = jumps.cumsum(1) * (np.arange(n) < n // 2).astype(np.float32)[None]
+        x = jax.numpy.pad(jax.random.rademacher(key, (16, n // 2), "f"), ((0, 0), (0, n // 2)))
         return jp.problem(amplitude=jp.signals.measure(x, ndim=1), support=n // 2, ndim=1), x
 
     return sample
@@ -81,10 +82,15 @@ def steps_of(n):
 
 @pytest.mark.heavy
 def test_a_curriculum_and_evolution_teach_it_a_family():
-    options = {"updates": 160, "generations": 1, "progress": False}
-    learned = jp.learn(jp.LearnedDynamics(), [steps_of(32), steps_of(48)], **options)
+    options = {"updates": 160, "generations": 1, "restarts": 4, "progress": False}
+    learned = jp.learn(jp.LearnedDynamics(), [signs_of(48), signs_of(64)], **options)
     assert learned.history["success"][-1] > learned.history["success"][0] + 0.1
     assert learned.history["validated_at"][-1] == 161 and learned.solver.trained_steps is None
+    problems, x = signs_of(64)(jax.random.key(1))
+    result = jp.solve(problems, learned.solver, search=True)
+    print(learned.history["success"], result, jp.metrics.relative_error(result.x, x, ndim=1))
+    assert (jp.metrics.relative_error(result.x, x, ndim=1) < 0.05).sum() >= 10
+    assert (result.status == jp.Status.AMBIGUOUS.value).all()
 
 
 def test_a_collapse_is_rolled_back(tmp_path):

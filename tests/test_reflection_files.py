@@ -133,5 +133,8 @@ def test_published_files_against_their_references(data_folder):
         assert found.cell == pytest.approx(wanted["cell"], abs=2e-3), name
         present = ~wanted["absent"]
         unique, first = np.unique(found.group.unique(wanted["hkl"][present]), True, axis=0)
-        np.testing.assert_array_equal(found.hkl, unique, name)
-        assert np.corrcoef(found.intensity, wanted["intensity"][present][first])[0, 1] > 0.999, name
+        # A reference ends where its model's refinement was cut off.
+        kept = found.spacings > wanted["d_min"] - 1e-6
+        np.testing.assert_array_equal(found.hkl[kept], unique, name)
+        intensities = found.intensity[kept], wanted["intensity"][present][first]
+        assert np.corrcoef(*intensities)[0, 1] > 0.999, name

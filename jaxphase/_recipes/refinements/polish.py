@@ -1,15 +1,15 @@
 """From a rough sparse candidate to the exact fit on its support."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import mirror, nonzero, norm, pad_to, power, root, times
+from jaxphase._core.arrays import count, mirror, nonzero, norm, pad_to, power, root, times
 from jaxphase._core.pytree import static
 from jaxphase._engine.parts import Refinement
-from jaxphase._model import Model
+from jaxphase._model import Model, uncentered
 from jaxphase._problems.problem import Problem
 from jaxphase._recipes.refinements.canonical import posed
 from jaxphase._recipes.verdicts.fit import ROUNDING
@@ -36,8 +36,22 @@ class Polish(Refinement):
     def refined(
         self, problem: Problem, model: Model, x: Array, attempt: Array
     ) -> tuple[Model, Array, Array]:
-        x, steps = polish(model, x, self.rounds)
+        is_plain = problem.operator is None and isinstance(model.transform, Transform)
+        x, steps = polish(model, x, self.rounds, is_pair=is_plain and _has_one_lag(problem))
         return model, posed(problem, model, x) if self.poses else x, steps
+
+
+def _has_one_lag(problem: Problem) -> Array:
+    """Whether these are the magnitudes of two spikes, which many denser signals share."""
+    amplitude, measured = uncentered(problem)
+    lags = jnp.abs(jnp.fft.ifftn(power(times(amplitude, 1 / nonzero(amplitude.max())))))
+    shown = lags > _negligible(lags.dtype) * lags.max()
+    return jnp.all(measured) & (count(shown, lags.dtype) <= 3)
+
+
+def _negligible(dtype: Any) -> float:
+    """1e-5 in single precision."""
+    return float(jnp.finfo(dtype).eps) ** 0.72
 
 
 class _Round(NamedTuple):
@@ -49,7 +63,9 @@ class _Round(NamedTuple):
     unswept_residual: Array
 
 
-def polish(model: Model, x: Array, rounds: ArrayLike, roams: bool = True) -> tuple[Array, Array]:
+def polish(
+    model: Model, x: Array, rounds: ArrayLike, roams: bool = True, is_pair: ArrayLike = False
+) -> tuple[Array, Array]:
     """Hard thresholding pursuit from the box `x`; returns the new box and the steps taken.
 
     Each round picks the significant entries and fits their values with no shrinkage. If it
@@ -64,7 +80,7 @@ def polish(model: Model, x: Array, rounds: ArrayLike, roams: bool = True) -> tup
     inside = jnp.ones(model.shape, bool) if model.mask is None else model.mask
     inside = pad_to(inside, free.shape)
     eps = float(jnp.finfo(model.scale.dtype).eps)
-    negligible = eps**0.72  # 1e-5 of the norm in single precision.
+    negligible = _negligible(model.scale.dtype)
 
     weights = bin_weights(model)
     wanted = model.amplitude if model.noise is None else root(model.noise.intensity)
@@ -102,7 +118,9 @@ def polish(model: Model, x: Array, rounds: ArrayLike, roams: bool = True) -> tup
         sweep &= jnp.isinf(state.unswept_residual)
         level = jnp.maximum(level, jnp.where(sweep, faint, negligible))
         level = jnp.minimum(level, jnp.abs(guess).max() / 2)
-        kept = jnp.abs(free.truncate(guess, in_loop=False)) > level
+        sizes = jnp.abs(free.truncate(guess, in_loop=False))
+        second = jnp.max(jnp.where(sizes < sizes.max(), sizes, 0))
+        kept = (sizes > level) & (sizes >= jnp.where(is_pair, second, 0))
 
         def step(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             x, ahead = pair

@@ -26,6 +26,7 @@ _FINDS_IF_STRUCTURED, _FINDS_IF_NARROW = 24, 5
 _EXACT_REACH, _SPARSE_REACH, _DENSE_REACH = 0.015, 0.2, 0.17
 # With more unknowns than values, a residual under this shows only that anything can be fitted.
 CLOSE = 0.02
+_CHANCE_ZEROS = 1.1
 
 
 class _Counts(NamedTuple):
@@ -101,7 +102,9 @@ def decide(
     evidence = _evidence(counts, fit, values)
 
     exact, convincing = residual <= ROUNDING, evidence > _CONVINCING
-    determined = (values > unknowns) | (nonzeros <= 2 * is_fourier) | has_prior
+    # Of the countless exact fits of dense 1-D data, some have a few zeros by chance.
+    margin = _CHANCE_ZEROS if is_fourier and x.box.ndim == 1 and model.sparsity is None else 1
+    determined = (values > margin * unknowns) | (nonzeros <= 2 * is_fourier) | has_prior
     too_free = ~determined & (counts.measured <= unknowns) & (model.sparsity is None)
     status = _first_that_holds(
         (exact & determined, Status.SOLVED),

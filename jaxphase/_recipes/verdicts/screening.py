@@ -27,7 +27,7 @@ _FEWEST_PAIRS = 12
 _OUTLYING, _MOST_OUTLIERS = 60.0, 0.2
 # A lone bin is suspect at this many times the mean intensity, and its brighter neighbour.
 _HOT, _ISOLATED = 7.5, 2.5
-_FITTING_STEPS = 12
+_FITTING_STEPS, _ROOTED = 12, 1.0
 _TINY = 1e-30
 
 
@@ -177,6 +177,7 @@ def _from_asymmetry(
     errors = xp.where(good, (own - other) / xp.sqrt(2 * variance), 0).reshape(shape)
     count = xp.maximum(good.sum(1), 1)
     noiselike = few & (pairs >= _FEWEST_PAIRS) & _is_white(xp, errors, count)
+    noiselike &= ~_is_rooted(xp, (own + other) / 2, squares, good)
     uncertainty = xp.where(noiselike, 6 / count, np.inf)
     return (outlying & few[:, None]).reshape(shape), NoiseEstimate(
         floor.reshape(shape), gain, uncertainty
@@ -228,6 +229,17 @@ def _is_white(xp: ModuleType, errors: Any, count: Any) -> Any:
         shared = (errors * xp.roll(errors, 1, axis)).sum(axes) / total
         white &= shared < 0.2 + 5 / xp.sqrt(count)
     return white
+
+
+def _is_rooted(xp: ModuleType, level: Any, squares: Any, used: Any) -> Any:
+    """Whether it is the squared intensities that are evenly noisy, as amplitudes' would be.
+
+    No detector's faint readings scatter more than its bright ones.
+    """
+    count, level = xp.maximum(used.sum(1), 1), xp.where(used, xp.maximum(level, 1e-9), 1)
+    plain, squared = ((used * own).sum(1) + _TINY for own in (squares, squares * level**2))
+    # The log-likelihood ratio of the two laws. Each pair stands twice.
+    return (count / 2 * xp.log(plain / squared) + xp.log(level).sum(1)) / 2 > _ROOTED
 
 
 def outliers(xp: ModuleType, problem: Problem, suspect: Any, x: Any) -> Any:
