@@ -1,4 +1,4 @@
-"""When training pays: `LearnedDynamics` and the untuned search on three structured families."""
+"""When training pays: `LearnedDynamics` and the untuned search on structured families."""
 
 import functools
 
@@ -29,9 +29,15 @@ def plateaus(rng):
     return np.pad(np.repeat(rng.normal(size=6), np.diff([0, *edges, 64])), (0, 64))
 
 
+def signs(rng):
+    """Nor do they determine this one."""
+    return np.pad(rng.choice([-1.0, 1.0], 48), (0, 48))
+
+
 FAMILIES = {
     "bursts": (bursts, {"support": 64, "sparsity": 32}),
     "binary images": (binary_image, {"support": 16, "nonnegative": True}),
+    "signs": (signs, {"support": 48}),
     "plateaus": (plateaus, {"support": 64}),
 }
 

@@ -88,8 +88,7 @@ def test_a_curriculum_and_evolution_teach_it_a_family():
     assert learned.history["validated_at"][-1] == 161 and learned.solver.trained_steps is None
     problems, x = signs_of(64)(jax.random.key(1))
     result = jp.solve(problems, learned.solver, search=True)
-    print(learned.history["success"], result, jp.metrics.relative_error(result.x, x, ndim=1))
-    assert (jp.metrics.relative_error(result.x, x, ndim=1) < 0.05).sum() >= 10
+    assert (jp.metrics.relative_error(result.x, x, ndim=1) < 0.05).sum() >= 13
     assert (result.status == jp.Status.AMBIGUOUS.value).all()
 
 
