@@ -15,8 +15,8 @@ import jaxphase as jp
 from bench.common import data_folder, run_parts, timed
 from bench.structure_checks import match, match_of
 
-KEY = 100
-# Charge flipping gets this long for one structure.
+KEY, SHORT_BUDGET = 100, 1000
+# Charge flipping gets this many processor seconds for one structure.
 PATIENCE = 20.0
 WEDGE_DEGREES = 40
 
@@ -79,41 +79,17 @@ def ours(name, resolution=None, change=lambda own: own, **options):
 
 
 def flipping(name, resolution=None):
-    """With weak-reflection improvement and quasi-normalised amplitudes, in the stated group."""
-    from cctbx import crystal, maptbx, miller, sgtbx
-    from cctbx.array_family import flex
-    from smtbx.ab_initio import charge_flipping
-
-    own, group = measured(name), sgtbx.space_group()
-    for operation in own.group.triplets:
-        group.expand_smx(operation)
+    own, published = measured(name), reference(name)
     kept = own.spacings >= (resolution or 0)
-    symmetry = crystal.symmetry(own.cell, space_group=group, assert_is_compatible_unit_cell=False)
-    indices = miller.set(symmetry, flex.miller_index(own.hkl[kept].tolist()), False)
-    sizes = flex.double(np.sqrt(np.maximum(own.intensity[kept], 0)))
-    observed = indices.array(sizes).set_observation_type_xray_amplitude().map_to_asu()
-    flex.set_random_seed(KEY)
-    began = time.perf_counter()
-    search = charge_flipping.solving_iterator(
-        charge_flipping.weak_reflection_improved_iterator(delta=None),
-        observed,
-        normalisations_for=charge_flipping.amplitude_quasi_normalisations,
-    )
-    for _ in search:
-        search.max_solving_iterations = int(search.max_solving_iterations)
-        if time.perf_counter() - began > PATIENCE:
-            break
-    seconds, published, share = time.perf_counter() - began, reference(name), 0.0
-    # It gives up on some maps that are right, so its last one counts too.
-    for factors in [own[0] for own in search.f_calc_solutions] or [search.flipping_iterator.f_calc]:
-        density = factors.expand_to_p1().fft_map(symmetry_flags=maptbx.use_space_group_symmetry)
-        wanted = maptbx.peak_search_parameters(
-            min_cross_distance=0.9, max_clusters=2 * len(published["sites"])
-        )
-        sites = np.array(density.peak_search(wanted, verify_symmetry=False).all().sites())
-        true = (published[key] for key in ("sites", "z", "occupancy"))
-        share = max(share, match(own.basis, sites, np.zeros(len(sites)), *true).found)
-    return {"right": share >= 0.8, "cut short": seconds > PATIENCE, "seconds": seconds}
+    asked = {"cell": own.cell, "operations": own.group.triplets, "hkl": own.hkl[kept].tolist()}
+    asked["amplitudes"] = np.sqrt(np.maximum(own.intensity[kept], 0)).tolist()
+    asked |= {"peaks": 2 * len(published["sites"]), "seed": KEY, "patience": PATIENCE}
+    command = [sys.executable, "-m", "bench.flipping"]
+    found = json.loads(subprocess.check_output(command, input=json.dumps(asked), text=True))
+    true = [published[key] for key in ("sites", "z", "occupancy")]
+    matches = (match(own.basis, np.array(s), np.zeros(len(s)), *true) for s in found["answers"])
+    right, seconds = any(own.is_right for own in matches), found["seconds"]
+    return {"right": right, "cut short": seconds > PATIENCE, "seconds": seconds}
 
 
 def summary(runs):
@@ -139,27 +115,34 @@ def over(method, macromolecules=False, **options):
 
 def all_data():
     yield "jaxphase", over(ours)
-    yield "charge flipping", over(flipping)
 
 
 def cut():
-    for resolution in (1.2, 1.4):
-        yield f"{resolution} A", over(ours, resolution=resolution)
-    yield "1.2 A, charge flipping", over(flipping, resolution=1.2)
+    yield "1.2 A", over(ours, resolution=1.2)
+
+
+def coarse():
+    yield "1.4 A", over(ours, resolution=1.4, max_steps=SHORT_BUDGET)
 
 
 def proteins():
     yield "jaxphase", over(ours, True)
-    yield "charge flipping", over(flipping, True)
+
+
+def charge_flipping():
+    yield "all data", over(flipping)
+    yield "1.2 A", over(flipping, resolution=1.2)
+    yield "proteins", over(flipping, True)
 
 
 def untrained():
     """The solver that training set out from, in the same search."""
-    yield "1.2 A", over(ours, resolution=1.2, solver=jp.LearnedDynamics(density=0.1))
+    solver = jp.LearnedDynamics(density=0.1)
+    yield "1.2 A", over(ours, resolution=1.2, solver=solver, max_steps=SHORT_BUDGET)
 
 
 def wedge():
-    yield f"{WEDGE_DEGREES} degrees", over(ours, change=without_wedge)
+    yield f"{WEDGE_DEGREES} degrees", over(ours, change=without_wedge, max_steps=SHORT_BUDGET)
 
 
 def nonsense():
@@ -189,5 +172,6 @@ def command():
 
 
 if __name__ == "__main__":
-    parts = [all_data, cut, proteins, untrained, wedge, nonsense, search_time, command]
+    parts = [all_data, cut, coarse, proteins, charge_flipping, untrained, wedge, nonsense]
+    parts += [search_time, command]
     run_parts("structures", __doc__, parts)

@@ -52,6 +52,9 @@ def compare_sharded_input(mesh):
         x = jax.jit(way)(data)
         np.testing.assert_allclose(x, run(c), atol=1e-3)
         assert x.sharding.shard_shape(x.shape) == (2, 16)
+    automatic = jax.sharding.Mesh(mesh.devices, mesh.axis_names)
+    x = jax.jit(run)(jax.device_put(c, jax.NamedSharding(automatic, rows)))
+    assert x.sharding.shard_shape(x.shape) == (2, 16)
 
 
 def compare_training(mesh):
