@@ -8,7 +8,7 @@ import numpy as np
 import jaxphase as jp
 from bench.common import run_parts, timed
 
-PROBLEMS, TEST_SEED, BUDGET = 48, 70_000, 100_000
+PROBLEMS, TEST_SEED, BUDGET = 48, 70_000, 30_000
 
 
 def bursts(rng):
@@ -61,7 +61,7 @@ def cost(name, solver, seed=TEST_SEED, count=PROBLEMS):
     """All steps and seconds, the failures' too, over the right answers: those within 5%."""
     problems, x = examples(name, seed, count)
     solve = functools.partial(jp.solve, problems, solver, search=solver is not None)
-    solve(max_steps=BUDGET, tol=1.0)
+    solve(max_steps=BUDGET, tol=1.0)  # Compile.
     result, seconds = timed(lambda: solve(max_steps=BUDGET))
     right = np.asarray(jp.metrics.relative_error(result.x, x, ndim=x.ndim - 1) < 0.05)
     figures = {"right": int(right.sum()), "of": count, "SOLVED": int(result.solved.sum())}

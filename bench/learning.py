@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 import jaxphase as jp
-from bench.common import RESULTS, race, run_parts, sparse_batch, timed
+from bench import train
+from bench.common import RESULTS, proportion, race, run_parts, sparse_batch, timed
 from jaxphase._core.arrays import take
 from jaxphase.priors import L0, L1
 
@@ -81,8 +82,8 @@ def gains():
         ("SmoothFISTAPH", jp.SmoothFISTAPH(), True),
         ("SmoothFISTAPH, no true signals", jp.SmoothFISTAPH(), False),
     ]:
-        train = functools.partial(jp.learn, start, sampler(14, supervised), steps=STEPS)
-        learned, seconds = timed(train)
+        learn = functools.partial(jp.learn, start, sampler(14, supervised), steps=STEPS)
+        learned, seconds = timed(learn)
         solvers[name] = learned.solver
         yield f"{name}, training seconds", seconds
     jp.save(RESULTS / "learned-solvers.npz", solvers)
@@ -121,6 +122,42 @@ def transfer():
         yield f"K = {sparsity}, {options}", compare(*rates)
 
 
+def annealer():
+    """What its recipe owes to each method, and whether training the shipped one further helps."""
+
+    def rate(solver):
+        problems, truth = sparse_batch(TEST_KEY, 128, 28, 1024, family="gaussian")
+        x = jp.solve(problems, solver, restarts=4, max_steps=128, tol=0).x
+        return proportion(jp.metrics.relative_error(x, truth, ndim=1) < 0.1)
+
+    recipe, shipped = train.RECIPES["spread"], jp.solvers.pretrained("spread")
+    further = functools.partial(train.spikes, shipped, *train.SPIKES["spread"][1:])
+    yield "start", rate(jp.Annealer())
+    yield "backpropagation", rate(recipe(generations=0).solver)
+    yield "and evolution", rate(recipe().solver)
+    yield "shipped", rate(shipped)
+    yield "shipped, 25 more updates", rate(further(updates=25, generations=0).solver)
+
+
+def easy_family():
+    def sample(key):
+        return sparse_batch(key, 32, 3, 32)
+
+    start = jp.Fienup(L1(0.2))
+    learned = jp.learn(start, jax.jit(sample), steps=8).solver
+    yield "Fienup", compare(*(success(own, 3, 512, n=32, steps=8) for own in (learned, start)))
+
+
+def sparse_search():
+    """`LearnedDynamics`, trained on the paper's own problem, beside the shipped `Annealer`s."""
+    solver = jp.learn(jp.LearnedDynamics(), sampler(24, True, family="gaussian")).solver
+    problems, truth = sparse_batch(TEST_KEY, 128, 24, 100, family="gaussian")
+    for name, own in (("Annealer", None), ("LearnedDynamics", solver)):
+        result = jp.solve(problems, own, search=True, max_steps=100_000)
+        right = int(np.sum(jp.metrics.relative_error(result.x, truth, ndim=1) < 0.01))
+        yield name, {"right": right, "of": 100, "steps": int(result.iterations.sum()) / right}
+
+
 def memory():
     problem = take(sparse_batch(0, 128, 12, 1)[0], 0)
     for steps, checkpoint in itertools.product((100, 1000), (True, False)):
@@ -141,5 +178,5 @@ if __name__ == "__main__":
     run_parts(
         "learning",
         __doc__,
-        [gains, time_per_solution, transfer, memory],
+        [gains, time_per_solution, transfer, annealer, easy_family, sparse_search, memory],
     )

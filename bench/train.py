@@ -74,7 +74,8 @@ def spikes(start, family, grid, sparsity, real=True, share=0.5, **options):
         known = {"support": support, "sparsity": sparsity, "real": real, "ndim": ndim}
         return jp.problem(amplitude=jp.signals.measure(x, ndim=ndim), **known), x
 
-    return jp.learn(start, sample, steps=32, updates=150, generations=30, restarts=4, **options)
+    usual = {"steps": 32, "updates": 150, "generations": 30, "restarts": 4}
+    return jp.learn(start, sample, **usual | options)
 
 
 def spectrogram(**options):
