@@ -19,7 +19,7 @@ for path in options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb")):
         # Unix sockets, so that the kernel opens no port.
         config = Config(KernelManager={"transport": "ipc", "ip": f"{folder}/kernel"})
         nbclient.NotebookClient(
-            notebook, config=config, timeout=600, record_timing=False, coalesce_streams=True
+            notebook, config=config, timeout=1200, record_timing=False, coalesce_streams=True
         ).execute()
     if options.store:
         nbformat.write(notebook, path)

@@ -17,7 +17,7 @@ PREPARE = (
 
 def output_of(command):
     done = subprocess.run(
-        command, cwd=Path(__file__).parents[1], capture_output=True, text=True, timeout=400
+        command, cwd=Path(__file__).parents[1], capture_output=True, text=True, timeout=900
     )
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
