@@ -132,7 +132,6 @@ def proteins():
 def charge_flipping():
     yield "all data", over(flipping)
     yield "1.2 A", over(flipping, resolution=1.2)
-    yield "proteins", over(flipping, True)
 
 
 def untrained():

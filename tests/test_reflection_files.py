@@ -134,7 +134,8 @@ def test_published_files_against_their_references(data_folder):
         present = ~wanted["absent"]
         unique, first = np.unique(found.group.unique(wanted["hkl"][present]), True, axis=0)
         # A reference ends where its model's refinement was cut off.
-        kept = found.spacings > wanted["d_min"] - 1e-6
+        finest = 1 / np.linalg.norm(unique @ np.linalg.inv(found.basis), axis=1).max()
+        kept = found.spacings > finest - 1e-9
         np.testing.assert_array_equal(found.hkl[kept], unique, name)
         intensities = found.intensity[kept], wanted["intensity"][present][first]
         assert np.corrcoef(*intensities)[0, 1] > 0.999, name
