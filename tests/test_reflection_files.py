@@ -130,7 +130,9 @@ def test_a_cut_list_and_a_missing_cell(tmp_path):
 def test_published_files_against_their_references(data_folder):
     for name in structures.names() + structures.names(True):
         found, wanted = structures.measured(name), structures.reference(name)
-        assert found.cell == pytest.approx(wanted["cell"], abs=2e-3), name
+        # Some references have a PDB file's angles, which are rounded to two decimals.
+        assert found.cell[:3] == pytest.approx(wanted["cell"][:3], abs=2e-3), name
+        assert found.cell[3:] == pytest.approx(wanted["cell"][3:], abs=5.1e-3), name
         present = ~wanted["absent"]
         unique, first = np.unique(found.group.unique(wanted["hkl"][present]), True, axis=0)
         # A reference ends where its model's refinement was cut off.
