@@ -105,9 +105,9 @@ def summary(runs):
     return figures
 
 
-def over(method, macromolecules=False, **options):
+def over(method, macromolecules=False, every=1, **options):
     runs = {}
-    for name in names(macromolecules):
+    for name in names(macromolecules)[::every]:
         runs[name] = method(name, **options)
         print(name, runs[name], file=sys.stderr, flush=True)
     return summary(runs)
@@ -126,18 +126,21 @@ def coarse():
 
 
 def proteins():
-    yield "jaxphase", over(ours, True)
+    yield "jaxphase", over(ours, True, max_steps=SHORT_BUDGET)
 
 
 def charge_flipping():
     yield "all data", over(flipping)
-    yield "1.2 A", over(flipping, resolution=1.2)
+
+
+def charge_flipping_cut():
+    yield "1.2 A", over(flipping, every=3, resolution=1.2)
 
 
 def untrained():
-    """The solver that training set out from, in the same search."""
+    """The solver that training set out from, in the same search, on every third crystal."""
     solver = jp.LearnedDynamics(density=0.1)
-    yield "1.2 A", over(ours, resolution=1.2, solver=solver, max_steps=SHORT_BUDGET)
+    yield "1.2 A", over(ours, every=3, resolution=1.2, solver=solver, max_steps=SHORT_BUDGET)
 
 
 def wedge():
@@ -172,5 +175,5 @@ def command():
 
 if __name__ == "__main__":
     parts = [all_data, cut, coarse, proteins, charge_flipping, untrained, wedge, nonsense]
-    parts += [search_time, command]
+    parts += [charge_flipping_cut, search_time, command]
     run_parts("structures", __doc__, parts)

@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nbclient
@@ -13,7 +14,8 @@ parser.add_argument("notebooks", nargs="*", type=Path)
 parser.add_argument("--store", action="store_true", help="write the outputs back")
 options = parser.parse_args()
 
-for path in options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb")):
+
+def run(path):
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
         # Unix sockets, so that the kernel opens no port.
@@ -24,3 +26,8 @@ for path in options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb")):
     if options.store:
         nbformat.write(notebook, path)
     print(f"{path.name} ran", flush=True)
+
+
+# Stored outputs hold times, so those notebooks have the machine to themselves.
+with ThreadPoolExecutor(1 if options.store else 2) as pool:
+    list(pool.map(run, options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb"))))
