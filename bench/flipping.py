@@ -12,6 +12,12 @@ from cctbx.array_family import flex
 from smtbx.ab_initio import charge_flipping
 
 
+class _Search(charge_flipping.solving_iterator):
+    def __setattr__(self, name, value):
+        # It lengthens its runs by a factor, and then fails on the float.
+        super().__setattr__(name, int(value) if name == "max_solving_iterations" else value)
+
+
 def flipped(cell, operations, hkl, amplitudes, peaks, seed, patience):
     """With weak-reflection improvement and quasi-normalised amplitudes, in the stated group."""
     group = sgtbx.space_group()
@@ -22,13 +28,12 @@ def flipped(cell, operations, hkl, amplitudes, peaks, seed, patience):
     observed = indices.array(flex.double(amplitudes)).set_observation_type_xray_amplitude()
     flex.set_random_seed(seed)
     began = time.process_time()
-    search = charge_flipping.solving_iterator(
+    search = _Search(
         charge_flipping.weak_reflection_improved_iterator(delta=None),
         observed.map_to_asu(),
         normalisations_for=charge_flipping.amplitude_quasi_normalisations,
     )
     for _ in search:
-        search.max_solving_iterations = int(search.max_solving_iterations)
         if time.process_time() - began > patience:
             break
     seconds, answers = time.process_time() - began, []
