@@ -82,10 +82,14 @@ def flipping(name, resolution=None):
     own, published = measured(name), reference(name)
     kept = own.spacings >= (resolution or 0)
     asked = {"cell": own.cell, "operations": own.group.triplets, "hkl": own.hkl[kept].tolist()}
-    asked["amplitudes"] = np.sqrt(np.maximum(own.intensity[kept], 0)).tolist()
+    # It cannot normalise a shell of zeros.
+    asked["amplitudes"] = np.sqrt(np.maximum(own.intensity[kept], 1e-6)).tolist()
     asked |= {"peaks": 2 * len(published["sites"]), "seed": KEY, "patience": PATIENCE}
     command = [sys.executable, "-m", "bench.flipping"]
-    found = json.loads(subprocess.check_output(command, input=json.dumps(asked), text=True))
+    done = subprocess.run(command, input=json.dumps(asked), text=True, capture_output=True)
+    if done.returncode:
+        return {"right": False, "cut short": False, "error": done.stderr.splitlines()[-1:]}
+    found = json.loads(done.stdout)
     true = [published[key] for key in ("sites", "z", "occupancy")]
     matches = (match(own.basis, np.array(s), np.zeros(len(s)), *true) for s in found["answers"])
     right, seconds = any(own.is_right for own in matches), found["seconds"]
@@ -97,6 +101,7 @@ def summary(runs):
     figures = {"right": len(right), "of": len(runs)}
     figures["missed"] = [name for name, own in runs.items() if not own["right"]]
     if "cut short" in next(iter(runs.values())):
+        figures["errors"] = {name: own["error"] for name, own in runs.items() if "error" in own}
         return figures | {"cut short": sum(own["cut short"] for own in runs.values())}
     figures["right and SOLVED"] = sum(own["solved"] for own in right)
     figures["wrong but SOLVED"] = [name for name in figures["missed"] if runs[name]["solved"]]
@@ -157,7 +162,10 @@ def search_time():
     """Every third crystal. Ours is run twice, so that compiling is left out."""
     times = [((ours(name), ours(name))[1], flipping(name)) for name in names()[::3]]
     for label, runs in zip(("jaxphase", "charge flipping"), zip(*times, strict=True), strict=True):
-        yield label, {"median": np.median([own["seconds"] for own in runs]), "of": len(runs)}
+        yield (
+            label,
+            {"median": np.median([own.get("seconds", np.inf) for own in runs]), "of": len(runs)},
+        )
 
 
 def command():
