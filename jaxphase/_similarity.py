@@ -1,5 +1,6 @@
 """How far apart two answers are, modulo what the operator cannot see. For NumPy or JAX."""
 
+import math
 from types import ModuleType
 from typing import Any
 
@@ -7,14 +8,34 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxphase._problems.problem import Problem
+from jaxphase._problems.problem import Problem, has_support, is_fourier
 from jaxphase.operators import Fourier
 from jaxphase.operators._base import lenient
 
+# A picture that varies by less than this share of its rms is a plain one.
+_LEAST_CONTRAST = 0.05
+
 
 def distance(xp: ModuleType, x: Any, reference: Any, problem: Problem) -> Any:
-    """For each pair along the first axis, the least distance once both have norm 1."""
-    return xp.sqrt(xp.maximum(2 - 2 * overlap(xp, x, reference, problem), 0))
+    """For each pair along the first axis, the least distance once both have norm 1.
+
+    Any two pictures in one frame are alike in their mean, so theirs is over the norm of the rest.
+    """
+    apart = xp.sqrt(xp.maximum(2 - 2 * overlap(xp, x, reference, problem), 0))
+    is_framed = is_fourier(problem) and has_support(problem) and problem.mask is None
+    if not is_framed or problem.ndim == 1 or problem.sparsity:
+        return apart
+    unit, axes = _unit(xp, reference), tuple(range(1, x.ndim))
+    flat = xp.abs(unit.sum(axes)) ** 2 / math.prod(problem.box)
+    return apart / xp.sqrt(xp.maximum(1 - flat, _LEAST_CONTRAST**2))
+
+
+def _unit(xp: ModuleType, a: Any) -> Any:
+    axes = tuple(range(1, a.ndim))
+    with lenient():
+        peak = xp.abs(a if xp is np else lax.stop_gradient(a)).max(axes, keepdims=True)
+        a = a * (1 / xp.where(peak > np.finfo(peak.dtype).tiny, peak, 1))
+        return a / xp.sqrt(xp.maximum((a * a.conj()).real.sum(axes, keepdims=True), 0.5))
 
 
 def overlap(xp: ModuleType, x: Any, reference: Any, problem: Problem) -> Any:
@@ -22,13 +43,8 @@ def overlap(xp: ModuleType, x: Any, reference: Any, problem: Problem) -> Any:
     axes, dtype = tuple(range(1, x.ndim)), x.real.dtype
     unseen = (problem.operator or Fourier()).ambiguities()
 
-    def unit(a: Any) -> Any:
-        peak = xp.abs(a if xp is np else lax.stop_gradient(a)).max(axes, keepdims=True)
-        a = a * (1 / xp.where(peak > np.finfo(dtype).tiny, peak, 1))
-        return a / xp.sqrt(xp.maximum((a * a.conj()).real.sum(axes, keepdims=True), 0.5))
-
     with lenient():
-        x, reference = unit(x), unit(reference)
+        x, reference = _unit(xp, x), _unit(xp, reference)
         poses = [x] + [x.conj()] * unseen.conjugation
         poses += [xp.flip(pose, axes).conj() for pose in poses] * unseen.reversal
         if unseen.shift:

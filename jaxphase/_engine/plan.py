@@ -67,6 +67,8 @@ class Plan(Node):
     # Whether a lane ends by its solver's stopping rule, and a problem at its first solution.
     stops_early: bool = static(False)
     ends_when_solved: bool = static(False)
+    # If given, so many attempts are enough for a problem on which independent runs agree.
+    enough_attempts: ArrayLike | None = None
     # A search compares its attempts with each other, and keeps no solver's state.
     is_search: bool = static(False)
     # How many of the restarts begin at the user's `x0`, if any do.

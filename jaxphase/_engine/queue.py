@@ -57,7 +57,11 @@ def no_candidates(xp: ModuleType, problems: Problem) -> Candidate:
 
 def unfinished(plan: Plan, standing: Standing) -> Any:
     """Which problems still get attempts."""
-    return ~standing.best.final & (standing.attempted < plan.attempts)
+    waiting = ~standing.best.final & (standing.attempted < plan.attempts)
+    if plan.enough_attempts is None or standing.tally is None or not plan.ends_when_solved:
+        return waiting
+    has_had_enough = standing.attempted >= plan.enough_attempts
+    return waiting & ~(has_had_enough & tally.has_reached_floor(standing.tally, standing.best))
 
 
 def assign(

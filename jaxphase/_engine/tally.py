@@ -21,6 +21,10 @@ _REPRODUCIBLE = 0.9
 # An image within its noise stays solved if another run comes this close.
 _CONFIRMING = 0.96
 _IDENTICAL, _EXACT = 0.005, 2e-5
+# Two runs repeat each other within this distance, a correlation of 0.92, and this ratio of scores.
+_ALIKE, _LEVEL = 0.4, 1.03
+# A closer fit than this may yet become exact, however often it is repeated.
+_ROUGH = 0.02
 
 
 class Tally(NamedTuple):
@@ -31,6 +35,8 @@ class Tally(NamedTuple):
     agreeing: Any
     # The least distance of another attempt from the best; inf if there was none.
     nearest: Any
+    # Whether another attempt came to much the same image, at much the same score.
+    repeated: Any
     rivals: Any
     costs: Any
 
@@ -43,6 +49,7 @@ def empty(xp: ModuleType, problems: Problem) -> Tally:
         xp.zeros(size, np.int32),
         xp.zeros(size, np.int32),
         xp.full(size, np.inf, dtype),
+        xp.zeros(size, bool),
         xp.zeros((size, slots, *problems.signal_shape), signal_dtype(problems)),
         xp.full((size, slots), np.inf, dtype),
     )
@@ -82,11 +89,14 @@ def updated(
     gaps = xp.where(others, apart(found.x, best.x[rows], others.any(0))[None], np.inf)
     solutions = others & found.claim.plausible[None]
     same = solutions & (gaps <= best.claim.reach[:, None])
+    repeats = (gaps < _ALIKE) & (found.score[None] < _LEVEL * best.score[:, None])
+    repeats_before = (from_before < _ALIKE) & (before.score < _LEVEL * best.score)
     agreeing = xp.where(moved, 0, tally.agreeing) + news.astype(np.int32)
     tally = tally._replace(
         seen=tally.seen + solutions.sum(1, dtype=np.int32),
         agreeing=agreeing + same.sum(1, dtype=np.int32),
         nearest=xp.minimum(gaps.min(1), xp.where(replaced, from_before, tally.nearest)),
+        repeated=repeats.any(1) | xp.where(replaced, repeats_before, tally.repeated),
     )
     if not tally.costs.shape[1]:
         return tally
@@ -117,6 +127,11 @@ def _rivalling(tally: Tally, best: Candidate) -> Any:
     return (tally.costs < np.inf) & (tally.costs <= best.claim.cost[:, None] + _RIVAL_MARGIN)
 
 
+def has_reached_floor(tally: Tally, best: Candidate) -> Any:
+    """Whether the best answer's misfit seems to be the data's own, as two runs end on it."""
+    return tally.repeated & (best.residual > _ROUGH)
+
+
 def is_complete(tally: Tally, best: Candidate) -> Any:
     """Whether the best answer has been found often enough, or plainly has a rival."""
     claim = best.claim
@@ -124,8 +139,8 @@ def is_complete(tally: Tally, best: Candidate) -> Any:
         _rivalling(tally, best).any(1) & (tally.seen >= 12)
     )
     # With no noise to compare with, the same fit twice is all that a search can show.
-    repeated = (best.status == Status.UNVERIFIED.value) & (tally.nearest < _IDENTICAL)
-    return (claim.plausible & counted) | repeated
+    identical = (best.status == Status.UNVERIFIED.value) & (tally.nearest < _IDENTICAL)
+    return (claim.plausible & counted) | identical
 
 
 def settled(

@@ -92,8 +92,10 @@ _WITH_PRIOR: Table = (
         lambda p, prior: [stages.sparse_coefficients(p, prior) * 0.5, short_rrr(p, prior) * 0.1]),
     (lambda p, _: not is_fourier(p) or p.ndim == 1 or p.sparsity,
         lambda p, prior: [short_rrr(p, prior) * (0.02 if _is_variation(prior) else 0.3)]),
-    (lambda p, prior: has_support(p) or not _is_variation(prior),
+    (lambda p, prior: not _is_variation(prior),
         lambda p, prior: [image(p, prior)]),
+    (lambda p, _: has_support(p),
+        lambda p, prior: [stages.smooth_image(p, prior)]),
     (lambda p, _: True,
         stages.unsupported),
 )
@@ -132,9 +134,14 @@ def search_job(
     by_default = request._replace(budget=None)
     usual = made if request.budget is None else _plans(problem, by_default, chosen, prior)
     ends = request.stops_early
-    shared = {"key": request.key, "tol": request.tol, "is_search": True, "ends_when_solved": ends}
+    shared = {"tol": request.tol, "is_search": True, "ends_when_solved": ends}
     names = ["refinement of x0"] * bool(request.given) + [stage.name for stage in chosen]
-    made = [plan.replace(stops_early=plan.stops_early and ends, **shared) for plan in made]
+    # A stage that came before must not run the same starts again, and so confirm its own answer.
+    keys = (request.key + np.uint32(names[:i].count(name) << 24) for i, name in enumerate(names))
+    made = [
+        plan.replace(stops_early=plan.stops_early and ends, key=key, **shared)
+        for plan, key in zip(made, keys, strict=True)
+    ]
     return Job(made, "; then ".join(names), attempts=tuple(int(plan.attempts) for plan in usual))
 
 

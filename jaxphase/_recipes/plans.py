@@ -5,7 +5,7 @@ import numpy as np
 from jaxphase._engine import parallel
 from jaxphase._engine.layout import slice_lanes
 from jaxphase._engine.loops import suits_lanes_last
-from jaxphase._engine.parts import View, equal_lengths
+from jaxphase._engine.parts import Lengths, View, equal_lengths
 from jaxphase._engine.plan import Plan
 from jaxphase._engine.states import transform_for
 from jaxphase._problems.problem import Problem, has_support, is_fourier, samples_of
@@ -13,19 +13,22 @@ from jaxphase._recipes import starts, views
 from jaxphase._recipes.budgets import Budget
 from jaxphase._recipes.refinements import descent, polish, spikes
 from jaxphase._recipes.refinements.loosening import Loosening
+from jaxphase._recipes.refinements.smoothing import Smoothing
 from jaxphase._recipes.verdicts.judges import (
     CrystalVerdict,
     PreferenceVerdict,
+    SmoothVerdict,
     SpikeVerdict,
     Verdict,
 )
-from jaxphase._recipes.verdicts.score import Score
+from jaxphase._recipes.verdicts.score import Score, SmoothScore
 from jaxphase._recipes.views import MOST_ENTRIES
 from jaxphase.priors import Basis, Prior, TotalVariation
 from jaxphase.solvers import HIO, RAAR, Chain, HalfSupport, Solver, pretrained
 from jaxphase.solvers._annealer import Portfolio
 from jaxphase.solvers._griffin_lim import SCHEDULE_LENGTH
 from jaxphase.solvers._peaks import PeakRRR
+from jaxphase.solvers._smoothing import CoolingRRR
 from jaxphase.solvers._soft_shrinkwrap import SoftShrinkwrap
 
 # Below this share of nonzeros on the grid, the settings for thin signals are the better ones.
@@ -35,7 +38,12 @@ _TEAM_LANES = 4
 _POLISH_ROUNDS, _DESCENT_ROUNDS = 24, 20
 IMAGE_STEPS, DESCENT_STEPS = 720, _DESCENT_ROUNDS * descent.STEPS_PER_ROUND
 # With no support: steps of the search, of HIO on the support that it found, and of each descent.
-_SEARCH_STEPS, _LOOSENING_STEPS, _SHORT_DESCENT = 1540, 160, 150
+_SEARCH_STEPS, _LOOSENING_STEPS, _SHORT_DESCENT = 1540, 60, 90
+UNSUPPORTED_STEPS = _SEARCH_STEPS + _LOOSENING_STEPS + 2 * _SHORT_DESCENT
+_COOLING_STEPS, _SMOOTHING_STEPS, _EXACT_STEPS = 260, 100, 700
+SMOOTH_IMAGE_STEPS = _COOLING_STEPS + _SMOOTHING_STEPS + _EXACT_STEPS
+# HIO fits a little closer by filling a beamstop with nonsense, so it must fit much closer to win.
+_HANDICAP_OF_HIO = 1.25
 # Atoms have tails beyond their brightest pixels, so a longer descent would only polish a bias.
 _LEAST_GAIN_OF_ATOMS = 0.3
 
@@ -147,23 +155,41 @@ def image(problem: Problem, budget: Budget, prior: Prior | None = None) -> Plan:
     return dense(problem, budget, solver, (steps, steps), prior)
 
 
+def smooth_image(problem: Problem, budget: Budget, prior: TotalVariation) -> Plan:
+    """Many short runs: one that is caught stays caught, and the score tells which are."""
+    finish, exact = min(_SMOOTHING_STEPS, budget.steps // 4), min(_EXACT_STEPS, budget.steps // 32)
+    return Plan(
+        CoolingRRR(),
+        budget.growing(1, (_COOLING_STEPS, _COOLING_STEPS), 1, finish + exact),
+        SmoothVerdict(SmoothScore(prior), has_prior=True),
+        refinement=Smoothing(np.int32(finish), np.int32(exact), prior),
+    )
+
+
 def image_on_found_support(problem: Problem, budget: Budget, prior: Prior | None) -> Plan:
     """The same, on the support of the best answer so far."""
-    judge = Verdict(Score(prior, counts_area=True), has_prior=prior is not None)
-    return image(problem, budget, prior).replace(view=views.FoundSupport(), judge=judge)
+    score = Score(prior, counts_area=True, handicap=_HANDICAP_OF_HIO)
+    return image(problem, budget, prior).replace(
+        view=views.FoundSupport(),
+        judge=Verdict(score, has_prior=prior is not None),
+        enough_attempts=np.int32(0),
+    )
 
 
 def unsupported(problem: Problem, budget: Budget, positive: bool, prior: Prior | None) -> Plan:
     """As many whole attempts as the budget holds, or one that is shorter."""
-    whole = _SEARCH_STEPS + _LOOSENING_STEPS + 2 * _SHORT_DESCENT
-    share = min(1.0, budget.steps / whole)
+    share = min(1.0, budget.steps / UNSUPPORTED_STEPS)
     rounds = np.int32(share * (_SHORT_DESCENT - 30) / descent.STEPS_PER_ROUND)
+    restarts, longest = budget.starts(budget.steps // UNSUPPORTED_STEPS), int(share * _SEARCH_STEPS)
+    # Only with positivity does a run go on to fill the beamstop, which is slow.
+    shortest = longest if positive else longest // 2
     return Plan(
         SoftShrinkwrap() if positive else SoftShrinkwrap(1.5, threshold=0.17, sigma=1.3),
-        equal_lengths(budget.starts(budget.steps // whole), int(share * _SEARCH_STEPS)),
+        Lengths(*map(np.int32, (restarts, longest, shortest, 4))),
         Verdict(Score(prior, counts_area=True), has_prior=prior is not None),
         view=views.Coarse(positive),
         refinement=Loosening(np.int32(share * _LOOSENING_STEPS), descent.Descent(rounds, prior)),
+        enough_attempts=np.int32(2),
     )
 
 

@@ -68,6 +68,12 @@ def image(problem: Problem, prior: Prior | None = None) -> Stage:
     return Stage("HIO with twin escape, RAAR and FISTAPH", partial(plans.image, prior=prior), steps)
 
 
+def smooth_image(problem: Problem, prior: TotalVariation) -> Stage:
+    """For a piecewise-smooth image in a known support."""
+    name, plan = "RRR with a cooling total variation", partial(plans.smooth_image, prior=prior)
+    return Stage(name, plan, plans.SMOOTH_IMAGE_STEPS * _runs(problem, 24))
+
+
 def short_rrr(problem: Problem, prior: Prior | None = None) -> Stage:
     """Teams of RRR that begin with short runs."""
     solver = RRR(prior=None if isinstance(prior, TotalVariation) else prior)
@@ -92,10 +98,10 @@ def unsupported(problem: Problem, prior: Prior | None = None) -> list[Stage]:
 
     def stage(positive: bool, name: str, runs: int) -> Stage:
         plan = partial(plans.unsupported, positive=positive, prior=prior)
-        return Stage(name, plan, 2000 * _runs(problem, runs))
+        return Stage(name, plan, plans.UNSUPPORTED_STEPS * _runs(problem, runs))
 
     stages = [stage(True, "soft shrinkwrap with positivity", 10)]
-    stages += [stage(False, "soft shrinkwrap without it", 6)] * (not problem.nonnegative)
+    stages += [stage(False, "soft shrinkwrap without it", 8)] * (not problem.nonnegative)
     last, steps = partial(plans.image_on_found_support, prior=prior), image(problem, prior).steps
     return [*stages, Stage("HIO on the support found", last, steps * 2 // 3)]
 

@@ -91,20 +91,20 @@ def with_lambda(model: Model, x: Array, prior: Prior | None) -> Prior | None:
     """The prior, with a lambda that suits the noise if it is a total variation that has none."""
     if not isinstance(prior, TotalVariation) or prior.lam is not None:
         return prior
-    # The misfit bounds the noise from above, and stands in for it where it is unknown.
+    # A soft projection pulls about half as hard.
+    per_noise = _VARIATION_PER_NOISE * (0.6 if model.soft else 1)
+    lam = per_noise * jnp.sqrt(noise_variance(model, x) / model.size) * model.scale
+    # So small a lambda needs few iterations of the prox.
+    return prior.replace(lam=lam, iterations=min(prior.iterations, 8))
+
+
+def noise_variance(model: Model, x: Array) -> Array:
+    """That of a typical amplitude. The misfit of `x` stands in for it where it is unknown."""
     values = jnp.sum(model.weight) / len(model.weights)
     unknowns = jnp.sum((x != 0).astype(values.dtype)) * (1 if model.real else 2)
     variance = 2 * model.replace(soft=False).distance(model.lift(x))
     variance /= jnp.maximum(1 - unknowns / values, 0.3)
-    if model.noise is not None:
-        typical = model.noise.typical_variance()
-        variance = jnp.where(typical > 1e-3 * variance, typical, variance)
-    # A soft projection pulls about half as hard.
-    lam = (
-        _VARIATION_PER_NOISE
-        * (0.6 if model.soft else 1)
-        * jnp.sqrt(variance / model.size)
-        * model.scale
-    )
-    # So small a lambda needs few iterations of the prox.
-    return prior.replace(lam=lam, iterations=min(prior.iterations, 8))
+    if model.noise is None:
+        return variance
+    typical = model.noise.typical_variance()
+    return jnp.where(typical > 1e-3 * variance, typical, variance)

@@ -15,6 +15,7 @@ from jaxphase._problems.problem import Problem, has_support
 from jaxphase._recipes.coefficients import OfCoefficients
 from jaxphase._recipes.verdicts.atoms import explains_by_atoms
 from jaxphase._recipes.verdicts.decision import CLOSE, decide
+from jaxphase._recipes.verdicts.fit import ROUNDING
 from jaxphase._recipes.verdicts.score import Score
 from jaxphase.operators._dft import WholeFFT
 
@@ -23,6 +24,7 @@ _SOLVED_PREFERENCE = 1e-6
 _RESIDUAL = Score()
 # The distance within which two of a solver's preferred answers are one.
 _SAME = 0.05
+_FINDS_OF_A_PICTURE = 6
 
 
 class Verdict(Judge):
@@ -59,6 +61,19 @@ class Verdict(Judge):
         x = model.transform.signal(x) if isinstance(model.transform, OfCoefficients) else x
         final = claim.plausible & (claim.finds == 1)
         return Candidate(model.answer(x), residual, score, status, claim, final, digits, ())
+
+
+class SmoothVerdict(Verdict):
+    """Under noise, a picture that is partly its own twin fits nearly as well as the right one.
+
+    Runs share such traps, so an answer must be found several times before the search ends.
+    """
+
+    def candidate(self, problem: Problem, model: Model, x: Array, ending: Ending) -> Candidate:
+        found = super().candidate(problem, model, x, ending)
+        finds = jnp.where(found.residual <= ROUNDING, found.claim.finds, _FINDS_OF_A_PICTURE)
+        claim = found.claim._replace(finds=finds)
+        return found._replace(claim=claim, final=found.final & (finds == 1))
 
 
 class CrystalVerdict(Verdict):

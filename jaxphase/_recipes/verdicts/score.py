@@ -6,8 +6,10 @@ from jax import Array
 from jaxphase._core.arrays import count
 from jaxphase._core.pytree import Node, static
 from jaxphase._model import Model
-from jaxphase._recipes.refinements.descent import with_lambda
-from jaxphase.priors import Prior
+from jaxphase._recipes.refinements.descent import noise_variance, with_lambda
+from jaxphase._recipes.refinements.smoothing import strength
+from jaxphase.priors import Prior, TotalVariation
+from jaxphase.solvers._smoothing import variation
 
 
 class Score(Node):
@@ -15,13 +17,23 @@ class Score(Node):
 
     prior: Prior | None = None
     counts_area: bool = static(False)
+    handicap: float = static(1.0)
 
     def of(self, model: Model, residual: Array, x: Array) -> Array:
         """The score of the box `x`. Lower is better."""
         if self.prior is not None:
             penalty = model.penalty(with_lambda(model, x, self.prior), x, 2**30)
             residual = jnp.sqrt(residual**2 + 2 * penalty)
-        return by_area(residual, x) if self.counts_area else residual
+        return self.handicap * (by_area(residual, x) if self.counts_area else residual)
+
+
+class SmoothScore(Score):
+    """What `Smoothing` lowers."""
+
+    def of(self, model: Model, residual: Array, x: Array) -> Array:
+        assert isinstance(self.prior, TotalVariation)
+        lam = strength(model, self.prior, noise_variance(model, x))
+        return jnp.sqrt(2 * model.distance(model.lift(x)) + 2 * lam * variation(model, x))
 
 
 def by_area(residual: Array, x: Array) -> Array:

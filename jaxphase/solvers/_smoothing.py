@@ -1,0 +1,138 @@
+"""The solvers that find a piecewise-smooth image in a known support.
+
+Their total variation counts no jump at the support's edge, so an image that has slipped inside its
+frame costs more than one that fills it. Its prox takes two dual steps, on from those before.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxphase._core.arrays import count, power, root, times
+from jaxphase._model import Model, Signal
+from jaxphase._model.frequencies import radius
+from jaxphase.solvers._base import Solver, never
+
+Field = tuple[Array, ...]
+
+_DUAL_STEPS = 2
+_BETA, _MOMENTUM = 0.8, 0.9
+# Lambda falls from this share of the image's contrast to this many times the noise on a sample.
+_FIRST_LAMBDA, _LAST_LAMBDA, _COOLING_TIME = 0.6, 2.4, 60.0
+# One bright spike explains a floor of noise at little variation. So values are capped, this many
+# contrasts above the mean; a descent frees them again.
+_CAP = 4.0
+# Coefficients under this many times the noise are not raised all the way to their data.
+_SOFTNESS = 1.2
+_AVERAGING = 0.02
+
+
+def _differences(model: Model, x: Array) -> Field:
+    def along(axis: int) -> Array:
+        def pairs(a: Array) -> tuple[Array, Array]:
+            return lax.slice_in_dim(a, 0, -1, axis=axis), lax.slice_in_dim(a, 1, None, axis=axis)
+
+        before, after = pairs(x)
+        jumps = after - before
+        if model.mask is not None:
+            jumps = jnp.where(jnp.logical_and(*pairs(model.mask)), jumps, 0)
+        return jnp.pad(jumps, [(0, int(own == axis)) for own in range(x.ndim)])
+
+    return tuple(map(along, range(x.ndim)))
+
+
+def _divergence(field: Field) -> Array:
+    total = sum(field[1:], field[0])
+    for axis, part in enumerate(field):
+        widths = [(int(own == axis), 0) for own in range(part.ndim)]
+        total -= jnp.pad(lax.slice_in_dim(part, 0, -1, axis=axis), widths)
+    return total
+
+
+def variation(model: Model, x: Array) -> Array:
+    """The total variation of the box `x` within the support."""
+    return jnp.sum(root(sum(map(power, _differences(model, x)), jnp.zeros_like(x.real))))
+
+
+def _prox(model: Model, y: Array, dual: Field, lam: Array, cap: Array | None) -> tuple[Array, Field]:
+    def primal(dual: Field) -> Array:
+        x = model.constrain(y + times(_divergence(dual), lam))
+        if cap is None:
+            return x
+        return jnp.clip(x, -cap, cap) if model.real else times(x, cap / _at_least(power(x), cap))
+
+    for _ in range(_DUAL_STEPS):
+        rate = 0.48 / (y.ndim * jnp.maximum(lam, 1e-12))
+        moved = [a + times(b, rate) for a, b in zip(dual, _differences(model, primal(dual)))]  # noqa: B905
+        shrink = lax.rsqrt(jnp.maximum(sum(map(power, moved)), 1))
+        dual = tuple(times(part, shrink) for part in moved)
+    return primal(dual), dual
+
+
+def _at_least(squares: Array, least: Array) -> Array:
+    return jnp.sqrt(jnp.maximum(squares, least**2 + 1e-30))
+
+
+def _softly_projected(model: Model, x: Signal, variance: Array) -> Signal:
+    c, blur = model.amplitude, _SOFTNESS**2 * variance
+    gain = c * lax.rsqrt(x.spectrum.power + blur * (blur / (c * c + blur + 1e-30)) + 1e-24)
+    return model.with_gain(x, gain, model.distrust())
+
+
+def _still(model: Model, x: Array) -> Field:
+    return (jnp.zeros_like(x),) * len(model.shape)
+
+
+class CoolingState(NamedTuple):
+    y: Signal
+    dual: Field
+    average: Array
+    contrast: Array
+    cap: Array
+    # Of the amplitudes; 0 if it is unknown.
+    variance: Array
+
+
+class CoolingRRR(Solver):
+    """RRR with total variation as its prior, strong at first so that large shapes settle first."""
+
+    def init(self, model: Model, start: Signal, key: Array) -> CoolingState:
+        dtype = model.scale.dtype
+        samples = jnp.asarray(math.prod(model.shape), dtype)
+        samples = samples if model.mask is None else jnp.maximum(count(model.mask, dtype), 1)
+        fitted = model.project(start).spectrum
+        mean = root(jnp.sum(jnp.where(radius(model) == 0, fitted.power, 0))) / samples
+        contrast = root(jnp.maximum(model.energy(fitted) / samples - mean**2, 1e-4 * mean**2))
+        variance = jnp.zeros_like(mean) if model.noise is None else model.noise.typical_variance()
+        cap, x = mean + _CAP * contrast, start.box
+        return CoolingState(start, _still(model, x), x, contrast, cap, variance)
+
+    def step(self, model: Model, state: CoolingState, k: Array) -> CoolingState:
+        done = jnp.asarray(k, model.scale.dtype)
+        lam = _FIRST_LAMBDA * state.contrast * jnp.exp(-done / _COOLING_TIME)
+        lam += _LAST_LAMBDA * root(state.variance / model.size)
+        box, dual = _prox(model, state.y.box, state.dual, lam, state.cap)
+        x = model.lift(box)
+        y = state.y + (_softly_projected(model, x * 2 - state.y, state.variance) - x) * _BETA
+        average = state.average + times(box - state.average, jnp.maximum(_AVERAGING, 1 / (done + 1)))
+        return state._replace(y=y, dual=dual, average=average)
+
+    def estimate(self, model: Model, state: CoolingState, k: Array) -> Array:
+        return state.average
+
+    def progress(self, model: Model, before: CoolingState, after: CoolingState, k: Array) -> Array:
+        return never(model)
+
+
+def smoothed(model: Model, x: Array, lam: Array, variance: Array, steps: Array) -> Array:
+    """FISTAPH's steps from the box `x`. Lambda and the amplitudes' variance are in model units."""
+
+    def step(_: Array, carry: tuple[Array, Array, Field]) -> tuple[Array, Array, Field]:
+        x, move, dual = carry
+        z = _softly_projected(model, model.lift(x + times(move, _MOMENTUM)), variance)
+        new, dual = _prox(model, z.box, dual, lam, None)
+        return new, new - x, dual
+
+    return lax.fori_loop(jnp.int32(0), steps, step, (x, jnp.zeros_like(x), _still(model, x)))[0]
