@@ -4,6 +4,8 @@ import argparse
 import json
 import os
 import platform
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -16,7 +18,8 @@ import jaxphase as jp
 from jaxphase._core.atomic import atomic_path
 from jaxphase._engine.parallel import core_count
 
-RESULTS = Path(__file__).parent / "results"
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "bench" / "results"
 
 
 def timed(function):
@@ -30,6 +33,13 @@ def race(functions, rounds=5):
     """Each function's median time after a warm-up. They take turns, so drift hits all alike."""
     times = [{name: timed(f)[1] for name, f in functions.items()} for _ in range(rounds + 1)]
     return {name: float(np.median([own[name] for own in times[1:]])) for name in functions}
+
+
+def probe(name, library=ROOT, **options):
+    """The figures of a function of bench/probes.py, from a fresh process."""
+    command = [sys.executable, "-P", ROOT / "bench" / "probes.py", name, json.dumps(options)]
+    environment = os.environ | {"PYTHONPATH": str(library)}
+    return json.loads(subprocess.check_output(command, env=environment))
 
 
 def proportion(hits):
@@ -72,6 +82,17 @@ def machine():
     return f"{core_count()} cores, {platform.machine()}, {versions}"
 
 
+def commit():
+    """The last commit that changed the library, and whether the library has changed since."""
+
+    def git(*words):
+        command = ["git", *words, "--", "jaxphase"]
+        return subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+
+    last = git("log", "-1", "--format=%h").strip() or "unknown"
+    return last + ", with changes" * bool(git("status", "--porcelain"))
+
+
 def read_json(path):
     return json.loads(path.read_text()) if path.exists() else {}
 
@@ -91,9 +112,9 @@ def run_parts(name, description, parts):
     parser.add_argument("parts", nargs="*", help=", ".join(by_name))
     path = RESULTS / f"{name}.json"
     for part in parser.parse_args().parts or by_name:
-        kept = {key: old for key, old in read_json(path).items() if not key.startswith(f"{part}: ")}
-        kept[f"{part}: machine"] = machine()
+        fresh = {f"{part}: machine": machine(), f"{part}: commit": commit()}
         for label, figures in by_name[part]():
             print(f"{part}: {label}: {figures}", flush=True)
-            kept[f"{part}: {label}"] = figures
-            write_json(path, kept)
+            fresh[f"{part}: {label}"] = figures
+            others = {k: old for k, old in read_json(path).items() if not k.startswith(f"{part}: ")}
+            write_json(path, others | fresh)

@@ -1,6 +1,5 @@
 """Elser, Lan and Bendory's crystallographic instances, judged by the atoms that are found."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -9,8 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 import jaxphase as jp
-from bench import baselines
-from bench.common import data_folder, race, run_parts, timed
+from bench.common import data_folder, run_parts, timed
 from jaxphase._engine.parallel import map_on_threads
 from jaxphase.solvers import pretrained
 from jaxphase.solvers._base import solver_model
@@ -109,27 +107,6 @@ def iterations():
     yield "140E, untrained", iterations_of("140E", untrained, range(1000, 1010), 1000)
 
 
-def step_rate(steps=1500):
-    instance = load(data_folder(), "175M")
-    half = np.asarray(instance.problem.amplitude, float)[:, :65]
-    start = np.random.default_rng(0).random((128, 128))
-    ours = functools.partial(jp.solve, instance.problem, jp.RRR(), max_steps=steps, tol=0)
-    theirs = functools.partial(baselines.rrr, half, start, instance.problem.sparsity, steps)
-    times = race(
-        {
-            "one run": lambda: ours(restarts=1),
-            "eight runs": lambda: ours(restarts=8),
-            "scipy, 1 worker": lambda: theirs(1),
-            "scipy, all workers": lambda: theirs(-1),
-        },
-        rounds=3,
-    )
-    rates = {name: steps * (8 if "eight" in name else 1) / t for name, t in times.items()}
-    baseline = max(rate for name, rate in rates.items() if "scipy" in name)
-    yield "steps a second", rates
-    yield "ratio", {name: rates[name] / baseline for name in ("one run", "eight runs")}
-
-
 def untuned():
     """All 48 as one batch, each with its own sparsity."""
     names = sorted(path.name[4:] for path in (data_folder() / "elser").glob("data*"))
@@ -147,4 +124,4 @@ def untuned():
 
 
 if __name__ == "__main__":
-    run_parts("crystals", __doc__, [iterations, step_rate, untuned])
+    run_parts("crystals", __doc__, [iterations, untuned])

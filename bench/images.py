@@ -3,51 +3,47 @@
 import functools
 import importlib.metadata
 import importlib.util
-import resource
 
 import numpy as np
+from scipy import ndimage
 
 import jaxphase as jp
-from bench.common import data_folder, proportion, race, run_parts, timed
+from bench.common import data_folder, probe, proportion, race, run_parts
 from bench.objects import KINDS, make_pattern
 
 
-def esrf(**changes):
+def esrf():
     with np.load(data_folder() / "esrf_logo" / "logo.npz") as data:
-        arrays = dict(data) | changes
+        arrays = dict(data)
     return jp.problem(**arrays, real=False, centered=True), arrays
 
 
-def known_support():
-    problem, _ = esrf()
-    result = jp.solve(problem, jp.FISTAPH(), restarts=4, max_steps=300)
-    yield "FISTAPH, 300 steps, each of 4 starts", np.asarray(result.restart_residuals).tolist()
-    jp.solve(problem, max_steps=900)
-    result, seconds = timed(lambda: jp.solve(problem))
-    yield "untuned", {"residual": float(result.residual), "seconds": seconds}
-
-
 def no_support():
-    reference = jp.solve(esrf()[0], jp.FISTAPH(), restarts=2, max_steps=300).x
-    problem, _ = esrf(support=None)
-    for key in range(100, 103):
-        result, seconds = timed(functools.partial(jp.solve, problem, key=key))
-        yield (
-            f"key {key}",
-            {
-                "correlation": float(jp.metrics.correlation(result.x, reference)),
-                "status": jp.Status(int(result.status)).name,
-                "seconds": seconds,
-            },
-        )
+    """Each in a fresh process."""
+    for which in ("esrf", "bragg"):
+        for seed in range(100, 105):
+            yield f"{which}, key {seed}", probe("pattern", which=which, seed=seed)
+
+
+def wavefronts(n=64, count=20):
+    """Smooth phases of 2 radians rms under a known modulus, beside the plain iteration."""
+    rng, radius = np.random.default_rng(1000), np.hypot(*np.indices((n, n)) - (n - 1) / 2)
+    for name, modulus in (("disc", radius < n / 4), ("beam", np.exp(-((4 * radius / n) ** 2)))):
+        phase = ndimage.gaussian_filter(rng.normal(size=(count, n, n)), (0, 4, 4), mode="wrap")
+        x, prior = modulus * np.exp(2j * phase / phase.std()), jp.priors.Modulus(modulus)
+        problems = jp.problem(amplitude=abs(np.fft.fft2(x)), real=False, ndim=2)
+        plain = jp.solve(problems, jp.Fienup(prior), restarts=20, max_steps=1000)
+        for method, result in (("untuned", jp.solve(problems, prior=prior)), ("plain", plain)):
+            right = jp.metrics.relative_error(result.x, x, ndim=2) < 0.02
+            yield f"{name}, {method}", proportion(right)
 
 
 def simulated():
     """Seeds from 1,000 up were not used in development. Odd seeds are partially coherent."""
     correlations, claimed = {}, []
     for kind in KINDS:
-        for seed, n in ((1000, 128), (1001, 128)):
-            x, counts, missing = make_pattern(kind, n, seed)
+        for seed in range(1000, 1004):
+            x, counts, missing = make_pattern(kind, 128, seed)
             result = jp.solve(
                 jp.problem(intensity=counts, missing=missing, centered=True, real=False)
             )
@@ -111,21 +107,5 @@ def peers(short=50, long=450):
         )
 
 
-def volume(steps=100):
-    """Runs first: the memory figure is the whole process's peak."""
-    x = np.pad(np.random.default_rng(0).random((48, 48, 48), np.float32), (0, 80))
-    amplitude = abs(np.fft.fftn(x))
-    for real in (True, False):
-        problem = jp.problem(amplitude=amplitude, support=48, real=real)
-        run = functools.partial(jp.solve, problem, jp.HIO(), restarts=1, max_steps=steps, tol=0)
-        yield (
-            f"128 cubed, real={real}",
-            {
-                "ms_per_step": race({"run": run}, rounds=1)["run"] / steps * 1e3,
-                "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
-            },
-        )
-
-
 if __name__ == "__main__":
-    run_parts("images", __doc__, [volume, known_support, no_support, simulated, peers])
+    run_parts("images", __doc__, [no_support, simulated, wavefronts, peers])

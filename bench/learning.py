@@ -18,9 +18,8 @@ PAPER = jp.FISTAPH(L1(0.2))
 TUNING_KEY, TEST_KEY = 60_000, 61_000
 
 
-def sampler(sparsity, supervised=False, **family):
-    draw = jax.jit(lambda key: sparse_batch(key, 128, sparsity, 32, **family))
-    return draw if supervised else lambda key: draw(key)[0]
+def sampler(sparsity, **family):
+    return jax.jit(lambda key: sparse_batch(key, 128, sparsity, 32, **family))
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -73,16 +72,12 @@ def evaluate(solvers):
 
 
 def gains():
-    """Default training at K = 14, with and without the true signals."""
+    """Default training at K = 14."""
     solvers = {"SmoothFISTAPH, untrained": jp.SmoothFISTAPH(), "best constants": best_constants(12)}
     best = solvers["best constants"]
     yield "best constants", {"lambda": float(best.prior.lam), "momentum": float(best.momentum)}
-    for name, start, supervised in [
-        ("FISTAPH", PAPER, True),
-        ("SmoothFISTAPH", jp.SmoothFISTAPH(), True),
-        ("SmoothFISTAPH, no true signals", jp.SmoothFISTAPH(), False),
-    ]:
-        learn = functools.partial(jp.learn, start, sampler(14, supervised), steps=STEPS)
+    for name, start in [("FISTAPH", PAPER), ("SmoothFISTAPH", jp.SmoothFISTAPH())]:
+        learn = functools.partial(jp.learn, start, sampler(14), steps=STEPS)
         learned, seconds = timed(learn)
         solvers[name] = learned.solver
         yield f"{name}, training seconds", seconds
@@ -90,36 +85,21 @@ def gains():
     yield from evaluate(solvers)
 
 
-def trained():
-    return jp.load(RESULTS / "learned-solvers.npz")["SmoothFISTAPH"]
+def trained(name="SmoothFISTAPH"):
+    return jp.load(RESULTS / "learned-solvers.npz")[name]
 
 
 def time_per_solution():
     """A smooth step costs more, so success is weighed against the time of a run."""
     problem = sparse_batch(TEST_KEY, 128, 16, 1)[0][0]
-    solvers = {"paper": PAPER, "SmoothFISTAPH": trained()}
+    solvers = {"paper": PAPER, "best constants": trained("best constants")}
+    solvers["SmoothFISTAPH"] = trained()
     run = functools.partial(jp.solve, problem, restarts=8192, max_steps=STEPS, tol=0)
     times = race({name: functools.partial(run, solver) for name, solver in solvers.items()})
     each = {
         name: times[name] / 8192 / success(own, 16).mean() * 1e3 for name, own in solvers.items()
     }
     yield "K = 16, ms a solution", {name: float(ms) for name, ms in each.items()}
-
-
-def transfer():
-    for sparsity, options in [
-        (8, {}),
-        (20, {}),
-        (8, {"n": 64}),
-        (20, {"n": 256}),
-        (12, {"snr": 20}),
-        (12, {"family": "gaussian"}),
-        (12, {"family": "binary"}),
-    ]:
-        # Lambda is in the signal's units: these families have entries of size 1 rather than 3.5.
-        paper = jp.FISTAPH(L1(0.2 / 3.5)) if "family" in options else PAPER
-        rates = (success(own, sparsity, 512, **options) for own in (trained(), paper))
-        yield f"K = {sparsity}, {options}", compare(*rates)
 
 
 def annealer():
@@ -150,33 +130,16 @@ def easy_family():
 
 def sparse_search():
     """`LearnedDynamics`, trained on the paper's own problem, beside the shipped `Annealer`s."""
-    solver = jp.learn(jp.LearnedDynamics(), sampler(24, True, family="gaussian")).solver
+    solver = jp.learn(jp.LearnedDynamics(), sampler(24, family="gaussian")).solver
     problems, truth = sparse_batch(TEST_KEY, 128, 24, 100, family="gaussian")
     for name, own in (("Annealer", None), ("LearnedDynamics", solver)):
-        result = jp.solve(problems, own, search=True, max_steps=100_000)
+        solve = functools.partial(jp.solve, problems, own, search=True, max_steps=100_000)
+        solve(tol=1.0)  # Compile.
+        result, seconds = timed(solve)
         right = int(np.sum(jp.metrics.relative_error(result.x, truth, ndim=1) < 0.01))
-        yield name, {"right": right, "of": 100, "steps": int(result.iterations.sum()) / right}
-
-
-def memory():
-    problem = take(sparse_batch(0, 128, 12, 1)[0], 0)
-    for steps, checkpoint in itertools.product((100, 1000), (True, False)):
-
-        def loss(solver, steps=steps, checkpoint=checkpoint):
-            return jp.unroll(
-                problem, solver, np.ones((256, 128)), steps, checkpoint=checkpoint
-            ).x.sum()
-
-        analysis = jax.jit(jax.grad(loss)).lower(PAPER).compile().memory_analysis()
-        yield (
-            f"{steps} steps, checkpoint={checkpoint}",
-            {"megabytes": analysis.temp_size_in_bytes / 1e6},
-        )
+        each = {"steps": int(result.iterations.sum()) / right, "seconds": seconds / right}
+        yield name, {"right": right, "of": 100} | each
 
 
 if __name__ == "__main__":
-    run_parts(
-        "learning",
-        __doc__,
-        [gains, time_per_solution, transfer, annealer, easy_family, sparse_search, memory],
-    )
+    run_parts("learning", __doc__, [gains, time_per_solution, annealer, easy_family, sparse_search])

@@ -5,9 +5,10 @@ import warnings
 
 import jax
 import numpy as np
+from scipy import ndimage
 
 import jaxphase as jp
-from bench.common import data_folder, run_parts
+from bench.common import run_parts
 from bench.objects import make_object
 from bench.scenes import dead_leaves, noisy_intensity, position_errors, spike_spectrum, spike_train
 
@@ -156,6 +157,36 @@ def noisy_scenes(rng, count):
     return jp.metrics.relative_error(result.x, truth, ndim=2) < 0.2, result.status
 
 
+def loose_bound(rng, count):
+    return on_grid(spikes_on_grid(rng, count, 2), 16, 0.01)
+
+
+def mistaken_amplitudes(rng, count):
+    """Noisy amplitudes are passed as intensities. Right is the signal at any scale."""
+    x = spikes_on_grid(rng, count, 8)
+    amplitude = np.sqrt(noisy(rng, power(x), 14)[0].clip(0))
+    result = jp.solve(jp.problem(intensity=amplitude, support=N // 2, sparsity=8, ndim=1))
+    return has_shape_of(result.x, x, 0.3), result.status
+
+
+def has_shape_of(found, x, within):
+    axes = tuple(range(1, x.ndim))
+    units = (own / np.sqrt(np.sum(own**2, axes, keepdims=True)) for own in (np.asarray(found), x))
+    return jp.metrics.relative_error(*units, ndim=len(axes)) < within
+
+
+def divided_counts(rng, count):
+    """Counts of a blurred pattern, divided by an exposure, and yet passed as photons."""
+    blobs = ndimage.gaussian_filter(rng.random((count, 16, 16)), (0, 1, 1))
+    x = np.pad((blobs > 0.5) + 0.2, ((0, 0), (0, 32), (0, 32)))
+    pattern = ndimage.gaussian_filter(power(x, 2), (0, 1.2, 1.2), mode="wrap")
+    data = rng.poisson(300 * pattern / pattern.mean()) / 20
+    with warnings.catch_warnings(action="ignore"):
+        problem = jp.problem(intensity=data, support=16, nonnegative=True, noise="poisson", ndim=2)
+    result = jp.solve(problem, max_steps=4000)
+    return has_shape_of(result.x, x, 0.3), result.status
+
+
 case = functools.partial
 # How many, and whether the data determine the signal and show their noise.
 KINDS = {
@@ -178,6 +209,9 @@ KINDS = {
     "10 off the grid, 2-D": (case(off_grid, grid=(32, 32)), 30, True),
     "64 spikes, 2-D": (case(image_spikes, sparsity=64), 10, True),
     "65 spikes, 2-D": (case(image_spikes, sparsity=65), 10, True),
+    "2 spikes, under a bound of 16": (loose_bound, 100, True),
+    "amplitudes passed as intensities": (mistaken_amplitudes, 10, False),
+    "blurred counts, divided by 20": (divided_counts, 10, False),
     "echoes": (echoes, 50, False),
     "evenly spaced pulses": (pulse_trains, 50, False),
     "image behind a beamstop": (case(images, fault="beamstop"), 12, True),
@@ -235,19 +269,5 @@ def cramer_rao(count=40):
         yield f"{decibels} dB", figures | {"found": len(errors), "of": count}
 
 
-def bragg():
-    counts = np.load(data_folder() / "bragg" / "volume.npy")
-    result = jp.solve(jp.problem(intensity=counts, centered=True, real=False))
-    yield (
-        "untuned",
-        {
-            "residual": float(result.residual),
-            "agreement": float(result.agreement),
-            "voxels": int(np.count_nonzero(result.x)),
-            "status": jp.Status(int(result.status)).name,
-        },
-    )
-
-
 if __name__ == "__main__":
-    run_parts("measured", __doc__, [verdict, cramer_rao, bragg])
+    run_parts("measured", __doc__, [verdict, cramer_rao])

@@ -1,24 +1,33 @@
-"""Noisy photographs on prDeep's protocol: its HIO baseline, total variation, and a denoiser."""
+"""Noisy photographs on prDeep's protocol: its HIO baseline, and the untuned search."""
+
+import time
 
 import numpy as np
+import scipy.stats
+from skimage import color, data, transform
 
 import jaxphase as jp
-from bench.common import data_folder, run_parts, timed
-from bench.denoiser import Denoiser, trained_layers
-from bench.scenes import dead_leaves, noisy_intensity, psnr
+from bench.common import data_folder, run_parts
+from bench.scenes import noisy_intensity, psnr
 
-REFINING_STEPS = 200
+# Every photograph that scikit-image bundles.
+BUNDLED = (
+    "astronaut brick camera cat cell clock coffee coins grass gravel hubble_deep_field "
+    "immunohistochemistry microaneurysms moon page retina rocket stereo_motorcycle text"
+)
+# Correlations about the mean: above the first is good, and under the second poor.
+GOOD, POOR = 0.97, 0.9
 
 
 def photographs():
     with np.load(data_folder() / "photos" / "photos.npz") as file:
-        return [file[name].astype(float) for name in file]
-
-
-def measured(images, alpha, seed=1000):
-    rng = np.random.default_rng([seed, alpha])
-    intensities = (noisy_intensity(rng, image, alpha) for image in images)
-    return [jp.problem(intensity=own, support=128, nonnegative=True) for own in intensities]
+        images = {name: file[name].astype(float) for name in file}
+    for name in BUNDLED.split():
+        image = getattr(data, name)()
+        image = image[0] if isinstance(image, tuple) else image
+        image = 255 * color.rgb2gray(image) if image.ndim == 3 else image
+        images[name] = transform.resize(image, (128, 128), preserve_range=True)
+    return images
 
 
 def hio_baseline(problem):
@@ -26,44 +35,58 @@ def hio_baseline(problem):
     return jp.solve(problem, jp.HIO(), x0=best, max_steps=1000, tol=0)
 
 
-def decibels(results, images):
-    each = [psnr(result.x, image) for result, image in zip(results, images, strict=True)]
-    return {"mean": np.mean(each), "median": np.median(each), "each": each}
+def smooth(problem):
+    return jp.solve(problem, prior=jp.priors.TotalVariation())
 
 
-def refined(problems, starts, prior):
-    solver = jp.FISTAPH(prior, momentum=0.9)
-    return [
-        jp.solve(problem, solver, x0=start.x, max_steps=REFINING_STEPS, tol=0)
-        for problem, start in zip(problems, starts, strict=True)
-    ]
+def outcome(method, problem, image):
+    began = time.process_time()
+    result = method(problem)
+    seconds, x = time.process_time() - began, np.asarray(result.x)[:128, :128]
+    truth = max(np.corrcoef(own.ravel(), image.ravel())[0, 1] for own in (x, x[::-1, ::-1]))
+    figures = {"dB": psnr(x, image), "seconds": seconds, "correlation": truth}
+    return figures | {"agreement": float(result.agreement or 0), "solved": bool(result.solved)}
+
+
+def column(runs, name):
+    return np.array([run[name] for run in runs])
+
+
+def judged(runs):
+    """How well `agreement` tells the good answers from the others."""
+    said, truth = column(runs, "agreement"), column(runs, "correlation")
+    grades = {"good": lambda c: c > GOOD, "fair": lambda c: (c <= GOOD) & (c >= POOR)}
+    grades["poor"] = lambda c: c < POOR
+    figures = {
+        f"said {name}": {real: int(np.sum(rule(said) & is_(truth))) for real, is_ in grades.items()}
+        for name, rule in grades.items()
+    }
+    figures["SOLVED"] = {
+        k: int(np.sum(column(runs, "solved") & f(truth))) for k, f in grades.items()
+    }
+    return figures | {"rank correlation": scipy.stats.spearmanr(said, truth).statistic}
 
 
 def photos():
-    images = photographs()
-    found = {}
+    images, searched = photographs(), {"total variation": [], "no prior": []}
     for alpha in (3, 2, 4):
-        problems = measured(images, alpha)
-        yield f"alpha {alpha}, HIO", decibels(map(hio_baseline, problems), images)
-        smooth = [jp.solve(own, prior=jp.priors.TotalVariation()) for own in problems]
-        yield f"alpha {alpha}, total variation", decibels(smooth, images)
-        found[alpha] = problems, smooth
-    problems, smooth = found[3]
-    yield "alpha 3, no prior", decibels(map(jp.solve, problems), images)
-
-    # Each prior's strength is chosen on synthetic scenes, and goes on from the same answers.
-    layers, seconds = timed(trained_layers)
-    scenes = [dead_leaves(np.random.default_rng(seed), 128) for seed in (500,)]
-    tuning = measured(scenes, 3)
-    starts = [jp.solve(own, prior=jp.priors.TotalVariation()) for own in tuning]
-    for name, options in {
-        "denoiser": [Denoiser(layers, lam) for lam in (0.12, 0.25, 0.5)],
-        "tuned total variation": [jp.priors.TotalVariation(lam) for lam in (1.6, 3.2, 6.4)],
-    }.items():
-        prior = max(options, key=lambda p: decibels(refined(tuning, starts, p), scenes)["mean"])
-        figures = decibels(refined(problems, smooth, prior), images)
-        yield f"alpha 3, {name}", figures | {"lambda": float(prior.lam)}
-    yield "seconds to train the denoiser", seconds
+        rng, runs = np.random.default_rng([1000, alpha]), {}
+        methods = {"HIO": hio_baseline, "total variation": smooth}
+        methods |= {"no prior": jp.solve} if alpha == 3 else {}
+        for image in images.values():
+            intensity = noisy_intensity(rng, image, alpha)
+            problem = jp.problem(intensity=intensity, support=128, nonnegative=True)
+            for name, method in methods.items():
+                runs.setdefault(name, []).append(outcome(method, problem, image))
+        for name, own in runs.items():
+            decibels, seconds = column(own, "dB"), column(own, "seconds")
+            gains = decibels - column(runs["HIO"], "dB")
+            figures = {"mean": decibels.mean(), "gain": gains.mean(), "least gain": gains.min()}
+            figures["processor seconds"] = {"median": np.median(seconds), "most": seconds.max()}
+            yield f"alpha {alpha}, {name}", figures | dict(zip(images, decibels, strict=True))
+            searched.get(name, []).extend(own)
+    for name, own in searched.items():
+        yield f"agreement, {name}", judged(own)
 
 
 if __name__ == "__main__":

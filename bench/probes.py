@@ -1,10 +1,11 @@
-"""Measurements that run in a process of their own, on this checkout or on the first release.
+"""Measurements that run in a process of their own, on this checkout or on the latest release.
 
 They use only what both have: python -P bench/probes.py NAME OPTIONS_AS_JSON
 """
 
 import functools
 import json
+import os
 import re
 import sys
 import time
@@ -58,15 +59,60 @@ def search(seed, **family):
     return {"seconds": seconds, "right": int(right.sum()), "of": len(x)}
 
 
-def calls(counts, **options):
-    """Seconds of each call in turn; the first compiles."""
-    if options:
-        options |= {"solver": jp.FISTAPH(jp.priors.L1(0.2))}
-    batches = [problems(seed, count)[0] for seed, count in enumerate(counts)]
-    seconds = [timed(functools.partial(jp.solve, own, **options))[1] for own in batches]
-    # Unlike getrusage's peak, this one is not inherited from the parent.
-    peak = int(re.search("VmHWM:(.*)kB", Path("/proc/self/status").read_text())[1]) / 1e6
-    return {"seconds": seconds, "peak_gb": peak}
+def calls(count=30):
+    """Seconds of the untuned solve of one easy problem: the first, which compiles, and the next."""
+    each = [problems(seed, 1)[0] for seed in range(count)]
+    seconds = [timed(functools.partial(jp.solve, own))[1] for own in each]
+    return {"first": seconds[0], "later": np.median(seconds[1:])}
+
+
+def compiling(ndim):
+    """Processor seconds to trace and compile the untuned solve under `jit`."""
+    shape, known = ((128,), {"support": 64, "sparsity": 12})
+    if ndim == 2:
+        shape, known = (32, 32), {"support": 16, "nonnegative": True}
+    solve = jax.jit(lambda amplitude: jp.solve(jp.problem(amplitude=amplitude, **known)))
+    began = time.process_time()
+    solve.lower(np.ones(shape, np.float32)).compile()
+    return {"seconds": time.process_time() - began}
+
+
+def memory(count=100_000):
+    """What a batch needs beyond its data and its answers, over the size of the data."""
+    amplitude = np.tile(np.float32(problems(0, 1000, sparsity=4)[0].amplitude), (count // 1000, 1))
+    known = {"support": 64, "sparsity": 4}
+    solver = jp.FISTAPH(jp.priors.L1(0.2))
+    solve = functools.partial(jp.solve, solver=solver, restarts=4, max_steps=20)
+
+    def resident(field):
+        return 1024 * int(re.search(f"{field}:(.*)kB", Path("/proc/self/status").read_text())[1])
+
+    solve(jp.problem(amplitude=amplitude[:2000], ndim=1, **known))  # Compile.
+    before = resident("VmRSS")
+    result = solve(jp.problem(amplitude=amplitude, ndim=1, **known))
+    answers = sum(leaf.nbytes for leaf in jax.tree.leaves(result))
+    figures = {"answers": answers, "eager": resident("VmHWM") - before - answers}
+    for name, own in (("jit", solve), ("jit, untuned", jp.solve)):
+        mapped = jax.jit(jax.vmap(lambda a, own=own: own(jp.problem(amplitude=a, **known))))
+        figures[name] = mapped.lower(amplitude).compile().memory_analysis().temp_size_in_bytes
+    return {name: size / amplitude.nbytes for name, size in figures.items()}
+
+
+def pattern(which, seed):
+    """The untuned solve of a measured pattern with no support, compiling included."""
+    folder, known = Path(os.environ["JAXPHASE_DATA"]), {"real": False, "centered": True}
+    if which == "esrf":
+        arrays = dict(np.load(folder / "esrf_logo" / "logo.npz"))
+    else:
+        arrays = {"intensity": np.load(folder / "bragg" / "volume.npy")}
+    problem = jp.problem(**arrays | {"support": None}, **known)
+    result, seconds = timed(lambda: jp.solve(problem, key=seed))
+    figures = {"seconds": seconds, "residual": result.residual, "agreement": result.agreement}
+    if which == "esrf":
+        reference = jp.solve(jp.problem(**arrays, **known), jp.FISTAPH(), restarts=2, max_steps=300)
+        figures["likeness"] = jp.metrics.correlation(result.x, reference.x)
+    figures["area"] = np.count_nonzero(result.x)
+    return {name: float(value) for name, value in figures.items()}
 
 
 if __name__ == "__main__":

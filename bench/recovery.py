@@ -3,7 +3,7 @@
 import numpy as np
 
 import jaxphase as jp
-from bench.common import proportion, run_parts, sparse_batch, timed
+from bench.common import probe, proportion, run_parts, sparse_batch
 
 # No schedule or constant was tuned on keys from here up.
 FIRST_KEY = 150_000
@@ -32,26 +32,33 @@ def point(n, sparsity, count, **options):
     }
 
 
+def frontier():
+    """Right means an error of under 1%."""
+    for family in (
+        {"sparsity": 32, "gaussian": True, "count": 30},
+        {"sparsity": 40, "gaussian": True, "count": 20},
+        {"sparsity": 64, "n": 1024, "count": 20},
+        {"sparsity": 96, "n": 1024, "count": 8},
+        {"sparsity": 20, "n": 8192, "count": 10},
+        {"sparsity": 100, "n": 8192, "count": 4},
+        {"sparsity": 24, "support": False, "count": 20},
+    ):
+        figures = probe("search", seed=500_000, **family)
+        yield str(family), {key: figures[key] for key in ("right", "of")}
+
+
 def noiseless():
-    for sparsity in (24, 32):
-        yield point(128, sparsity, 100)
-    yield point(128, 44, 10)
-    yield point(256, 40, 20)
     for family in ("uniform", "wide", "binary"):
         yield point(128, 24, 50, family=family)
     yield point(128, 24, 50, family="uniform", nonnegative=True)
     yield point(128, 20, 50, told=30)
     yield point(128, 20, 50, told=None)
-    problem = sparse_batch(FIRST_KEY, 128, 60, 1, family="uniform", told=30)[0][0]
-    jp.solve(problem, max_steps=200_000)  # Compile.
-    yield "a problem that cannot be solved", {"seconds": timed(lambda: jp.solve(problem))[1]}
 
 
 def noisy():
     yield point(128, 24, 50, snr=20)
     yield point(128, 16, 50, snr=20, family="gaussian")
-    yield point(128, 32, 10, snr=20)
 
 
 if __name__ == "__main__":
-    run_parts("recovery", __doc__, [noiseless, noisy])
+    run_parts("recovery", __doc__, [frontier, noiseless, noisy])

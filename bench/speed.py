@@ -1,4 +1,4 @@
-"""Step rates, time to recovery and scaling, for sparse 1-D problems."""
+"""Step rates, time to an answer, compiling and memory, for sparse 1-D problems."""
 
 import functools
 
@@ -7,8 +7,7 @@ import numpy as np
 
 import jaxphase as jp
 from bench import baselines
-from bench.common import proportion, race, run_parts, sparse_batch, timed
-from bench.release import probe
+from bench.common import probe, race, run_parts, sparse_batch
 from jaxphase._core.arrays import take
 from jaxphase._engine.parallel import core_count
 from jaxphase.operators._dft import choose
@@ -54,43 +53,26 @@ def mesh():
     for n, steps in ((128, 300), (1024, 100)):
         yield (
             f"n = {n}, ns a step",
-            probe("now", "step_rate", n=n, steps=steps, devices=core_count()),
+            probe("step_rate", n=n, steps=steps, devices=core_count()),
         )
 
 
-def time_to_recovery(count=30):
-    """Seconds a problem at K = 12, at the least effort that recovers 90%, solved one at a time."""
-    problems, truth = sparse_batch(7001, 128, 12, count)
-    singles = [take(problems, i) for i in range(count)]
+def answers():
+    def medians(runs):
+        return {key: np.median([run[key] for run in runs]) for key in runs[0]}
 
-    def measure(solve):
-        solve(singles[0])
-        answers, seconds = timed(lambda: [solve(problem).x for problem in singles])
-        hits = jp.metrics.recovered(np.array(answers), truth, ndim=1)
-        return {"seconds": seconds / count} | proportion(hits)
-
-    yield "untuned solve", measure(jp.solve)
-    # GESPAR may fall short of 90% here; its time is then a lower bound.
-    gespar = functools.partial(jp.solve, solver=jp.GESPAR(), restarts=400, max_steps=300)
-    yield "GESPAR", measure(gespar) | {"restarts": 400}
-
-    rng, seconds = np.random.default_rng(0), 0.0
-    runs = [baselines.paper_protocol(np.asarray(p.amplitude, float), 12, 800, rng) for p in singles]
-    for restarts in range(1, 801):  # noqa: B007
-        answers, spent = timed(lambda: np.array([next(run) for run in runs]))
-        seconds, hits = seconds + spent, jp.metrics.recovered(answers, truth, ndim=1)
-        if hits.mean() >= 0.9:
-            break
-    yield "NumPy protocol", {"seconds": seconds / count, "restarts": restarts} | proportion(hits)
+    yield "one easy problem, seconds", medians([probe("calls") for _ in range(3)])
+    family = {"count": 200, "sparsity": 24, "gaussian": True}
+    runs = [probe("search", seed=seed, **family) for seed in range(500_000, 500_005)]
+    yield "200 with 24 Gaussian entries", medians(runs)
+    yield "recovered of those 1,000", sum(run["right"] for run in runs)
 
 
-def scaling():
-    yield (
-        "1,000,000 restarts",
-        probe("now", "calls", counts=[1], restarts=10**6, max_steps=32, tol=0),
-    )
-    yield "1,000 problems, then 10,000", probe("now", "calls", counts=[1000, 10_000])
+def footprint():
+    for ndim in (1, 2):
+        yield f"compiling under jit, {ndim}-D", probe("compiling", ndim=ndim)
+    yield "memory over the data's, 100,000 problems", probe("memory")
 
 
 if __name__ == "__main__":
-    run_parts("speed", __doc__, [step_rate, mesh, time_to_recovery, scaling])
+    run_parts("speed", __doc__, [step_rate, mesh, answers, footprint])

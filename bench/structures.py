@@ -19,6 +19,7 @@ KEY, SHORT_BUDGET = 100, 1000
 # Charge flipping gets this many processor seconds for one structure.
 PATIENCE = 20.0
 WEDGE_DEGREES = 40
+PROTEINS = "pdb1exr", "pdb4xof"
 
 
 def names(macromolecules=False):
@@ -131,7 +132,12 @@ def coarse():
 
 
 def proteins():
-    yield "jaxphase", over(ours, True, max_steps=SHORT_BUDGET)
+    """A protein's model takes over a minute to build, so the two get only three runs."""
+
+    def briefly(name):
+        return ours(name, max_steps=192 if name in PROTEINS else SHORT_BUDGET)
+
+    yield "jaxphase", over(briefly, True)
 
 
 def charge_flipping():

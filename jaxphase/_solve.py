@@ -13,7 +13,8 @@ from jaxphase._core.pytree import nodes, require_valid_schedules, schedules, sch
 from jaxphase._core.sharded import on_shards, placed_like
 from jaxphase._core.status import Status
 from jaxphase._core.warn import warn
-from jaxphase._engine import parallel, tally
+from jaxphase._engine import parallel
+from jaxphase._engine.drivers import Outcome
 from jaxphase._engine.jobs import Job, Request, raw_key, run
 from jaxphase._engine.layout import slice_lanes
 from jaxphase._engine.loops import suits_lanes_last
@@ -32,8 +33,8 @@ from jaxphase._problems.problem import (
 )
 from jaxphase._problems.starts import as_starts
 from jaxphase._recipes.choice import search_job, with_prior_as_facts
-from jaxphase._recipes.verdicts import screening
 from jaxphase._recipes.verdicts.judges import Verdict
+from jaxphase._recipes.verdicts.screening import Screening
 from jaxphase.priors import Prior
 from jaxphase.solvers import Solver
 from jaxphase.solvers._base import require_solver
@@ -95,7 +96,7 @@ def solve(
     tol = None if tol is None or not stops_early else tol * np.ones((), problem.amplitude.dtype)
     earlier, x0 = (x0, x0.x) if isinstance(x0, Result) else (None, x0)
     on_host = is_concrete((problem, solver, prior, key, tol, x0)) and not is_tracing()
-    xp, searching = np if on_host else jnp, solver is None or bool(search)
+    searching = solver is None or bool(search)
     # The runs pass no gradient; that of their fixed point is attached afterwards.
     inputs = problem, solver, prior, tol, x0
     if not on_host:
@@ -109,24 +110,15 @@ def solve(
     request = Request(None, restarts, max_steps, None, stops_early, count)
     jobs: list[Job] = []
 
-    def outcome(shared: Any, rows: Any, mesh: Mesh | None) -> tuple[Candidate, Any, dict]:
+    def outcome(shared: Any, rows: Any, mesh: Mesh | None) -> Outcome:
         (solver, prior, key, tol), (given, starts, earlier) = shared, rows
-        flat, suspect = screening.screened(xp, given, drop=searching)
         asked = request._replace(key=key, tol=tol)
         if searching:
-            # A few entries that screening drops are no reason for another recipe.
             jobs.append(search_job(given, asked, solver, prior))
         else:
-            jobs.append(_protocol(flat, solver, asked, earlier, on_host))
-        standing = run(jobs[-1], Group(flat, starts, jobs[-1].resumed), mesh, progress, on_host)
-        best, extras = standing.best, {}
-        if standing.tally is not None:
-            status, rivals, agreement = tally.settled(xp, flat, standing.tally, best)
-            best, outliers = best._replace(status=status), xp.zeros(flat.amplitude.shape, bool)
-            if suspect is not None:
-                outliers = screening.outliers(xp, given, suspect, best.x)
-            extras = {"rivals": rivals, "agreement": agreement, "outliers": outliers}
-        return best, standing.residuals, extras
+            jobs.append(_protocol(given, solver, asked, earlier, on_host))
+        group = Group(given, starts, jobs[-1].resumed)
+        return run(jobs[-1], Screening(drops=searching), group, mesh, progress, on_host)
 
     shared = solver, prior, raw_key(key, earlier and earlier.iterations), tol
     rows = given, starts, _flat_earlier(earlier, given)

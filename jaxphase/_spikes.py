@@ -25,7 +25,7 @@ from jaxphase._problems.problem import (
 )
 from jaxphase._recipes import plans, stages
 from jaxphase._recipes.budgets import Budget
-from jaxphase._recipes.verdicts.screening import screened
+from jaxphase._recipes.verdicts.screening import Screening
 
 
 class Spikes(Node, Batched):
@@ -113,10 +113,11 @@ def spikes(
     steps = stages.off_grid(flat).steps if max_steps is None else as_count("max_steps", max_steps)
 
     def outcome(key: Array, flat: Problem, mesh: Mesh | None) -> Candidate:
-        flat = screened(xp, _without_nyquist(xp, flat), drop=True)[0]
+        flat = _without_nyquist(xp, flat)
         plan = plans.off_grid(flat, Budget(steps, None), bool(alike))
         job = jobs.Job([plan.replace(key=key, ends_when_solved=True)], "spikes")
-        return jobs.run(job, Group(flat, None, ()), mesh, progress, on_host).best
+        group = Group(flat, None, ())
+        return jobs.run(job, Screening(drops=True), group, mesh, progress, on_host).best
 
     best = on_shards(outcome, jobs.raw_key(key), flat, mesh)
     fields = *best.state, best.x, best.residual, best.status == Status.SOLVED.value, best.status

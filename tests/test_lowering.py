@@ -23,6 +23,7 @@ RECIPES = {
     ),
     "crystal": ((32, 32), {"nonnegative": True, "sparsity": 80}, {}),
     "image": ((16, 16), {"support": 8}, {"prior": jp.priors.TotalVariation()}),
+    "image with no prior": ((16, 16), {"support": 8}, {}),
     "no support": ((16, 16), {"real": False}, {}),
     "volume": ((8, 8, 8), {"support": 4}, {}),
     "volume with no support": ((8, 8, 8), {"nonnegative": True}, {}),

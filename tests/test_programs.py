@@ -64,3 +64,18 @@ def test_a_cache_must_be_the_users_alone(tmp_path, monkeypatch, capsys, mode, ow
     finally:
         jax.config.update("jax_compilation_cache_dir", shared)
     assert ("others can write" in capsys.readouterr().err) != is_used
+
+
+def test_a_batch_of_several_groups_under_jit_is_lean_and_right():
+    x = jp.signals.sparse(0, 32, 2, batch=20_011)
+    amplitude = abs(np.fft.fft(x)).astype(np.float32)
+
+    def solve(amplitude):
+        problems = jp.problem(amplitude=amplitude, support=16, ndim=1)
+        return jp.solve(problems, jp.Fienup(), restarts=1, max_steps=2, tol=0)
+
+    compiled = jax.jit(solve).lower(amplitude).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 4 * amplitude.nbytes
+    traced, eager = compiled(amplitude), solve(amplitude)
+    assert (np.asarray(traced.iterations) == 2).all()
+    assert np.mean(abs(np.asarray(traced.x) - np.asarray(eager.x)).max(1) < 1e-3) > 0.999

@@ -56,6 +56,7 @@ def one_of_everything():
     prior = priors.L1(0.2) + priors.L0(8) + priors.Box(-1, 9) + priors.NonNegative()
     bases = [priors.InBasis(prior, b) for b in (priors.DCT(), priors.Wavelet(), np.eye(2))]
     others = priors.L0Penalty(0.1), priors.Support([True]), priors.TotalVariation()
+    others += (priors.Modulus([1.0, 2.0]),)
     wrappers = solvers.HalfSupport, solvers.LimitMissingPower, solvers.Shrinkwrap
     plain = jp.Fienup, jp.FISTAPH, jp.WirtingerFlow, jp.GESPAR, jp.RAAR, jp.RRR, jp.DifferenceMap
     stages = [own() for own in plain] + [own(jp.HIO()) for own in wrappers]

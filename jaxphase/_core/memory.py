@@ -1,6 +1,12 @@
-"""Refuse, before allocating, what cannot fit."""
+"""Allocate on the host, and refuse beforehand what cannot fit."""
+
+import math
+
+import numpy as np
 
 from jaxphase._core.machine import memory_bytes
+
+_ALIGNMENT = 64
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -14,3 +20,11 @@ def require_memory(size: float, what: str, remedy: str) -> None:
             f"{what} needs about {size / 1e9:,.1f} GB of memory, and this process may use "
             f"{available / 1e9:,.1f} GB; {remedy}."
         )
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that JAX can take over on a CPU, without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -raw.ctypes.data % _ALIGNMENT
+    return raw[first : first + size].view(dtype).reshape(shape)

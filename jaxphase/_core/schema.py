@@ -28,6 +28,7 @@ _TABLE = {
     "Box": "priors.Box lower upper",
     "NonNegative": "priors.NonNegative",
     "Support": "priors.Support mask",
+    "Modulus": "priors.Modulus values",
     "Sum": "priors.Sum terms",
     "TotalVariation": "priors.TotalVariation lam iterations",
     "Custom": "priors.Custom function value lam",

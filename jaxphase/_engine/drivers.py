@@ -4,7 +4,7 @@ import functools
 import math
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -15,9 +15,11 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxphase._core.arrays import take
+from jaxphase._core.memory import aligned
 from jaxphase._core.progress import Progress
 from jaxphase._engine import parallel, programs, queue, tally
 from jaxphase._engine.layout import Layout, lay_out
+from jaxphase._engine.parts import Candidate, Screen
 from jaxphase._engine.plan import Plan, Work, run_whole
 from jaxphase._engine.queue import Group, Standing
 from jaxphase._problems.problem import samples_of
@@ -32,6 +34,30 @@ class Stage(NamedTuple):
 
     plan: Plan
     layout: Layout
+
+
+class Outcome(NamedTuple):
+    """Where each problem ends. Only a search has `extras`, which are fields of a `Result`."""
+
+    best: Candidate
+    residuals: Any
+    extras: dict[str, Any]
+
+
+def _screened_run(
+    xp: ModuleType, screen: Screen, group: Group, run: Callable[[Group], Standing]
+) -> Outcome:
+    """Screening makes many arrays the size of its data, so it too works a group at a time."""
+    problems, suspect = screen.screened(xp, group.problems)
+    best, _, residuals, counts = run(group._replace(problems=problems))
+    if counts is None:
+        return Outcome(best, residuals, {})
+    status, rivals, agreement = tally.settled(xp, problems, counts, best)
+    outliers = xp.zeros(problems.amplitude.shape, bool)
+    if suspect is not None:
+        outliers = screen.outliers(xp, group.problems, suspect, best.x)
+    extras = {"rivals": rivals, "agreement": agreement, "outliers": outliers}
+    return Outcome(best._replace(status=status), residuals, extras)
 
 
 def _opening(xp: ModuleType, plan: Plan, group: Group, recorded: int) -> Standing:
@@ -54,15 +80,16 @@ def run_traced(
     attempts: tuple[int, ...],
     recorded: int,
     mesh: Mesh | None,
+    screen: Screen,
     plans: tuple[Plan, ...],
     everything: Group,
-) -> Standing:
+) -> Outcome:
     """Where each problem of a flat batch ends.
 
     Under `vmap`, mapped problems join the batch. A mapped `while_loop` would instead keep every
     problem running until the hardest is done.
     """
-    run = functools.partial(_run_groups, attempts=attempts, recorded=recorded, mesh=mesh)
+    run = functools.partial(_run_groups, attempts, recorded, mesh, screen)
     mappable = jax.custom_batching.custom_vmap(lambda plans, group: run(plans, group))
 
     @mappable.def_vmap
@@ -86,12 +113,13 @@ def run_traced(
 
 
 def _run_groups(
-    plans: tuple[Plan, ...],
-    everything: Group,
     attempts: tuple[int, ...],
     recorded: int,
     mesh: Mesh | None,
-) -> Standing:
+    screen: Screen,
+    plans: tuple[Plan, ...],
+    everything: Group,
+) -> Outcome:
     pairs = zip(plans, attempts, strict=True)
     layouts = [lay_out(everything.problems, plan, count, mesh, True) for plan, count in pairs]
     (total,), size = everything.problems.batch, max(layout.group for layout in layouts)
@@ -114,26 +142,57 @@ def _run_groups(
             standing,
         )
 
-    def run_group(rows: jax.Array) -> Standing:
-        group = take(everything, jnp.minimum(rows, total - 1))
-        standing = _opening(jnp, plans[0], group, recorded)
-        standing = standing._replace(best=standing.best._replace(final=rows >= total))
-        for plan, layout in zip(plans, layouts, strict=True):
-            standing = run_stage(plan, layout, group, standing._replace(attempted=rows * 0))
-        return standing
+    @jax.jit
+    def run_group(group: Group, needed: jax.Array) -> Outcome:
+        def run(group: Group) -> Standing:
+            standing = _opening(jnp, plans[0], group, recorded)
+            standing = standing._replace(best=standing.best._replace(final=~needed))
+            for plan, layout in zip(plans, layouts, strict=True):
+                standing = standing._replace(attempted=jnp.zeros_like(standing.attempted))
+                standing = run_stage(plan, layout, group, standing)
+            return standing
 
-    rows = jnp.arange(total + -total % size, dtype=jnp.int32).reshape(-1, size)
-    return take(_join(lax.map(run_group, rows)), slice(total))
+        return _screened_run(jnp, screen, group, run)
+
+    return _in_groups(run_group, everything, total, size)
+
+
+def _in_groups(function: Callable[..., Any], rows: Any, total: int, size: int) -> Any:
+    """`function(group, needed)` on each `size` rows, written straight into the whole result.
+
+    The last group overlaps the one before it. It runs first, with no need of the rows they share.
+    """
+
+    def group_at(first: Any) -> tuple[Any, jax.Array]:
+        start = jnp.minimum(first, total - size)
+        group = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), rows)
+        return group, start + jnp.arange(size, dtype=jnp.int32) >= first
+
+    def filled(whole: Any, first: jax.Array) -> tuple[Any, None]:
+        start, parts = jnp.minimum(first, total - size), function(*group_at(first))
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(put, whole, parts), None
+
+    if size == total:
+        return function(rows, jnp.ones(size, bool))
+    like = jax.eval_shape(function, *group_at(jnp.int32(0)))
+    whole = jax.tree.map(lambda leaf: jnp.zeros((total, *leaf.shape[1:]), leaf.dtype), like)
+    return lax.scan(filled, whole, jnp.arange(0, total, size, dtype=jnp.int32), reverse=True)[0]
 
 
 def run_on_host(
-    stages: Sequence[Stage], everything: Group, recorded: int, mesh: Mesh | None, show: bool
-) -> Standing:
+    stages: Sequence[Stage],
+    screen: Screen,
+    everything: Group,
+    recorded: int,
+    mesh: Mesh | None,
+    show: bool,
+) -> Outcome:
     """`run_traced`'s answer, with every core busy, progress reports, and prompt interrupts."""
     (total,), size = everything.problems.batch, max(stage.layout.group for stage in stages)
-    report, finished = Progress("solve", show), []
-    for first in range(0, total, size):
-        group = take(everything, slice(first, first + size))
+    report = Progress("solve", show)
+
+    def run(first: int, group: Group) -> Standing:
         standing = _opening(np, stages[0].plan, group, recorded)
         for number, (plan, layout) in enumerate(stages):
             standing = standing._replace(attempted=standing.attempted * 0)
@@ -144,14 +203,22 @@ def run_on_host(
 
                 def tell(part: float = 0.0) -> None:
                     done = (number * len(waiting) + before + part * share) / len(stages)  # noqa: B023
-                    report.update((first + done) / total)  # noqa: B023
+                    report.update((first + done) / total)
 
                 outcome = _join(_run_round(plan, _split(work, layout), mesh, tell))
                 standing = standing._replace(best=queue.with_state(np, standing.best, outcome[0]))
                 standing = queue.merge(np, plan, group, standing, work, rows, outcome)
                 tell(1.0)
-        finished.append(standing)
-    whole = jax.tree.map(lambda *parts: np.concatenate(parts), *finished)
+        return standing
+
+    whole: Any = None
+    for first in range(0, total, size):
+        rows = slice(first, first + size)
+        parts = _screened_run(np, screen, take(everything, rows), functools.partial(run, first))
+        if whole is None:
+            whole = jax.tree.map(lambda leaf: aligned((total, *leaf.shape[1:]), leaf.dtype), parts)
+        for leaf, part in zip(jax.tree.leaves(whole), jax.tree.leaves(parts), strict=True):
+            leaf[rows] = part
     report.finish(f"{np.sum(whole.best.status == 0):,} of {total:,} solved")
     return whole
 
@@ -160,37 +227,39 @@ def _run_round(plan: Plan, slices: Work, mesh: Mesh | None, tell: Any) -> Any:
     if mesh is not None:
         return parallel.map_on_mesh(run_whole, plan, slices, mesh)
     steps, reached = int(slices.steps[0, 0]), np.zeros(len(slices.active))
-    own = programs.programs(plan, take(slices, 0))
+    first = take(slices, 0)
+    own, layout = programs.programs(plan, first), jax.tree.structure(first)
+    shared, columns = programs.packed(plan), jax.tree.leaves(slices)
+    samples = plan.lanes * len(first.active) * samples_of(first.problems)
+
+    def work_of(index: int) -> programs.Packed:
+        return programs.Packed([leaf[index] for leaf in columns], layout)
 
     def run(index: int, cancelled: threading.Event) -> Any:
-        work = take(slices, index)
-        lanes = own.begin(plan, work)
-        stretch = max(
-            1, _FIRST_STRETCH // (plan.lanes * len(work.active) * samples_of(work.problems))
-        )
-        until = 0
+        work, until, stretch = work_of(index), 0, max(1, _FIRST_STRETCH // samples)
+        lanes = own.begin(shared, work)
         while until < steps and not cancelled.is_set():
             until, began = min(until + stretch, steps), time.perf_counter()
-            lanes = jax.block_until_ready(own.advance(plan, lanes, np.int32(until)))
-            if until < steps and int(lanes.clock) < until:
+            lanes = own.advance(shared, lanes, programs.packed(np.int32(until)))
+            if until == steps or int(lanes.unpacked().clock) < until:
                 break
             pace = _STRETCH_SECONDS / (time.perf_counter() - began)
             stretch, reached[index] = math.ceil(stretch * min(max(pace, 0.5), 4)), until
         if cancelled.is_set():
             return None
-        reached[index] = steps
-        programs.compile_conclusion(own, plan, work)
+        programs.compile_conclusion(own, shared, work)
         outcome = lanes
         for part in own.conclusion:
-            outcome = part.jitted(plan, work, outcome)
-        return parallel.to_host(outcome)
+            outcome = part.jitted(shared, work, outcome)
+        outcome, reached[index] = parallel.to_host(outcome), steps
+        return outcome
 
     busy = np.flatnonzero(slices.active.any(1))
     outcomes = parallel.map_on_threads(
         run,
         list(busy),
         lambda: tell(reached[busy].mean() / max(steps, 1)),
-        lambda: programs.compile_conclusion(own, plan, take(slices, 0)),
+        lambda: programs.compile_conclusion(own, shared, work_of(0)),
     )
     # Idle slices come last, and the merge ignores whatever stands in for them.
-    return parallel.stack(outcomes + outcomes[:1] * (len(slices.active) - len(busy)))
+    return parallel.stack(outcomes + outcomes[:1] * (len(slices.active) - len(busy))).unpacked()

@@ -10,8 +10,9 @@ from jaxphase._core.arrays import as_key, key_words, namespace
 from jaxphase._core.memory import require_memory
 from jaxphase._engine import drivers, kept, parallel
 from jaxphase._engine.layout import footprint, lay_out
+from jaxphase._engine.parts import Screen
 from jaxphase._engine.plan import Plan
-from jaxphase._engine.queue import Group, Standing
+from jaxphase._engine.queue import Group
 from jaxphase._problems.problem import Problem, signal_dtype
 
 # Arrays the size of the grid that one run may hold at once, temporaries included.
@@ -55,7 +56,9 @@ def raw_key(key: Any, spent: Any = None) -> Any:
     return key_words(key)
 
 
-def run(job: Job, group: Group, mesh: Mesh | None, progress: bool, on_host: bool) -> Standing:
+def run(
+    job: Job, screen: Screen, group: Group, mesh: Mesh | None, progress: bool, on_host: bool
+) -> drivers.Outcome:
     """Run every plan on a flat batch."""
     attempts = job.attempts or tuple(int(plan.attempts) for plan in job.plans)
     pairs = zip(job.plans, attempts, strict=True)
@@ -67,11 +70,10 @@ def run(job: Job, group: Group, mesh: Mesh | None, progress: bool, on_host: bool
     )
     _require_room(group.problems, max(widths), job.recorded)
     if not on_host:
-        return kept.call(
-            drivers.run_traced, tuple(job.plans), group, static=(attempts, job.recorded, mesh)
-        )
+        static = attempts, job.recorded, mesh
+        return kept.call(drivers.run_traced, screen, tuple(job.plans), group, static=static)
     stages = list(map(drivers.Stage, parallel.to_host(job.plans), layouts))
-    return drivers.run_on_host(stages, group, job.recorded, mesh, progress)
+    return drivers.run_on_host(stages, screen, group, job.recorded, mesh, progress)
 
 
 def _require_room(problem: Problem, runs: int, recorded: int) -> None:

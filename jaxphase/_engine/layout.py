@@ -13,6 +13,8 @@ from jaxphase._problems.problem import Problem, samples_of
 # Samples of the grid, over all lanes of a slice, that keep one CPU core fast.
 _SLICE_SAMPLES = 2**15
 _MOST_LANES = 256
+# More would be no faster, and idle on an easy problem.
+_MOST_SEARCHING_TEAMS = 16
 _ACCELERATOR_WIDENING = 128
 _GROUP_SAMPLES = 2**16
 _QUEUED_TEAMS = 8
@@ -44,6 +46,7 @@ def lay_out(problem: Problem, plan: Plan, attempts: int, mesh: Mesh | None, trac
     (problems,), lanes = problem.batch, plan.lanes
     devices = parallel.core_count() if mesh is None else mesh.size
     teams = max(1, slice_lanes(problem) // (lanes * plan.lane_cost))
+    teams = min(teams, _MOST_SEARCHING_TEAMS) if plan.is_search else teams
     if not parallel.on_cpu():
         devices = 1 if mesh is None else mesh.size
         teams = max(1, _ACCELERATOR_WIDENING * _SLICE_SAMPLES // (lanes * footprint(problem)))

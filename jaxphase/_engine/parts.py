@@ -1,5 +1,6 @@
 """The parts of a plan. The recipes choose them, and the engine calls them."""
 
+from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -129,3 +130,15 @@ class Judge(Node):
     def candidate(self, problem: Problem, model: Model, x: Any, ending: Ending) -> Candidate:
         """Its `final` says that no other attempt is needed to believe it."""
         raise NotImplementedError
+
+
+class Screen(Node):
+    """Looks at a group of problems before and after their runs, in NumPy or `jax.numpy`."""
+
+    def screened(self, xp: ModuleType, problems: Problem) -> tuple[Problem, Any]:
+        """The problems to solve, and the entries that were set aside, if any."""
+        return problems, None
+
+    def outliers(self, xp: ModuleType, problems: Problem, suspect: Any, x: Any) -> Any:
+        """Those of the entries that were set aside which the answers contradict."""
+        return suspect

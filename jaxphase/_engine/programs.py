@@ -2,9 +2,10 @@
 
 import concurrent.futures
 import contextlib
+import dataclasses
 import functools
 import gc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +19,35 @@ _LEVEL = "xla_backend_optimization_level"
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 
 
+@functools.partial(jax.tree_util.register_dataclass, data_fields=["leaves"], meta_fields=["shape"])
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A tree that is already flat. Flattening the library's classes anew would slow every call."""
+
+    leaves: list[Any]
+    shape: Any
+
+    def unpacked(self) -> Any:
+        """The tree."""
+        return self.shape.unflatten(self.leaves)
+
+
+def packed(tree: Any) -> Packed:
+    """The tree, for the programs to take."""
+    return Packed(*jax.tree.flatten(tree))
+
+
+@functools.cache
+def _on_packed(method: Callable[..., Any]) -> Callable[..., Packed]:
+    @functools.wraps(method)
+    def function(*args: Packed) -> Packed:
+        return packed(method(*(own.unpacked() for own in args)))
+
+    return function
+
+
 class Programs(NamedTuple):
-    """`Plan.begin`, `advance`, and `conclude` in one or more parts."""
+    """`Plan.begin`, `advance`, and `conclude` in one or more parts, on packed trees."""
 
     begin: kept.Program
     advance: kept.Program
@@ -44,7 +72,7 @@ def programs(plan: Plan, work: Work) -> Programs:
     def at(level: int | None, method: Any) -> kept.Program:
         level = 0 if jax.config.values.get("jax_disable_most_optimizations") else level
         options = {} if level is None else _older_generator() | {_LEVEL: level}
-        return kept.program(method, kind, compiler_options=options)
+        return kept.program(_on_packed(method), kind, compiler_options=options)
 
     if not plan.is_light:
         return Programs(at(1, Plan.begin), at(None, Plan.advance), (at(1, Plan.conclude),))
@@ -64,7 +92,7 @@ def _uncollected() -> Iterator[None]:
             gc.enable()
 
 
-def compile_conclusion(own: Programs, plan: Plan, work: Work) -> None:
+def compile_conclusion(own: Programs, plan: Packed, work: Packed) -> None:
     """It is the most code, so this thread compiles it while the workers compile the rest."""
     with own.conclusion[0].first_use() as is_first:
         if not is_first:

@@ -22,8 +22,8 @@ _BETA, _MOMENTUM = 0.8, 0.9
 # Lambda falls from this share of the image's contrast to this many times the noise on a sample.
 _FIRST_LAMBDA, _LAST_LAMBDA, _COOLING_TIME = 0.6, 2.4, 60.0
 # One bright spike explains a floor of noise at little variation. So values are capped, this many
-# contrasts above the mean; a descent frees them again.
-_CAP = 4.0
+# contrasts above the mean, until the shapes have settled.
+_CAP, _CAPPED_STEPS = 4.0, 100
 # Coefficients under this many times the noise are not raised all the way to their data.
 _SOFTNESS = 1.2
 _AVERAGING = 0.02
@@ -56,7 +56,9 @@ def variation(model: Model, x: Array) -> Array:
     return jnp.sum(root(sum(map(power, _differences(model, x)), jnp.zeros_like(x.real))))
 
 
-def _prox(model: Model, y: Array, dual: Field, lam: Array, cap: Array | None) -> tuple[Array, Field]:
+def _prox(
+    model: Model, y: Array, dual: Field, lam: Array, cap: Array | None
+) -> tuple[Array, Field]:
     def primal(dual: Field) -> Array:
         x = model.constrain(y + times(_divergence(dual), lam))
         if cap is None:
@@ -113,10 +115,13 @@ class CoolingRRR(Solver):
         done = jnp.asarray(k, model.scale.dtype)
         lam = _FIRST_LAMBDA * state.contrast * jnp.exp(-done / _COOLING_TIME)
         lam += _LAST_LAMBDA * root(state.variance / model.size)
-        box, dual = _prox(model, state.y.box, state.dual, lam, state.cap)
+        cap = state.cap * (1 + jnp.maximum(done - _CAPPED_STEPS, 0) / _COOLING_TIME) ** 2
+        box, dual = _prox(model, state.y.box, state.dual, lam, cap)
         x = model.lift(box)
         y = state.y + (_softly_projected(model, x * 2 - state.y, state.variance) - x) * _BETA
-        average = state.average + times(box - state.average, jnp.maximum(_AVERAGING, 1 / (done + 1)))
+        average = state.average + times(
+            box - state.average, jnp.maximum(_AVERAGING, 1 / (done + 1))
+        )
         return state._replace(y=y, dual=dual, average=average)
 
     def estimate(self, model: Model, state: CoolingState, k: Array) -> Array:

@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 
 from jaxphase._core.arrays import mirror
+from jaxphase._core.pytree import static
+from jaxphase._engine.parts import Screen
 from jaxphase._problems.checks import step_of_counts
 from jaxphase._problems.gaps import unmasked_gaps
 from jaxphase._problems.problem import NoiseEstimate, Problem, is_fourier, without_entries
@@ -31,7 +33,19 @@ _FITTING_STEPS, _ROOTED = 12, 1.0
 _TINY = 1e-30
 
 
-def screened(xp: ModuleType, problem: Problem, drop: bool) -> tuple[Problem, Any]:
+class Screening(Screen):
+    """Estimates the noise. If it `drops`, suspect entries are left out."""
+
+    drops: bool = static()
+
+    def screened(self, xp: ModuleType, problems: Problem) -> tuple[Problem, Any]:
+        return _screened(xp, problems, self.drops)
+
+    def outliers(self, xp: ModuleType, problems: Problem, suspect: Any, x: Any) -> Any:
+        return _outliers(xp, problems, suspect, x)
+
+
+def _screened(xp: ModuleType, problem: Problem, drop: bool) -> tuple[Problem, Any]:
     """The problem with an estimate of its noise and, if `drop`, without its suspect entries.
 
     On the host, a problem of which there is nothing to say is returned as it is.
@@ -242,7 +256,7 @@ def _is_rooted(xp: ModuleType, level: Any, squares: Any, used: Any) -> Any:
     return (count / 2 * xp.log(plain / squared) + xp.log(level).sum(1)) / 2 > _ROOTED
 
 
-def outliers(xp: ModuleType, problem: Problem, suspect: Any, x: Any) -> Any:
+def _outliers(xp: ModuleType, problem: Problem, suspect: Any, x: Any) -> Any:
     """The suspect entries that the answer contradicts, more than it does their opposites."""
     axes = tuple(range(1, x.ndim))
     with lenient():
