@@ -61,10 +61,10 @@ def test_pictures_are_not_alike_by_their_mean_alone():
 
 @pytest.mark.heavy
 def test_a_search_ends_once_runs_agree_on_a_noisy_pattern():
-    x, counts, missing = make_pattern("discs", 64, 1001)
+    x, counts, missing = make_pattern("discs", 144, 1001)
     problem = jp.problem(intensity=counts, missing=missing, centered=True, real=False)
     early, whole = (jp.solve(problem, tol=tol) for tol in (None, 0))
-    assert early.iterations < 0.6 * whole.iterations and early.agreement > 0.92
+    assert int(early.iterations) < 0.6 * int(whole.iterations) and early.agreement > 0.92
     assert jp.metrics.correlation(early.x, x) > jp.metrics.correlation(whole.x, x) - 0.02
 
 

@@ -30,8 +30,8 @@ class Result(Node, Batched):
         rivals: from a search, other signals that explain the data as well, on an axis before the
             signal's, and zeros where there are none. They make the status `AMBIGUOUS`.
         agreement: from a search, the correlation of `x` with the nearest answer of an independent
-            run: a figure of quality that needs no truth. For a picture in a box, it
-            is the correlation about the mean. 0 if none was compared.
+            run: a figure of quality that needs no truth. For a picture in a box, it is the
+            correlation about the mean. 0 if none was compared.
         outliers: from a search, the entries of the data that were found to be bad and left out.
     """
 

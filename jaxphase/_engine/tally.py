@@ -117,7 +117,10 @@ def updated(
         return (needed & (gaps < np.inf)).reshape(-1, slots) & (gaps.reshape(-1, slots) <= reach)
 
     costs = xp.where(is_kept(best.x, moved), np.inf, tally.costs)
-    fresh = ~is_kept(x, cost < np.inf).any(1) & (cost < costs.max(1))
+    # A rival that was kept with some faint extra entries gives way to its sparser self.
+    alike = is_kept(x, cost < np.inf)
+    costs = xp.where(alike & (cost[:, None] < costs), np.inf, costs)
+    fresh = ~(alike & (costs < np.inf)).any(1) & (cost < costs.max(1))
     place = fresh[:, None] & (xp.arange(slots)[None] == xp.argmax(costs, 1)[:, None])
     rivals = select(place, xp.broadcast_to(x[:, None], tally.rivals.shape), tally.rivals)
     return tally._replace(rivals=rivals, costs=xp.where(place, cost[:, None], costs))
