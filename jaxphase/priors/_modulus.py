@@ -18,8 +18,8 @@ class Modulus(Prior):
     gives a zero the phase 0. Pass `real=False` to `problem`, or only signs are left to find.
 
     >>> import jaxphase as jp
-    >>> jp.priors.Modulus([2.0, 1.0, 5.0]).prox([-3j, 0, 3 + 4j]).round(3).tolist()
-    [-2j, (1+0j), (3+4j)]
+    >>> jp.priors.Modulus([2.0, 1.0, 3.0]).prox([4j, 0, -2]).tolist()
+    [2j, (1+0j), (-3+0j)]
     """
 
     values: Any = 1.0
