@@ -13,7 +13,16 @@ import numpy as np
 import scipy.stats
 
 import jaxphase as jp
-from bench.common import RESULTS, machine, proportion, read_json, sparse_batch, timed, write_json
+from bench.common import (
+    RESULTS,
+    commit,
+    machine,
+    proportion,
+    read_json,
+    sparse_batch,
+    timed,
+    write_json,
+)
 from bench.learning import trained
 from jaxphase._core.arrays import take
 from jaxphase.priors import L0, L1
@@ -140,6 +149,7 @@ def run(grid, path):
             if name not in cells and not has_failed(grid, cells, n, snr, sparsity, label[0]):
                 cells |= {
                     "machine": machine(),
+                    "commit": commit(),
                     name: run_cell(grid, solver, problems, truth, starts),
                 }
                 write_json(path, cells)

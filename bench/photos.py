@@ -4,11 +4,12 @@ import time
 
 import numpy as np
 import scipy.stats
+from matplotlib.figure import Figure
 from skimage import color, data, transform
 
 import jaxphase as jp
-from bench.common import data_folder, run_parts
-from bench.scenes import noisy_intensity, psnr
+from bench.common import RESULTS, data_folder, run_parts
+from bench.scenes import dead_leaves, noisy_intensity, psnr
 
 # Every photograph that scikit-image bundles.
 BUNDLED = (
@@ -89,5 +90,28 @@ def photos():
         yield f"agreement, {name}", judged(own)
 
 
+def picture():
+    """The README's, of a synthetic scene."""
+    rng = np.random.default_rng(1000)
+    image = dead_leaves(rng, 128)
+    intensity = noisy_intensity(rng, image, 3)
+    problem = jp.problem(intensity=intensity, support=128, nonnegative=True)
+    figure = Figure(figsize=(9, 2.5), layout="constrained")
+    axes = figure.subplots(1, 4)
+    axes[0].imshow(np.log10(np.fft.fftshift(intensity) + 1e6), cmap="magma")
+    axes[0].set_title("noisy magnitudes")
+    panels = {"HIO": hio_baseline(problem).x, "jaxphase": smooth(problem).x, "the truth": image}
+    for ax, (name, x) in zip(axes[1:], panels.items(), strict=True):
+        x = np.asarray(x)[:128, :128]
+        x = min(x, x[::-1, ::-1], key=lambda own: np.linalg.norm(own - image))
+        ax.imshow(x, cmap="gray", vmin=0, vmax=255)
+        ax.set_title(name)
+        if name != "the truth":
+            yield name, psnr(x, image)
+    for ax in axes:
+        ax.axis("off")
+    figure.savefig(RESULTS / "picture.png", dpi=90)
+
+
 if __name__ == "__main__":
-    run_parts("photos", __doc__, [photos])
+    run_parts("photos", __doc__, [photos, picture])

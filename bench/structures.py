@@ -19,6 +19,7 @@ KEY, SHORT_BUDGET = 100, 1000
 # Charge flipping gets this many processor seconds for one structure.
 PATIENCE = 20.0
 WEDGE_DEGREES = 40
+# These are left out: each attempt at them takes minutes.
 PROTEINS = "pdb1exr", "pdb4xof"
 
 
@@ -113,7 +114,7 @@ def summary(runs):
 
 def over(method, macromolecules=False, every=1, **options):
     runs = {}
-    for name in names(macromolecules)[::every]:
+    for name in [own for own in names(macromolecules) if own not in PROTEINS][::every]:
         runs[name] = method(name, **options)
         print(name, runs[name], file=sys.stderr, flush=True)
     return summary(runs)
@@ -131,13 +132,8 @@ def coarse():
     yield "1.4 A", over(ours, resolution=1.4, max_steps=SHORT_BUDGET)
 
 
-def proteins():
-    """A protein's model takes over a minute to build, so the two get only three runs."""
-
-    def briefly(name):
-        return ours(name, max_steps=192 if name in PROTEINS else SHORT_BUDGET)
-
-    yield "jaxphase", over(briefly, True)
+def peptides():
+    yield "jaxphase", over(ours, True, max_steps=SHORT_BUDGET)
 
 
 def charge_flipping():
@@ -188,6 +184,6 @@ def command():
 
 
 if __name__ == "__main__":
-    parts = [all_data, cut, coarse, proteins, charge_flipping, untrained, wedge, nonsense]
+    parts = [all_data, cut, coarse, peptides, charge_flipping, untrained, wedge, nonsense]
     parts += [charge_flipping_cut, search_time, command]
     run_parts("structures", __doc__, parts)
