@@ -137,8 +137,8 @@ class Screen(Node):
 
     def screened(self, xp: ModuleType, problems: Problem) -> tuple[Problem, Any]:
         """The problems to solve, and the entries that were set aside, if any."""
-        return problems, None
+        raise NotImplementedError
 
     def outliers(self, xp: ModuleType, problems: Problem, suspect: Any, x: Any) -> Any:
         """Those of the entries that were set aside which the answers contradict."""
-        return suspect
+        raise NotImplementedError

@@ -4,16 +4,16 @@ Their total variation counts no jump at the support's edge, so an image that has
 frame costs more than one that fills it. Its prox takes two dual steps, on from those before.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._core.arrays import count, power, root, times
+from jaxphase._core.arrays import power, root, times
 from jaxphase._model import Model, Signal
 from jaxphase._model.frequencies import radius
 from jaxphase.solvers._base import Solver, never
+from jaxphase.solvers._dynamics import network
 
 Field = tuple[Array, ...]
 
@@ -67,7 +67,8 @@ def _prox(
 
     for _ in range(_DUAL_STEPS):
         rate = 0.48 / (y.ndim * jnp.maximum(lam, 1e-12))
-        moved = [a + times(b, rate) for a, b in zip(dual, _differences(model, primal(dual)))]  # noqa: B905
+        slopes = _differences(model, primal(dual))
+        moved = [a + times(b, rate) for a, b in zip(dual, slopes, strict=True)]
         shrink = lax.rsqrt(jnp.maximum(sum(map(power, moved)), 1))
         dual = tuple(times(part, shrink) for part in moved)
     return primal(dual), dual
@@ -101,10 +102,7 @@ class CoolingRRR(Solver):
     """RRR with total variation as its prior, strong at first so that large shapes settle first."""
 
     def init(self, model: Model, start: Signal, key: Array) -> CoolingState:
-        dtype = model.scale.dtype
-        samples = jnp.asarray(math.prod(model.shape), dtype)
-        samples = samples if model.mask is None else jnp.maximum(count(model.mask, dtype), 1)
-        fitted = model.project(start).spectrum
+        samples, fitted = network.samples(model), model.project(start).spectrum
         mean = root(jnp.sum(jnp.where(radius(model) == 0, fitted.power, 0))) / samples
         contrast = root(jnp.maximum(model.energy(fitted) / samples - mean**2, 1e-4 * mean**2))
         variance = jnp.zeros_like(mean) if model.noise is None else model.noise.typical_variance()
