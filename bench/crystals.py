@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import jaxphase as jp
 from bench.common import data_folder, run_parts, timed
+from bench.train import UNTRAINED_ATOMS
 from jaxphase._engine.parallel import map_on_threads
 from jaxphase.solvers import pretrained
 from jaxphase.solvers._base import solver_model
@@ -103,8 +104,7 @@ def iterations():
         ratios.append(rrr["mean"] / ours["mean"])
         yield name, {"RRR": rrr, "trained": ours, "authors": AUTHORS_PROGRAM_RERUN.get(name)}
     yield "geometric mean ratio", float(np.exp(np.mean(np.log(ratios))))
-    untrained = jp.LearnedDynamics(units=16, density=0.25, whitening=0.3)
-    yield "140E, untrained", iterations_of("140E", untrained, range(1000, 1010), 1000)
+    yield "140E, untrained", iterations_of("140E", UNTRAINED_ATOMS, range(1000, 1010), 1000)
 
 
 def untuned():

@@ -57,21 +57,39 @@ def psnr(x, image):
     return 10 * np.log10(255**2 / min(np.mean((own - image) ** 2) for own in (x, x[::-1, ::-1])))
 
 
-def crystal(rng, n, count):
+def crystal(rng, n, count, evening=0):
     """(density, intensity) of `count` atoms of two weights, in the manner of Elser's instances.
 
-    The atoms' width and the photon count vary, so that a solver cannot count on either.
+    The atoms' width and the photon count vary, so that a solver cannot count on either. `evening`
+    moves are tried, and kept if they make the intensities more even, which is harder.
     """
-    places = np.empty((0, 2))
-    while len(places) < count:
-        new = rng.uniform(0, n, 2)
-        if (np.hypot(*((places - new + n / 2) % n - n / 2).T) >= 3).all():
-            places = np.vstack([places, new])
-    f = np.fft.fftfreq(n)
-    rows, columns = np.exp(-2j * np.pi * places.T[:, :, None] * f)
-    spectrum = (rows.T * (1 + np.arange(count) % 2)) @ columns
-    spectrum *= np.exp(-rng.uniform(5, 7.5) * (f[:, None] ** 2 + f**2))
-    spectrum[n // 2] = spectrum[:, n // 2] = 0
-    spectrum *= np.sqrt(rng.uniform(100, 500) / (2.5 * count))
+    f, places = np.fft.fftfreq(n), np.empty((0, 2))
+
+    def vacancy(others):
+        while True:
+            new = rng.uniform(0, n, 2)
+            if (np.hypot(*((others - new + n / 2) % n - n / 2).T) >= 3).all():
+                return new
+
+    def waves(places, weights):
+        rows, columns = np.exp(-2j * np.pi * places.T[:, :, None] * f)
+        return (rows.T * weights) @ columns * shape
+
+    def unevenness(spectrum):
+        intensity = (spectrum.real**2 + spectrum.imag**2).ravel()[1:]
+        return intensity @ intensity / intensity.sum() ** 2
+
+    for _ in range(count):
+        places = np.vstack([places, vacancy(places)])
+    weights = 1 + np.arange(count) % 2
+    shape = np.exp(-rng.uniform(5, 7.5) * (f[:, None] ** 2 + f**2))
+    shape[n // 2] = shape[:, n // 2] = 0
+    spectrum = waves(places, weights)
+    for atom in rng.integers(count, size=evening):
+        new = vacancy(np.delete(places, atom, 0))
+        moved = spectrum + waves(np.stack([new, places[atom]]), weights[atom] * np.array([1, -1]))
+        if unevenness(moved) < unevenness(spectrum):
+            spectrum, places[atom] = moved, new
+    spectrum *= np.sqrt(rng.uniform(100, 900) / (2.5 * count))
     counts = rng.poisson(abs(spectrum) ** 2 / 2)
     return np.fft.ifft2(spectrum).real, counts + np.roll(counts[::-1, ::-1], 1, (0, 1))

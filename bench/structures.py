@@ -14,6 +14,7 @@ import numpy as np
 import jaxphase as jp
 from bench.common import data_folder, run_parts, timed
 from bench.structure_checks import match, match_of
+from bench.train import UNTRAINED_MOLECULES
 
 KEY, SHORT_BUDGET = 100, 1000
 # Charge flipping gets this many processor seconds for one structure.
@@ -146,7 +147,7 @@ def charge_flipping_cut():
 
 def untrained():
     """The solver that training set out from, in the same search, on every third crystal."""
-    solver = jp.LearnedDynamics(density=0.1)
+    solver = UNTRAINED_MOLECULES
     yield "1.2 A", over(ours, every=3, resolution=1.2, solver=solver, max_steps=SHORT_BUDGET)
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 import jaxphase as jp
 from bench import molecules, scenes
@@ -23,10 +24,10 @@ def pooled(draw, batches):
     return lambda key: cached(int(jax.random.randint(key, (), 0, batches)))
 
 
-def planar_crystals(grid, fewest, most, batch=10):
+def planar_crystals(grid, fewest, most, batch=8, evening=0.5):
     def draw(rng):
         counts = np.append(rng.integers(fewest, most, batch - 1), most)
-        crystals = (scenes.crystal(rng, grid, count) for count in counts)
+        crystals = (scenes.crystal(rng, grid, n, rng.integers(int(evening * n))) for n in counts)
         truth, intensity = map(np.float32, zip(*crystals, strict=True))
         missing = np.arange(grid * grid).reshape(grid, grid) == 0
         known = {"missing": missing, "nonnegative": True, "sparsity": 8 * counts, "ndim": 2}
@@ -35,30 +36,44 @@ def planar_crystals(grid, fewest, most, batch=10):
     return pooled(draw, 128)
 
 
+# Atoms lie between the samples, so no run fits exactly, and none should cool.
+FOR_ATOMS = {"layers": 0, "cooling": 0, "whitening": 0.4}
+UNTRAINED_ATOMS = jp.LearnedDynamics(8, 1, density=0.25, lock=0.92, still=1, staggered=True, **FOR_ATOMS)
+
+
 def atoms(**options):
-    """From nothing, on small crystals."""
-    hard = planar_crystals(64, 55, 90)
-    curriculum = [planar_crystals(48, 20, 44), hard, hard]
-    start = jp.LearnedDynamics(units=16, density=0.25, whitening=0.3)
-    return jp.learn(start, curriculum, updates=1200, restarts=1, validate_every=75, **options)
+    """Small crystals, crowded enough to be hard; and large ones, where a peak can outgrow all."""
+    hard, large = planar_crystals(64, 95, 135), planar_crystals(128, 60, 340, 3)
+    curriculum = [planar_crystals(48, 45, 80), hard, large, hard]
+    usual = {"steps": 16, "roaming": 10, "hints": False, "updates": 3200, "restarts": 1}
+    # The mean is unmeasured. Left to follow the network, it makes long runs swing, so it is held at 0.
+    held = np.zeros_like(UNTRAINED_ATOMS.weights["unmeasured"])
+    held[:, 0] = -0.3, -0.7
+    start = UNTRAINED_ATOMS.replace(weights=UNTRAINED_ATOMS.weights | {"unmeasured": held})
+    return jp.learn(start, curriculum, frozen="unmeasured", **usual | options)
 
 
 def harder_atoms(**options):
-    """Run after `atoms`, whose problems have by then become too easy to learn from."""
-    hard = planar_crystals(80, 110, 160, 8)
-    curriculum = [hard, hard, planar_crystals(64, 25, 100, 8), hard]
-    more = {"roaming": 40, "updates": 1400, "restarts": 1, "validate_every": 200}
-    return jp.learn(jp.solvers.pretrained("atoms"), curriculum, **more, **options)
+    """Run after `atoms`: larger and more even crystals, of which few runs solve any."""
+    hard = planar_crystals(80, 125, 170, evening=0.8)
+    curriculum = [hard, hard, hard, planar_crystals(128, 60, 340, 3)]
+    rate = optax.warmup_cosine_decay_schedule(0, 0.002, 40, 1200, 1e-4)
+    usual = {"steps": 16, "roaming": 10, "hints": False, "updates": 1200, "restarts": 1}
+    usual |= {"optimizer": optax.adam(rate, b2=0.99), "frozen": "unmeasured"}
+    return jp.learn(jp.solvers.pretrained("atoms"), curriculum, **usual | options)
 
 
 def molecular_crystals(finest, coarsest):
     return pooled(lambda rng: molecules.examples(rng, 6, (24, 24, 24), (finest, coarsest)), 48)
 
 
+UNTRAINED_MOLECULES = jp.LearnedDynamics(density=0.1, **FOR_ATOMS | {"whitening": 0})
+
+
 def molecules_(**options):
     curriculum = [molecular_crystals(*own) for own in ((0.8, 1.25), (1.15, 1.45), (1.3, 1.6))]
-    start = jp.LearnedDynamics(density=0.1)
-    return jp.learn(start, curriculum, steps=12, roaming=10, updates=1100, restarts=1, **options)
+    usual = {"steps": 12, "roaming": 10, "updates": 1100, "restarts": 1}
+    return jp.learn(UNTRAINED_MOLECULES, curriculum, **usual | options)
 
 
 def spikes(start, family, grid, sparsity, real=True, share=0.5, **options):
@@ -113,8 +128,7 @@ SPIKES = {
     "image-spread": (jp.Annealer(sparse_echo=0.15), "gaussian", (16, 16), 36),
     "image-level": (LEVEL.replace(sparse_echo=0.1), "paper", (16, 16), 30),
 }
-RECIPES = {"atoms": atoms, "atoms+": harder_atoms}
-RECIPES |= {"molecules": molecules_, "spectrogram": spectrogram}
+RECIPES = {"atoms": atoms, "molecules": molecules_, "spectrogram": spectrogram}
 RECIPES |= {name: functools.partial(spikes, *own) for name, own in SPIKES.items()}
 
 if __name__ == "__main__":
@@ -126,5 +140,5 @@ if __name__ == "__main__":
     learned = RECIPES[given.name](checkpoint=given.checkpoint)
     for name in ("validated_at", "validation", "success"):
         print(name, np.round(learned.history[name], 3))
-    shipped = Path(_pretrained.__file__).with_name(f"{given.name.rstrip('+')}.npz")
+    shipped = Path(_pretrained.__file__).with_name(f"{given.name}.npz")
     jp.save(given.out or shipped, jax.tree.map(np.asarray, learned.solver))

@@ -54,7 +54,8 @@ _TABLE = {
     "spectral_memory spectral_relaxation",
     "LearnedGriffinLim": f"solvers.LearnedGriffinLim {_SOLVER} {_RELAXED} soft push bend steps",
     "LearnedDynamics": f"solvers.LearnedDynamics {_SOLVER} units filters echo softness "
-    "memory relaxation pull momentum density whitening lock still weights",
+    "memory relaxation pull momentum density whitening lock still weights layers cooling "
+    "staggered",
     "Annealer": f"solvers.Annealer {_SOLVER} sparse_echo hot_echo data_echo damping momentum "
     "heating cooling hottest noise exponent hardness odds level spread steepness normalize",
 }

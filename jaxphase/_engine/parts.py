@@ -78,6 +78,18 @@ class Lengths(Node):
         return xp.minimum(self.shortest << doublings, self.longest)
 
 
+class Allowance(Node):
+    """Where runs may end early, a problem gets attempts for as long as it has steps left."""
+
+    steps: Any
+    # The most that a refinement adds to a run.
+    extra: Any
+
+    def attempts(self, spent: Any, length: Any) -> Any:
+        """How many more attempts of this length are sure to fit."""
+        return (self.steps - spent[:, 0] * STEP_BASE - spent[:, 1]) // (length + self.extra + 1)
+
+
 def equal_lengths(restarts: int, steps: int) -> Lengths:
     """Runs that all have one length."""
     return Lengths(*map(np.int32, (restarts, steps, steps, 2**31 - 1)))

@@ -12,7 +12,16 @@ from jaxphase._core.arrays import rescaled, select, take, wrap_key
 from jaxphase._core.pytree import Node, static
 from jaxphase._core.status import Status
 from jaxphase._engine.loops import Lanes, advance, advance_within_range, over_lanes
-from jaxphase._engine.parts import Candidate, Ending, Judge, Lengths, Refinement, View, random_start
+from jaxphase._engine.parts import (
+    Allowance,
+    Candidate,
+    Ending,
+    Judge,
+    Lengths,
+    Refinement,
+    View,
+    random_start,
+)
 from jaxphase._engine.states import restored, stored
 from jaxphase._model import Model, Signal
 from jaxphase._problems.problem import Problem
@@ -60,6 +69,7 @@ class Plan(Node):
     view: View = _PLAIN_VIEW
     start: Callable[[Model, Array, Array], tuple[Signal, Array]] = static(random_start)
     refinement: Refinement = _NO_REFINEMENT
+    allowance: Allowance | None = None
 
     key: Any = None
     # None is the default tolerance.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxphase._core.arrays import select, take
+from jaxphase._core.arrays import namespace, select, take
 from jaxphase._core.status import Status
 from jaxphase._engine import tally
 from jaxphase._engine.parts import STEP_BASE, Candidate, Claim
@@ -55,9 +55,17 @@ def no_candidates(xp: ModuleType, problems: Problem) -> Candidate:
     )
 
 
+def _attempts_left(plan: Plan, standing: Standing) -> Any:
+    left, done = plan.attempts - standing.attempted, standing.attempted
+    if plan.allowance is None:
+        return left
+    xp, affordable = namespace(left), plan.allowance.attempts(standing.best.spent, plan.lengths.of(done))
+    return xp.minimum(left, xp.maximum(affordable, (done == 0).astype(np.int32)))
+
+
 def unfinished(plan: Plan, standing: Standing) -> Any:
     """Which problems still get attempts."""
-    waiting = ~standing.best.final & (standing.attempted < plan.attempts)
+    waiting = ~standing.best.final & (_attempts_left(plan, standing) > 0)
     if plan.enough_attempts is None or standing.tally is None or not plan.ends_when_solved:
         return waiting
     has_had_enough = standing.attempted >= plan.enough_attempts
@@ -72,7 +80,7 @@ def assign(
     order = xp.argsort(xp.where(waiting, standing.attempted, 2**31 - 1), stable=True)
     turn, place = xp.divmod(xp.arange(teams, dtype=np.int32), xp.sum(waiting, dtype=np.int32))
     rows = order[place]
-    active = turn < plan.attempts - standing.attempted[rows]
+    active = turn < _attempts_left(plan, standing)[rows]
     attempts = standing.attempted[rows] + xp.where(active, turn, 0)
     # Lanes run in lockstep, so attempts of another length wait for the next round.
     steps = xp.asarray(plan.lengths.of(attempts), np.int32)

@@ -139,18 +139,17 @@ def sources_of(
     sample: Sampler | Examples | Sequence[Sampler],
     validation: Examples | None,
     key: Array,
-    few_runs: bool,
 ) -> list[Source]:
-    """One source, or one for each sampler of a curriculum. `few_runs` validate each problem."""
-    samples = _VALIDATION_SAMPLES * (2 if few_runs else 1)
+    """One source, or one for each sampler of a curriculum."""
     is_curriculum = isinstance(sample, list | tuple) and any(map(callable, sample))
     if not is_curriculum:
-        return [Source(cast(Examples, sample), validation, key, samples)]
+        return [Source(cast(Examples, sample), validation, key)]
     samplers = cast(Sequence[Sampler], sample)
     if not all(map(callable, samplers)):
         raise TypeError("a curriculum is a list of samplers, each a function of a key.")
+    samples = 2 * _VALIDATION_SAMPLES // len(samplers)
     return [
-        Source(own, validation, jax.random.fold_in(key, 2**30 + i), 2 * samples // len(samplers))
+        Source(own, validation, jax.random.fold_in(key, 2**30 + i), samples)
         for i, own in enumerate(samplers)
     ]
 

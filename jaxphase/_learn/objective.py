@@ -41,8 +41,9 @@ class Objective(Node):
     loss: Loss | None = static()
     # Whether the true signals are only the untuned search's answers, where it has found any.
     labelled: bool = static(False)
-    # Steps before a run gets its hint of the truth.
+    # Steps before those that are differentiated, and whether a run gets a hint of the truth.
     roaming: int = static(0)
+    hints: bool = static(True)
 
     def run(self, solver: Solver, example: Example, key: Array) -> tuple[Model, Array]:
         """The truncated estimate of one restart."""

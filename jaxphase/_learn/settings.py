@@ -24,6 +24,10 @@ _UPDATE_SAMPLES, _UPDATE_RUNS = 2**15, 256
 # Of open-ended dynamics: the steps that are differentiated, and a whole run's length over those.
 _DYNAMICS_STEPS, _WHOLE_RUN = 20, 4
 _DYNAMICS_VALIDATIONS = 8
+# Their steps cost more, and many small updates teach them more than a few large ones. These are
+# the samples and the fewest runs in an update, and the samples in all and the bounds on the updates.
+_DYNAMICS_SAMPLES, _FEWEST_RUNS = 2**13, 8
+_DYNAMICS_WORK, _DYNAMICS_UPDATES = 2000 * 2**13, (300, 2000)
 
 
 class Arguments(NamedTuple):
@@ -40,6 +44,7 @@ class Arguments(NamedTuple):
     frozen: Iterable[str] | str
     loss: Loss | None
     temperature: float
+    hints: bool
 
 
 class Settings(NamedTuple):
@@ -47,9 +52,12 @@ class Settings(NamedTuple):
 
     steps: int
     roaming: int
+    hints: bool
     updates: int
     generations: int
     validate_every: int
+    # For each sampler, the most problems in a smoothed update.
+    problems: tuple[int | None, ...]
     # Starts for each problem: in an update, for each sampler; and in a validation.
     runs: tuple[int, ...]
     validation_runs: int
@@ -73,7 +81,9 @@ class Settings(NamedTuple):
             "method": self.gradient,
             "per_step": self.per_step,
             "temperature": self.temperature,
-        } | ({"roaming": self.roaming} if self.roaming else {})
+            **({"roaming": self.roaming} if self.roaming else {}),
+            **({} if self.hints else {"hints": False}),
+        }
 
 
 def checked(solver: Solver, given: Arguments) -> Arguments:
@@ -117,21 +127,28 @@ def settled(
     if given.roaming and not is_smoothed:
         raise ValueError("roaming is for training on true signals, with no loss of your own.")
     is_open_ended = isinstance(solver, Dynamics) and is_smoothed
-    updates = (_UPDATES, _SMOOTHED_UPDATES)[is_smoothed] if given.updates is None else given.updates
+    sizes = [samples_of(source.held_out[0].problem) for source in sources]
+    fitting = [min(_UPDATE_RUNS, _UPDATE_SAMPLES // size) for size in sizes]
+    updates, problems = (_UPDATES, _SMOOTHED_UPDATES)[is_smoothed], [None] * len(sources)
+    if is_open_ended:
+        fitting = [min(_UPDATE_RUNS, max(_FEWEST_RUNS, _DYNAMICS_SAMPLES // n)) for n in sizes]
+        work = np.mean(np.multiply(fitting, sizes))
+        updates = int(np.clip(_DYNAMICS_WORK // work, *_DYNAMICS_UPDATES))
+        problems = problems if given.restarts else fitting
+    updates = updates if given.updates is None else given.updates
     every = max(25, updates // _DYNAMICS_VALIDATIONS) if is_open_ended else 25
     usual_roaming = steps * 3 // 5 if is_open_ended else 0
-
-    def runs(source: Source) -> int:
-        fitting = min(_UPDATE_RUNS, _UPDATE_SAMPLES // samples_of(source.held_out[0].problem))
-        return max(1, fitting // source.batch_size) if is_smoothed else _RESTARTS
+    runs = [max(1, n // source.batch_size) for n, source in zip(fitting, sources, strict=True)]
 
     return Settings(
         steps=steps,
         roaming=usual_roaming if given.roaming is None else given.roaming,
+        hints=bool(given.hints),
         updates=updates,
         generations=given.generations,
         validate_every=given.validate_every or every,
-        runs=tuple(given.restarts or runs(source) for source in sources),
+        problems=tuple(problems),
+        runs=tuple(given.restarts or (own if is_smoothed else _RESTARTS) for own in runs),
         validation_runs=2 if is_open_ended else given.restarts or validation_runs,
         whole_steps=_WHOLE_RUN * steps if is_open_ended else None,
         per_step=not isinstance(solver, Dynamics) if given.per_step is None else given.per_step,

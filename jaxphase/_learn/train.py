@@ -33,7 +33,7 @@ from jaxphase._learn.trainer import Trainer
 from jaxphase._problems.problem import signal_dtype
 from jaxphase.operators._base import probe
 from jaxphase.solvers import Solver
-from jaxphase.solvers._base import Dynamics, require_solver
+from jaxphase.solvers._base import require_solver
 
 # The share of the updates after which the last sampler of a curriculum has joined in.
 _JOINING = 0.15
@@ -92,6 +92,7 @@ def learn(
     validation: Examples | None = None,
     roaming: int | None = None,
     generations: int = 0,
+    hints: bool = True,
 ) -> Learned:
     """Train a solver's schedules and weights on your family of problems.
 
@@ -104,7 +105,8 @@ def learn(
         steps: the length of a run. `LearnedDynamics` and `Annealer` run for any length, and this
             is how many steps are differentiated: by default 20.
         key: a random key or a seed; None is a fixed key.
-        updates: how many batches to train on: by default 800, or 600 with `loss` or evolution.
+        updates: how many batches to train on: by default 800, or 600 with `loss` or evolution;
+            for those two 2,000, or as few as 300 on a large grid.
         restarts: starts for each problem: by default 32, or fewer in smoothed training.
         optimizer: any optax optimiser. It sees unit-free offsets, for which 0.01 is a good step.
             The default is Adam with a cosine decay.
@@ -123,17 +125,19 @@ def learn(
         mesh: shard each batch over these devices.
         validation: the problems to validate on. By default they are drawn from `sample`, or are a
             fifth of it that is never trained on.
-        roaming: steps that a run takes before it is given its hint of the truth. The default is
-            3/5 of `steps` for those two, and otherwise none.
+        roaming: steps that a run takes before those that are differentiated. The default is 3/5
+            of `steps` for those two, which get their hint meanwhile, and otherwise none.
         generations: after the updates, evolve the schedules on whole runs for this many rounds.
+        hints: mix a little of the truth into each run, while few succeed. Where a fifth or so
+            succeed unaided, training without is better.
     """
     require_solver(solver)
     parallel.require_mesh(mesh)
     counts = steps, updates, restarts, roaming, generations, validate_every
-    given = checked(solver, Arguments(*counts, per_step, method, frozen, loss, temperature))
+    given = checked(solver, Arguments(*counts, per_step, method, frozen, loss, temperature, hints))
     train_key, validation_key = jax.random.split(wrap_key(key_words(as_key(key))))
     state = read_state(checkpoint, solver)
-    sources = sources_of(sample, validation, validation_key, isinstance(solver, Dynamics))
+    sources = sources_of(sample, validation, validation_key)
     first, data = sources[0].held_out[0], [n for source in sources for n in source.fingerprint()]
     settings = settled(solver, given, sources, state)
 

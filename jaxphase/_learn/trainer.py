@@ -10,6 +10,7 @@ import optax
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxphase._core.arrays import take
 from jaxphase._core.pytree import map_schedules
 from jaxphase._learn import objective as losses
 from jaxphase._learn import smoothed, updates
@@ -66,9 +67,8 @@ class Trainer:
         own = self._settings
         typed = map_schedules(lambda _, a, __: np.asarray(a, self.coordinates.basis.dtype), start)
         coordinates = self.coordinates.replace(start=typed)
-        return Objective(
-            coordinates, own.temperature, steps, restarts, own.loss, own.labelled, own.roaming
-        )
+        runs = steps, restarts, own.loss, own.labelled, own.roaming, own.hints
+        return Objective(coordinates, own.temperature, *runs)
 
     def measure(
         self, start: Solver, offsets: Any, batches: list[Example] | None = None
@@ -126,17 +126,18 @@ class Trainer:
         objective = self._objective(state.start, own.steps, own.runs[sampler])
         offsets, now = np.asarray(state.offsets), None
         if own.gradient == "smoothed":
-            progress, help_ = (len(state.loss) + 1) / own.updates, state.help[sampler]
-            now = smoothed.conditions(progress, help_, offsets.dtype)
+            help_ = state.help[sampler] * own.hints
+            now = smoothed.conditions(len(state.loss) + 1, own.updates, help_, offsets.dtype)
+            batch = take(batch, slice(own.problems[sampler]))
             runs = evaluate(smoothed.backpropagated, objective, (offsets, now), batch, self._mesh)
             labelled = batch.truth.reshape(len(batch.key), -1).any(1)
             labelled |= not labelled.any()
-            values, successes, gradients = (
+            values, overlaps, gradients = (
                 part[labelled].reshape(-1, *part.shape[2:]) for part in runs
             )
             values, gradient = np.nan_to_num(values, nan=1), smoothed.clipped_mean(gradients)
             aims = smoothed.aims_of(state.start)
-            state.help[sampler] = smoothed.adjusted(aims, help_, successes.mean())
+            state.help[sampler] = smoothed.adjusted(aims, help_, overlaps)
         else:
             method = losses.evolved if own.gradient == "evolution" else losses.backpropagated
             values, gradients = evaluate(method, objective, offsets, batch, self._mesh)

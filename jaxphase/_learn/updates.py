@@ -14,7 +14,7 @@ from jaxphase._learn.settings import Settings
 from jaxphase.operators._base import lenient
 
 _PROBING_UPDATES, _PROBING_WORK = 2000, 2**22
-_DYNAMICS_RATE, _WARMING_UPDATES = 0.003, 40
+_DYNAMICS_RATE, _WARMING_UPDATES = 0.005, 40
 
 
 def default_optimizer(settings: Settings) -> optax.GradientTransformation:

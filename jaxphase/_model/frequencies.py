@@ -1,4 +1,4 @@
-"""How high each frequency of a model is, and how its magnitudes fall off with that."""
+"""What a model's magnitudes show by themselves: how they fall off, and the autocorrelation."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jaxphase._core.arrays import nonzero
 from jaxphase._model.model import Model
-from jaxphase.operators._dft import Transform
+from jaxphase.operators._dft import Spectrum, Transform
 
 _FITTING_STEPS = 6
 # The most by which the envelope's logarithm may leave that of the rms magnitude.
@@ -57,3 +57,12 @@ def envelope(model: Model, radii: Array) -> Array:
 
     logs = lax.fori_loop(0, _FITTING_STEPS, scored, fitted(jnp.log(intensity / typical + 1e-4)))
     return jnp.sqrt(typical) * jnp.exp(jnp.clip(logs / 2, -_RANGE, _RANGE))
+
+
+def autocorrelation(model: Model) -> Array:
+    """On the whole grid, and without its peak at lag 0, so that missing bins leave no ripples."""
+    assert isinstance(model.transform, Transform)
+    whole = model.transform.widened()
+    excess, turn = jnp.where(model.weight > 0, model.amplitude**2 - 1, 0), whole.phase()
+    parts = (excess * jnp.asarray(part, excess.dtype) for part in (turn.real, turn.imag))
+    return whole.inverse(Spectrum(*parts))

@@ -34,12 +34,20 @@ from jaxphase.solvers import Fienup, Solver
 # On a larger grid, a signal of unknown sparsity is not also tried as a sparse one.
 _LARGEST_BLIND_GRID = 128 * 128
 _MOST_SPIKES_OFF_GRID = 24
+# With no more entries than this, or fewer samples, the sparse search alone is the faster.
+_FEW, _LONG = 24, 96
 
 
 def _is_narrowed(p: Problem) -> bool:
     """Whether this is a few spikes, of whose band a part may be lost."""
     is_narrowed = p.missing is not None or p.operator is not None
     return is_narrowed and 0 < (p.sparsity or 0) <= _MOST_SPIKES_OFF_GRID
+
+
+def _has_ends(p: Problem) -> bool:
+    """Whether this is a long sparse signal whose whole autocorrelation is known, with no overlap."""
+    is_whole = p.missing is None and p.operator is None and 2 * p.box[0] <= p.grid[0] + 1
+    return is_whole and p.ndim == 1 and p.real and (p.sparsity or 0) > _FEW and p.box[0] >= _LONG
 
 
 def _may_be_crystal(p: Problem) -> bool:
@@ -73,6 +81,8 @@ _UNTUNED: Table = (
         lambda p: [short_rrr(p)]),
     (_is_narrowed,
         lambda p: [sparse(p) * 0.05, off_grid(p) * (1 / 3), sparse(p) * 0.3]),
+    (_has_ends,
+        lambda p: [sparse(p) * 0.02, stages.from_the_ends(p), sparse(p) * 0.5]),
     (lambda p: p.ndim == 1 and p.sparsity,
         lambda p: [sparse(p)]),
     (lambda p: p.ndim == 1,
@@ -186,7 +196,7 @@ def _around(problem: Problem, solver: Solver) -> Stage:
             return Stage(name, partial(plans.crystal, solver=solver), atoms(problem).steps)
         is_sparse &= problem.sparsity is not None
         plan = partial(plans.locking, solver=solver, is_sparse=is_sparse)
-        return Stage(name, plan, (sparse(problem) * 0.2).steps if is_sparse else dense_steps // 3)
+        return Stage(name, plan, (sparse(problem) * 0.025).steps if is_sparse else dense_steps // 3)
     if is_sparse:
         return sparse(problem, solver=solver)._replace(name=name)
     plan = partial(plans.dense, solver=solver, ends=ends, prior=prior, most_lanes=8, watched=True)

@@ -5,7 +5,7 @@ import numpy as np
 from jaxphase._engine import parallel
 from jaxphase._engine.layout import slice_lanes
 from jaxphase._engine.loops import suits_lanes_last
-from jaxphase._engine.parts import Lengths, View, equal_lengths
+from jaxphase._engine.parts import Allowance, Lengths, View, equal_lengths
 from jaxphase._engine.plan import Plan
 from jaxphase._engine.states import transform_for
 from jaxphase._problems.problem import Problem, has_support, is_fourier, samples_of
@@ -27,6 +27,7 @@ from jaxphase.priors import Basis, Prior, TotalVariation
 from jaxphase.solvers import HIO, RAAR, Chain, HalfSupport, Solver, pretrained
 from jaxphase.solvers._annealer import Portfolio
 from jaxphase.solvers._griffin_lim import SCHEDULE_LENGTH
+from jaxphase.solvers._lag_passing import LagPassing
 from jaxphase.solvers._peaks import PeakRRR
 from jaxphase.solvers._smoothing import CoolingRRR
 from jaxphase.solvers._soft_shrinkwrap import SoftShrinkwrap
@@ -44,6 +45,8 @@ _COOLING_STEPS, _SMOOTHING_STEPS, _EXACT_STEPS = 260, 100, 700
 SMOOTH_IMAGE_STEPS = _COOLING_STEPS + _SMOOTHING_STEPS + _EXACT_STEPS
 # HIO fits a little closer by filling a beamstop with nonsense, so it must fit much closer to win.
 _HANDICAP_OF_HIO = 1.25
+# The fewest steps that a run that locks on, with its refinement, is reckoned to take.
+_SHORTEST_LOCK = 64
 # Atoms have tails beyond their brightest pixels, so a longer descent would only polish a bias.
 _LEAST_GAIN_OF_ATOMS = 0.3
 
@@ -93,6 +96,19 @@ def sparse(
     )
 
 
+def from_the_ends(problem: Problem, budget: Budget) -> Plan:
+    """Single runs of message passing on the lags, each with a polish."""
+    rounds = min(_POLISH_ROUNDS // 2, budget.steps // 2 // polish.STEPS_PER_ROUND)
+    return Plan(
+        LagPassing(),
+        budget.growing(1, (160, 640), 8, rounds * polish.STEPS_PER_ROUND),
+        Verdict(),
+        view=views.Sparse(),
+        refinement=polish.Polish(np.int32(rounds)),
+        lane_cost=4,
+    )
+
+
 def dense(
     problem: Problem,
     budget: Budget,
@@ -121,7 +137,9 @@ def locking(problem: Problem, budget: Budget, solver: Solver, is_sparse: bool) -
     plan = sparse(problem, budget, solver) if is_sparse else dense(problem, budget, solver, (0, 0))
     extra = min(budget.steps // 2, _POLISH_ROUNDS * polish.STEPS_PER_ROUND)
     extra = extra if is_sparse else min(budget.steps // 4, DESCENT_STEPS)
-    lengths = budget.growing(1, (96, 768), 8, extra)
+    lengths = budget.growing(1, (96, 384), 8, extra)
+    lengths = lengths.replace(restarts=np.int32(budget.starts(budget.steps // _SHORTEST_LOCK)))
+    plan = plan.replace(allowance=Allowance(np.int32(min(budget.steps, 2**30)), np.int32(extra)))
     if not is_sparse and is_fourier(problem) and problem.ndim == 1:
         plan = plan.replace(judge=PreferenceVerdict())
     return plan.replace(lengths=lengths, lanes=1, stops_early=True, watched=False, lane_cost=4)

@@ -55,6 +55,12 @@ def message_passing(problem: Problem) -> Stage:
     return sparse(problem, solver=MessagePassing(trained_steps=80))._replace(name="message passing")
 
 
+def from_the_ends(problem: Problem) -> Stage:
+    """For a long sparse signal in half of its grid. A step costs about six of the sparse search."""
+    steps = max(8000, sparse(problem).steps // 12)
+    return Stage("message passing on the lags", plans.from_the_ends, steps)
+
+
 def off_grid(problem: Problem) -> Stage:
     """Continuous positions, for some seconds."""
     steps = max(8000, int(2e8 / max(samples_of(problem), 128)))

@@ -101,6 +101,10 @@ class Dynamics(Solver):
     # Whether its `progress` says that it has fallen into one.
     locks_on: ClassVar[bool] = False
 
+    def can_be_exact(self) -> bool:
+        """Whether a run can settle on the signal itself, and not only near it."""
+        return True
+
     def precomputed(self, model: Model) -> Any:
         """What is fixed for a run. The steps find it in `model.precomputed`, or else None."""
         return None

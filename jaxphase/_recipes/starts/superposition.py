@@ -12,21 +12,16 @@ from jaxphase._core.arrays import nonzero, norm, pad_to, times
 from jaxphase._core.hashing import random_bits
 from jaxphase._core.selection import keep_largest
 from jaxphase._model import Model, Signal
+from jaxphase._model.frequencies import autocorrelation
 from jaxphase._recipes.refinements.polish import moved_inside
-from jaxphase.operators._dft import Spectrum, Transform
+from jaxphase.operators._dft import Transform
 
 
 def superposition_start(model: Model, key: Array) -> Signal:
     """One copy, at anchors that `key` picks among the strongest."""
     assert isinstance(model.transform, Transform)
-    grid, whole, dtype = model.transform.grid, model.transform.widened(), model.scale.dtype
+    grid, lags, dtype = model.transform.grid, autocorrelation(model), model.scale.dtype
     axes = tuple(range(len(grid)))
-    # Without its mean, the intensity has no peak at lag 0, and missing bins leave no ripples.
-    excess = jnp.where(model.weight > 0, model.amplitude**2 - 1, 0)
-    turn = whole.phase()
-    lags = whole.inverse(
-        Spectrum(*(excess * jnp.asarray(part, dtype) for part in (turn.real, turn.imag)))
-    )
     origin = (0,) * len(grid)
     sizes = jnp.abs(lags).at[origin].set(jnp.max(jnp.abs(lags)))
     luck = 1 + (random_bits(key, sizes.size) >> 8).astype(dtype).reshape(grid) / 2**25

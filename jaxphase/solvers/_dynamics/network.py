@@ -1,6 +1,7 @@
-"""The prior of the dynamics: a threshold, and one small layer that corrects it at each sample."""
+"""The prior of the dynamics: a threshold, and a small network that corrects it at each sample."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +16,25 @@ from jaxphase._model import Model
 # Each sample remembers two numbers from step to step: one for itself, one for its neighbours.
 MEMORY = 2
 # How many numbers describe the run as a whole.
-_OVERALL = 6
+_OVERALL = 7
 # A change along the sample's own sign, and gains on its value and on its first filtered view.
 _CORRECTIONS = 3
 # The half-width of a unit's rounded corner.
 _CORNER = 0.5
+# The network tells values apart up to this many times the rms of the nonzero samples.
+_HIGHEST = 2.5
 
 
-def first_weights(units: int, filters: int) -> dict[str, np.ndarray]:
+class Conditions(NamedTuple):
+    """What all samples of a run share in one step."""
+
+    overall: Array
+    threshold: Array
+    # It falls from 1 to 0 as the run nears an exact fit, and with it all that would bias that fit.
+    warmth: Array
+
+
+def first_weights(units: int, filters: int, layers: int) -> dict[str, np.ndarray]:
     """Units that look at random mixtures, with no say yet in the output."""
     rng = np.random.default_rng(0)
     local, overall = rng.normal(0, 0.35, (units, 2 + filters + MEMORY)), np.zeros((units, _OVERALL))
@@ -30,7 +42,16 @@ def first_weights(units: int, filters: int) -> dict[str, np.ndarray]:
     overall[:, 0] = rng.uniform(-1.2, 0.2, units)
     output = np.zeros((_CORRECTIONS + MEMORY, units))
     output[_CORRECTIONS:] = rng.normal(0, 0.3, (MEMORY, units))
-    return {"local": local, "overall": overall, "output": output}
+    weights = {"local": local, "overall": overall, "output": output}
+    if not layers:
+        return weights
+    others = 2 + len(_distances(layers))
+    return weights | {
+        "differences": rng.normal(0, 0.2, (units, others)),
+        "layers": rng.normal(0, 0.4 / math.sqrt(units), (layers, units, 3 * units)),
+        "biases": np.zeros((layers, units, _OVERALL)),
+        "pulls": np.zeros((others, units + _OVERALL + 1)),
+    }
 
 
 def samples(model: Model) -> Array:
@@ -65,12 +86,64 @@ def _rectified(drive: Array) -> Array:
 _rectified.defjvps(lambda change, _, drive: change * _ramp(drive))
 
 
+def _distances(layers: int) -> list[int]:
+    return [sign * 2**octave for octave in range(layers + 1) for sign in (1, -1)]
+
+
+def _shifted(model: Model, x: Array, distance: int, axis: int) -> Array:
+    """Each sample's neighbour along an axis of the box, which are the last axes of `x`."""
+    axis += x.ndim - len(model.shape)
+    if model.shape == model.transform.grid:
+        return jnp.roll(x, -distance, axis)
+    widths = [(0, 0, 0)] * x.ndim
+    widths[axis] = -distance, distance, 0
+    return lax.pad(x, jnp.zeros((), x.dtype), widths)
+
+
+def _neighbours(model: Model, x: Array, distance: int) -> list[Array]:
+    return [_shifted(model, x, distance, axis) for axis in range(len(model.shape))]
+
+
+def _mean(arrays: list[Array]) -> Array:
+    return sum(arrays[1:], arrays[0]) / len(arrays)
+
+
 def _smoothed(model: Model, x: Array) -> Array:
-    padded = jnp.pad(x, 1, "wrap" if model.shape == model.transform.grid else "constant")
-    for axis, n in enumerate(x.shape):
-        before, own, after = (lax.slice_in_dim(padded, i, i + n, axis=axis) for i in range(3))
-        padded = (before + after + own) / 3
-    return padded
+    for axis in range(x.ndim):
+        x = (_shifted(model, x, -1, axis) + _shifted(model, x, 1, axis) + x) / 3
+    return x
+
+
+def _layer(weights: Array, inputs: Array, bias: Array | None = None) -> Array:
+    """A linear map at each sample, of the first axis of `inputs`."""
+    flat = contract(weights, inputs.reshape(len(inputs), -1))
+    return (flat if bias is None else flat + bias[:, None]).reshape(-1, *inputs.shape[1:])
+
+
+def _in_context(
+    model: Model, weights: dict[str, Array], drive: Array, v: Array, last: Array, now: Conditions
+) -> tuple[Array, Array, Array]:
+    """The units after the layers, `v` pulled to its neighbours, and a shift of its threshold.
+
+    A sample is compared with zero, with its last output and with its neighbours. The differences
+    are seen on a logarithmic scale that ends at the warmth, so a fine one matters once a run is cold.
+    All axes share their weights, so that these suit any number of dimensions.
+    """
+    others = [_neighbours(model, v, distance) for distance in _distances(len(weights["layers"]))]
+    moves = [[other - v for other in group] for group in ([jnp.zeros_like(v)], [last], *others)]
+    sizes = [[jnp.log1p(power(m) * (4 / now.warmth**2)) / 2 - 0.5 for m in own] for own in moves]
+    units = _rectified(drive + _layer(weights["differences"], jnp.stack([*map(_mean, sizes)])))
+    for depth, (layer, bias) in enumerate(zip(weights["layers"], weights["biases"], strict=True)):
+        sides = [_mean(_neighbours(model, units, sign * 3**depth)) for sign in (1, -1)]
+        seen = jnp.concatenate([units, *sides])
+        units += _rectified(_layer(layer, seen, contract(bias, now.overall)))
+
+    of_units, of_run, of_size = jnp.split(weights["pulls"], [len(units), len(units) + _OVERALL], 1)
+    shift, *pulls = _layer(of_units, units, contract(of_run, now.overall))
+    for pull, slope, own, own_sizes in zip(pulls, of_size[1:, 0], moves[1:], sizes[1:], strict=True):
+        shares = (jnp.tanh(pull + slope * size) / 3 for size in own_sizes)
+        v += _mean([times(move, share) for move, share in zip(own, shares, strict=True)])
+    return units, v, shift
 
 
 def denoised(
@@ -78,25 +151,32 @@ def denoised(
     weights: dict[str, Array],
     views: list[Array],
     memory: tuple[Array, ...],
-    overall: Array,
-    threshold: Array,
+    now: Conditions,
 ) -> tuple[Array, tuple[Array, ...]]:
     """The output and the new memory, from the iterate, the last output and the filtered views.
 
-    Unless the signal is non-negative, the layer sees every view along the sample's own sign or
+    Unless the signal is non-negative, the network sees every view along the sample's own sign or
     phase. So the output turns with the input, as the magnitudes cannot see such a turn.
     """
     v = views[0]
-    sign = jnp.ones_like(v) if model.nonnegative else times(v, lax.rsqrt(power(v) + 0.02))
+    sign = jnp.ones_like(v)
+    sign = sign if model.nonnegative else times(v, lax.rsqrt(power(v) + 0.02 * now.warmth**2))
     turned = [(view * sign.conj()).real for view in views]
-    inputs = jnp.stack([*turned, *memory, jnp.ones_like(memory[0])]).reshape(-1, v.size)
-    layer = jnp.column_stack([weights["local"], contract(weights["overall"], overall)])
-    outputs = contract(weights["output"], _rectified(contract(layer, inputs)))
-    along, gain, pull, *kept = outputs.reshape(-1, *v.shape)
+    layer = jnp.column_stack([weights["local"], contract(weights["overall"], now.overall)])
+    # A large grid has room for a far higher peak than any in training, which would feed on itself.
+    highest = _HIGHEST * jnp.sqrt(samples(model) / model.entries) if model.sparsity else jnp.inf
+    seen = [jnp.clip(view, -highest, highest) for view in turned]
+    drive = _layer(layer, jnp.stack([*seen, *memory, jnp.ones_like(memory[0])]))
+    excess, kept = turned[0] / now.warmth - now.threshold, v
+    if "layers" in weights:
+        units, kept, shift = _in_context(model, weights, drive, v, views[1], now)
+        excess += shift
+    else:
+        units = _rectified(drive)
+    along, gain, pull, *remembered = _layer(weights["output"], units)
 
-    excess = turned[0] - threshold
-    x = times(model.constrain(v), 0.5 + 0.5 * excess * lax.rsqrt(excess * excess + 0.1))
-    x += times(sign, along) + times(v, gain / 2) + times(views[2], pull / 2)
-    own, shared = (jnp.clip(part, -4, 4) for part in kept)
+    x = times(model.constrain(kept), 0.5 + 0.5 * excess * lax.rsqrt(excess * excess + 0.1))
+    x += times(times(sign, along) + times(v, gain / 2) + times(views[2], pull / 2), now.warmth**2)
+    own, shared = (jnp.clip(part, -4, 4) for part in remembered)
     x = x if model.mask is None else jnp.where(model.mask, x, 0)
     return x, (own, _smoothed(model, shared))

@@ -1,7 +1,9 @@
 """`LearnedDynamics`: its weights, its state and its step."""
 
+import re
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,7 +13,7 @@ from jaxphase._core.linalg import contract
 from jaxphase._core.pytree import Schedule, at_step, schedule, static, trainable
 from jaxphase._model import Model, Signal
 from jaxphase.operators._dft import Spectrum
-from jaxphase.solvers._base import Dynamics, never
+from jaxphase.solvers._base import Dynamics, never, require_fourier
 from jaxphase.solvers._dynamics import network, spectral
 
 # The newest output's share of the running average.
@@ -19,16 +21,22 @@ _AVERAGING = 0.3
 # Nothing restrains a faint frequency but this, and short runs are too short to teach it.
 _LONGEST_MEMORY = 0.97
 _LARGEST = 1e6
+# A run with this relative squared misfit, or more, is fully warm.
+_WARM_MISFIT, _LEAST_HEAT = 0.15, 1e-8
 
 
 class State(NamedTuple):
     y: Signal
     move: Spectrum
     x: Signal
+    # The last output and the network's memory, with a row for each grid that it runs on.
+    last: Array
     memory: tuple[Array, ...]
     average: Spectrum
     # The correlation of the output's magnitudes with the data's.
     match: Array
+    # Their squared misfit, from 0 to 1.
+    heat: Array
     # How far, lately, the output has been from its average, as a share of its power.
     unrest: Array
 
@@ -48,8 +56,9 @@ class LearnedDynamics(Dynamics):
     small problems and short runs, and runs on large and long ones. Untrained, the network is
     silent, and this is a smooth and leaky RRR (Elser, Lan and Bendory, 2018).
 
-    A run stops once it has locked on: its output matches the magnitudes, and holds still. The
-    estimate is then near a solution, and `solve(problem, solver, search=True)` polishes it.
+    A run cools as its misfit falls: the threshold, the softness and the learned corrections shrink,
+    so it roams at whatever scale it is still wrong. It stops once it has locked on: its output
+    matches the magnitudes, and holds still. `solve(problem, solver, search=True)` then polishes it.
 
     Args:
         units: the network's width.
@@ -57,10 +66,17 @@ class LearnedDynamics(Dynamics):
             Each costs a transform a step.
         density: the threshold keeps about this many times the problem's `sparsity`; or, if it has
             none, this share of the support.
-        whitening: how much of the magnitudes' fall-off is divided out first, from 0 to 1.
+        whitening: how much of the magnitudes' fall-off is divided out first, from 0 to 1. The
+            fall-off is then learned too. It suits atoms; with None, the data stay as they are.
         lock: the correlation of magnitudes above which a run may stop.
-        still: the share of the output's power that may yet be moving then.
+        still: the share of the output's power that may yet be moving then, in a warm run.
         weights: the arrays that training has found; by default the untrained ones.
+        layers: how many convolutions relate a sample to its neighbours. They reach 1, 3, 9 and so
+            on samples along each axis. With none, a step is about three times as fast.
+        cooling: the power of the misfit by which a run cools. 0 suits data that are never fitted
+            exactly, as with `whitening`.
+        staggered: run the network halfway between the samples as well. It doubles the cost of a
+            step, and saves far more for peaks that are as narrow as a sample and lie off the grid.
 
     >>> import jaxphase as jp
     >>> x = jp.signals.sparse(0, 128, 8)
@@ -80,35 +96,45 @@ class LearnedDynamics(Dynamics):
     pull: Schedule = schedule(0.8)
     momentum: Schedule = schedule(0.0)
     density: Schedule = schedule(1.0, nonnegative=True)
-    whitening: Schedule = schedule(0.0)
+    whitening: Schedule | None = schedule(None)
     lock: float = static(0.8)
     still: float = static(0.01)
     weights: dict[str, Any] | None = trainable(None)
+    layers: int = static(2)
+    cooling: Schedule = schedule(0.5, nonnegative=True)
+    staggered: bool = static(False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         vars(self)["units"] = as_count("units", self.units)
         vars(self)["filters"] = as_count("filters", self.filters)
-        first = network.first_weights(self.units, self.filters)
+        vars(self)["layers"] = as_count("layers", self.layers, 0)
+        first = network.first_weights(self.units, self.filters, self.layers)
         first |= spectral.first_weights(self.filters)
-        first["warming"] = np.zeros((len(spectral.JOINT), 2))
+        first["warming"] = np.zeros((len(spectral.JOINT), 3))
         if self.weights is None:
             vars(self)["weights"] = {name: own.astype(np.float32) for name, own in first.items()}
         elif _shapes(self.weights) != _shapes(first):
             raise ValueError(
-                "these weights are for other units or filters; pass weights=None to begin anew."
+                "these weights are for other units, filters or layers; pass weights=None to "
+                "begin anew."
             )
 
     def __repr__(self) -> str:
         size = sum(np.size(own) for own in (self.weights or {}).values())
-        return f"{super().__repr__().partition('weights=')[0]}weights=<{size} values>)"
+        return re.sub(r"weights=\{.*\}", f"weights=<{size} values>", super().__repr__(), flags=re.S)
 
     def _weights(self, model: Model) -> dict[str, Array]:
         return {k: jnp.asarray(own, model.scale.dtype) for k, own in (self.weights or {}).items()}
 
+    def can_be_exact(self) -> bool:
+        return self.whitening is None
+
     def precomputed(self, model: Model) -> spectral.Spectral:
-        whitening = at_step(self.whitening, 0, model.scale)
-        return spectral.spectral(model, self._weights(model), whitening)
+        if self.staggered:
+            require_fourier(self, model)
+        whitening = None if self.whitening is None else at_step(self.whitening, 0, model.scale)
+        return spectral.spectral(model, self._weights(model), whitening, self.staggered)
 
     def _fixed(self, model: Model) -> spectral.Spectral:
         return self.precomputed(model) if model.precomputed is None else model.precomputed
@@ -117,44 +143,63 @@ class LearnedDynamics(Dynamics):
         fixed, zero = self._fixed(model), jnp.zeros_like(model.scale)
         gain = fixed.target * fixed.trust * lax.rsqrt(start.spectrum.power + 1e-20)
         y = model.with_spectrum(start, start.spectrum * gain)
-        memory = (jnp.zeros(model.shape, zero.dtype),) * network.MEMORY
-        return State(y, y.spectrum * 0, y * 0, memory, y.spectrum, zero + 0.5, zero + 1)
+        last = jnp.zeros((1 + self.staggered, *model.shape), y.box.dtype)
+        memory = (jnp.zeros(last.shape, zero.dtype),) * network.MEMORY
+        one = zero + 1
+        return State(y, y.spectrum * 0, y * 0, last, memory, y.spectrum, one / 2, one, one)
 
-    def _output(self, model: Model, state: State, k: Array) -> tuple[Signal, tuple[Array, ...]]:
-        """The network's signal, on the scale of the target, and the new memory."""
+    def _warmth(self, model: Model, state: State, k: Array) -> Array:
+        return jnp.exp(at_step(self.cooling, k, model.scale) / 2 * jnp.log(state.heat))
+
+    def _output(
+        self, model: Model, state: State, k: Array
+    ) -> tuple[Signal, Array, tuple[Array, ...]]:
+        """The network's signal, on the scale of the target; that on each grid; the new memory."""
         fixed, y, samples = self._fixed(model), state.y, network.samples(model)
         inside = y.box if model.mask is None else jnp.where(model.mask, y.box, 0)
         energy = jnp.sum(power(inside)) + 1e-12
         unit, shrink = jnp.sqrt(samples), lax.rsqrt(energy)
-        views = [times(inside, unit * shrink), times(state.x.box, unit)]
-        for of_iterate, of_output in fixed.views:
-            filtered = y.spectrum * (of_iterate * shrink) + state.x.spectrum * of_output
-            views.append(times(model.transform.inverse(filtered), unit))
         threshold = network.level(model, at_step(self.density, k, model.scale))
         facts = jnp.maximum(threshold, 0) - 1, jnp.log(energy), 1 - fixed.coverage
         overall = jnp.stack([jnp.ones_like(energy), *facts, *_fit(state)])
-        box, memory = network.denoised(
-            model, self._weights(model), views, state.memory, overall, threshold
-        )
-        x = model.lift(box)
-        found = jnp.sum(fixed.weight * x.spectrum.power / fixed.envelope**2)
-        return x * lax.rsqrt(found + 1e-12), memory
+        now = network.Conditions(overall, threshold, self._warmth(model, state, k))
+        filtered = [y.spectrum * (a * shrink) + state.x.spectrum * b for a, b in fixed.views]
+
+        def on_grid(row: int, iterate: Array, spectra: list[Spectrum]) -> Any:
+            views = times(iterate, shrink), state.last[row], *map(model.transform.inverse, spectra)
+            memory = tuple(own[row] for own in state.memory)
+            views = [times(view, unit) for view in views]
+            return network.denoised(model, self._weights(model), views, memory, now)
+
+        outputs = [on_grid(0, inside, filtered)]
+        x = model.lift(outputs[0][0])
+        if (half := fixed.half_step) is not None:
+            iterate, *filtered = (spectral.turned(own, half) for own in (y.spectrum, *filtered))
+            outputs.append(on_grid(1, model.transform.inverse(iterate), filtered))
+            # What one grid folds back from beyond its band, the other folds with the opposite sign.
+            between = spectral.turned(model.transform.forward(outputs[1][0]), half, back=True)
+            x = Signal(x.box, (x.spectrum + between) * 0.5)
+        boxes, memory = jax.tree.map(lambda *rows: jnp.stack(rows), *outputs)
+        scale = lax.rsqrt(jnp.sum(fixed.weight * x.spectrum.power / fixed.envelope**2) + 1e-12)
+        return x * scale, times(boxes, scale), memory
 
     def step(self, model: Model, state: State, k: Array) -> State:
-        fixed, y = self._fixed(model), state.y.spectrum
-        x, remembered = self._output(model, state, k)
+        fixed, y, warmth = self._fixed(model), state.y.spectrum, self._warmth(model, state, k)
+        x, last, remembered = self._output(model, state, k)
         sizes = jnp.sqrt(x.spectrum.power + 1e-12) / fixed.envelope
         spread = jnp.maximum(1 - jnp.sum(fixed.weight * sizes) ** 2, 1e-4)
         match = jnp.sum(fixed.weight * sizes * fixed.contrast) * lax.rsqrt(spread)
+        misfit = jnp.sum(fixed.weight * (sizes - fixed.sizes) ** 2)
+        heat = jnp.minimum(misfit / _WARM_MISFIT + _LEAST_HEAT, 1)
 
         warmed = contract(self._weights(model)["warming"], jnp.stack(_fit(state)))
         echo, softness, memory, relaxation, pull, momentum = (
             at_step(getattr(self, name), k, model.scale) + warmed[i]
             for i, name in enumerate(spectral.JOINT)
         )
-        changes, trust = fixed.joint, fixed.trust
+        changes, trust = fixed.joint * warmth, fixed.trust
         p = x.spectrum - y * (echo + changes[0])
-        blur = ((softness + changes[1]) ** 2 + 1e-4) * fixed.envelope**2
+        blur = ((softness + changes[1]) ** 2 + 1e-4) * (warmth * fixed.envelope) ** 2
         z = p * (fixed.target * lax.rsqrt(p.power + blur))
         # What the data do not speak for follows the network.
         new = (
@@ -170,7 +215,8 @@ class LearnedDynamics(Dynamics):
         unrest = jnp.sum(fixed.weight * drift.power / fixed.envelope**2)
         unrest = state.unrest + 0.5 * (lax.stop_gradient(unrest) - state.unrest)
         average = state.average + drift * _AVERAGING
-        return State(model.with_spectrum(x, new), new - y, x, remembered, average, match, unrest)
+        iterate = model.with_spectrum(x, new)
+        return State(iterate, new - y, x, last, remembered, average, match, heat, unrest)
 
     def output(self, model: Model, state: State, k: Array) -> Array:
         return model.with_spectrum(state.x, state.x.spectrum * self._fixed(model).restoring).box
@@ -180,13 +226,13 @@ class LearnedDynamics(Dynamics):
         return model.constrain(model.project(average).box)
 
     def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
-        locked = (after.match > self.lock) & (after.unrest < self.still)
-        return jnp.where(locked, 0, never(model))
+        is_still = after.unrest < self.still * self._warmth(model, after, k) ** 2
+        return jnp.where((after.match > self.lock) & is_still, 0, never(model))
 
 
-def _fit(state: State) -> tuple[Array, Array]:
-    """How well a run fits: on an even scale, and on one that tells close fits apart."""
-    return 2 * state.match - 1.4, 1 / (1 + 20 * jnp.abs(1 - state.match))
+def _fit(state: State) -> tuple[Array, Array, Array]:
+    """How well a run fits: on an even scale, and on two that tell close fits apart."""
+    return 2 * state.match - 1.4, 1 / (1 + 20 * jnp.abs(1 - state.match)), jnp.log(state.heat) / 8
 
 
 def _shapes(weights: dict[str, Any]) -> dict[str, tuple[int, ...]]:

@@ -1,5 +1,6 @@
 """What the dynamics do at each frequency. All of it is fixed for a run."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxphase._core.arrays import nonzero
 from jaxphase._core.linalg import contract
 from jaxphase._model import Model
 from jaxphase._model.frequencies import envelope, informative, mean, radius
+from jaxphase.operators._dft import Spectrum, Transform
 
 # A function of the radius is a sum of cosines, each of which is a shell around a sample.
 _WAVES, _LARGEST_RADIUS = 9, 0.7
@@ -26,8 +28,10 @@ class Spectral(NamedTuple):
     envelope: Array
     # The factor that leads back to the data's envelope.
     restoring: Array
-    # How much each frequency counts in a match, and its magnitude's deviation from the mean.
+    # How much each frequency counts in a match, its magnitude over the envelope, and how far that
+    # is from the mean.
     weight: Array
+    sizes: Array
     contrast: Array
     # The share of each frequency that the data speak for.
     trust: Array
@@ -37,6 +41,8 @@ class Spectral(NamedTuple):
     views: Array
     # The share of the frequencies, up to half a cycle a sample, that were measured.
     coverage: Array
+    # If the network also runs between the samples: the factor that leads there.
+    half_step: Spectrum | None
 
 
 def first_weights(filters: int) -> dict[str, np.ndarray]:
@@ -52,7 +58,25 @@ def first_weights(filters: int) -> dict[str, np.ndarray]:
     }
 
 
-def spectral(model: Model, weights: dict[str, Array], whitening: Array) -> Spectral:
+def _half_step(model: Model) -> Spectrum:
+    """It shifts a signal by half a sample along every axis."""
+    assert isinstance(model.transform, Transform)
+    # At the highest frequency, nothing says which way to turn.
+    axes = np.ix_(*map(np.fft.fftfreq, model.transform.grid))
+    turn = math.prod(np.exp(1j * np.pi * f) * (f > -0.5) for f in axes)
+    parts = (jnp.asarray(part(turn), model.scale.dtype) for part in (np.real, np.imag))
+    return Spectrum(*map(model.transform.arrange, parts))
+
+
+def turned(spectrum: Spectrum, by: Spectrum, back: bool = False) -> Spectrum:
+    """The product of two spectra; with `back`, of the first and the second's conjugate."""
+    re, im = by.re, -by.im if back else by.im
+    return Spectrum(spectrum.re * re - spectrum.im * im, spectrum.re * im + spectrum.im * re)
+
+
+def spectral(
+    model: Model, weights: dict[str, Array], whitening: Array | None, staggered: bool
+) -> Spectral:
     """These arrays for one problem."""
     radii, dtype = radius(model), model.scale.dtype
     own, measured = envelope(model, radii), informative(model, radii)
@@ -68,7 +92,9 @@ def spectral(model: Model, weights: dict[str, Array], whitening: Array) -> Spect
     more = size, size * waves[1], size * waves[2], size * size, lacking, lacking * waves[2]
     features = jnp.stack([*waves, *more])
 
-    shaped = jnp.exp((1 - whitening) * jnp.log(own) + contract(weights["taper"], features))
+    shaped = own
+    if whitening is not None:
+        shaped = jnp.exp((1 - whitening) * jnp.log(own) + contract(weights["taper"], features))
     shaped *= lax.rsqrt(mean(measured, (normalized * shaped) ** 2) + 1e-20)
     shaped = jnp.minimum(shaped, 1e4)
     weight = measured * trust * jnp.minimum(own**2 / (mean(measured, own**2) + 1e-20), 1)
@@ -84,9 +110,11 @@ def spectral(model: Model, weights: dict[str, Array], whitening: Array) -> Spect
         envelope=shaped,
         restoring=jnp.where(model.weight > 0, own / shaped, 1),
         weight=weight,
+        sizes=normalized * lax.rsqrt(jnp.sum(weight * normalized**2) + 1e-20),
         contrast=contrast,
         trust=trust,
         joint=joint.at[2:4].add(free),
         views=contract(weights["views"], features),
         coverage=coverage,
+        half_step=_half_step(model) if staggered else None,
     )
