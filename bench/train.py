@@ -38,7 +38,9 @@ def planar_crystals(grid, fewest, most, batch=8, evening=0.5):
 
 # Atoms lie between the samples, so no run fits exactly, and none should cool.
 FOR_ATOMS = {"layers": 0, "cooling": 0, "whitening": 0.4}
-UNTRAINED_ATOMS = jp.LearnedDynamics(8, 1, density=0.25, lock=0.92, still=1, staggered=True, **FOR_ATOMS)
+UNTRAINED_ATOMS = jp.LearnedDynamics(
+    8, 1, density=0.25, lock=0.92, still=1, staggered=True, **FOR_ATOMS
+)
 
 
 def atoms(**options):
@@ -128,7 +130,8 @@ SPIKES = {
     "image-spread": (jp.Annealer(sparse_echo=0.15), "gaussian", (16, 16), 36),
     "image-level": (LEVEL.replace(sparse_echo=0.1), "paper", (16, 16), 30),
 }
-RECIPES = {"atoms": atoms, "molecules": molecules_, "spectrogram": spectrogram}
+RECIPES = {"atoms": atoms, "atoms+": harder_atoms}
+RECIPES |= {"molecules": molecules_, "spectrogram": spectrogram}
 RECIPES |= {name: functools.partial(spikes, *own) for name, own in SPIKES.items()}
 
 if __name__ == "__main__":
@@ -140,5 +143,5 @@ if __name__ == "__main__":
     learned = RECIPES[given.name](checkpoint=given.checkpoint)
     for name in ("validated_at", "validation", "success"):
         print(name, np.round(learned.history[name], 3))
-    shipped = Path(_pretrained.__file__).with_name(f"{given.name}.npz")
+    shipped = Path(_pretrained.__file__).with_name(f"{given.name.rstrip('+')}.npz")
     jp.save(given.out or shipped, jax.tree.map(np.asarray, learned.solver))

@@ -8,6 +8,7 @@ import pytest
 import jaxphase as jp
 from bench.scenes import crystal
 from jaxphase._recipes.verdicts.atoms import explains_by_atoms
+from jaxphase.solvers._dynamics.spectral import turned
 from tests.cases import magnitudes, recovered, sparse_problem, sparse_signals
 
 
@@ -32,6 +33,63 @@ def test_shipped_solvers_are_listed_and_are_copies():
     mine.weights["local"][:] = 0
     assert isinstance(mine, jp.LearnedDynamics)
     assert jp.solvers.pretrained("atoms").weights["local"].any()
+
+
+def test_shipped_atoms_lock_on_and_stay_there():
+    x, intensity = crystal(np.random.default_rng(5), 64, 60)
+    missing = np.arange(x.size).reshape(x.shape) == 0
+    problem = jp.problem(intensity=intensity, missing=missing, nonnegative=True, sparsity=8 * 60)
+    atoms = jp.solvers.pretrained("atoms")
+    stopped = jp.solve(problem, atoms, restarts=1, max_steps=2000)
+    going_on = jp.solve(problem, atoms.replace(lock=2.0), restarts=1, max_steps=2000)
+    assert stopped.iterations < 200 and going_on.iterations == 2000
+    assert max(stopped.residual, going_on.residual) < 0.3
+
+
+@pytest.mark.parametrize(("grid", "real"), [((63,), True), ((9, 15), False), ((5, 7, 9), True)])
+def test_the_staggered_grid_lies_halfway_between_the_samples(grid, real):
+    def wave(offset):
+        turns = sum((at + offset) / n for at, n in zip(np.indices(grid), grid, strict=True))
+        return (np.cos(2 * np.pi * turns) if real else np.exp(2j * np.pi * turns)).astype(
+            "fF"[not real]
+        )
+
+    problem = jp.problem(amplitude=np.ones(grid, "f"), real=real)
+    model = problem.model()
+    half = jp.LearnedDynamics(staggered=True).precomputed(model).half_step
+    moved = turned(model.lift(wave(0)).spectrum, half)
+    np.testing.assert_allclose(model.transform.inverse(moved), wave(0.5), atol=1e-4)
+    back = turned(moved, half, back=True)
+    np.testing.assert_allclose(model.transform.inverse(back), wave(0), atol=1e-4)
+
+
+def test_a_staggered_grid_needs_the_dft():
+    operator = jp.operators.Matrix(np.eye(8, 4, dtype="f"))
+    problem = jp.problem(amplitude=np.ones(8, "f"), operator=operator)
+    with pytest.raises(ValueError, match="only with the Fourier operator"):
+        jp.solve(problem, jp.LearnedDynamics(staggered=True))
+
+
+def test_it_cools_onto_the_exact_signal():
+    problem, x = sparse_problem(sparsity=6)
+    cooled, warm = (
+        jp.unroll(problem, jp.LearnedDynamics(cooling=own), x, 200).x for own in (0.5, 0.0)
+    )
+    errors = [jp.metrics.relative_error(own, x) for own in (cooled, warm)]
+    assert errors[0] < 1e-3 and errors[1] > 10 * errors[0]
+
+
+def test_runs_that_end_early_leave_their_steps_to_others():
+    problem = sparse_problem(sparsity=40)[0].replace(sparsity=8)
+    hasty = jp.LearnedDynamics(lock=-1.0, still=10.0)
+    assert 5000 < jp.solve(problem, hasty, search=True, max_steps=6000).iterations <= 6000
+
+
+def test_a_long_signal_is_found_from_its_ends():
+    x = jp.signals.sparse(0, 1024, 80, batch=4)
+    problems = jp.problem(amplitude=magnitudes(x), support=512, sparsity=80, ndim=1)
+    result = jp.solve(problems, max_steps=100_000)
+    assert "lags" in result.recipe and recovered(result.x, x).sum() >= 3
 
 
 def test_atoms_explain_a_crystal_and_a_fit_of_bright_pixels_does_not():

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 _POPULATION, _PARENTS = 16, 4
-_FIRST_SPREAD, _ADAPTATION = 0.08, 0.1
+# Good dynamics are at the edge of chaos: trials that lie much further out all fail.
+_FIRST_SPREAD, _ADAPTATION = 0.02, 0.1
 
 
 def next_generation(

@@ -85,9 +85,7 @@ def _faded(leaf: Any) -> Any:
     return _DISCOUNT * leaf + (1 - _DISCOUNT) * lax.stop_gradient(leaf)
 
 
-def _hinted(
-    solver: Solver, model: Model, truth: Array, now: Any, roaming: int, key: Array
-) -> Any:
+def _hinted(solver: Solver, model: Model, truth: Array, now: Any, roaming: int, key: Array) -> Any:
     """The state of a run that has roamed, and has come near the truth as if by chance."""
     (start, key), (_, help_, when) = model.random_start(key), now
     draw = (jax.random.key_data(key)[0] % 1024).astype(help_.dtype) / 1024

@@ -34,8 +34,8 @@ from jaxphase.solvers import Fienup, Solver
 # On a larger grid, a signal of unknown sparsity is not also tried as a sparse one.
 _LARGEST_BLIND_GRID = 128 * 128
 _MOST_SPIKES_OFF_GRID = 24
-# With no more entries than this, or fewer samples, the sparse search alone is the faster.
-_FEW, _LONG = 24, 96
+# With no more entries than this, or fewer samples, the sparse search beats passing on the lags.
+_FEW, _LONG = 24, 128
 
 
 def _is_narrowed(p: Problem) -> bool:
@@ -47,7 +47,8 @@ def _is_narrowed(p: Problem) -> bool:
 def _has_ends(p: Problem) -> bool:
     """Whether this is a long sparse signal whose whole autocorrelation is known, with no overlap."""
     is_whole = p.missing is None and p.operator is None and 2 * p.box[0] <= p.grid[0] + 1
-    return is_whole and p.ndim == 1 and p.real and (p.sparsity or 0) > _FEW and p.box[0] >= _LONG
+    is_long = p.ndim == 1 and p.box[0] >= _LONG
+    return is_whole and is_long and p.real and _FEW < (p.sparsity or 0) <= p.box[0] / 3
 
 
 def _may_be_crystal(p: Problem) -> bool:
@@ -82,7 +83,7 @@ _UNTUNED: Table = (
     (_is_narrowed,
         lambda p: [sparse(p) * 0.05, off_grid(p) * (1 / 3), sparse(p) * 0.3]),
     (_has_ends,
-        lambda p: [sparse(p) * 0.02, stages.from_the_ends(p), sparse(p) * 0.5]),
+        lambda p: [sparse(p) * 0.02, stages.from_the_ends(p), sparse(p) * 0.7]),
     (lambda p: p.ndim == 1 and p.sparsity,
         lambda p: [sparse(p)]),
     (lambda p: p.ndim == 1,
@@ -90,7 +91,7 @@ _UNTUNED: Table = (
     (lambda p: p.sparsity and p.sparsity <= MOST_ENTRIES,
         lambda p: [sparse(p) * 0.1, long_rrr(p) * 0.3, sparse(p) * 0.7]),
     (_may_be_crystal,
-        lambda p: [atoms(p), long_rrr(p) * 0.4, *_maybe_sparse(p)]),
+        lambda p: [atoms(p) * 1.5, long_rrr(p) * 0.3, *_maybe_sparse(p)]),
     (lambda p: p.sparsity,
         lambda p: [long_rrr(p), *_maybe_sparse(p)]),
     (has_support,

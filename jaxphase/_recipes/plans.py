@@ -146,11 +146,11 @@ def locking(problem: Problem, budget: Budget, solver: Solver, is_sparse: bool) -
 
 
 def crystal(problem: Problem, budget: Budget, solver: Solver | None = None) -> Plan:
-    """Long runs of dynamics that know atoms."""
+    """Runs of dynamics that know atoms. A young run finds them sooner than one that has settled."""
     rounds = min(4, budget.steps // 4 // descent.STEPS_PER_ROUND)
     return Plan(
         solver or pretrained("atoms"),
-        budget.growing(1, (128, 1024), 2, rounds * descent.STEPS_PER_ROUND),
+        budget.growing(1, (128, 256), 2, rounds * descent.STEPS_PER_ROUND),
         CrystalVerdict(),
         view=views.Atoms() if solver is None else View(),
         refinement=descent.Descent(np.int32(rounds), least_gain=_LEAST_GAIN_OF_ATOMS),

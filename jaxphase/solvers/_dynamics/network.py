@@ -140,7 +140,9 @@ def _in_context(
 
     of_units, of_run, of_size = jnp.split(weights["pulls"], [len(units), len(units) + _OVERALL], 1)
     shift, *pulls = _layer(of_units, units, contract(of_run, now.overall))
-    for pull, slope, own, own_sizes in zip(pulls, of_size[1:, 0], moves[1:], sizes[1:], strict=True):
+    for pull, slope, own, own_sizes in zip(
+        pulls, of_size[1:, 0], moves[1:], sizes[1:], strict=True
+    ):
         shares = (jnp.tanh(pull + slope * size) / 3 for size in own_sizes)
         v += _mean([times(move, share) for move, share in zip(own, shares, strict=True)])
     return units, v, shift
