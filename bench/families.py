@@ -8,7 +8,7 @@ import numpy as np
 import jaxphase as jp
 from bench.common import run_parts, timed
 
-PROBLEMS, TEST_SEED, BUDGET = 48, 70_000, 30_000
+PROBLEMS, TEST_SEED, BUDGET = 32, 80_000, 100_000
 
 
 def bursts(rng):
@@ -57,17 +57,17 @@ def trained(name, **options):
     return jp.learn(jp.LearnedDynamics(), sample, **options).solver
 
 
-def cost(name, solver, seed=TEST_SEED, count=PROBLEMS):
+def cost(name, solver, budget=BUDGET, seed=TEST_SEED, count=PROBLEMS):
     """All steps and seconds, the failures' too, over the right answers: those within 5%."""
     problems, x = examples(name, seed, count)
     solve = functools.partial(jp.solve, problems, solver, search=solver is not None)
-    solve(max_steps=BUDGET, tol=1.0)  # Compile.
-    result, seconds = timed(lambda: solve(max_steps=BUDGET))
+    solve(max_steps=2000)  # Compile every stage.
+    result, seconds = timed(lambda: solve(max_steps=budget))
     right = np.asarray(jp.metrics.relative_error(result.x, x, ndim=x.ndim - 1) < 0.05)
     figures = {"right": int(right.sum()), "of": count, "SOLVED": int(result.solved.sum())}
     figures["wrong but SOLVED"] = int(np.sum(np.asarray(result.solved) & ~right))
     totals = {"steps": int(np.sum(np.asarray(result.iterations, np.int64))), "seconds": seconds}
-    return figures | {what: total / max(right.sum(), 1) for what, total in totals.items()}
+    return figures | {what: total / max(figures["right"], 1) for what, total in totals.items()}
 
 
 def per_solution():
@@ -80,6 +80,7 @@ def per_solution():
             ("trained", solver),
         ):
             yield f"{name}, {label}", cost(name, own)
+        yield f"{name}, untuned at its default budget", cost(name, None, None)
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def atoms(**options):
     hard, large = planar_crystals(64, 95, 135), planar_crystals(128, 60, 340, 3)
     curriculum = [planar_crystals(48, 45, 80), hard, large, hard]
     usual = {"steps": 16, "roaming": 10, "hints": False, "updates": 3200, "restarts": 1}
-    # The mean is unmeasured. Left to follow the network, it makes long runs swing, so it is held at 0.
+    # Left to follow the network, the unmeasured mean makes long runs swing, so it is held at 0.
     held = np.zeros_like(UNTRAINED_ATOMS.weights["unmeasured"])
     held[:, 0] = -0.3, -0.7
     start = UNTRAINED_ATOMS.replace(weights=UNTRAINED_ATOMS.weights | {"unmeasured": held})

@@ -65,7 +65,7 @@ class Source:
         sample: Sampler | Examples,
         validation: Examples | None,
         key: Array,
-        samples: int = _VALIDATION_SAMPLES,
+        samples: int,
     ) -> None:
         self.batch_size = _BATCH
         self._sample = sample if callable(sample) else None
@@ -139,15 +139,16 @@ def sources_of(
     sample: Sampler | Examples | Sequence[Sampler],
     validation: Examples | None,
     key: Array,
+    long_runs: bool,
 ) -> list[Source]:
-    """One source, or one for each sampler of a curriculum."""
+    """One source, or one for each sampler of a curriculum. `long_runs` validate on fewer."""
+    samples = _VALIDATION_SAMPLES // (4 if long_runs else 1)
     is_curriculum = isinstance(sample, list | tuple) and any(map(callable, sample))
     if not is_curriculum:
-        return [Source(cast(Examples, sample), validation, key)]
+        return [Source(cast(Examples, sample), validation, key, samples)]
     samplers = cast(Sequence[Sampler], sample)
     if not all(map(callable, samplers)):
         raise TypeError("a curriculum is a list of samplers, each a function of a key.")
-    samples = 2 * _VALIDATION_SAMPLES // len(samplers)
     return [
         Source(own, validation, jax.random.fold_in(key, 2**30 + i), samples)
         for i, own in enumerate(samplers)

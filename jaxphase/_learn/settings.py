@@ -24,10 +24,10 @@ _UPDATE_SAMPLES, _UPDATE_RUNS = 2**15, 256
 # Of open-ended dynamics: the steps that are differentiated, and a whole run's length over those.
 _DYNAMICS_STEPS, _WHOLE_RUN = 20, 4
 _DYNAMICS_VALIDATIONS = 8
-# Their steps cost more, and many small updates teach them more than a few large ones. These are
-# the samples and the fewest runs in an update, and the samples in all and the bounds on the updates.
+# Their steps cost more, and many small updates teach them more than a few large ones.
 _DYNAMICS_SAMPLES, _FEWEST_RUNS = 2**13, 8
-_DYNAMICS_WORK, _DYNAMICS_UPDATES = 2000 * 2**13, (300, 2000)
+# The fewest and the most updates. Where even the fewest runs have more samples, they are fewer.
+_DYNAMICS_UPDATES = 200, 1200
 
 
 class Arguments(NamedTuple):
@@ -132,8 +132,8 @@ def settled(
     updates, problems = (_UPDATES, _SMOOTHED_UPDATES)[is_smoothed], [None] * len(sources)
     if is_open_ended:
         fitting = [min(_UPDATE_RUNS, max(_FEWEST_RUNS, _DYNAMICS_SAMPLES // n)) for n in sizes]
-        work = np.mean(np.multiply(fitting, sizes))
-        updates = int(np.clip(_DYNAMICS_WORK // work, *_DYNAMICS_UPDATES))
+        share = _DYNAMICS_SAMPLES / np.mean(np.multiply(fitting, sizes))
+        updates = int(np.clip(share * _DYNAMICS_UPDATES[1], *_DYNAMICS_UPDATES))
         problems = problems if given.restarts else fitting
     updates = updates if given.updates is None else given.updates
     every = max(25, updates // _DYNAMICS_VALIDATIONS) if is_open_ended else 25

@@ -33,7 +33,7 @@ from jaxphase._learn.trainer import Trainer
 from jaxphase._problems.problem import signal_dtype
 from jaxphase.operators._base import probe
 from jaxphase.solvers import Solver
-from jaxphase.solvers._base import require_solver
+from jaxphase.solvers._base import Dynamics, require_solver
 
 # The share of the updates after which the last sampler of a curriculum has joined in.
 _JOINING = 0.15
@@ -106,7 +106,7 @@ def learn(
             is how many steps are differentiated: by default 20.
         key: a random key or a seed; None is a fixed key.
         updates: how many batches to train on: by default 800, or 600 with `loss` or evolution;
-            for those two 2,000, or as few as 300 on a large grid.
+            for those two 1,200, or as few as 200 on a large grid.
         restarts: starts for each problem: by default 32, or fewer in smoothed training.
         optimizer: any optax optimiser. It sees unit-free offsets, for which 0.01 is a good step.
             The default is Adam with a cosine decay.
@@ -137,7 +137,7 @@ def learn(
     given = checked(solver, Arguments(*counts, per_step, method, frozen, loss, temperature, hints))
     train_key, validation_key = jax.random.split(wrap_key(key_words(as_key(key))))
     state = read_state(checkpoint, solver)
-    sources = sources_of(sample, validation, validation_key)
+    sources = sources_of(sample, validation, validation_key, isinstance(solver, Dynamics))
     first, data = sources[0].held_out[0], [n for source in sources for n in source.fingerprint()]
     settings = settled(solver, given, sources, state)
 

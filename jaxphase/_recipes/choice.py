@@ -45,7 +45,7 @@ def _is_narrowed(p: Problem) -> bool:
 
 
 def _has_ends(p: Problem) -> bool:
-    """Whether this is a long sparse signal whose whole autocorrelation is known, with no overlap."""
+    """Whether this is a long sparse signal whose autocorrelation is known, with no overlap."""
     is_whole = p.missing is None and p.operator is None and 2 * p.box[0] <= p.grid[0] + 1
     is_long = p.ndim == 1 and p.box[0] >= _LONG
     return is_whole and is_long and p.real and _FEW < (p.sparsity or 0) <= p.box[0] / 3

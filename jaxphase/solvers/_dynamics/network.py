@@ -90,28 +90,22 @@ def _distances(layers: int) -> list[int]:
     return [sign * 2**octave for octave in range(layers + 1) for sign in (1, -1)]
 
 
-def _shifted(model: Model, x: Array, distance: int, axis: int) -> Array:
-    """Each sample's neighbour along an axis of the box, which are the last axes of `x`."""
-    axis += x.ndim - len(model.shape)
-    if model.shape == model.transform.grid:
-        return jnp.roll(x, -distance, axis)
-    widths = [(0, 0, 0)] * x.ndim
-    widths[axis] = -distance, distance, 0
-    return lax.pad(x, jnp.zeros((), x.dtype), widths)
-
-
-def _neighbours(model: Model, x: Array, distance: int) -> list[Array]:
-    return [_shifted(model, x, distance, axis) for axis in range(len(model.shape))]
-
-
-def _mean(arrays: list[Array]) -> Array:
-    return sum(arrays[1:], arrays[0]) / len(arrays)
+def _neighbours(model: Model, x: Array, distances: list[int]) -> Array:
+    """Those at each distance, along each axis of the box, which are the last axes of `x`."""
+    ndim, reach = len(model.shape), max(map(abs, distances))
+    widths = [(0, 0)] * (x.ndim - ndim) + [(reach, reach)] * ndim
+    padded = jnp.pad(x, widths, "wrap" if model.shape == model.transform.grid else "constant")
+    corners = reach + np.multiply.outer(distances, np.eye(ndim, dtype=int)).reshape(-1, ndim)
+    windows = [padded[..., *map(slice, corner, corner + model.shape)] for corner in corners]
+    return jnp.stack(windows).reshape(len(distances), ndim, *x.shape)
 
 
 def _smoothed(model: Model, x: Array) -> Array:
-    for axis in range(x.ndim):
-        x = (_shifted(model, x, -1, axis) + _shifted(model, x, 1, axis) + x) / 3
-    return x
+    padded = jnp.pad(x, 1, "wrap" if model.shape == model.transform.grid else "constant")
+    for axis, n in enumerate(x.shape):
+        before, own, after = (lax.slice_in_dim(padded, i, i + n, axis=axis) for i in range(3))
+        padded = (before + after + own) / 3
+    return padded
 
 
 def _layer(weights: Array, inputs: Array, bias: Array | None = None) -> Array:
@@ -126,26 +120,28 @@ def _in_context(
     """The units after the layers, `v` pulled to its neighbours, and a shift of its threshold.
 
     A sample is compared with zero, with its last output and with its neighbours. The differences
-    are seen on a logarithmic scale that ends at the warmth, so a fine one matters once a run is cold.
+    are seen on a logarithmic scale that ends at the warmth, so a fine one matters in a cold run.
     All axes share their weights, so that these suit any number of dimensions.
     """
-    others = [_neighbours(model, v, distance) for distance in _distances(len(weights["layers"]))]
-    moves = [[other - v for other in group] for group in ([jnp.zeros_like(v)], [last], *others)]
-    sizes = [[jnp.log1p(power(m) * (4 / now.warmth**2)) / 2 - 0.5 for m in own] for own in moves]
-    units = _rectified(drive + _layer(weights["differences"], jnp.stack([*map(_mean, sizes)])))
+    neighbours = _neighbours(model, v, _distances(len(weights["layers"])))
+    own = jnp.broadcast_to(jnp.stack([v * 0, last])[:, None], (2, *neighbours.shape[1:]))
+    moves = jnp.concatenate([own, neighbours]) - v[None, None]
+    sizes = jnp.log1p(power(moves) * (4 / now.warmth**2)) / 2 - 0.5
+    units = _rectified(drive + _layer(weights["differences"], _over_axes(sizes)))
     for depth, (layer, bias) in enumerate(zip(weights["layers"], weights["biases"], strict=True)):
-        sides = [_mean(_neighbours(model, units, sign * 3**depth)) for sign in (1, -1)]
+        sides = _over_axes(_neighbours(model, units, [3**depth, -(3**depth)]))
         seen = jnp.concatenate([units, *sides])
         units += _rectified(_layer(layer, seen, contract(bias, now.overall)))
 
     of_units, of_run, of_size = jnp.split(weights["pulls"], [len(units), len(units) + _OVERALL], 1)
-    shift, *pulls = _layer(of_units, units, contract(of_run, now.overall))
-    for pull, slope, own, own_sizes in zip(
-        pulls, of_size[1:, 0], moves[1:], sizes[1:], strict=True
-    ):
-        shares = (jnp.tanh(pull + slope * size) / 3 for size in own_sizes)
-        v += _mean([times(move, share) for move, share in zip(own, shares, strict=True)])
-    return units, v, shift
+    pulls = _layer(of_units, units, contract(of_run, now.overall))
+    shares = jnp.tanh(pulls[:, None] + of_size.reshape(-1, *(1,) * (1 + v.ndim)) * sizes) / 3
+    return units, v + sum(_over_axes(times(moves, shares))[1:]), pulls[0]
+
+
+def _over_axes(x: Array) -> Array:
+    """The mean over the second axis. It is short, and a sum of slices fuses better."""
+    return sum((x[:, axis] for axis in range(1, x.shape[1])), x[:, 0]) / x.shape[1]
 
 
 def denoised(

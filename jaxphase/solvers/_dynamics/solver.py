@@ -98,7 +98,7 @@ class LearnedDynamics(Dynamics):
     density: Schedule = schedule(1.0, nonnegative=True)
     whitening: Schedule | None = schedule(None)
     lock: float = static(0.8)
-    still: float = static(0.01)
+    still: float = static(0.005)
     weights: dict[str, Any] | None = trainable(None)
     layers: int = static(2)
     cooling: Schedule = schedule(0.5, nonnegative=True)
