@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import ndimage
 
 import jaxphase as jp
 from bench.common import data_folder, run_parts, timed
+from bench.probes import elser, peak_count
 from bench.train import UNTRAINED_ATOMS
 from jaxphase._engine.parallel import map_on_threads
 from jaxphase.solvers import pretrained
@@ -26,14 +26,8 @@ class Instance(NamedTuple):
 
 
 def load(folder, name):
-    half = np.pad(np.loadtxt(folder / "elser" / f"data{name}"), ((0, 0), (0, 1)))
-    intensity = jp.files.from_one_sided(half, 128) * 128**2  # The files use the unitary DFT.
-    missing = np.zeros((128, 128), bool)
-    missing[0, 0] = True
-    problem = jp.problem(
-        intensity=intensity, missing=missing, nonnegative=True, sparsity=8 * int(name[:-1])
-    )
-    return Instance(problem, np.float32(half[:, 0].sum() + 2 * half[:, 1:].sum()))
+    problem = elser(folder, name)
+    return Instance(problem, np.float32(np.sum(np.square(problem.amplitude)) / 128**2))
 
 
 def _merit(instance, kept, projected):
@@ -44,12 +38,6 @@ def _merit(instance, kept, projected):
 def merit(instance, x):
     """The benchmark's figure of merit for an answer; above 0.95 is solved."""
     return _merit(instance, x, jp.diagnostics.project(instance.problem, x).real)
-
-
-def peak_count(x):
-    """Local maxima above a fifth of the highest. A solution has exactly one for each atom."""
-    x = np.asarray(x)
-    return int(np.sum((x == ndimage.maximum_filter(x, 3, mode="wrap")) & (x > x.max() / 5)))
 
 
 @jax.jit
@@ -123,5 +111,13 @@ def untuned():
     yield "seconds with compilation", seconds
 
 
+def hardest():
+    """400H from other keys, since a single count says little."""
+    problem = elser(data_folder(), "400H")
+    results = [jp.solve(problem, max_steps=BUDGET, key=key) for key in range(101, 107)]
+    yield "right and SOLVED", sum(bool(own.solved) and peak_count(own.x) == 400 for own in results)
+    yield "steps", [int(own.iterations) for own in results]
+
+
 if __name__ == "__main__":
-    run_parts("crystals", __doc__, [iterations, untuned])
+    run_parts("crystals", __doc__, [iterations, untuned, hardest])

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from scipy import ndimage
 
 import jaxphase as jp
 
@@ -113,6 +114,32 @@ def pattern(which, seed):
         figures["likeness"] = jp.metrics.correlation(result.x, reference.x)
     figures["area"] = np.count_nonzero(result.x)
     return {name: float(value) for name, value in figures.items()}
+
+
+def elser(folder, name):
+    """The problem of one of Elser's instances."""
+    half = np.pad(np.loadtxt(folder / "elser" / f"data{name}"), ((0, 0), (0, 1)))
+    intensity = jp.files.from_one_sided(half, 128) * 128**2  # The files use the unitary DFT.
+    missing = np.arange(128**2).reshape(128, 128) == 0
+    return jp.problem(
+        intensity=intensity, missing=missing, nonnegative=True, sparsity=8 * int(name[:-1])
+    )
+
+
+def peak_count(x):
+    """Local maxima above a fifth of the highest. A solution has exactly one for each atom."""
+    x = np.asarray(x)
+    return int(np.sum((x == ndimage.maximum_filter(x, 3, mode="wrap")) & (x > x.max() / 5)))
+
+
+def crystals(names, seed):
+    """The untuned solve of some of those. One that is missed counts with the steps that it took."""
+    folder, steps, right = Path(os.environ["JAXPHASE_DATA"]), [], 0
+    for name in names:
+        result = jp.solve(elser(folder, name), max_steps=200_000, key=seed)
+        steps.append(int(result.iterations))
+        right += peak_count(result.x) == int(name[:-1])
+    return {"geometric mean steps": np.exp(np.mean(np.log(steps))), "right": right}
 
 
 if __name__ == "__main__":

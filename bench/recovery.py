@@ -36,12 +36,12 @@ def frontier():
     """Right means an error of under 1%."""
     for family in (
         {"sparsity": 32, "gaussian": True, "count": 30},
-        {"sparsity": 40, "gaussian": True, "count": 20},
+        {"sparsity": 40, "gaussian": True, "count": 40},
         {"sparsity": 64, "n": 1024, "count": 20},
-        {"sparsity": 96, "n": 1024, "count": 8},
+        {"sparsity": 96, "n": 1024, "count": 40},
         {"sparsity": 20, "n": 8192, "count": 10},
         {"sparsity": 100, "n": 8192, "count": 4},
-        {"sparsity": 24, "support": False, "count": 20},
+        {"sparsity": 24, "support": False, "count": 40},
     ):
         figures = probe("search", seed=500_000, **family)
         yield str(family), {key: figures[key] for key in ("right", "of")}

@@ -48,5 +48,12 @@ def patterns():
         yield name, medians("pattern", 1, which=name, seed=100)
 
 
+def crystals():
+    """Elser's instances from 300 atoms up, but for the four that the release does not solve."""
+    names = {f"{n}{grade}" for n in (300, 315, 330, 345, 360, 375, 385, 400) for grade in "EMH"}
+    names = sorted(names - {"345H", "360H", "385H", "400H"})
+    yield f"{len(names)} instances", medians("crystals", 1, names=names, seed=100)
+
+
 if __name__ == "__main__":
-    run_parts("release", __doc__, [speed, footprint, patterns])
+    run_parts("release", __doc__, [speed, footprint, patterns, crystals])

@@ -19,17 +19,17 @@ _LEVEL = "xla_backend_optimization_level"
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 
 
-@functools.partial(jax.tree_util.register_dataclass, data_fields=["leaves"], meta_fields=["shape"])
+@functools.partial(jax.tree_util.register_dataclass, data_fields=["leaves"], meta_fields=["tree"])
 @dataclasses.dataclass(frozen=True)
 class Packed:
     """A tree that is already flat. Flattening the library's classes anew would slow every call."""
 
     leaves: list[Any]
-    shape: Any
+    tree: Any
 
     def unpacked(self) -> Any:
         """The tree."""
-        return self.shape.unflatten(self.leaves)
+        return self.tree.unflatten(self.leaves)
 
 
 def packed(tree: Any) -> Packed:

@@ -91,7 +91,7 @@ _UNTUNED: Table = (
     (lambda p: p.sparsity and p.sparsity <= MOST_ENTRIES,
         lambda p: [sparse(p) * 0.1, long_rrr(p) * 0.3, sparse(p) * 0.7]),
     (_may_be_crystal,
-        lambda p: [atoms(p) * 1.5, long_rrr(p) * 0.3, *_maybe_sparse(p)]),
+        lambda p: [atoms(p) * 1.5, long_rrr(p) * 0.4, *_maybe_sparse(p)]),
     (lambda p: p.sparsity,
         lambda p: [long_rrr(p), *_maybe_sparse(p)]),
     (has_support,

@@ -24,6 +24,7 @@ _SOLVED_PREFERENCE = 1e-6
 _RESIDUAL = Score()
 # The distance within which two of a solver's preferred answers are one.
 _SAME = 0.05
+_MISFIT_PER_FIND, _MOST_FINDS = 0.001, 12
 _FINDS_OF_A_PICTURE = 6
 
 
@@ -91,16 +92,16 @@ class PreferenceVerdict(Verdict):
     """For data that many signals fit, among which a trained solver has a preference.
 
     Refinement fits them from anywhere, so answers rank by how well the solver's own did. The search
-    ends once it has found its best twice. That is no proof, so the status is `AMBIGUOUS`.
+    ends once it has found its best again, and the more often the worse that was. That is no proof,
+    so the status is `AMBIGUOUS`.
     """
 
     def candidate(self, problem: Problem, model: Model, x: Array, ending: Ending) -> Candidate:
         found = super().candidate(problem, model, x, ending)
         fits = (found.status == Status.AMBIGUOUS.value) | (found.residual < CLOSE)
         yes, like = jnp.asarray(True), found.residual
-        claim = Claim(
-            yes, jnp.int32(2), jnp.full_like(like, _SAME), jnp.full_like(like, jnp.inf), ~yes
-        )
+        finds = jnp.clip(ending.drafted / _MISFIT_PER_FIND, 2, _MOST_FINDS).astype(jnp.int32)
+        claim = Claim(yes, finds, jnp.full_like(like, _SAME), jnp.full_like(like, jnp.inf), ~yes)
         preferred = found._replace(
             status=jnp.int32(Status.AMBIGUOUS), score=ending.drafted * CLOSE, claim=claim
         )
