@@ -65,7 +65,7 @@ class Source:
         sample: Sampler | Examples,
         validation: Examples | None,
         key: Array,
-        samples: int,
+        samples: int = _VALIDATION_SAMPLES,
     ) -> None:
         self.batch_size = _BATCH
         self._sample = sample if callable(sample) else None

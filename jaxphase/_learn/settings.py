@@ -129,12 +129,11 @@ def settled(
     is_open_ended = isinstance(solver, Dynamics) and is_smoothed
     sizes = [samples_of(source.held_out[0].problem) for source in sources]
     fitting = [min(_UPDATE_RUNS, _UPDATE_SAMPLES // size) for size in sizes]
-    updates, problems = (_UPDATES, _SMOOTHED_UPDATES)[is_smoothed], [None] * len(sources)
+    updates = (_UPDATES, _SMOOTHED_UPDATES)[is_smoothed]
     if is_open_ended:
         fitting = [min(_UPDATE_RUNS, max(_FEWEST_RUNS, _DYNAMICS_SAMPLES // n)) for n in sizes]
         share = _DYNAMICS_SAMPLES / np.mean(np.multiply(fitting, sizes))
         updates = int(np.clip(share * _DYNAMICS_UPDATES[1], *_DYNAMICS_UPDATES))
-        problems = problems if given.restarts else fitting
     updates = updates if given.updates is None else given.updates
     every = max(25, updates // _DYNAMICS_VALIDATIONS) if is_open_ended else 25
     usual_roaming = steps * 3 // 5 if is_open_ended else 0
@@ -147,7 +146,7 @@ def settled(
         updates=updates,
         generations=given.generations,
         validate_every=given.validate_every or every,
-        problems=tuple(problems),
+        problems=tuple(n if is_open_ended and not given.restarts else None for n in fitting),
         runs=tuple(given.restarts or (own if is_smoothed else _RESTARTS) for own in runs),
         validation_runs=2 if is_open_ended else given.restarts or validation_runs,
         whole_steps=_WHOLE_RUN * steps if is_open_ended else None,

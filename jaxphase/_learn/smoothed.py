@@ -187,7 +187,7 @@ def whole_runs(shared: tuple[Objective, Array], examples: Example) -> tuple[Arra
     enough = aims_of(objective.coordinates.start).enough[0]
 
     def of_problem(example: Example) -> tuple[Array, Array]:
-        def of_run(help_: Array, key: Array) -> tuple[Array, Array]:
+        def of_run(help_: Any, key: Array) -> tuple[Array, Array]:
             return run_loss(objective, offsets, (None, help_, jnp.zeros(())), example, key)
 
         losses, overlaps = jax.vmap(of_run)(helps.astype(offsets.dtype), objective.keys(example))

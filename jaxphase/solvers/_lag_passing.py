@@ -74,7 +74,7 @@ class LagPassing(Solver):
         law, boldness = (random_bits(key, 2) >> 8).astype(dtype) / 2**24
         level, spread = jnp.asarray(_LAWS, dtype)[(law * len(_LAWS)).astype(jnp.int32)]
         inflation = _INFLATIONS[0] + (_INFLATIONS[1] - _INFLATIONS[0]) * boldness
-        used = ((lag > 0) & (lag <= last)).astype(dtype)
+        used = jnp.asarray((lag > 0) & (lag <= last), dtype)
         fixed = _Fixed(lags, _FLOOR + noise, used, log_odds, level, spread, inflation)
 
         x = jnp.where(inside, start.box * (_FIRST_NORM * jnp.sqrt(count)), 0)

@@ -166,9 +166,9 @@ class LearnedDynamics(Dynamics):
         filtered = [y.spectrum * (a * shrink) + state.x.spectrum * b for a, b in fixed.views]
 
         def on_grid(row: int, iterate: Array, spectra: list[Spectrum]) -> Any:
-            views = times(iterate, shrink), state.last[row], *map(model.transform.inverse, spectra)
+            seen = times(iterate, shrink), state.last[row], *map(model.transform.inverse, spectra)
             memory = tuple(own[row] for own in state.memory)
-            views = [times(view, unit) for view in views]
+            views = [times(view, unit) for view in seen]
             return network.denoised(model, self._weights(model), views, memory, now)
 
         outputs = [on_grid(0, inside, filtered)]
