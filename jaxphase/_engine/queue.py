@@ -59,10 +59,8 @@ def _attempts_left(plan: Plan, standing: Standing) -> Any:
     left, done = plan.attempts - standing.attempted, standing.attempted
     if plan.allowance is None:
         return left
-    xp, affordable = (
-        namespace(left),
-        plan.allowance.attempts(standing.best.spent, plan.lengths.of(done)),
-    )
+    xp = namespace(left)
+    affordable = plan.allowance.attempts(standing.best.spent, plan.lengths.of(done))
     return xp.minimum(left, xp.maximum(affordable, (done == 0).astype(np.int32)))
 
 

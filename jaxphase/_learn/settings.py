@@ -1,5 +1,6 @@
 """`learn`'s arguments, checked, with the defaults that suit the solver and the problems."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -131,6 +132,9 @@ def settled(
     fitting = [min(_UPDATE_RUNS, _UPDATE_SAMPLES // size) for size in sizes]
     updates = (_UPDATES, _SMOOTHED_UPDATES)[is_smoothed]
     if is_open_ended:
+        # A network's work is in the box, which for a problem with no support is all of the grid.
+        boxes = (math.prod(source.held_out[0].problem.box) for source in sources)
+        sizes = [max(size, 2 * box) for size, box in zip(sizes, boxes, strict=True)]
         fitting = [min(_UPDATE_RUNS, max(_FEWEST_RUNS, _DYNAMICS_SAMPLES // n)) for n in sizes]
         share = _DYNAMICS_SAMPLES / np.mean(np.multiply(fitting, sizes))
         updates = int(np.clip(share * _DYNAMICS_UPDATES[1], *_DYNAMICS_UPDATES))

@@ -72,10 +72,10 @@ class LearnedDynamics(Dynamics):
         still: the share of the output's power that may yet be moving then, in a warm run.
         weights: the arrays that training has found; by default the untrained ones.
         layers: how many convolutions relate a sample to its neighbours. They reach 1, 3, 9 and so
-            on samples along each axis. With none, a step is about three times as fast.
+            on samples along each axis. With none, a step is much cheaper.
         cooling: the power of the misfit by which a run cools. 0 suits data that are never fitted
             exactly, as with `whitening`.
-        staggered: run the network halfway between the samples as well. It doubles the cost of a
+        staggered: run the network halfway between the samples as well. It adds to the cost of a
             step, and saves far more for peaks that are as narrow as a sample and lie off the grid.
 
     >>> import jaxphase as jp
