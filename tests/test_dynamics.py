@@ -161,3 +161,16 @@ def test_a_collapse_is_rolled_back(tmp_path):
     before, after = learned.history["success"]
     assert after < before / 2 and learned.solver is solver
     assert not jp.load(path)["offsets"].any() and jp.load(path)["pace"] < 1
+
+
+def test_without_hints_runs_do_worse_and_a_checkpoint_knows_it(tmp_path):
+    def sample(key):
+        return sparse_problem(int(jax.random.key_data(key)[0]), 12, count=32)
+
+    solver, path = jp.FISTAPH(jp.priors.L1(0.2), 0.5), tmp_path / "state"
+    options = {"steps": 16, "restarts": 4, "frozen": "lam", "updates": 1, "progress": False}
+    hinted = jp.learn(solver, sample, **options)
+    unaided = jp.learn(solver, sample, hints=False, checkpoint=path, **options)
+    assert unaided.history["loss"][0] > hinted.history["loss"][0] + 0.03
+    with pytest.raises(ValueError, match="another hints"):
+        jp.learn(solver, sample, checkpoint=path, **options)
