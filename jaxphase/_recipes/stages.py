@@ -56,7 +56,7 @@ def message_passing(problem: Problem) -> Stage:
 
 
 def from_the_ends(problem: Problem) -> Stage:
-    """For a long sparse signal in half of its grid. A step costs about six of the sparse search."""
+    """For a long sparse signal in half of its grid. A step costs about ten of the sparse search."""
     steps = max(2000, sparse(problem).steps // 16)
     return Stage("message passing on the lags", plans.from_the_ends, steps)
 

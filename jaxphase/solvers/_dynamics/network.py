@@ -90,18 +90,23 @@ def _distances(layers: int) -> list[int]:
     return [sign * 2**octave for octave in range(layers + 1) for sign in (1, -1)]
 
 
+def _padded(model: Model, x: Array, reach: int) -> Array:
+    """With a margin around the box, which is the last axes of `x`. A whole grid is periodic."""
+    widths = [(0, 0)] * (x.ndim - len(model.shape)) + [(reach, reach)] * len(model.shape)
+    return jnp.pad(x, widths, "wrap" if model.shape == model.transform.grid else "constant")
+
+
 def _neighbours(model: Model, x: Array, distances: list[int]) -> Array:
     """Those at each distance, along each axis of the box, which are the last axes of `x`."""
     ndim, reach = len(model.shape), max(map(abs, distances))
-    widths = [(0, 0)] * (x.ndim - ndim) + [(reach, reach)] * ndim
-    padded = jnp.pad(x, widths, "wrap" if model.shape == model.transform.grid else "constant")
+    padded = _padded(model, x, reach)
     corners = reach + np.multiply.outer(distances, np.eye(ndim, dtype=int)).reshape(-1, ndim)
     windows = [padded[..., *map(slice, corner, corner + model.shape)] for corner in corners]
     return jnp.stack(windows).reshape(len(distances), ndim, *x.shape)
 
 
 def _smoothed(model: Model, x: Array) -> Array:
-    padded = jnp.pad(x, 1, "wrap" if model.shape == model.transform.grid else "constant")
+    padded = _padded(model, x, 1)
     for axis, n in enumerate(x.shape):
         before, own, after = (lax.slice_in_dim(padded, i, i + n, axis=axis) for i in range(3))
         padded = (before + after + own) / 3

@@ -152,7 +152,7 @@ class LearnedDynamics(Dynamics):
         return jnp.exp(at_step(self.cooling, k, model.scale) / 2 * jnp.log(state.heat))
 
     def _output(
-        self, model: Model, state: State, k: Array
+        self, model: Model, state: State, k: Array, warmth: Array
     ) -> tuple[Signal, Array, tuple[Array, ...]]:
         """The network's signal, on the scale of the target; that on each grid; the new memory."""
         fixed, y, samples = self._fixed(model), state.y, network.samples(model)
@@ -162,7 +162,7 @@ class LearnedDynamics(Dynamics):
         threshold = network.level(model, at_step(self.density, k, model.scale))
         facts = jnp.maximum(threshold, 0) - 1, jnp.log(energy), 1 - fixed.coverage
         overall = jnp.stack([jnp.ones_like(energy), *facts, *_fit(state)])
-        now = network.Conditions(overall, threshold, self._warmth(model, state, k))
+        now = network.Conditions(overall, threshold, warmth)
         filtered = [y.spectrum * (a * shrink) + state.x.spectrum * b for a, b in fixed.views]
 
         def on_grid(row: int, iterate: Array, spectra: list[Spectrum]) -> Any:
@@ -185,7 +185,7 @@ class LearnedDynamics(Dynamics):
 
     def step(self, model: Model, state: State, k: Array) -> State:
         fixed, y, warmth = self._fixed(model), state.y.spectrum, self._warmth(model, state, k)
-        x, last, remembered = self._output(model, state, k)
+        x, last, remembered = self._output(model, state, k, warmth)
         sizes = jnp.sqrt(x.spectrum.power + 1e-12) / fixed.envelope
         spread = jnp.maximum(1 - jnp.sum(fixed.weight * sizes) ** 2, 1e-4)
         match = jnp.sum(fixed.weight * sizes * fixed.contrast) * lax.rsqrt(spread)
