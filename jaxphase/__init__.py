@@ -1,6 +1,7 @@
 """Recover a signal or image from the magnitudes of its Fourier transform, in JAX."""
 
 from jaxphase import (
+    _startup,  # noqa: F401  It must come before JAX.
     crystals,
     diagnostics,
     files,

@@ -7,7 +7,7 @@ import jaxphase
 
 PACKAGE = Path(jaxphase.__file__).parent
 ORDER = [
-    "_version _core",
+    "_startup _version _core",
     "operators",
     "_problems _noise priors _similarity _patterns",
     "_model",
@@ -35,7 +35,7 @@ def test_imports_point_one_way():
 
 
 def test_private_attributes_stay_at_home():
-    allowed = {"_replace", "_fields", "_getframe"}
+    allowed = {"_replace", "_fields", "_getframe", "_exit"}
     for path, tree in MODULES.items():
         own = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
         for node in (own for own in ast.walk(tree) if isinstance(own, ast.Attribute)):

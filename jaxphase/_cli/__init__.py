@@ -9,9 +9,10 @@ from typing import Any, NoReturn
 
 from jaxphase._cli import cache, demo, learn, solve, structure
 from jaxphase._cli.outputs import say
+from jaxphase._startup import INTERRUPTED, restore_interrupts
 from jaxphase._version import __version__
 
-_BAD_INPUT, _FAILED, _INTERRUPTED = 2, 3, 130
+_BAD_INPUT, _FAILED = 2, 3
 _EXIT_CODES = "exit codes: 0 solved, 1 ran but not solved, 2 bad input, 3 failed, 130 interrupted"
 
 
@@ -50,12 +51,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = _show_warning
         try:
+            restore_interrupts()
             options = parser.parse_args(sys.argv[1:] if arguments is None else arguments)
             with cache.compiled_programs(not options.no_cache):
                 return options.run(options)
         except KeyboardInterrupt:
             say("interrupted; finished chunks and checkpoints are kept for the same command.")
-            return _INTERRUPTED
+            return INTERRUPTED
         except OSError as error:
             say(
                 f"error: {error.filename}: {error.strerror}."

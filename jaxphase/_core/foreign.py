@@ -8,7 +8,7 @@ import dataclasses
 import enum
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -99,7 +99,7 @@ def decode(tree: Any, child: Callable[[Any], Any], kinds: Kinds) -> Any:
         case {"pairs": list(pairs)}:
             return {_key(child(key), kinds): child(item) for key, item in pairs}
         case {"structure": data, "children": {"list": list(children)}}:
-            return _structure(child(data), [child(own) for own in children])
+            return _structure(child(data), [child(own) for own in children], kinds)
         case {"pytree": {"structure": node}, "children": {"list": list(children)}}:
             kind, details = child(node)
             return _node(_class(kind), details, [child(own) for own in children], kinds)
@@ -123,15 +123,19 @@ def _unlisted(kind: type) -> Unlisted:
 
 def _key(value: Any, kinds: Kinds) -> Any:
     """`value`, if hashing it runs none of a named class's code."""
-    if type(value) in (tuple, frozenset):
+    if type(value) in (tuple, list, frozenset):
         return type(value)(_key(item, kinds) for item in value)
     is_plain = value is None or isinstance(value, int | float | str | enum.Enum | np.dtype | type)
+    for method in (type(value).__hash__, type(value).__eq__):
+        is_plain &= not isinstance(method, types.FunctionType) or method.__module__ == "enum"
     if not (is_plain or kinds.is_vouched(type(value))):
         raise _unlisted(type(value))
     return value
 
 
-def _structure(node: Any, children: list[Any]) -> Any:
+def _structure(node: Any, children: list[Any], kinds: Kinds) -> Any:
+    if node is not None and issubclass(_class(node[0]), Mapping):
+        _key(node[1], kinds)  # A mapping's details are its keys.
     build = jax.tree_util.PyTreeDef.from_node_data_and_children
     return build(jax.tree_util.default_registry, node, children)
 
@@ -143,7 +147,7 @@ def _node(kind: Any, details: Any, children: list[Any], kinds: Kinds) -> Any:
         if is_network(kind) and not dataclasses.is_dataclass(kind) and not kinds.is_vouched(kind):
             _require_plain_attributes(kind, details)
         leaves = [jax.tree.structure(0)] * len(children)
-        return _structure((kind, details), leaves).unflatten(children)
+        return _structure((kind, details), leaves, kinds).unflatten(children)
     if not hasattr(kind, "__dataclass_fields__"):
         raise _unlisted(kind)
     # JAX would call the constructor. An instance that holds its fields' names shows their order.

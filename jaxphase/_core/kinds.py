@@ -54,6 +54,12 @@ def is_network(kind: type) -> bool:
     return any(base in kind.__mro__ for base in map(lookup, _NETWORKS))
 
 
+def is_equinox_module(value: Any) -> bool:
+    """Whether this is a module of Equinox, which need not be installed."""
+    equinox = sys.modules.get("equinox")
+    return equinox is not None and isinstance(value, equinox.Module)
+
+
 def is_named_tuple(kind: type) -> bool:
     """Whether this is a named tuple."""
     return issubclass(kind, tuple) and "_fields" in dir(kind)

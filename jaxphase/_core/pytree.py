@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxphase._core.arrays import is_concrete, namespace
+from jaxphase._core.kinds import is_equinox_module
 
 Schedule = ArrayLike | list[float] | tuple[float, ...]
 
@@ -55,7 +56,7 @@ class Node:
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
 
         def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
-            children = [_traceable(getattr(node, name)) for name in leaves]
+            children = [_traceable(node, name) for name in leaves]
             return children, tuple([getattr(node, name) for name in fixed])
 
         def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
@@ -65,7 +66,12 @@ class Node:
         def unflatten(values: tuple[Any, ...], children: Any) -> Node:
             # JAX rebuilds trees around placeholders and gradients, which no check should see.
             node = object.__new__(cls)
-            vars(node).update(zip(fixed + leaves, (*values, *children), strict=True))
+            vars(node).update(zip(fixed, values, strict=True))
+            for name, child in zip(leaves, children, strict=True):
+                if type(child) is _Split:
+                    vars(node).setdefault(_LAYOUTS, {})[name] = child.layout
+                    child = child.layout[0].unflatten(child.leaves())
+                vars(node)[name] = child
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -90,32 +96,60 @@ class Node:
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-class _WithFunctions:
-    """A pytree such as a network, with its functions set apart so that JAX sees only numbers."""
+class _Split:
+    """A pytree such as a network, with its constants set apart so that JAX sees only numbers."""
 
-    def __init__(self, leaves: list[Any], structure: Any) -> None:
-        self.numbers = [leaf for leaf in leaves if not callable(leaf)]
-        self.rest = structure, tuple(leaf if callable(leaf) else None for leaf in leaves)
+    def __init__(self, layout: tuple[Any, tuple[Any, ...]], numbers: Any) -> None:
+        # The structure, and for each of its leaves the constant, or None where a number goes.
+        self.layout, self.numbers = layout, numbers
+
+    def leaves(self) -> list[Any]:
+        numbers = iter(self.numbers)
+        return [next(numbers) if constant is None else constant for constant in self.layout[1]]
 
 
-def _rejoined(rest: Any, numbers: Any) -> Any:
-    remaining = iter(numbers)
-    return rest[0].unflatten([next(remaining) if own is None else own for own in rest[1]])
-
-
-jax.tree_util.register_pytree_node(
-    _WithFunctions, lambda tree: (tree.numbers, tree.rest), _rejoined
-)
-
+jax.tree_util.register_pytree_node(_Split, lambda split: (split.numbers, split.layout), _Split)
 
 _PLAIN = np.ndarray, float, Node, np.generic, jax.Array
+# Where a rebuilt node keeps the layouts of its networks. JAX may fill a tree with flags or axis
+# numbers in the place of its arrays, and those must not be taken for constants.
+_LAYOUTS = "_layouts"
 
 
-def _traceable(value: Any) -> Any:
+def _traceable(node: Node, name: str) -> Any:
+    value = getattr(node, name)
     if value is None or isinstance(value, _PLAIN):
         return value
-    leaves, structure = jax.tree.flatten(value)
-    return _WithFunctions(leaves, structure) if any(map(callable, leaves)) else value
+    if (layout := vars(node).get(_LAYOUTS, {}).get(name)) is None:
+        layout = jax.tree.structure(value), _constants(value)
+    structure, constants = layout
+    if all(constant is None for constant in constants) and not _has_module(value):
+        return value
+    leaves = zip(structure.flatten_up_to(value), constants, strict=True)
+    return _Split(layout, [leaf for leaf, constant in leaves if constant is None])
+
+
+def _constants(tree: Any) -> tuple[Any, ...]:
+    """Functions; and in a module of Equinox, which traces only arrays, Python's scalars too."""
+    constants = []
+    for part in jax.tree.leaves(tree, is_leaf=is_equinox_module):
+        scalars = (bool, int, float, complex, str) if is_equinox_module(part) else ()
+        for leaf in jax.tree.leaves(part):
+            constants.append(leaf if callable(leaf) or type(leaf) in scalars else None)
+    return tuple(constants)
+
+
+def _has_module(tree: Any) -> bool:
+    return any(map(is_equinox_module, jax.tree.leaves(tree, is_leaf=is_equinox_module)))
+
+
+def numbers_in(tree: Any) -> list[Any]:
+    """The leaves of a tree, and the constant numbers that its networks keep apart from them."""
+    found = []
+    for part in jax.tree.leaves(tree, is_leaf=lambda item: isinstance(item, _Split)):
+        leaves = part.leaves() if isinstance(part, _Split) else [part]
+        found += [leaf for leaf in leaves if not (callable(leaf) or isinstance(leaf, str))]
+    return found
 
 
 def _brief(value: Any) -> str:

@@ -40,7 +40,7 @@ def describe(status: ArrayLike, residual: ArrayLike = 0) -> str:
 
 _RUNAWAY = (
     "x fits worse than all zeros would, so the run is unstable or has hardly begun; check the "
-    "solver's parameters and the start."
+    "solver's parameters, the start and the scale of any prior."
 )
 _MESSAGES = {
     Status.SOLVED: "x explains the data down to their noise or to rounding.",
@@ -52,8 +52,8 @@ _MESSAGES = {
     "Check the answer on held-out data.",
     Status.AMBIGUOUS: "x explains the data, but other signals may do so too; more measurements, a "
     "tighter support, a lower sparsity or less noise would tell them apart.",
-    Status.BAD_INPUT: "a traced value was invalid (NaN, inf, a negative parameter, an empty "
-    "support or nothing measured); call outside jit for the exact cause.",
+    Status.BAD_INPUT: "nothing was measured, or a traced value was invalid (NaN, inf, a negative "
+    "parameter or an empty support); call outside jit for the exact cause.",
     Status.DIVERGED: "the iterates overflowed, and x is the last finite estimate, if there was "
     "one; check the solver's parameters and prior, and the length that it was trained for.",
 }

@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxphase._core.arrays import is_key, take
-from jaxphase._core.status import Status
+from jaxphase._core.pytree import numbers_in
+from jaxphase._core.warn import warn
 from jaxphase._engine import parallel
+from jaxphase._problems.checks import in_problems
 from jaxphase._problems.problem import Problem, flatten_batch, samples_of, signal_dtype
 from jaxphase._solve import solve
 
@@ -21,6 +23,7 @@ _VALIDATION_SAMPLES, _BATCH = 2**18, 32
 # The untuned search's budget for one label, and the largest problem that it labels quickly.
 _LABELLING_STEPS, _LARGEST_LABELLED = 30_000, 4096
 _LABELLED_BATCHES = 96
+_FLAWS = "has NaN or inf, or nothing measured"
 
 
 class Example(NamedTuple):
@@ -31,7 +34,8 @@ class Example(NamedTuple):
     key: Any
 
 
-def _checked(drawn: Any, origin: str) -> tuple[Problem, np.ndarray | None]:
+def _checked(drawn: Any, origin: str, keeps_size: bool = True) -> tuple[Problem, np.ndarray | None]:
+    """A flat batch on the host, and its true signals. Examples with NaN are left out."""
     problem, truth = drawn if isinstance(drawn, tuple | list) and len(drawn) == 2 else (drawn, None)
     if not isinstance(problem, Problem):
         raise TypeError(
@@ -40,16 +44,24 @@ def _checked(drawn: Any, origin: str) -> tuple[Problem, np.ndarray | None]:
         )
     if truth is not None:
         shape = problem.batch + problem.signal_shape
-        if np.shape(truth) != shape or not np.isfinite(truth).all():
+        if np.shape(truth) != shape:
             raise ValueError(
-                f"{origin} gave true signals of shape {np.shape(truth)}; they must be finite and "
-                f"shaped like the answers, {shape}."
+                f"{origin} gave true signals of shape {np.shape(truth)}; they must be shaped like "
+                f"the answers, {shape}."
             )
         truth = np.asarray(truth).astype(signal_dtype(problem)).reshape(-1, *problem.signal_shape)
     problem = flatten_batch(parallel.to_host(problem))
-    if not problem.valid.all():
-        raise ValueError(f"{origin} gave a bad problem: {Status.BAD_INPUT.message}")
-    return problem, truth
+    usable = np.array(problem.valid)
+    if truth is not None:
+        usable &= np.isfinite(truth).reshape(len(truth), -1).all(1)
+    if usable.all():
+        return problem, truth
+    if not usable.any():
+        raise ValueError(f"{origin} gave only bad problems: each {_FLAWS}.")
+    warn(f"{origin} gave an example that {_FLAWS}{in_problems(~usable)}; it is left out.")
+    rows = np.flatnonzero(usable)
+    # A batch keeps its size, so that nothing is compiled anew.
+    return take((problem, truth), np.resize(rows, len(usable)) if keeps_size else rows)
 
 
 def _with_keys(pair: tuple[Problem, Any], key: Array) -> Example:
@@ -69,11 +81,11 @@ class Source:
     ) -> None:
         self.batch_size = _BATCH
         self._sample = sample if callable(sample) else None
-        self._fixed = None if callable(sample) else _checked(sample, "sample")
+        self._fixed = None if callable(sample) else _checked(sample, "sample", keeps_size=False)
         self._key, self._labels = key, False
         self._labelled: dict[int, tuple[Problem, np.ndarray]] = {}
         if validation is not None:
-            self.held_out = [_with_keys(_checked(validation, "validation"), key)]
+            self.held_out = [_with_keys(_checked(validation, "validation", False), key)]
         elif self._fixed is not None:
             if (size := self._fixed[0].batch[0]) < 2:
                 raise ValueError("a data set needs two or more problems, so that one can validate.")
@@ -89,8 +101,9 @@ class Source:
             count = min(_VALIDATION_BATCHES, -(-wanted // first.problem.batch[0]))
             self.held_out += [self.batch(jax.random.fold_in(key, i)) for i in range(1, count)]
 
-    def batch(self, key: Array) -> Example:
-        """One batch of examples, on the host."""
+    def batch(self, key: Array, purpose: str = "validation") -> Example:
+        """One batch of examples, on the host. Messages about it name its `purpose`."""
+        origin = f"sample(key), for {purpose},"
         sample_key, start_key = jax.random.split(key)
         if self._fixed is not None:
             size = self._fixed[0].batch[0]
@@ -98,12 +111,12 @@ class Source:
             return _with_keys(take(self._fixed, rng.permutation(size)[:_BATCH]), start_key)
         assert self._sample is not None
         if not self._labels:
-            return _with_keys(_checked(self._sample(sample_key), "sample(key)"), start_key)
+            return _with_keys(_checked(self._sample(sample_key), origin), start_key)
         # Labels cost more than an update does, so their batches return with new starts.
         number = int(jax.random.key_data(sample_key)[0]) % _LABELLED_BATCHES
         if number not in self._labelled:
             own_key = jax.random.fold_in(self._key, _VALIDATION_BATCHES + number)
-            problem = _checked(self._sample(own_key), "sample(key)")[0]
+            problem = _checked(self._sample(own_key), origin)[0]
             self._labelled[number] = problem, _labels(problem)
         return _with_keys(self._labelled[number], start_key)
 
@@ -163,6 +176,6 @@ def _labels(problems: Problem) -> np.ndarray:
 
 def fingerprint_of(tree: Any) -> list[float]:
     """One number for each array in a tree, which depends on all its entries."""
-    arrays = (np.asarray(leaf) for leaf in jax.tree.leaves(tree) if not is_key(leaf))
+    arrays = (np.asarray(leaf) for leaf in numbers_in(tree) if not is_key(leaf))
     sizes = (abs(array.astype(complex)).ravel() for array in arrays)
     return [float(size @ (1.1 + np.cos(np.arange(size.size) ** 2.0))) for size in sizes]

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxphase._core.arrays import times, wide_norm
 from jaxphase._core.pytree import Node, map_schedules, schedules, static
-from jaxphase._learn.weights import map_weights, weights
+from jaxphase._learn.weights import map_weights, statistics, weights
 from jaxphase.solvers import Solver
 
 # Where, as fractions of the run, a schedule may bend. The last steps differ most from the rest.
@@ -95,7 +95,8 @@ class Coordinates(Node):
 def trained_names(solver: Solver, frozen: Iterable[str] | str) -> tuple[str, ...]:
     """The dotted paths of the schedules and weights that are not `frozen`."""
     names = [*schedules(solver), *weights(solver)]
-    kept = names
+    records = statistics(solver)
+    kept = [name for name in names if name not in records]
     for pattern in [frozen] if isinstance(frozen, str) else frozen:
         matches = [name for name in names if f".{pattern}." in f".{name}."]
         if not matches:

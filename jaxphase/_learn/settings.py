@@ -12,7 +12,7 @@ from jaxphase._learn.examples import Source
 from jaxphase._learn.objective import Loss
 from jaxphase._learn.parameters import trained_names
 from jaxphase._learn.state import State
-from jaxphase._learn.weights import weights
+from jaxphase._learn.weights import statistics, weights
 from jaxphase._problems.problem import samples_of
 from jaxphase.priors import L0, L0Penalty
 from jaxphase.solvers import FISTAPH, Fienup, LearnedFISTAPH, SmoothFISTAPH, Solver
@@ -124,6 +124,8 @@ def settled(
         validation_runs = _RESTARTS
     else:
         gradient, labelled = _gradient(solver, given, sources)
+    if saved is not None and set(saved.settings["trained"]) - statistics(solver) == set(names):
+        names = tuple(saved.settings["trained"])  # A run that has moved statistics goes on so.
     is_smoothed = gradient == "smoothed"
     if given.roaming and not is_smoothed:
         raise ValueError("roaming is for training on true signals, with no loss of your own.")

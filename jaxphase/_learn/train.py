@@ -194,11 +194,13 @@ def _train(
     for update in range(len(state.loss) + 1, settings.updates + 1):
         joined = 1 + int((len(sources) - 1) * min(1, update / (_JOINING * settings.updates)))
         turn = update % joined
-        trainer.update(state, turn, sources[turn].batch(jax.random.fold_in(key, update)))
+        batch = sources[turn].batch(jax.random.fold_in(key, update), f"update {update}")
+        trainer.update(state, turn, batch)
         after(update, settings.updates, settings.validate_every)
     for generation in range(state.generation + 1, settings.generations + 1):
         keys = jax.random.split(jax.random.fold_in(key, 2**30 + generation), _GENERATION_BATCHES)
-        trainer.evolve(state, [source.batch(own) for source in sources for own in keys])
+        purpose = f"generation {generation}"
+        trainer.evolve(state, [source.batch(own, purpose) for source in sources for own in keys])
         after(generation, settings.generations, _GENERATIONS_PER_VALIDATION)
     if not np.isfinite(min(state.validation)):
         raise FloatingPointError("every validation loss was NaN or inf; check loss and the prior.")

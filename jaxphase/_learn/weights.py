@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxphase._core.arrays import is_key
-from jaxphase._core.pytree import Node
+from jaxphase._core.kinds import lookup
+from jaxphase._core.pytree import Node, nodes
 from jaxphase._core.schema import home_of
 
 Visit = Callable[[str, Any], Any]
@@ -48,3 +49,23 @@ def weights(tree: Any, users: bool = True) -> dict[str, Any]:
     found: dict[str, Any] = {}
     map_weights(found.setdefault, tree, users=users)
     return found
+
+
+def statistics(tree: Any) -> set[str]:
+    """The paths of the weights that their library marks as records, such as a running mean."""
+    variable, parameter, state = map(
+        lookup, ("flax.nnx:Variable", "flax.nnx:Param", "equinox.nn:State")
+    )
+
+    def is_record(item: Any) -> bool:
+        if variable is not None and isinstance(item, variable):
+            return not isinstance(item, parameter)
+        return state is not None and isinstance(item, state)
+
+    found = weights(tree)
+    # Flax's older interface keeps them in a collection of this name.
+    names = {name for name in found if ".batch_stats." in name}
+    fields = [getattr(node, f.name) for node in nodes(tree) for f in dataclasses.fields(node)]
+    records = filter(is_record, jax.tree.leaves(fields, is_leaf=is_record))
+    marked = {id(array) for array in jax.tree.leaves(list(records))}
+    return names | {name for name, array in found.items() if id(array) in marked}

@@ -8,6 +8,7 @@ import numpy as np
 from jaxphase._core.arrays import Shape, mirror
 from jaxphase._core.warn import warn
 from jaxphase._problems.gaps import unmasked_gaps
+from jaxphase.operators import Fourier, Masks
 
 # Noise makes up to half of the entries negative, but cannot carry most of the absolute sum.
 _NEGATIVE_SHARE = 0.5
@@ -21,7 +22,7 @@ def mostly_negative(values: np.ndarray, axes: Shape) -> np.ndarray:
 
 
 def check_values(name: str, values: np.ndarray, missing: np.ndarray | None, ndim: int) -> None:
-    """Raise unless every problem has usable measurements. Missing values are already zero."""
+    """Raise unless the measurements are usable. Missing values are already zero."""
     axes = tuple(range(-ndim, 0))
     if not (finite := np.isfinite(values)).all():
         first = tuple(int(i) for i in np.unravel_index(finite.argmin(), finite.shape))
@@ -29,17 +30,75 @@ def check_values(name: str, values: np.ndarray, missing: np.ndarray | None, ndim
             f"{name} has NaN or inf in {finite.size - finite.sum():,} measured entries, the first "
             f"at index {first}; mark them as unmeasured with missing=~np.isfinite({name})."
         )
-    if missing is not None and missing.all(axes).any():
+    if missing is not None and missing.all():
         raise ValueError(
             "missing is True everywhere, so nothing is measured; True must mean not measured, "
             "so invert the mask if it marks the valid entries."
         )
-    if mostly_negative(values, axes).any():
+    if missing is not None and (blank := missing.all(axes)).any():
+        warn(f"nothing is measured{in_problems(blank)}, for which the status will be BAD_INPUT.")
+    if (negative := mostly_negative(values, axes)).any():
         exponent = 20 if name == "amplitude" else 10
         raise ValueError(
-            f"{name} is mostly negative, which no magnitude is; if it is in decibels, "
-            f"pass 10 ** (dB / {exponent})."
+            f"{name} is mostly negative{in_problems(negative)}, which no magnitude is; if it is "
+            f"in decibels, pass 10 ** (dB / {exponent})."
         )
+
+
+def in_problems(flagged: np.ndarray) -> str:
+    """Words that name the flagged problems of a batch; none if all of them are flagged."""
+    if np.all(flagged):
+        return ""
+    places = [str(at[0] if len(at) == 1 else tuple(at)) for at in np.argwhere(flagged).tolist()]
+    more = f" and {len(places) - 5:,} more" if len(places) > 5 else ""
+    return f" in problem{'s' * (len(places) > 1)} {', '.join(places[:5])}{more}"
+
+
+Reading = tuple[np.ndarray, np.ndarray]
+
+
+def _readings(
+    amplitude: np.ndarray, missing: np.ndarray | None, ndim: int, centered: bool
+) -> tuple[Reading, Reading]:
+    """Some of the data and their measured entries, with the zero frequency moved to the front.
+
+    The first reading takes it to be where `centered` says, and the second at the other place.
+    """
+    grid, axes = amplitude.shape[-ndim:], tuple(range(1, ndim + 1))
+    values = amplitude.reshape(-1, *grid)[:_INSPECTED_PROBLEMS].astype(float)
+    measured = np.ones(values.shape, bool)
+    if missing is not None:
+        measured = ~missing.reshape(-1, *grid)[:_INSPECTED_PROBLEMS]
+    values /= np.maximum(values.max(axes, keepdims=True), np.finfo(float).tiny)
+    corner = values, measured
+    middle = np.fft.ifftshift(values, axes), np.fft.ifftshift(measured, axes)
+    return (middle, corner) if centered else (corner, middle)
+
+
+def _warn_of_centring(centered: bool) -> None:
+    warn(
+        "the data look uncentred (zero frequency first) but centered=True; "
+        "pass centered=False unless the spectrum really is high-pass."
+        if centered
+        else "the data look centred (zero frequency in the middle) but centered=False; "
+        "pass centered=True unless the spectrum really is high-pass."
+    )
+
+
+def warn_of_misplaced_frames(
+    amplitude: np.ndarray, missing: np.ndarray | None, operator: Fourier | Masks, centered: bool
+) -> None:
+    """Warn where spectra that were taken through masks or a blur contradict `centered`."""
+    if isinstance(operator, Masks):
+        ndim = np.ndim(operator.masks) - 1
+        carriers = abs(np.fft.fftn(operator.masks, axes=range(1, ndim + 1)))
+        # Such masks move the light to the high frequencies on purpose.
+        if _looks_misplaced(*_readings(carriers, None, ndim, False), False, False):
+            return
+    else:
+        ndim = np.ndim(operator.transfer)  # type: ignore[arg-type]
+    if _looks_misplaced(*_readings(amplitude, missing, ndim, centered), False, False):
+        _warn_of_centring(centered)
 
 
 def warn_of_slips(
@@ -50,28 +109,12 @@ def warn_of_slips(
     centered: bool,
     nonnegative: bool,
 ) -> None:
-    """Warn where the data contradict `centered` or `real`."""
-    grid = amplitude.shape[-ndim:]
-    values = amplitude.reshape(-1, *grid)[:_INSPECTED_PROBLEMS].astype(float)
-    measured = np.ones(values.shape, bool)
-    if missing is not None:
-        measured = ~missing.reshape(-1, *grid)[:_INSPECTED_PROBLEMS]
-    if not values.any():
+    """Warn where the data of a plain DFT contradict `centered` or `real`."""
+    declared, alternative = _readings(amplitude, missing, ndim, centered)
+    if not declared[0].any():
         return
-    axes = tuple(range(1, ndim + 1))
-    values /= np.maximum(values.max(axes, keepdims=True), np.finfo(float).tiny)
-    # Two readings of the data, each with its supposed zero frequency first.
-    corner = values, measured
-    middle = np.fft.ifftshift(values, axes), np.fft.ifftshift(measured, axes)
-    declared, alternative = (middle, corner) if centered else (corner, middle)
     if _looks_misplaced(declared, alternative, real, nonnegative):
-        warn(
-            "the data look uncentred (zero frequency first) but centered=True; "
-            "pass centered=False unless the spectrum really is high-pass."
-            if centered
-            else "the data look centred (zero frequency in the middle) but centered=False; "
-            "pass centered=True unless the spectrum really is high-pass."
-        )
+        _warn_of_centring(centered)
     elif real and _asymmetry(*declared) > _PLAINLY_ASYMMETRIC:
         warn(
             "real=True, but the data are far from symmetric about the zero frequency, as a real "
@@ -84,7 +127,7 @@ def warn_of_slips(
             "place, which ruins a real object; move it with imaging.recenter(intensity, "
             "imaging.find_center(intensity), subpixel=True), or pass real=False."
         )
-    if (gaps := unmasked_gaps(np, values, measured, centered)).any():
+    if (gaps := unmasked_gaps(np, *declared, centered=False)).any():
         warn(
             f"{gaps.sum():,} entries form empty bands between lit pixels, like a detector's gaps; "
             "mark them as missing. The untuned search leaves them out."
@@ -107,9 +150,7 @@ def _centre_offset(values: np.ndarray, measured: np.ndarray) -> tuple[float, ...
     return tuple(round(float(part), 1) + 0.0 for part in shift) if is_shifted else ()
 
 
-def _looks_misplaced(
-    declared: tuple[np.ndarray, ...], other: tuple[np.ndarray, ...], real: bool, nonnegative: bool
-) -> bool:
+def _looks_misplaced(declared: Reading, other: Reading, real: bool, nonnegative: bool) -> bool:
     if real and _asymmetry(*declared) > _PLAINLY_ASYMMETRIC > 10 * _asymmetry(*other):
         return True
     first = (slice(None),) + (0,) * (declared[0].ndim - 1)
@@ -146,8 +187,9 @@ def check_range(name: str, peaks: np.ndarray, dtype: Any) -> None:
     lowest, highest = float(info.tiny) / float(info.eps), float(info.max) * float(info.eps)
     if (extreme := (peaks > highest) | ((peaks > 0) & (peaks < lowest))).any():
         raise ValueError(
-            f"{name} reaches a magnitude of {np.asarray(peaks)[extreme][0]:.3g}, outside what "
-            f"{info.dtype} can compute with; rescale it, or enable jax_enable_x64."
+            f"{name} reaches a magnitude of {np.asarray(peaks)[extreme][0]:.3g}"
+            f"{in_problems(extreme)}, outside what {info.dtype} can compute with; rescale it, or "
+            "enable jax_enable_x64."
         )
 
 

@@ -197,7 +197,8 @@ def problem(
         operator: one from `jaxphase.operators`. Axes before its own are a batch.
 
     Shapes are always checked. Bad values raise an error if they are concrete, and come back
-    as `Status.BAD_INPUT` if they are traced.
+    as `Status.BAD_INPUT` if they are traced. So does a problem of a batch in which nothing is
+    measured.
 
     >>> import jaxphase as jp, numpy as np
     >>> jp.problem(amplitude=abs(np.fft.fft([3, 0, -4, 1], 8)), support=4, sparsity=3)
@@ -232,9 +233,12 @@ def problem(
     missing = values.with_saturated(given, missing)
     region = parse_support(support, batch, signal, centered)
     magnitudes, valid = values.as_amplitude(name, given, missing, len(grid))
-    if is_concrete(magnitudes) and operator is None:
+    if is_concrete((magnitudes, operator)):
         unmeasured = None if missing is None else np.asarray(missing)
-        checks.warn_of_slips(magnitudes, unmeasured, len(grid), real, centered, nonnegative)
+        if operator is None:
+            checks.warn_of_slips(magnitudes, unmeasured, len(grid), real, centered, nonnegative)
+        elif isinstance(operator, Fourier | Masks):
+            checks.warn_of_misplaced_frames(magnitudes, unmeasured, operator, centered)
     if not is_concrete(region.mask):
         valid = valid & region.mask.reshape(*batch, -1).any(-1)
     deviations, poisson = None, isinstance(noise, str) and noise.lower() == "poisson"

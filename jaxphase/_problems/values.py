@@ -64,7 +64,8 @@ def as_amplitude(name: str, values: Any, missing: Any, ndim: int) -> tuple[Any, 
         values = np.maximum(values, 0)
         values = np.sqrt(values) if name == "intensity" else values
         checks.check_range(name, values.max(axes), dtype)
-        return values.astype(dtype, copy=False), np.ones(values.shape[:-ndim], bool)
+        valid = np.ones(values.shape[:-ndim], bool) if missing is None else ~missing.all(axes)
+        return values.astype(dtype, copy=False), np.asarray(valid)
 
     values = jnp.asarray(values, dtype)
     if missing is not None:

@@ -57,7 +57,11 @@ def read_hdf5(request: Request) -> Contents:
         flagged = flagged if said.is_ours else _believed(flagged, request)
         beyond = _nexus.find_saturated(items, names[0], first, values, request)
         missing = _either(unmapped, flagged, beyond, _filled(first, values))
-        return Contents(_unpacked(first, values), missing, said.centered, said.quantity)
+        if {"scale_factor", "add_offset", "scaling_factor"} & set(first.attrs):
+            values = _unpacked(first, values)
+        else:
+            values = _nexus.corrected(file, names[0], values, request)
+        return Contents(values, missing, said.centered, said.quantity)
 
 
 def _either(*masks: np.ndarray | None) -> np.ndarray | None:
@@ -87,9 +91,7 @@ def _filled(dataset: Any, values: np.ndarray) -> np.ndarray | None:
 
 
 def _unpacked(dataset: Any, values: np.ndarray) -> np.ndarray:
-    """The true values of integers that netCDF or NeXus store with a scale."""
-    if not {"scale_factor", "add_offset", "scaling_factor"} & set(dataset.attrs):
-        return values
+    """The true values of integers that are stored with a scale in their attributes."""
     factor, offset, scaling, shift = (
         float(np.ravel(dataset.attrs.get(name, default))[0]) for name, default in _PACKING.items()
     )

@@ -39,6 +39,27 @@ def numbered_parts(items: dict[str, Any]) -> list[str]:
     return [] if "entry/data/data" in items else parts
 
 
+def corrected(file: Any, name: str, values: np.ndarray, request: Request) -> np.ndarray:
+    """`(values + offset) * scaling_factor`, by the fields beside the dataset that state those.
+
+    They carry the dataset's name, or else belong to the signal of their group.
+    """
+    folder, base = posixpath.split(name)
+    group = file[folder or "/"]
+    is_signal = text_of(group.attrs.get("signal", "")) == base or "signal" in file[name].attrs
+    is_data = text_of(group.attrs.get("NX_class", "")) == "NXdata" or is_signal
+    for field, apply in (("offset", np.add), ("scaling_factor", np.multiply)):
+        names = [f"{base}_{field}"] * is_data + [field] * is_signal
+        if found := [group[each] for each in names if is_numeric(group.get(each))]:
+            numbers = np.squeeze(read_dataset(found[0], request)[0]).astype(float)
+            if not mask_fits(numbers.shape, values.shape) or not np.isfinite(numbers).all():
+                raise request.error(
+                    f"{found[0].name} must be one finite number, or one for each value of {name}."
+                )
+            values = apply(values, spread_mask(numbers, values.shape, request))
+    return values
+
+
 def find_mask(
     items: dict[str, Any], name: str, data: Any, values: np.ndarray, request: Request
 ) -> np.ndarray | None:

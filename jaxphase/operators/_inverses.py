@@ -42,6 +42,9 @@ class Prepared(Node):
     box: Shape = static()
     real: bool = static()
     size: int = static()
+    _: KW_ONLY
+    # For the conjugate gradients: about the reciprocal of the normal operator's diagonal.
+    preconditioner: Array | None = None
 
     def _on_grid(self, x: Array) -> Array:
         return x if self.box == self.grid else place(x, self.origin, self.grid)
@@ -79,15 +82,17 @@ class Prepared(Node):
         def normal(parts: Array) -> Array:
             return split(inside(self.adjoint(self.forward(inside(joined(parts))))))
 
+        scaling = 1.0 if self.preconditioner is None else self.preconditioner
         target = split(inside(self.adjoint(spectrum)))
         # At unit size, the squares of a tiny correction cannot underflow.
         size = lax.stop_gradient(wide_norm(target))
         with lenient():
             parts, _ = jax.scipy.sparse.linalg.cg(
-                lambda parts: normal(parts) + 1e-6 * parts,
+                lambda parts: normal(parts) + 1e-6 * parts / scaling,
                 target / nonzero(size),
                 tol=_GRADIENT_TOLERANCE,
                 maxiter=_MOST_GRADIENT_STEPS,
+                M=lambda parts: parts * scaling,
             )
         return joined(parts * nonzero(size))
 
@@ -200,13 +205,27 @@ def prepare(
         with lenient():
             diagonal = operator.gram_diagonal()
     if diagonal is None:
-        return Prepared(*common(wide_norm(operator(probe(grid, dtype))) / math.sqrt(size)))
-    diagonal = jnp.broadcast_to(jnp.asarray(diagonal).real.astype(one.dtype), grid)
+        plain = Prepared(*common(wide_norm(operator(probe(grid, dtype))) / math.sqrt(size)))
+        return plain.replace(preconditioner=_preconditioner(plain, dtype))
+    diagonal = jnp.broadcast_to(jnp.asarray(jnp.real(diagonal), one.dtype), grid)
     mean = jnp.mean(diagonal)
     diagonal = diagonal if box == grid else crop(diagonal, origin, box)
     reciprocal = jnp.where(diagonal > 0, mean / nonzero(diagonal), 0)
     kind = Frames if isinstance(operator, STFT) else Diagonal
     return kind(*common(jnp.sqrt(mean / size)), reciprocal=reciprocal)
+
+
+def _preconditioner(prepared: Prepared, dtype: DTypeLike) -> Array:
+    """How strongly each sample is seen, as two random signals show it.
+
+    A scan lights its edges so faintly that plain conjugate gradients never reach them. Where the
+    two signals disagree, samples are mixed with each other, and that sets a floor.
+    """
+    signals = jnp.stack([probe(prepared.box, dtype, seed) for seed in (1, 2)])
+    seen = jax.vmap(lambda x: (x.conj() * prepared.adjoint(prepared.forward(x))).real)(signals)
+    seen *= math.prod(prepared.box)
+    floor = 2 * jnp.mean(jnp.abs(seen[0] - seen[1])) + 1e-7
+    return lax.stop_gradient(1 / (jnp.maximum(jnp.mean(seen, 0), 0) + floor))
 
 
 def _factored(a: Array, real: bool) -> tuple[Array, Array]:
