@@ -109,7 +109,7 @@ def _settings():
         prior = jp.priors.InBasis(jp.priors.L0(6), basis)
         yield Setting(name, *line, "coefficients", prior=prior, held_out=name == "cosines")
 
-    picture = Setting("pictures", (40, 40), (20, 20), "picture", share=0.7, steps=6000)
+    picture = Setting("pictures", (40, 40), (20, 20), "picture", share=0.7, steps=16_000)
     counted = picture._replace(nonnegative=True, noise="poisson")
     yield picture._replace(noise="none")
     yield counted._replace(name="counted pictures")

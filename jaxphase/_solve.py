@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import as_count, is_concrete, is_tracing, namespace
+from jaxphase._core.arrays import as_count, is_concrete, is_tracing, namespace, take
 from jaxphase._core.pytree import nodes, require_valid_schedules, schedules, schedules_valid
 from jaxphase._core.sharded import on_shards, placed_like
 from jaxphase._core.status import Status
@@ -34,13 +34,17 @@ from jaxphase._problems.problem import (
 from jaxphase._problems.starts import as_starts
 from jaxphase._recipes.choice import search_job, with_prior_as_facts
 from jaxphase._recipes.verdicts.judges import Verdict
+from jaxphase._recipes.verdicts.rivals import magnitudes
 from jaxphase._recipes.verdicts.screening import Screening
-from jaxphase.priors import Prior
+from jaxphase.priors import Box, Modulus, Prior
+from jaxphase.priors._base import hard_constraint
 from jaxphase.solvers import Solver
 from jaxphase.solvers._base import require_solver
 
 _DEFAULT_STEPS = 1000
 _DEFAULT_RESTARTS = 100
+# An answer whose magnitudes are this many times too large or small is held there by its prior.
+_WRONG_SCALE = 1.25
 
 
 def solve(
@@ -126,6 +130,7 @@ def solve(
     job = jobs[-1]
     if on_host:
         _warn_if_wiped_out(given, solver, best)
+        _warn_of_scale(given, solver or prior, best)
     else:
         differentiated = None if searching else inputs[1]
         best = with_gradients(
@@ -200,11 +205,10 @@ def _protocol(
     if earlier is not None and restarts == 1 and earlier.state_kind in kinds:
         transform = kinds[earlier.state_kind]
         resumed = parallel.to_host(earlier.state) if on_host else earlier.state
-    has_prior = any(isinstance(node, Prior) for node in nodes(solver))
     plan = Plan(
         solver,
         equal_lengths(restarts, steps),
-        Verdict(has_prior=has_prior, searching=False),
+        Verdict(constraint=hard_constraint(solver), searching=False),
         key=request.key,
         tol=request.tol,
         lanes=lanes,
@@ -260,4 +264,20 @@ def _warn_if_wiped_out(problem: Problem, solver: Solver | None, best: Candidate)
             "lambda wiped out the whole signal: the answer is all zeros. Lambda is in the data's "
             f"units, in which the signal's norm is {norm:.3g}; "
             "try about a sixtieth of that."
+        )
+
+
+def _warn_of_scale(problems: Problem, method: Solver | Prior | None, best: Candidate) -> None:
+    """A prior that fixes the signal's size may contradict the energy of the data."""
+    bounds = [type(node).__name__ for node in nodes(method) if isinstance(node, Modulus | Box)]
+    misfits = np.where(np.isfinite(best.residual), best.residual, 0)
+    if not bounds or misfits.max() < 1 - 1 / _WRONG_SCALE:
+        return
+    problem, x = take((problems, best.x), misfits.argmax(keepdims=True))
+    fitted = magnitudes(np, problem, x).astype(float)
+    ratio = np.linalg.norm(fitted) / np.linalg.norm(problem.amplitude.astype(float))
+    if ratio > 0 and not 1 / _WRONG_SCALE < ratio < _WRONG_SCALE:
+        warn(
+            f"within the {bounds[0]} prior, the answer's magnitudes are {ratio:.3g} times the data, "
+            "so the two may differ in scale; rescale one of them. The DFT here is not normalised."
         )

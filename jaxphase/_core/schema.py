@@ -12,7 +12,7 @@ _TABLE = {
     "Problem": "_problems.Problem amplitude missing noise _mask=mask _origin=origin _valid=valid "
     "_box=box sparsity real nonnegative centered operator shapes poisson estimate bound lattice",
     "Result": "_engine.Result x residual solved status iterations restart_residuals _state=state "
-    "_state_kind=state_kind recipe rivals agreement outliers",
+    "_state_kind=state_kind recipe rivals agreement outliers uncertainty",
     "Unrolled": "_engine.Unrolled x objective valid trajectory state state_kind",
     "Spikes": "_spikes.Spikes positions amplitudes x residual solved status",
     "Learned": "_learn.Learned solver history",

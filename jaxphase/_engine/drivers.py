@@ -14,9 +14,10 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxphase._core.arrays import take
+from jaxphase._core.arrays import select, take
 from jaxphase._core.memory import aligned
 from jaxphase._core.progress import Progress
+from jaxphase._core.status import Status
 from jaxphase._engine import parallel, programs, queue, tally
 from jaxphase._engine.layout import Layout, lay_out
 from jaxphase._engine.parts import Candidate, Screen
@@ -27,6 +28,7 @@ from jaxphase._problems.problem import samples_of
 # The first stretch between looks for an interrupt, in samples times steps; later ones are timed.
 _FIRST_STRETCH = 2**24
 _STRETCH_SECONDS = 0.2
+_EXPLAINED = Status.SOLVED, Status.UNVERIFIED, Status.AMBIGUOUS
 
 
 class Stage(NamedTuple):
@@ -37,7 +39,7 @@ class Stage(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Where each problem ends. Only a search has `extras`, which are fields of a `Result`."""
+    """Where each problem ends. The `extras` are fields of a `Result`."""
 
     best: Candidate
     residuals: Any
@@ -50,14 +52,28 @@ def _screened_run(
     """Screening makes many arrays the size of its data, so it too works a group at a time."""
     problems, suspect = screen.screened(xp, group.problems)
     best, _, residuals, counts = run(group._replace(problems=problems))
-    if counts is None:
-        return Outcome(best, residuals, {})
-    status, rivals, agreement = tally.settled(xp, problems, counts, best)
-    outliers = xp.zeros(problems.amplitude.shape, bool)
-    if suspect is not None:
-        outliers = screen.outliers(xp, group.problems, suspect, best.x)
-    extras = {"rivals": rivals, "agreement": agreement, "outliers": outliers}
+    if counts is not None:
+        best, rivals, agreement = tally.settled(xp, problems, counts, best)
+    built = screen.rival(xp, problems, best, best.status == Status.SOLVED.value)
+    has_rival = _is_present(built)
+    status = xp.where(has_rival, np.int32(Status.AMBIGUOUS), best.status)
+    extras = {}
+    if counts is not None:
+        first = select(has_rival, built, rivals[:, 0])
+        has_rival = _is_present(first)
+        rivals = xp.concatenate([first[:, None], rivals[:, 1:]], 1)
+        outliers = xp.zeros(problems.amplitude.shape, bool)
+        if suspect is not None:
+            outliers = screen.outliers(xp, group.problems, suspect, best.x)
+        extras = {"rivals": rivals, "agreement": agreement, "outliers": outliers}
+    # Nothing bounds the error of an answer that has a rival, or that explains nothing.
+    is_bounded = ~has_rival & xp.isin(status, np.array(_EXPLAINED, np.int32))
+    extras["uncertainty"] = xp.where(is_bounded, best.uncertainty, np.inf)
     return Outcome(best._replace(status=status), residuals, extras)
+
+
+def _is_present(signals: Any) -> Any:
+    return (signals != 0).reshape(len(signals), -1).any(1)
 
 
 def _opening(xp: ModuleType, plan: Plan, group: Group, recorded: int) -> Standing:

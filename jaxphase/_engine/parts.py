@@ -17,6 +17,10 @@ from jaxphase.solvers import Solver
 
 # Step counts are held as two digits of this base, so that no 32-bit counter overflows.
 STEP_BASE = 2**16
+# A residual above this is no better than chance, however often runs agree on it.
+CHANCE_RESIDUAL = 0.6
+# The most relative error that the noise may allow in an answer that the data determine.
+MOST_UNCERTAINTY = 0.15
 
 
 class Claim(NamedTuple):
@@ -28,10 +32,18 @@ class Claim(NamedTuple):
     finds: Array
     # The relative distance within which another answer is the same one.
     reach: Array
-    # Twice the negative log-probability, up to a constant; inf if it cannot be weighed.
+    # Twice the negative log-probability, up to a constant, and by how much a rival's may exceed it.
     cost: Array
+    margin: Array
     # False if other solutions must exist, even though none may be found.
     unique: Array
+    # Whether it is an image, and not a few entries.
+    dense: Array
+
+    @property
+    def apart(self) -> Any:
+        """The distance from which another answer is a rival. Runs on an image scatter more."""
+        return self.reach * (1 + 0.75 * self.dense.astype(self.reach.dtype))
 
 
 class Candidate(NamedTuple):
@@ -39,6 +51,8 @@ class Candidate(NamedTuple):
 
     x: Array
     residual: Array
+    # The relative error that the noise allows; inf if nothing bounds it.
+    uncertainty: Array
     # What candidates are ranked by: the residual, unless they differ in how free they were.
     score: Array
     status: Array
@@ -143,6 +157,10 @@ class Judge(Node):
         """Its `final` says that no other attempt is needed to believe it."""
         raise NotImplementedError
 
+    def reviewed(self, xp: ModuleType, problems: Problem, found: Candidate, needed: Any) -> Claim:
+        """The claims of a search's new best answers, after a look in NumPy or `jax.numpy`."""
+        return found.claim
+
 
 class Screen(Node):
     """Looks at a group of problems before and after their runs, in NumPy or `jax.numpy`."""
@@ -153,4 +171,8 @@ class Screen(Node):
 
     def outliers(self, xp: ModuleType, problems: Problem, suspect: Any, x: Any) -> Any:
         """Those of the entries that were set aside which the answers contradict."""
+        raise NotImplementedError
+
+    def rival(self, xp: ModuleType, problems: Problem, best: Candidate, needed: Any) -> Any:
+        """For each answer that is `needed`, another that the data cannot tell from it; or zeros."""
         raise NotImplementedError

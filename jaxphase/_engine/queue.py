@@ -40,16 +40,15 @@ class Standing(NamedTuple):
 def no_candidates(xp: ModuleType, problems: Problem) -> Candidate:
     """The standing of problems on which nothing has run."""
     (size,) = problems.batch
-    unknown = xp.full(size, np.inf, problems.amplitude.dtype)
+    unknown, no = xp.full(size, np.inf, problems.amplitude.dtype), xp.zeros(size, bool)
     return Candidate(
         x=xp.zeros((size, *problems.signal_shape), signal_dtype(problems)),
         residual=unknown,
+        uncertainty=unknown,
         score=unknown,
         status=xp.full(size, Status.DIVERGED.value, np.int32),
-        claim=Claim(
-            xp.zeros(size, bool), xp.zeros(size, np.int32), unknown, unknown, xp.ones(size, bool)
-        ),
-        final=xp.zeros(size, bool),
+        claim=Claim(no, xp.zeros(size, np.int32), unknown, unknown, unknown, ~no, no),
+        final=no,
         spent=xp.zeros((size, 2), np.int32),
         state=(),
     )
@@ -112,8 +111,15 @@ def merge(
     rank = xp.where(found.final, earliness, xp.minimum(found.score, largest))
     winner = xp.argmin(xp.where(owns, rank[None], np.inf), 1)
     challenger = take(found, winner)
-    better = owns.any(1) & (challenger.final | (challenger.score < best.score))
+    # Once an answer awaits further finds, another one is only a find or a rival, unless it is better.
+    ends = challenger.final & ~(best.claim.plausible & (best.claim.finds > 2) & (plan.tol is None))
+    better = owns.any(1) & (ends | (challenger.score < best.score))
     better |= owns.any(1) & (best.residual == np.inf)
+    if plan.is_search:
+        claim = plan.judge.reviewed(xp, group.problems, challenger, better)
+        is_final = claim.finds == challenger.claim.finds
+        is_final |= False if plan.tol is None else challenger.residual <= plan.tol
+        challenger = challenger._replace(claim=claim, final=challenger.final & is_final)
 
     spent = best.spent + xp.where(owns[..., None], found.spent[None], 0).sum(1, dtype=np.int32)
     carry, low = xp.divmod(spent[:, 1], np.int32(STEP_BASE))

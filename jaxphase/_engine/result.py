@@ -21,7 +21,8 @@ class Result(Node, Batched):
         x: the signal, in the data's units.
         residual: `norm(abs(A x) - c) / norm(c)` over the measured entries; inf if the input
             was bad or no run had a finite estimate.
-        solved: whether `x` explains the data down to their noise or to rounding.
+        solved: whether `x` explains the data down to their noise or to rounding, and the data
+            determine it.
         status: a `Status` value that says why not.
         iterations: all steps spent, over all restarts. Under `jit` it saturates at the largest
             integer.
@@ -33,6 +34,9 @@ class Result(Node, Batched):
             run: a figure of quality that needs no truth. For a picture in a box, it is the
             correlation about the mean. 0 if none was compared.
         outliers: from a search, the entries of the data that were found to be bad and left out.
+        uncertainty: the relative error, `norm(x - truth) / norm(x)`, that the noise allows. Where
+            the noise is unknown the misfit stands in for it. It is inf if `x` does not explain the
+            data, or if quite different signals explain them too.
     """
 
     x: Array
@@ -48,6 +52,7 @@ class Result(Node, Batched):
     rivals: Array | None = added_later()
     agreement: Array | None = added_later()
     outliers: Array | None = added_later()
+    uncertainty: Array | None = added_later()
 
     @property
     def batch(self) -> Shape:

@@ -10,17 +10,18 @@ import numpy as np
 
 from jaxphase._core.arrays import select, take
 from jaxphase._core.status import Status
-from jaxphase._engine.parts import Candidate
+from jaxphase._engine.parts import CHANCE_RESIDUAL, MOST_UNCERTAINTY, Candidate
 from jaxphase._problems.problem import Problem, is_fourier, signal_dtype
-from jaxphase._similarity import distance
+from jaxphase._similarity import distance, error
 
-# A rival's cost is within this of the best: a likelihood ratio of 20.
-_RIVAL_MARGIN = 6.0
 # An image that another run comes this close to is reproducible, whatever its noise.
 _REPRODUCIBLE = 0.9
 # An image within its noise stays solved if another run comes this close.
 _CONFIRMING = 0.96
 _IDENTICAL, _EXACT = 0.005, 2e-5
+# A search may ask for more finds than this, in the hope of a better answer; the verdict does not.
+# The first is for an image.
+_MOST_CONFIRMATIONS = 5, 12
 # Two runs repeat each other within this distance, a correlation of 0.92, and this ratio of scores.
 _ALIKE, _LEVEL = 0.4, 1.03
 # A closer fit than this may yet become exact, however often it is repeated.
@@ -35,6 +36,8 @@ class Tally(NamedTuple):
     agreeing: Any
     # The least distance of another attempt from the best; inf if there was none.
     nearest: Any
+    # The largest relative error between the best answer and a find of it.
+    scatter: Any
     # Whether another attempt came to much the same image, at much the same score.
     repeated: Any
     rivals: Any
@@ -42,13 +45,14 @@ class Tally(NamedTuple):
 
 
 def empty(xp: ModuleType, problems: Problem) -> Tally:
-    """The tally before any attempt. Only sparse Fourier problems keep several rivals."""
+    """The tally before any attempt. Only 1-D Fourier problems keep several rivals."""
     (size,), dtype = problems.batch, problems.amplitude.dtype
-    slots = 3 if is_fourier(problems) and problems.ndim == 1 else int(bool(problems.sparsity))
+    slots = 3 if is_fourier(problems) and problems.ndim == 1 else 1
     return Tally(
         xp.zeros(size, np.int32),
         xp.zeros(size, np.int32),
         xp.full(size, np.inf, dtype),
+        xp.zeros(size, dtype),
         xp.zeros(size, bool),
         xp.zeros((size, slots, *problems.signal_shape), signal_dtype(problems)),
         xp.full((size, slots), np.inf, dtype),
@@ -69,17 +73,17 @@ def updated(
     news = (best.score != before.score) & best.claim.plausible
     tally = tally._replace(seen=tally.seen + news.astype(np.int32))
 
-    def apart(x: Any, reference: Any, needed: Any) -> Any:
+    def apart(x: Any, reference: Any, needed: Any, measure: Any = distance) -> Any:
         if xp is not np:
-            return distance(xp, x, reference, problems)
+            return measure(xp, x, reference, problems)
         # On the host, most rounds have nothing to compare.
         result = np.full(len(x), np.inf, tally.nearest.dtype)
         if needed.any():
-            result[needed] = distance(np, x[needed], reference[needed], problems)
+            result[needed] = measure(np, x[needed], reference[needed], problems)
         return result
 
     def matters(own: Candidate) -> Any:
-        return own.claim.plausible | (own.claim.cost == np.inf)
+        return own.claim.plausible | own.claim.dense
 
     open_ = ~best.final
     from_before = apart(before.x, best.x, replaced & open_ & matters(before))
@@ -91,24 +95,32 @@ def updated(
     same = solutions & (gaps <= best.claim.reach[:, None])
     repeats = (gaps < _ALIKE) & (found.score[None] < _LEVEL * best.score[:, None])
     repeats_before = (from_before < _ALIKE) & (before.score < _LEVEL * best.score)
+    errors, error_before = gaps, from_before
+    is_found_again = replaced & ~moved & before.claim.plausible
+    if not problems.sparsity:
+        # Runs on an image may agree but for a fraction of a sample, which is still an error.
+        errors = apart(found.x, best.x[rows], same.any(0), error)[None]
+        error_before = apart(before.x, best.x, is_found_again, error)
+    scatter = xp.where(is_found_again, error_before, xp.where(replaced, 0, tally.scatter))
     agreeing = xp.where(moved, 0, tally.agreeing) + news.astype(np.int32)
     tally = tally._replace(
         seen=tally.seen + solutions.sum(1, dtype=np.int32),
         agreeing=agreeing + same.sum(1, dtype=np.int32),
         nearest=xp.minimum(gaps.min(1), xp.where(replaced, from_before, tally.nearest)),
+        scatter=xp.maximum(scatter, xp.where(same, errors, 0).max(1)),
         repeated=repeats.any(1) | xp.where(replaced, repeats_before, tally.repeated),
     )
-    if not tally.costs.shape[1]:
-        return tally
 
     # The cheapest different solution of this round may be kept.
-    costs = xp.where(solutions & ~same, found.claim.cost[None], np.inf)
+    different = solutions & (gaps > best.claim.apart[:, None])
+    costs = xp.where(different, found.claim.cost[None], np.inf)
     cost, x = costs.min(1), found.x[xp.argmin(costs, 1)]
-    deposed = moved & before.claim.plausible & (before.claim.cost < cost)
+    deposed = replaced & (from_before > best.claim.apart) & before.claim.plausible
+    deposed &= before.claim.cost < cost
     cost, x = select(deposed, (before.claim.cost, before.x), (cost, x))
     if xp is np and not (np.isfinite(cost).any() or (moved & (tally.costs < np.inf).any(1)).any()):
         return tally
-    slots, reach = tally.costs.shape[1], best.claim.reach[:, None]
+    slots, reach = tally.costs.shape[1], best.claim.apart[:, None]
     kept = tally.rivals.reshape(-1, *x.shape[1:])
 
     def is_kept(own: Any, asked: Any) -> Any:
@@ -127,7 +139,8 @@ def updated(
 
 
 def _rivalling(tally: Tally, best: Candidate) -> Any:
-    return (tally.costs < np.inf) & (tally.costs <= best.claim.cost[:, None] + _RIVAL_MARGIN)
+    limit = best.claim.cost + best.claim.margin
+    return (tally.costs < np.inf) & (tally.costs <= limit[:, None]) & best.claim.plausible[:, None]
 
 
 def has_reached_floor(tally: Tally, best: Candidate) -> Any:
@@ -148,25 +161,31 @@ def is_complete(tally: Tally, best: Candidate) -> Any:
 
 def settled(
     xp: ModuleType, problems: Problem, tally: Tally, best: Candidate
-) -> tuple[Any, Any, Any]:
-    """The final status, the rivals (zeros where there are none), and the agreement."""
-    compared, is_image = tally.nearest < np.inf, best.claim.cost == np.inf
+) -> tuple[Candidate, Any, Any]:
+    """The best answer's final standing, its rivals (zeros where there are none) and agreement."""
+    # Two finds each have their error, so their distance is larger than either.
+    scatter = tally.scatter / 2**0.5
+    uncertainty = xp.maximum(best.uncertainty, scatter)
+    claim, compared = best.claim, tally.nearest < np.inf
     agreement = xp.where(compared, xp.maximum(1 - xp.minimum(tally.nearest, 2) ** 2 / 2, 0), 0)
-    doubted = is_image & compared & (best.status == Status.SOLVED.value) & ~best.final
-    doubted &= agreement < _CONFIRMING
     unexplained = (best.status == Status.OUT_OF_STEPS.value) | (best.status == Status.STALLED.value)
-    # The steps may have run out before an answer that needed a second find had one.
-    alone = (best.status == Status.SOLVED.value) & (best.claim.finds > 1) & (tally.agreeing < 2)
-    alone &= (best.residual > _EXACT) & ~(is_image & (agreement >= _CONFIRMING))
+    reproduced = claim.dense & (agreement > _REPRODUCIBLE) & (best.residual < CHANCE_RESIDUAL)
+    # The steps may have run out before an answer was found as often as it needed to be.
+    confirmed = tally.agreeing >= xp.minimum(
+        claim.finds, xp.where(claim.dense, *_MOST_CONFIRMATIONS)
+    )
+    is_routine = claim.finds <= 2
+    excused = (best.residual <= _EXACT) & ~claim.dense
+    excused |= claim.dense & ((agreement >= _CONFIRMING) | (not is_fourier(problems)))
+    lacking = (best.status == Status.SOLVED.value) & ~confirmed & ~(is_routine & excused)
+    is_pinned = claim.unique & (scatter < MOST_UNCERTAINTY)
     rivalling, status = _rivalling(tally, best), best.status
     for condition, outcome in (
-        (alone & (is_fourier(problems) or bool(problems.sparsity)), Status.UNVERIFIED),
-        (is_image & unexplained & (agreement > _REPRODUCIBLE), Status.UNVERIFIED),
-        (doubted, Status.AMBIGUOUS),
-        (best.claim.plausible & (tally.agreeing > 1), Status.SOLVED),
-        (rivalling.any(1) | (best.claim.plausible & ~best.claim.unique), Status.AMBIGUOUS),
+        (lacking | (unexplained & reproduced), Status.UNVERIFIED),
+        (claim.plausible & confirmed & (tally.agreeing > 1), Status.SOLVED),
+        (rivalling.any(1) | (claim.plausible & ~is_pinned), Status.AMBIGUOUS),
     ):
         status = xp.where(condition, np.int32(outcome), status)
     order = xp.arange(len(status))[:, None], xp.argsort(tally.costs, 1)
     rivals = select(rivalling, tally.rivals, xp.zeros_like(tally.rivals))
-    return status, take(rivals, order), agreement
+    return best._replace(status=status, uncertainty=uncertainty), take(rivals, order), agreement

@@ -13,14 +13,14 @@ from jaxphase._core.arrays import power, times
 from jaxphase._model import build_model
 from jaxphase._model.frequencies import envelope, informative, mean, radius
 from jaxphase._problems.problem import Problem, is_fourier
-from jaxphase._similarity import overlap
+from jaxphase._similarity import likeness
 from jaxphase.operators._dft import Spectrum, WholeFFT
 
 
 def agreement_with(problem: Problem, truth: Array) -> Callable[[Array], Array]:
     """The function that gives an answer's agreement, at its best shift, reversal and phase."""
     if not is_fourier(problem):
-        return lambda x: overlap(jnp, x[None], truth[None], problem)[0]
+        return lambda x: likeness(jnp, x[None], truth[None], problem)[0]
     transform = WholeFFT(problem.grid, problem.grid, problem.real)
     model = build_model(problem, True, transform)
     radii = radius(model)

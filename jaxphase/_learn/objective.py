@@ -14,7 +14,7 @@ from jaxphase._learn.examples import Example
 from jaxphase._learn.parameters import Coordinates
 from jaxphase._model import Model
 from jaxphase._problems.problem import Problem
-from jaxphase._similarity import overlap
+from jaxphase._similarity import likeness
 from jaxphase.metrics import relative_error
 from jaxphase.solvers._base import Solver, solver_model
 
@@ -106,7 +106,7 @@ def validated(shared: tuple[Objective, Array], examples: Example) -> tuple[Array
         loss = objective.soft_minimum(errors)
         if example.truth is None:
             return loss, loss * jnp.nan
-        hits = overlap(jnp, answers, example.truth[None], example.problem) > SUCCESS
+        hits = likeness(jnp, answers, example.truth[None], example.problem) > SUCCESS
         return loss, jnp.where(
             jnp.any(example.truth != 0), jnp.mean(hits.astype(loss.dtype)), jnp.nan
         )

@@ -21,7 +21,7 @@ from jaxphase._learn.agreement import agreement_with
 from jaxphase._learn.examples import Example
 from jaxphase._learn.objective import Objective
 from jaxphase._model import Model, Signal
-from jaxphase._similarity import overlap
+from jaxphase._similarity import likeness
 from jaxphase.operators._dft import Spectrum
 from jaxphase.solvers._base import Dynamics, Solver, solver_model
 
@@ -151,7 +151,7 @@ def run_loss(
     if isinstance(solver, Dynamics):
         overlaps = jax.vmap(agreement_with(example.problem, example.truth))(answers)
     else:
-        overlaps = overlap(jnp, answers, example.truth[None], example.problem)
+        overlaps = likeness(jnp, answers, example.truth[None], example.problem)
     credits = [jax.nn.sigmoid((overlaps - half) / width) for half, width in aims.credits]
     squared_errors = jnp.maximum(1 - overlaps**2, 1e-6)
     credits += [half**2 / (half**2 + squared_errors) for half in aims.fine_credits]

@@ -62,7 +62,12 @@ def envelope(model: Model, radii: Array) -> Array:
 def autocorrelation(model: Model) -> Array:
     """On the whole grid, and without its peak at lag 0, so that missing bins leave no ripples."""
     assert isinstance(model.transform, Transform)
-    whole = model.transform.widened()
-    excess, turn = jnp.where(model.weight > 0, model.amplitude**2 - 1, 0), whole.phase()
-    parts = (excess * jnp.asarray(part, excess.dtype) for part in (turn.real, turn.imag))
+    return lags_of(model.transform, jnp.where(model.weight > 0, model.amplitude**2 - 1, 0))
+
+
+def lags_of(transform: Transform, intensity: Array) -> Array:
+    """The inverse DFT, on the whole grid, of real values that are laid out like a spectrum."""
+    whole = transform.widened()
+    turn = whole.phase()
+    parts = (intensity * jnp.asarray(part, intensity.dtype) for part in (turn.real, turn.imag))
     return whole.inverse(Spectrum(*parts))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, Literal
 
 import jax
@@ -87,15 +88,7 @@ class Problem(Node, Batched):
     @property
     def support(self) -> Array:
         """Where the signal may be nonzero, as a boolean array shaped like the answer."""
-        if self.mask is not None:
-            return self.mask
-        shape = self.batch + self.signal_shape
-        inside = jnp.ones(shape, bool)
-        for axis, (n, size) in enumerate(zip(self.signal_shape, self.box, strict=True)):
-            position = jax.lax.broadcasted_iota(jnp.int32, shape, len(self.batch) + axis)
-            origin = self.origin[..., axis].reshape(self.batch + (1,) * self.ndim)
-            inside &= (position - origin) % n < size
-        return inside
+        return support_of(jnp, self)
 
     def model(self, solver: Node | None = None) -> Any:
         """The `Model` of one problem. Pass the solver if its prior must see the whole grid."""
@@ -122,6 +115,19 @@ class Problem(Node, Batched):
 
 def _by(shape: Shape) -> str:
     return " x ".join(map(str, shape))
+
+
+def support_of(xp: ModuleType, problem: Problem) -> Any:
+    """`problem.support`, in NumPy or `jax.numpy`."""
+    if problem.mask is not None:
+        return problem.mask
+    batch, shape = problem.batch, problem.signal_shape
+    inside = xp.ones(batch + shape, bool)
+    for axis, position in enumerate(np.indices(shape, np.int32, sparse=True)):
+        origin = problem.origin[..., axis].reshape(batch + (1,) * problem.ndim)
+        position = position.reshape((1,) * len(batch) + position.shape)
+        inside &= (position - origin) % shape[axis] < problem.box[axis]
+    return inside
 
 
 def has_support(problem: Problem) -> bool:

@@ -58,9 +58,10 @@ def _may_be_crystal(p: Problem) -> bool:
 
 def _maybe_sparse(p: Problem) -> list[Stage]:
     """The last resort of an image, where it is affordable."""
+    stage = sparse(p)._replace(is_last_resort=True)
     if p.sparsity:
-        return [sparse(p) * 0.3] * (p.sparsity <= 4 * MOST_ENTRIES)
-    return [sparse(p)] * (samples_of(p) <= _LARGEST_BLIND_GRID)
+        return [stage * 0.3] * (p.sparsity <= 4 * MOST_ENTRIES)
+    return [stage] * (samples_of(p) <= _LARGEST_BLIND_GRID)
 
 
 def _says_only_sparse(p: Problem, prior: Prior) -> bool:
@@ -95,7 +96,7 @@ _UNTUNED: Table = (
     (lambda p: p.sparsity,
         lambda p: [long_rrr(p), *_maybe_sparse(p)]),
     (has_support,
-        lambda p: [image(p), *_maybe_sparse(p)]),
+        lambda p: [image(p), stages.smoothed_starts(p), *_maybe_sparse(p)]),
     (lambda p: True,
         lambda p: [*stages.unsupported(p), *_maybe_sparse(p)]),
 )
@@ -162,15 +163,30 @@ def search_job(
 def _plans(
     problem: Problem, request: Request, chosen: list[Stage], prior: Prior | None
 ) -> list[Plan]:
-    """The stages share the budget as they do their usual steps."""
-    usual, steps, made = sum(stage.steps for stage in chosen), request.budget, []
+    steps, made = request.budget, []
     if request.given:
         made.append(_from_given_starts(problem, request.given, steps, prior))
         steps = None if steps is None else steps // 2
-    for stage in chosen:
-        share = stage.steps * (usual if steps is None else steps) // usual
+    for stage, share in zip(chosen, _shares(chosen, steps), strict=True):
         made.append(stage.plan(problem, Budget(share, request.restarts)))
     return made
+
+
+def _shares(chosen: list[Stage], budget: int | None) -> list[int]:
+    """The stages share a budget as they do their usual steps.
+
+    A last resort has many cheap steps, so of a small budget it gets little until the others have
+    their usual ones.
+    """
+    usual = sum(stage.steps for stage in chosen)
+    if budget is None:
+        return [stage.steps for stage in chosen]
+    main = sum(stage.steps for stage in chosen if not stage.is_last_resort)
+    for_main = max(main * budget // usual, min(main, budget * 3 // 4))
+    return [
+        budget - for_main if stage.is_last_resort else stage.steps * for_main // main
+        for stage in chosen
+    ]
 
 
 def _is_plain(problem: Problem, basis: Basis) -> bool:

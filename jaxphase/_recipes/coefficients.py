@@ -18,6 +18,7 @@ class OfCoefficients(Node):
 
     is_fourier = False
     lanes_last = False
+    reciprocal = None
 
     inner: Transform | Prepared
     basis: Basis

@@ -13,7 +13,7 @@ from jaxphase._recipes import starts, views
 from jaxphase._recipes.budgets import Budget
 from jaxphase._recipes.refinements import descent, polish, spikes
 from jaxphase._recipes.refinements.loosening import Loosening
-from jaxphase._recipes.refinements.smoothing import Smoothing
+from jaxphase._recipes.refinements.smoothing import Smoothing, Unsmoothing
 from jaxphase._recipes.verdicts.judges import (
     CrystalVerdict,
     PreferenceVerdict,
@@ -24,8 +24,10 @@ from jaxphase._recipes.verdicts.judges import (
 from jaxphase._recipes.verdicts.score import Score, SmoothScore
 from jaxphase._recipes.views import MOST_ENTRIES
 from jaxphase.priors import Basis, Prior, TotalVariation
+from jaxphase.priors._base import hard_constraint
 from jaxphase.solvers import HIO, RAAR, Chain, HalfSupport, Solver, pretrained
 from jaxphase.solvers._annealer import Portfolio
+from jaxphase.solvers._base import Dynamics
 from jaxphase.solvers._griffin_lim import SCHEDULE_LENGTH
 from jaxphase.solvers._lag_passing import LagPassing
 from jaxphase.solvers._peaks import PeakRRR
@@ -43,6 +45,7 @@ _SEARCH_STEPS, _LOOSENING_STEPS, _SHORT_DESCENT = 1540, 60, 90
 UNSUPPORTED_STEPS = _SEARCH_STEPS + _LOOSENING_STEPS + 2 * _SHORT_DESCENT
 _COOLING_STEPS, _SMOOTHING_STEPS, _EXACT_STEPS = 260, 100, 700
 SMOOTH_IMAGE_STEPS = _COOLING_STEPS + _SMOOTHING_STEPS + _EXACT_STEPS
+SMOOTHED_START_STEPS = _COOLING_STEPS + _EXACT_STEPS + DESCENT_STEPS
 # HIO fits a little closer by filling a beamstop with nonsense, so it must fit much closer to win.
 _HANDICAP_OF_HIO = 1.25
 # The fewest steps that a run that locks on, with its refinement, is reckoned to take.
@@ -124,12 +127,16 @@ def dense(
     return Plan(
         solver,
         budget.growing(lanes, ends, 2, rounds * descent.STEPS_PER_ROUND),
-        Verdict(Score(prior), has_prior=prior is not None),
+        Verdict(Score(prior), hard_constraint(prior)),
         lanes,
         start=starts.dense_start,
-        refinement=descent.Descent(np.int32(rounds), prior),
+        refinement=descent.Descent(np.int32(rounds), prior, spares_fits=_has_learned(solver)),
         watched=watched,
     )
+
+
+def _has_learned(solver: Solver) -> bool:
+    return isinstance(solver, Dynamics) or solver.trained_steps is not None
 
 
 def locking(problem: Problem, budget: Budget, solver: Solver, is_sparse: bool) -> Plan:
@@ -179,8 +186,22 @@ def smooth_image(problem: Problem, budget: Budget, prior: TotalVariation) -> Pla
     return Plan(
         CoolingRRR(),
         budget.growing(1, (_COOLING_STEPS, _COOLING_STEPS), 1, finish + exact),
-        SmoothVerdict(SmoothScore(prior), has_prior=True),
+        SmoothVerdict(SmoothScore(prior)),
         refinement=Smoothing(np.int32(finish), np.int32(exact), prior),
+    )
+
+
+def smoothed_starts(problem: Problem, budget: Budget) -> Plan:
+    """Total variation finds the large shapes. It has no part in the answer, nor in its score."""
+    share = min(1.0, budget.steps / SMOOTHED_START_STEPS)
+    cooling, exact = max(1, int(share * _COOLING_STEPS)), int(share * _EXACT_STEPS)
+    rounds = np.int32(share * _DESCENT_ROUNDS)
+    return Plan(
+        CoolingRRR(),
+        budget.growing(1, (cooling, cooling), 1, exact + int(rounds) * descent.STEPS_PER_ROUND),
+        Verdict(),
+        refinement=Unsmoothing(np.int32(exact), descent.Descent(rounds)),
+        enough_attempts=np.int32(0),
     )
 
 
@@ -189,7 +210,7 @@ def image_on_found_support(problem: Problem, budget: Budget, prior: Prior | None
     score = Score(prior, counts_area=True, handicap=_HANDICAP_OF_HIO)
     return image(problem, budget, prior).replace(
         view=views.FoundSupport(),
-        judge=Verdict(score, has_prior=prior is not None),
+        judge=Verdict(score, hard_constraint(prior)),
         enough_attempts=np.int32(0),
     )
 
@@ -204,7 +225,7 @@ def unsupported(problem: Problem, budget: Budget, positive: bool, prior: Prior |
     return Plan(
         SoftShrinkwrap() if positive else SoftShrinkwrap(1.5, threshold=0.17, sigma=1.3),
         Lengths(*map(np.int32, (restarts, longest, shortest, 4))),
-        Verdict(Score(prior, counts_area=True), has_prior=prior is not None),
+        Verdict(Score(prior, counts_area=True), hard_constraint(prior)),
         view=views.Coarse(positive),
         refinement=Loosening(np.int32(share * _LOOSENING_STEPS), descent.Descent(rounds, prior)),
         enough_attempts=np.int32(2),

@@ -28,6 +28,8 @@ class Stage(NamedTuple):
     name: str
     plan: Callable[[Problem, Budget], Plan]
     steps: int
+    # Whether it runs only on the chance that the problem is of another kind than it seems.
+    is_last_resort: bool = False
 
     def __mul__(self, share: Any) -> "Stage":  # type: ignore[override]
         return self._replace(steps=int(share * self.steps))
@@ -78,6 +80,12 @@ def smooth_image(problem: Problem, prior: TotalVariation) -> Stage:
     """For a piecewise-smooth image in a known support."""
     name, plan = "RRR with a cooling total variation", partial(plans.smooth_image, prior=prior)
     return Stage(name, plan, plans.SMOOTH_IMAGE_STEPS * _runs(problem, 24))
+
+
+def smoothed_starts(problem: Problem) -> Stage:
+    """For a photograph on which HIO stagnates."""
+    name = "RRR from a cooling total variation"
+    return Stage(name, plans.smoothed_starts, plans.SMOOTHED_START_STEPS * _runs(problem, 6))
 
 
 def short_rrr(problem: Problem, prior: Prior | None = None) -> Stage:

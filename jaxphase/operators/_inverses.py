@@ -43,8 +43,8 @@ class Prepared(Node):
     real: bool = static()
     size: int = static()
     _: KW_ONLY
-    # For the conjugate gradients: about the reciprocal of the normal operator's diagonal.
-    preconditioner: Array | None = None
+    # The reciprocal of the normal operator's diagonal, or an estimate of it.
+    reciprocal: Array | None = None
 
     def _on_grid(self, x: Array) -> Array:
         return x if self.box == self.grid else place(x, self.origin, self.grid)
@@ -82,7 +82,7 @@ class Prepared(Node):
         def normal(parts: Array) -> Array:
             return split(inside(self.adjoint(self.forward(inside(joined(parts))))))
 
-        scaling = 1.0 if self.preconditioner is None else self.preconditioner
+        scaling = 1.0 if self.reciprocal is None else self.reciprocal
         target = split(inside(self.adjoint(spectrum)))
         # At unit size, the squares of a tiny correction cannot underflow.
         size = lax.stop_gradient(wide_norm(target))
@@ -113,8 +113,6 @@ class Diagonal(Prepared):
     """The normal operator is diagonal, so the way back is one division."""
 
     is_direct = True
-    _: KW_ONLY
-    reciprocal: Array
 
     def inverse(self, spectrum: Spectrum) -> Array:
         return times(self.adjoint(spectrum), self.reciprocal)
@@ -206,7 +204,7 @@ def prepare(
             diagonal = operator.gram_diagonal()
     if diagonal is None:
         plain = Prepared(*common(wide_norm(operator(probe(grid, dtype))) / math.sqrt(size)))
-        return plain.replace(preconditioner=_preconditioner(plain, dtype))
+        return plain.replace(reciprocal=_estimated_reciprocal(plain, dtype))
     diagonal = jnp.broadcast_to(jnp.asarray(jnp.real(diagonal), one.dtype), grid)
     mean = jnp.mean(diagonal)
     diagonal = diagonal if box == grid else crop(diagonal, origin, box)
@@ -215,8 +213,8 @@ def prepare(
     return kind(*common(jnp.sqrt(mean / size)), reciprocal=reciprocal)
 
 
-def _preconditioner(prepared: Prepared, dtype: DTypeLike) -> Array:
-    """How strongly each sample is seen, as two random signals show it.
+def _estimated_reciprocal(prepared: Prepared, dtype: DTypeLike) -> Array:
+    """One over how strongly each sample is seen, as two random signals show it.
 
     A scan lights its edges so faintly that plain conjugate gradients never reach them. Where the
     two signals disagree, samples are mixed with each other, and that sets a floor.

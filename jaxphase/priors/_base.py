@@ -31,6 +31,14 @@ class Prior(Node):
         """`g(x)` where it is finite: constraints count as 0."""
         return jnp.zeros((), jnp.asarray(x).real.dtype)
 
+    def allowed_move(self, x: Array, move: Array) -> Array:
+        """The part of a small `move` from `x` that a hard constraint allows; by default all of it.
+
+        The verdict counts only such constraints as knowledge. A penalty merely prefers some fits.
+        It must be linear in `move`, and must not depend on the unit of `x`.
+        """
+        return move
+
     def prox_within(self, x: Array, step: ArrayLike, project: Projection | None) -> Array:
         """The prox with the problem's own constraints, if it has any, on top."""
         return self.prox(x, step) if project is None else project(self.prox(project(x), step))
@@ -46,6 +54,12 @@ def needs_whole_grid(tree: Node | None) -> bool:
     found = [node for node in nodes(tree) if isinstance(node, Prior)]
     inner = {id(n) for own in found if own.acts_on_coefficients for n in nodes(own) if n is not own}
     return any(prior.needs_grid and id(prior) not in inner for prior in found)
+
+
+def hard_constraint(tree: Node | None) -> Prior | None:
+    """The outermost prior in `tree` that holds an answer to fewer unknowns than its nonzeros."""
+    priors = (node for node in nodes(tree) if isinstance(node, Prior))
+    return next((p for p in priors if type(p).allowed_move is not Prior.allowed_move), None)
 
 
 class Custom(Prior):

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxphase._core.arrays import as_count, is_concrete, namespace
 from jaxphase._core.pytree import Node, static
 from jaxphase.priors._base import Prior, Projection, as_signal
+from jaxphase.priors._separable import L0
 
 
 class Basis(Node):
@@ -168,6 +169,15 @@ class InBasis(Prior):
 
     def penalty(self, x: Array) -> Array:
         return self.prior.penalty(by_parts(self.basis.analyze, as_signal(x)))
+
+    def allowed_move(self, x: Array, move: Array) -> Array:
+        terms = getattr(self.prior, "terms", (self.prior,))
+        if not any(isinstance(term, L0) for term in terms):
+            return move
+        sizes = jnp.abs(by_parts(self.basis.analyze, x))
+        # A round trip through a basis leaves rounding errors where the zeros were.
+        kept = jnp.where(sizes > 1e-5 * jnp.max(sizes), by_parts(self.basis.analyze, move), 0)
+        return by_parts(self.basis.synthesize, kept).reshape(x.shape)
 
     def prox_within(self, x: Array, step: ArrayLike, project: Projection | None) -> Array:
         if project is not None and self.exact:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import is_concrete, modulus, namespace, nonzero, times
+from jaxphase._core.arrays import is_concrete, modulus, namespace, nonzero, power, times
 from jaxphase.priors._base import Prior, as_signal
 
 
@@ -42,3 +42,6 @@ class Modulus(Prior):
         size = modulus(x)
         phase = jnp.where(size > 0, times(x, 1 / nonzero(size)), 1)
         return times(phase, jnp.asarray(self.values, size.dtype))
+
+    def allowed_move(self, x: Array, move: Array) -> Array:
+        return move - times(x, (x.conj() * move).real / nonzero(power(x)))

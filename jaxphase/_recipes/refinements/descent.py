@@ -20,6 +20,8 @@ STEPS_PER_ROUND = 20
 _LEAST_GAIN = 0.004
 # As `least_gain`: go on unless the objective doubles.
 _KEEP_GOING = -1.0
+# The truth itself has a deviance of about 1 a reading.
+_NEAR_NOISE = 2.0
 # Total variation's lambda, over the noise that the data put on one sample.
 _VARIATION_PER_NOISE = 2.8
 
@@ -31,6 +33,9 @@ class Descent(Refinement):
     prior: Prior | None = None
     # If given, every round must lower the objective by this share, the first one too.
     least_gain: float | None = static(None)
+    # Whether an answer that is within the noise stays as it is. A solver that has learned what
+    # signals look like gains by not fitting the noise, and a descent would undo that.
+    spares_fits: bool = static(False)
 
     def refined(
         self, problem: Problem, model: Model, x: Array, attempt: Array
@@ -39,12 +44,21 @@ class Descent(Refinement):
             whole = build_model(problem, whole_grid=True)
             model, x = whole, whole.start(model.answer(x)).box
         if not isinstance(self.prior, TotalVariation):
-            return model, *descend(model, x, self.rounds, self.prior, self.least_gain)
+            rounds = self.rounds
+            if self.spares_fits and model.noise is not None:
+                rounds = jnp.where(_is_near_noise(model, x), 0, rounds)
+            return model, *descend(model, x, rounds, self.prior, self.least_gain)
         # It gains most along directions in which the objective is all but flat, so it never stops.
         # The noise that only an estimate speaks of is in lambda, and need not soften the data too.
         weighted = with_lambda(model, x, self.prior)
         steady = model if model.soft else model.replace(noise=None)
         return model, *descend(steady, x, self.rounds, weighted, _KEEP_GOING)
+
+
+def _is_near_noise(model: Model, x: Array) -> Array:
+    assert model.noise is not None
+    deviance = jnp.sum(model.weight * model.noise.deviance(model.lift(x).spectrum.power))
+    return deviance < _NEAR_NOISE * jnp.sum(model.weight)
 
 
 def descend(

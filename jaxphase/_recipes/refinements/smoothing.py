@@ -11,7 +11,7 @@ from jaxphase._core.pytree import at_step
 from jaxphase._engine.parts import Refinement
 from jaxphase._model import Model
 from jaxphase._problems.problem import Problem
-from jaxphase._recipes.refinements.descent import noise_variance
+from jaxphase._recipes.refinements.descent import Descent, noise_variance
 from jaxphase.priors import TotalVariation
 from jaxphase.solvers import RRR
 from jaxphase.solvers._smoothing import smoothed
@@ -48,6 +48,20 @@ class Smoothing(Refinement):
             return model, x, steps
         is_noisy = model.noise is not None and variance == model.noise.typical_variance()
         x, more = _made_exact(model, x, jnp.where(is_noisy, 0, self.exact_steps))
+        return model, x, steps + more
+
+
+class Unsmoothing(Refinement):
+    """Frees a smoothed image of the prior that found it: up to `steps` of RRR, and a descent."""
+
+    steps: ArrayLike
+    descent: Descent
+
+    def refined(
+        self, problem: Problem, model: Model, x: Array, attempt: Array
+    ) -> tuple[Model, Array, Array]:
+        x, steps = _made_exact(model, x, jnp.asarray(self.steps, jnp.int32))
+        model, x, more = self.descent.refined(problem, model, x, attempt)
         return model, x, steps + more
 
 

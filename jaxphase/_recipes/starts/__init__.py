@@ -12,6 +12,7 @@ from jaxphase.operators._inverses import Factored
 
 # From this many samples, half of the sparse restarts begin from the autocorrelation.
 LEAST_SUPERPOSED = 384
+_RIPPLES = 0.3
 
 
 def sparse_start(model: Model, index: Array, key: Array) -> tuple[Signal, Array]:
@@ -30,7 +31,9 @@ def dense_start(model: Model, index: Array, key: Array) -> tuple[Signal, Array]:
     if model.transform.is_fourier:
         return start, key
     # A smooth wave, as in holography, is found from a plane one; noise would leave vortices.
-    flat = model.constrain(jnp.ones_like(start.box))
+    # Later ones are rippled, so that they can confirm the first.
+    ripples = times(start.box, jnp.where(index > 1, _RIPPLES * start.box.size**0.5, 0))
+    flat = model.constrain(1 + ripples)
     plane = model.lift(times(flat, 1 / nonzero(norm(flat))))
     start = select(index % 2 == 0, spectral_start(model, start), start)
-    return select(index == 1, plane, start), key
+    return select(index % 8 == 1, plane, start), key

@@ -13,6 +13,8 @@ from jaxphase._problems.problem import Problem
 
 # Residuals up to here are rounding: that of single precision, or of six printed digits.
 ROUNDING = 2e-5
+# No amplitude is known more finely than this.
+_FINEST = 1e-7
 # How many standard errors the misfit's variance may exceed the noise's by, and limits on that.
 _TOLERATED_ERRORS = 2.8
 _LEAST_EXCESS, _MOST_EXCESS = 1.25, 3.0
@@ -39,6 +41,8 @@ class Fit(NamedTuple):
     deviance: Array
     # How many of the independent values are not drowned in noise.
     values: Array
+    # That of each amplitude: by the noise, or by the misfit where that is larger.
+    variance: Array
 
 
 def fit_of(
@@ -47,6 +51,9 @@ def fit_of(
     """How the signal `x` fits, with `freedom` of the `independent` values left over."""
     noise, fitted, measured = model.noise, x.spectrum.power, jnp.sum(independent)
     no = jnp.asarray(False)
+    emphasis = 1 if model.emphasis is None else model.emphasis[0] + 1e-12
+    (unexplained,) = _means(independent, emphasis * (root(fitted) - model.amplitude) ** 2)
+    unexplained = (unexplained * measured / freedom + _FINEST**2) / emphasis + 0 * fitted
     if noise is None:
         weights = independent if model.emphasis is None else independent * model.emphasis[0]
         intensity = model.amplitude**2
@@ -55,7 +62,7 @@ def fit_of(
         )
         misfit *= measured / freedom / nonzero(brightness**2)
         contrast = squares / nonzero(brightness**2) - 1
-        return Fit(no, no, no, misfit, misfit * 0, contrast, misfit * 0, measured)
+        return Fit(no, no, no, misfit, misfit * 0, contrast, misfit * 0, measured, unexplained)
 
     # Symmetrised data repeat one reading, so merging the two halves no variance.
     gaps = jnp.min(model.weights, 0) * (model.amplitudes[0] - model.amplitudes[-1]) ** 2
@@ -87,6 +94,7 @@ def fit_of(
     values = jnp.where(dense, measured, jnp.minimum(measured, 1.02 * jnp.sum(useful)))
     near = ratio <= jnp.where(known, _CONFIRMABLE_EXCESS, excess)
     misfit *= measured / freedom
+    scatter = variance / (4 * fitted + 2 * jnp.sqrt(variance)) * jnp.maximum(ratio, 1)
     return Fit(
         ratio <= excess,
         near,
@@ -96,6 +104,7 @@ def fit_of(
         squares / chance - 1,
         deviance,
         values,
+        jnp.where(known | (ratio <= excess), scatter + _FINEST**2, unexplained),
     )
 
 

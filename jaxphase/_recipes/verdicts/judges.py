@@ -1,5 +1,8 @@
 """From an attempt's answer to its candidate."""
 
+from types import ModuleType
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +14,15 @@ from jaxphase._core.status import Status
 from jaxphase._engine.parts import STEP_BASE, Candidate, Claim, Ending, Judge
 from jaxphase._model import Model, Signal
 from jaxphase._model.trains import Train, signal_of
-from jaxphase._problems.problem import Problem, has_support
+from jaxphase._problems.problem import Problem, has_support, is_fourier
 from jaxphase._recipes.coefficients import OfCoefficients
 from jaxphase._recipes.verdicts.atoms import explains_by_atoms
 from jaxphase._recipes.verdicts.decision import CLOSE, decide
+from jaxphase._recipes.verdicts.echoes import looks_echoed
 from jaxphase._recipes.verdicts.fit import ROUNDING
 from jaxphase._recipes.verdicts.score import Score
 from jaxphase.operators._dft import WholeFFT
+from jaxphase.priors import Prior
 
 # In a search, a solution outranks a closer fit that had too much freedom to count as one.
 _SOLVED_PREFERENCE = 1e-6
@@ -26,14 +31,16 @@ _RESIDUAL = Score()
 _SAME = 0.05
 _MISFIT_PER_FIND, _MOST_FINDS = 0.001, 12
 _FINDS_OF_A_PICTURE = 6
+# For an image, and for a sparse signal, whose search may well favour one of its factorisations.
+_FINDS_IF_ECHOED = 5, 16
 
 
 class Verdict(Judge):
     """The judge of a signal on the grid."""
 
     score: Score = _RESIDUAL
-    # Whether something narrows the choice that a count of the nonzeros would miss.
-    has_prior: bool = static(False)
+    # A prior that leaves fewer unknowns than a count of the nonzeros would find.
+    constraint: Prior | None = None
     searching: bool = static(True)
 
     def candidate(self, problem: Problem, model: Model, x: Array, ending: Ending) -> Candidate:
@@ -43,12 +50,21 @@ class Verdict(Judge):
         signal = model.lift(jnp.where(problem.valid & ~lost & ~blank, x, 0))
         return self._of_signal(problem, model, signal, ending._replace(lost=lost))
 
+    def reviewed(self, xp: ModuleType, problems: Problem, found: Candidate, needed: Any) -> Claim:
+        claim = found.claim
+        wanted = xp.where(claim.dense, *np.int32(_FINDS_IF_ECHOED))
+        needed = needed & claim.plausible & (claim.finds < wanted)
+        if not is_fourier(problems) or (xp is np and not needed.any()):
+            return claim
+        is_echoed = looks_echoed(xp, problems, found, needed)
+        return claim._replace(finds=xp.where(is_echoed, wanted, claim.finds))
+
     def _of_signal(
         self, problem: Problem, model: Model, signal: Signal, ending: Ending, coordinates: int = 0
     ) -> Candidate:
-        each, usable = coordinates + (1 if model.real else 2), problem.valid & ~ending.lost
-        status, claim = decide(
-            problem, model, signal, ending.unsolved, each, self.has_prior, self.searching
+        usable = problem.valid & ~ending.lost
+        status, claim, uncertainty, rank = decide(
+            problem, model, signal, ending.unsolved, coordinates, self.constraint, self.searching
         )
         status = jnp.where(usable, status, Status.DIVERGED)
         status = jnp.where(problem.valid, status, Status.BAD_INPUT).astype(jnp.int32)
@@ -56,12 +72,14 @@ class Verdict(Judge):
         claim = claim._replace(plausible=claim.plausible & usable & self.searching)
         digits = jnp.stack(jnp.divmod(ending.steps, STEP_BASE)).sum(1, dtype=jnp.int32)
         score = self.score.of(model, residual, signal.box)
-        weighed = jnp.where(jnp.isfinite(claim.cost), claim.cost * _SOLVED_PREFERENCE**2, score)
+        weighed = jnp.where(claim.dense, score, rank * _SOLVED_PREFERENCE**2)
         score = jnp.where(claim.plausible, weighed * _SOLVED_PREFERENCE, score)
         x = signal.box
         x = model.transform.signal(x) if isinstance(model.transform, OfCoefficients) else x
         final = claim.plausible & (claim.finds == 1)
-        return Candidate(model.answer(x), residual, score, status, claim, final, digits, ())
+        uncertainty = jnp.where(usable, uncertainty, jnp.inf)
+        answer = model.answer(x)
+        return Candidate(answer, residual, uncertainty, score, status, claim, final, digits, ())
 
 
 class SmoothVerdict(Verdict):
@@ -72,7 +90,8 @@ class SmoothVerdict(Verdict):
 
     def candidate(self, problem: Problem, model: Model, x: Array, ending: Ending) -> Candidate:
         found = super().candidate(problem, model, x, ending)
-        finds = jnp.where(found.residual <= ROUNDING, found.claim.finds, _FINDS_OF_A_PICTURE)
+        least = jnp.where(found.residual <= ROUNDING, 1, _FINDS_OF_A_PICTURE).astype(jnp.int32)
+        finds = jnp.maximum(found.claim.finds, least)
         claim = found.claim._replace(finds=finds)
         return found._replace(claim=claim, final=found.final & (finds == 1))
 
@@ -83,9 +102,12 @@ class CrystalVerdict(Verdict):
     def candidate(self, problem: Problem, model: Model, x: Array, ending: Ending) -> Candidate:
         found = super().candidate(problem, model, x, ending)
         sure = jnp.isfinite(found.residual) & explains_by_atoms(model, x)
-        claim = found.claim._replace(plausible=sure, finds=jnp.int32(1))
+        claim = found.claim._replace(plausible=sure, finds=jnp.int32(1), unique=sure)
         solved = found._replace(status=jnp.int32(Status.SOLVED), claim=claim, final=sure)
         return select(sure, solved._replace(score=found.score * _SOLVED_PREFERENCE), found)
+
+    def reviewed(self, xp: ModuleType, problems: Problem, found: Candidate, needed: Any) -> Claim:
+        return found.claim
 
 
 class PreferenceVerdict(Verdict):
@@ -101,11 +123,12 @@ class PreferenceVerdict(Verdict):
         fits = (found.status == Status.AMBIGUOUS.value) | (found.residual < CLOSE)
         yes, like = jnp.asarray(True), found.residual
         finds = jnp.clip(ending.drafted / _MISFIT_PER_FIND, 2, _MOST_FINDS).astype(jnp.int32)
-        claim = Claim(yes, finds, jnp.full_like(like, _SAME), jnp.full_like(like, jnp.inf), ~yes)
+        reach, unweighed = jnp.full_like(like, _SAME), jnp.full_like(like, jnp.inf)
+        claim = Claim(yes, finds, reach, unweighed, like * 0, unique=~yes, dense=yes)
         preferred = found._replace(
             status=jnp.int32(Status.AMBIGUOUS), score=ending.drafted * CLOSE, claim=claim
         )
-        return select(fits & ~found.claim.plausible, preferred, found)
+        return select(fits & (found.status != Status.SOLVED.value), preferred, found)
 
 
 class SpikeVerdict(Verdict):

@@ -5,19 +5,19 @@ it is seen to behave like noise. It is written for both NumPy and `jax.numpy`, o
 """
 
 import math
-from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
 import numpy as np
-from jax import lax
 
 from jaxphase._core.arrays import mirror
+from jaxphase._core.control import repeated
 from jaxphase._core.pytree import static
-from jaxphase._engine.parts import Screen
+from jaxphase._engine.parts import Candidate, Screen
 from jaxphase._problems.checks import step_of_counts
 from jaxphase._problems.gaps import unmasked_gaps
 from jaxphase._problems.problem import NoiseEstimate, Problem, is_fourier, without_entries
+from jaxphase._recipes.verdicts.rivals import built_rival, magnitudes
 from jaxphase._recipes.verdicts.rounding import rounding_variance
 from jaxphase.operators import Fourier
 from jaxphase.operators._base import lenient
@@ -43,6 +43,9 @@ class Screening(Screen):
 
     def outliers(self, xp: ModuleType, problems: Problem, suspect: Any, x: Any) -> Any:
         return _outliers(xp, problems, suspect, x)
+
+    def rival(self, xp: ModuleType, problems: Problem, best: Candidate, needed: Any) -> Any:
+        return built_rival(xp, problems, best, needed)
 
 
 def _screened(xp: ModuleType, problem: Problem, drop: bool) -> tuple[Problem, Any]:
@@ -223,15 +226,7 @@ def _variance_weights(xp: ModuleType, terms: Any, squares: Any, used: Any, robus
         change = (shares * ratio).sum(2, keepdims=True) / (shares.sum(2, keepdims=True) + _TINY)
         return xp.minimum(weights * xp.clip(change, 0.1, 100) ** 1.4, most)
 
-    return _repeated(xp, improved, first)
-
-
-def _repeated(xp: ModuleType, function: Callable[[Any], Any], value: Any) -> Any:
-    if xp is not np:
-        return lax.fori_loop(0, _FITTING_STEPS, lambda _, own: function(own), value)
-    for _ in range(_FITTING_STEPS):
-        value = function(value)
-    return value
+    return repeated(xp, improved, first, _FITTING_STEPS)
 
 
 def _is_white(xp: ModuleType, errors: Any, count: Any) -> Any:
@@ -260,10 +255,7 @@ def _outliers(xp: ModuleType, problem: Problem, suspect: Any, x: Any) -> Any:
     """The suspect entries that the answer contradicts, more than it does their opposites."""
     axes = tuple(range(1, x.ndim))
     with lenient():
-        fitted = xp.abs(xp.fft.fftn(x, axes=axes))
-        fitted = xp.fft.fftshift(fitted, axes) if problem.centered else fitted
-        if isinstance(problem.operator, Fourier):
-            fitted = fitted * xp.abs(problem.operator.transfer)
+        fitted = magnitudes(xp, problem, x)
         errors = xp.abs(fitted - problem.amplitude)
         trusted = ~suspect if problem.missing is None else ~suspect & ~problem.missing
         typical = xp.where(trusted, errors, 0).sum(axes, keepdims=True)

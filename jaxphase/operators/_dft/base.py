@@ -60,6 +60,8 @@ class Transform(abc.ABC):
     is_direct: ClassVar[bool] = True
     # The rms magnitude for a signal of norm 1.
     gain: ClassVar[float] = 1.0
+    # Other operators see some samples more strongly than the rest; the DFT sees all alike.
+    reciprocal: ClassVar[None] = None
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
