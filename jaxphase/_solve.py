@@ -14,10 +14,10 @@ from jaxphase._core.sharded import on_shards, placed_like
 from jaxphase._core.status import Status
 from jaxphase._core.warn import warn
 from jaxphase._engine import parallel
-from jaxphase._engine.drivers import Outcome
 from jaxphase._engine.jobs import Job, Request, raw_key, run
 from jaxphase._engine.layout import slice_lanes
 from jaxphase._engine.loops import suits_lanes_last
+from jaxphase._engine.outcome import Outcome
 from jaxphase._engine.parts import STEP_BASE, Candidate, equal_lengths
 from jaxphase._engine.plan import Plan
 from jaxphase._engine.queue import RECORDED_RESTARTS, Group
@@ -278,6 +278,6 @@ def _warn_of_scale(problems: Problem, method: Solver | Prior | None, best: Candi
     ratio = np.linalg.norm(fitted) / np.linalg.norm(problem.amplitude.astype(float))
     if ratio > 0 and not 1 / _WRONG_SCALE < ratio < _WRONG_SCALE:
         warn(
-            f"within the {bounds[0]} prior, the answer's magnitudes are {ratio:.3g} times the data, "
+            f"within the {bounds[0]} prior, the answer has {ratio:.3g} times the data's magnitudes, "
             "so the two may differ in scale; rescale one of them. The DFT here is not normalised."
         )

@@ -57,9 +57,14 @@ def signature(args: Any) -> tuple[Any, ...]:
     return structure, tuple((np.shape(x), getattr(x, "dtype", None)) for x in leaves)
 
 
+def default_client() -> Any:
+    """What runs this thread's programs, if `jax.default_device` has chosen one; otherwise None."""
+    return getattr(jax.default_device.value, "client", None)
+
+
 def program(function: Callable[..., Any], kind: Any, **options: Any) -> Program:
     """`jax.jit(function, **options)`, for the arguments that `kind` stands for."""
-    key = function, kind, repr(options)
+    key = function, kind, repr(options), default_client()
     with _lock:
         if (found := _programs.get(key)) is None:
             _make_room()

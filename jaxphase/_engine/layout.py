@@ -1,7 +1,7 @@
 """How much runs side by side."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax.sharding import Mesh
@@ -60,3 +60,13 @@ def lay_out(problem: Problem, plan: Plan, attempts: int, mesh: Mesh | None, trac
     group = max(_GROUP_SAMPLES // footprint(problem), teams * slices)
     group = min(group - group % (teams * slices), 16 * teams * slices)
     return Layout(teams, slices, min(problems, group))
+
+
+def in_slices(work: Any, layout: Layout) -> Any:
+    """A round's attempts, with an axis of slices before that of teams."""
+    return jax.tree.map(lambda a: a.reshape(layout.slices, layout.teams, *a.shape[1:]), work)
+
+
+def joined(tree: Any) -> Any:
+    """The tree with its first two axes as one."""
+    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), tree)

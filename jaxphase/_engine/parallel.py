@@ -9,7 +9,7 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +19,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxphase._core.machine import count_cores
 from jaxphase._engine import kept
+
+Settings = tuple[tuple[Any, Any], ...]
 
 # Every setting that `with jax.NAME(value)` changes for one thread. Two stay with the caller: the
 # workers pass host arrays on purpose, and inf marks what is not yet known.
@@ -32,7 +34,8 @@ _SCOPED_SETTINGS = [
 
 def on_cpu() -> bool:
     """Whether work runs on the CPU by default."""
-    return jax.default_backend() == "cpu"
+    chosen = jax.default_device.value
+    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
 
 
 @functools.cache
@@ -54,24 +57,37 @@ def require_mesh(mesh: Any) -> None:
         )
 
 
+def current_settings() -> Settings:
+    """The JAX settings of this thread, as its `with` blocks have set them."""
+    return tuple((setting, setting.value) for setting in _SCOPED_SETTINGS)
+
+
+@contextlib.contextmanager
+def applied(settings: Settings) -> Iterator[None]:
+    """Those settings, in another thread or at a later time."""
+    with contextlib.ExitStack() as stack:
+        for setting, value in settings:
+            if setting.value != value:
+                stack.enter_context(setting(value))
+        yield
+
+
 @functools.cache
-def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
-    # Keyed by process, because a forked child has none of its parent's threads.
+def _pool(process: int, client: Any) -> concurrent.futures.ThreadPoolExecutor:
+    # A forked child has none of its parent's threads. And offloaded work must not queue behind
+    # threads that wait for the program which offloaded it, so each client has its own.
     return concurrent.futures.ThreadPoolExecutor(core_count(), "jaxphase")
 
 
 def submit(function: Callable[..., Any], *args: Any) -> concurrent.futures.Future:
-    """Call on a worker thread, under the JAX settings that this thread's `with` blocks set."""
-    settings = [(setting, setting.value) for setting in _SCOPED_SETTINGS]
+    """Call on a worker thread, under this thread's JAX settings."""
+    settings = current_settings()
 
     def call() -> Any:
-        with contextlib.ExitStack() as stack:
-            for setting, value in settings:
-                if setting.value != value:
-                    stack.enter_context(setting(value))
+        with applied(settings):
             return function(*args)
 
-    return _pool(os.getpid()).submit(call)
+    return _pool(os.getpid(), kept.default_client()).submit(call)
 
 
 def map_on_threads(

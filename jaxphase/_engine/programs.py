@@ -56,8 +56,6 @@ class Programs(NamedTuple):
 
 @functools.cache
 def _older_generator() -> dict[str, Any]:
-    if not parallel.on_cpu():
-        return {}
     try:
         jax.jit(lambda x: x, compiler_options=_OLDER_GENERATOR)(np.float32(0))
     except (jax.errors.JaxRuntimeError, ValueError):
@@ -71,7 +69,8 @@ def programs(plan: Plan, work: Work) -> Programs:
 
     def at(level: int | None, method: Any) -> kept.Program:
         level = 0 if jax.config.values.get("jax_disable_most_optimizations") else level
-        options = {} if level is None else _older_generator() | {_LEVEL: level}
+        is_lowered = level is not None and parallel.on_cpu()
+        options = _older_generator() | {_LEVEL: level} if is_lowered else {}
         return kept.program(_on_packed(method), kind, compiler_options=options)
 
     if not plan.is_light:

@@ -111,7 +111,7 @@ def merge(
     rank = xp.where(found.final, earliness, xp.minimum(found.score, largest))
     winner = xp.argmin(xp.where(owns, rank[None], np.inf), 1)
     challenger = take(found, winner)
-    # Once an answer awaits further finds, another one is only a find or a rival, unless it is better.
+    # While an answer awaits further finds, another is only a find or a rival, unless it is better.
     ends = challenger.final & ~(best.claim.plausible & (best.claim.finds > 2) & (plan.tol is None))
     better = owns.any(1) & (ends | (challenger.score < best.score))
     better |= owns.any(1) & (best.residual == np.inf)
@@ -153,3 +153,12 @@ def with_state(xp: ModuleType, best: Candidate, like: Candidate) -> Candidate:
     size = len(best.final)
     state = jax.tree.map(lambda leaf: xp.zeros((size, *leaf.shape[1:]), leaf.dtype), like.state)
     return best._replace(state=best.state or state)
+
+
+def opening(xp: ModuleType, plan: Plan, problems: Problem, recorded: int) -> Standing:
+    """The standing before any attempt, with room for the residuals of `recorded` restarts."""
+    best = no_candidates(xp, problems)
+    size = len(best.final)
+    residuals = xp.full((size, recorded), np.inf, best.residual.dtype) if recorded else None
+    counts = tally.empty(xp, problems) if plan.is_search else None
+    return Standing(best, xp.zeros(size, np.int32), residuals, counts)

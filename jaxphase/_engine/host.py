@@ -1,0 +1,114 @@
+"""Run the queue to its end from the host, with a thread on every core."""
+
+import functools
+import math
+import threading
+import time
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxphase._core.arrays import take
+from jaxphase._core.memory import aligned
+from jaxphase._core.progress import Progress
+from jaxphase._engine import parallel, programs, queue
+from jaxphase._engine.layout import in_slices, joined, lay_out
+from jaxphase._engine.outcome import Outcome, screened_run
+from jaxphase._engine.parts import Screen
+from jaxphase._engine.plan import Plan, Work, run_whole
+from jaxphase._engine.queue import Group, Standing
+from jaxphase._problems.problem import samples_of
+
+# The first stretch between looks for an interrupt, in samples times steps; later ones are timed.
+_FIRST_STRETCH = 2**24
+_STRETCH_SECONDS = 0.2
+
+
+def run_on_host(
+    attempts: tuple[int, ...],
+    recorded: int,
+    mesh: Mesh | None,
+    screen: Screen,
+    plans: tuple[Plan, ...],
+    everything: Group,
+    show: bool = False,
+) -> Outcome:
+    """`run_traced`'s answer, with every core busy, progress reports, and prompt interrupts."""
+    pairs = zip(plans, attempts, strict=True)
+    layouts = [lay_out(everything.problems, plan, count, mesh, False) for plan, count in pairs]
+    (total,), size = everything.problems.batch, max(layout.group for layout in layouts)
+    report = Progress("solve", show)
+
+    def run(first: int, group: Group) -> Standing:
+        standing = queue.opening(np, plans[0], group.problems, recorded)
+        for number, (plan, layout) in enumerate(zip(plans, layouts, strict=True)):
+            standing = standing._replace(attempted=standing.attempted * 0)
+            while (waiting := queue.unfinished(plan, standing)).any():
+                work, rows = queue.assign(np, plan, group, standing, layout.slices * layout.teams)
+                before = np.where(waiting, standing.attempted / plan.attempts, 1).sum()
+                share = work.active.sum() / plan.attempts
+
+                def tell(part: float = 0.0) -> None:
+                    done = (number * len(waiting) + before + part * share) / len(plans)  # noqa: B023
+                    report.update((first + done) / total)
+
+                outcome = joined(_run_round(plan, in_slices(work, layout), mesh, tell))
+                standing = standing._replace(best=queue.with_state(np, standing.best, outcome[0]))
+                standing = queue.merge(np, plan, group, standing, work, rows, outcome)
+                tell(1.0)
+        return standing
+
+    whole: Any = None
+    for first in range(0, total, size):
+        rows = slice(first, first + size)
+        parts = screened_run(np, screen, take(everything, rows), functools.partial(run, first))
+        if whole is None:
+            whole = jax.tree.map(lambda leaf: aligned((total, *leaf.shape[1:]), leaf.dtype), parts)
+        for leaf, part in zip(jax.tree.leaves(whole), jax.tree.leaves(parts), strict=True):
+            leaf[rows] = part
+    report.finish(f"{np.sum(whole.best.status == 0):,} of {total:,} solved")
+    return whole
+
+
+def _run_round(plan: Plan, slices: Work, mesh: Mesh | None, tell: Any) -> Any:
+    if mesh is not None:
+        return parallel.map_on_mesh(run_whole, plan, slices, mesh)
+    steps, reached = int(slices.steps[0, 0]), np.zeros(len(slices.active))
+    first = take(slices, 0)
+    own, layout = programs.programs(plan, first), jax.tree.structure(first)
+    shared, columns = programs.packed(plan), jax.tree.leaves(slices)
+    samples = plan.lanes * len(first.active) * samples_of(first.problems)
+
+    def work_of(index: int) -> programs.Packed:
+        return programs.Packed([leaf[index] for leaf in columns], layout)
+
+    def run(index: int, cancelled: threading.Event) -> Any:
+        work, until, stretch = work_of(index), 0, max(1, _FIRST_STRETCH // samples)
+        lanes = own.begin(shared, work)
+        while until < steps and not cancelled.is_set():
+            until, began = min(until + stretch, steps), time.perf_counter()
+            lanes = own.advance(shared, lanes, programs.packed(np.int32(until)))
+            if until == steps or int(lanes.unpacked().clock) < until:
+                break
+            pace = _STRETCH_SECONDS / (time.perf_counter() - began)
+            stretch, reached[index] = math.ceil(stretch * min(max(pace, 0.5), 4)), until
+        if cancelled.is_set():
+            return None
+        programs.compile_conclusion(own, shared, work)
+        outcome = lanes
+        for part in own.conclusion:
+            outcome = part.jitted(shared, work, outcome)
+        outcome, reached[index] = parallel.to_host(outcome), steps
+        return outcome
+
+    busy = np.flatnonzero(slices.active.any(1))
+    outcomes = parallel.map_on_threads(
+        run,
+        list(busy),
+        lambda: tell(reached[busy].mean() / max(steps, 1)),
+        lambda: programs.compile_conclusion(own, shared, work_of(0)),
+    )
+    # Idle slices come last, and the merge ignores whatever stands in for them.
+    return parallel.stack(outcomes + outcomes[:1] * (len(slices.active) - len(busy))).unpacked()
