@@ -5,8 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxphase._core.arrays import as_count
-from jaxphase._problems.support import as_mask
+from jaxphase._core.arrays import as_count, as_mask
 
 _LANCZOS_LOBES, _LEAST_GAIN = 3, 0.1
 

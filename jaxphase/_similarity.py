@@ -4,11 +4,12 @@ import math
 from types import ModuleType
 from typing import Any
 
-import jax
 import numpy as np
 from jax import lax
 
-from jaxphase._problems.problem import Problem, has_support, is_fourier
+from jaxphase._core.alignment import best_shift
+from jaxphase._data import has_support, is_fourier
+from jaxphase._problems.problem import Problem
 from jaxphase.operators import Fourier
 from jaxphase.operators._base import lenient
 
@@ -84,24 +85,7 @@ def overlap(xp: ModuleType, x: Any, reference: Any, problem: Problem, finely: bo
             wanted = xp.fft.fftn(reference, axes=axes)
             crossed = (wanted * xp.fft.fftn(pose, axes=axes).conj() for pose in poses)
             between = finely and len(axes) > 1 and problem.sparsity is None
-            overlaps = [_best_shifted(xp, own, between) for own in crossed]
+            overlaps = [abs(best_shift(xp, spectrum, int(between))[1]) for spectrum in crossed]
         else:
             overlaps = [xp.abs((reference * pose.conj()).sum(axes)) for pose in poses]
         return xp.stack(overlaps).max(0).astype(dtype)
-
-
-def _best_shifted(xp: ModuleType, crossed: Any, between: bool) -> Any:
-    """The peak of a cross-correlation, from its spectrum; `between` samples too if asked."""
-    shape, axes = crossed.shape[1:], tuple(range(1, crossed.ndim))
-    sizes = xp.abs(xp.fft.ifftn(crossed, axes=axes)).reshape(len(crossed), -1)
-    if not between:
-        return sizes.max(1)
-    offsets = np.linspace(-0.5, 0.5, 9)
-    for n, peak in zip(shape, xp.unravel_index(sizes.argmax(1), shape), strict=True):
-        turns = (peak[:, None] + offsets)[:, None] * np.fft.fftfreq(n)[:, None]
-        ramps = xp.exp(2j * np.pi * turns).astype(crossed.dtype) / n
-        rest = crossed.shape[2:]
-        with jax.default_matmul_precision("highest"):
-            crossed = xp.swapaxes(crossed.reshape(len(crossed), n, -1), 1, 2) @ ramps
-        crossed = crossed.reshape(len(crossed), *rest, len(offsets))
-    return xp.abs(crossed).max(axes)

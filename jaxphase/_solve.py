@@ -9,40 +9,29 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxphase._core.arrays import as_count, is_concrete, is_tracing, namespace, take
+from jaxphase._core.messages import warn
 from jaxphase._core.pytree import nodes, require_valid_schedules, schedules, schedules_valid
 from jaxphase._core.sharded import on_shards, placed_like
 from jaxphase._core.status import Status
-from jaxphase._core.warn import warn
+from jaxphase._data import flatten_batch
 from jaxphase._engine import parallel
-from jaxphase._engine.jobs import Job, Request, raw_key, run
-from jaxphase._engine.layout import slice_lanes
-from jaxphase._engine.loops import suits_lanes_last
+from jaxphase._engine.jobs import Job, SolveOptions, raw_key, run
 from jaxphase._engine.outcome import Outcome
-from jaxphase._engine.parts import STEP_BASE, Candidate, equal_lengths
-from jaxphase._engine.plan import Plan
-from jaxphase._engine.queue import RECORDED_RESTARTS, Group
+from jaxphase._engine.parts import STEP_BASE, Candidate
+from jaxphase._engine.queue import Group
 from jaxphase._engine.result import Result
-from jaxphase._engine.states import resumable_kinds, state_kind, transform_for
+from jaxphase._engine.unroll import signal_in
 from jaxphase._implicit import with_gradients
 from jaxphase._model import data_scale
-from jaxphase._problems.problem import (
-    Problem,
-    flatten_batch,
-    require_problem,
-    samples_of,
-)
-from jaxphase._problems.starts import as_starts
+from jaxphase._problems.problem import Problem, as_starts, require_problem
 from jaxphase._recipes.choice import search_job, with_prior_as_facts
-from jaxphase._recipes.verdicts.judges import Verdict
+from jaxphase._recipes.named import every_restart
 from jaxphase._recipes.verdicts.rivals import magnitudes
 from jaxphase._recipes.verdicts.screening import Screening
 from jaxphase.priors import Box, Modulus, Prior
-from jaxphase.priors._base import hard_constraint
 from jaxphase.solvers import Solver
 from jaxphase.solvers._base import require_solver
 
-_DEFAULT_STEPS = 1000
-_DEFAULT_RESTARTS = 100
 # An answer whose magnitudes are this many times too large or small is held there by its prior.
 _WRONG_SCALE = 1.25
 
@@ -60,6 +49,7 @@ def solve(
     progress: bool = False,
     prior: Prior | None = None,
     search: bool = False,
+    history: bool = False,
 ) -> Result:
     """Recover the signal of a problem, or of each problem of a batch.
 
@@ -84,6 +74,8 @@ def solve(
         progress: report on standard error. It has no effect under `jit`.
         prior: for the untuned search, a prior on top of the problem's own.
         search: put `solver` inside the untuned search, with its polish, verdict and early stop.
+        history: record how the residual of the winning run fell, for `plot.convergence`. It makes
+            the steps slower.
 
     >>> import jaxphase as jp
     >>> x = jp.signals.sparse(0, 128, 12)
@@ -98,7 +90,8 @@ def solve(
     max_steps = None if max_steps is None else as_count("max_steps", max_steps, least=0)
     stops_early = _stops_early(tol)
     tol = None if tol is None or not stops_early else tol * np.ones((), problem.amplitude.dtype)
-    earlier, x0 = (x0, x0.x) if isinstance(x0, Result) else (None, x0)
+    earlier = x0 if isinstance(x0, Result) else None
+    x0 = signal_in(x0)
     on_host = is_concrete((problem, solver, prior, key, tol, x0)) and not is_tracing()
     searching = solver is None or bool(search)
     # The runs pass no gradient; that of their fixed point is attached afterwards.
@@ -111,16 +104,16 @@ def solve(
     given, prior = with_prior_as_facts(given, prior)
     starts = _flat_starts(problem, x0, restarts)
     count = 0 if starts is None else starts.shape[1]
-    request = Request(None, restarts, max_steps, None, stops_early, count)
+    options = SolveOptions(None, restarts, max_steps, None, stops_early, count, bool(history))
     jobs: list[Job] = []
 
     def outcome(shared: Any, rows: Any, mesh: Mesh | None) -> Outcome:
         (solver, prior, key, tol), (given, starts, earlier) = shared, rows
-        asked = request._replace(key=key, tol=tol)
+        asked = options._replace(key=key, tol=tol)
         if searching:
             jobs.append(search_job(given, asked, solver, prior))
         else:
-            jobs.append(_protocol(given, solver, asked, earlier, on_host))
+            jobs.append(every_restart(given, solver, asked, earlier, on_host))
         group = Group(given, starts, jobs[-1].resumed)
         return run(jobs[-1], Screening(drops=searching), group, mesh, progress, on_host)
 
@@ -154,7 +147,14 @@ def solve(
         job.state_kind,
         job.recipe,
         **extras,
+        trained_steps=None if searching else _length_reached(solver, max_steps),
     )
+
+
+def _length_reached(solver: Solver | None, max_steps: int | None) -> int | None:
+    """The length that the solver was trained for, if its runs were at least that long."""
+    length = solver and solver.trained_steps
+    return length if length and (max_steps is None or max_steps >= length) else None
 
 
 def _check_method(solver: Solver | None, prior: Prior | None) -> None:
@@ -188,38 +188,12 @@ def _flat_earlier(earlier: Result | None, flat: Problem) -> Result | None:
     if earlier is None or np.size(earlier.residual) != flat.batch[0]:
         return None
     rank, earlier = len(earlier.batch), jax.tree.map(_without_gradient, earlier)
+    if any(np.shape(leaf)[:rank] != earlier.batch for leaf in jax.tree.leaves(earlier)):
+        raise ValueError(
+            "the fields of the result in x0 do not share one batch shape, so it cannot be carried "
+            "on; pass x0=result.x to start from its answer."
+        )
     return jax.tree.map(lambda leaf: leaf.reshape(*flat.batch, *leaf.shape[rank:]), earlier)
-
-
-def _protocol(
-    problem: Problem, solver: Solver, request: Request, earlier: Result | None, on_host: bool
-) -> Job:
-    """The paper's: every restart of one solver."""
-    usual = max(1, min(_DEFAULT_RESTARTS, 102_400 // samples_of(problem)))
-    restarts = request.restarts or request.given or usual
-    steps = (solver.planned_steps() or _DEFAULT_STEPS) if request.budget is None else request.budget
-    lanes = _even_lanes(slice_lanes(problem), restarts)
-    transform = transform_for(problem, solver, wide=suits_lanes_last(solver, lanes))
-    resumed: tuple[Any, ...] = ()
-    kinds = {} if earlier is None else resumable_kinds(problem, solver)
-    if earlier is not None and restarts == 1 and earlier.state_kind in kinds:
-        transform = kinds[earlier.state_kind]
-        resumed = parallel.to_host(earlier.state) if on_host else earlier.state
-    plan = Plan(
-        solver,
-        equal_lengths(restarts, steps),
-        Verdict(constraint=hard_constraint(solver), searching=False),
-        key=request.key,
-        tol=request.tol,
-        lanes=lanes,
-        stops_early=request.stops_early,
-        given_starts=np.int32(request.given) if request.given else None,
-        transform=transform,
-        watched=True,
-        resumes=bool(resumed),
-    )
-    kind = state_kind(problem, solver, transform)
-    return Job([plan], type(solver).__name__, kind, min(restarts, RECORDED_RESTARTS), resumed)
 
 
 def _stops_early(tol: Any) -> bool:
@@ -230,14 +204,6 @@ def _stops_early(tol: Any) -> bool:
     if is_concrete(tol) and not float(tol) >= 0:
         raise ValueError(f"tol is {tol}; pass a positive tolerance, or 0 to never stop early.")
     return not is_concrete(tol) or float(tol) > 0
-
-
-def _even_lanes(most: int, restarts: int) -> int:
-    """Lanes to an attempt, such that the last attempt is nearly full too."""
-    attempts = -(-restarts // most)
-    # Two attempts keep two cores busy, once each has enough work to repay a thread.
-    attempts += attempts % 2 if restarts > 1 and 4 * restarts > most else 0
-    return -(-restarts // attempts)
 
 
 def _step_count(spent: Any, earlier: Result | None) -> Any:
@@ -273,11 +239,12 @@ def _warn_of_scale(problems: Problem, method: Solver | Prior | None, best: Candi
     misfits = np.where(np.isfinite(best.residual), best.residual, 0)
     if not bounds or misfits.max() < 1 - 1 / _WRONG_SCALE:
         return
-    problem, x = take((problems, best.x), misfits.argmax(keepdims=True))
+    problem, x = take((problems, best.x), np.array([misfits.argmax()]))
     fitted = magnitudes(np, problem, x).astype(float)
     ratio = np.linalg.norm(fitted) / np.linalg.norm(problem.amplitude.astype(float))
     if ratio > 0 and not 1 / _WRONG_SCALE < ratio < _WRONG_SCALE:
         warn(
-            f"within the {bounds[0]} prior, the answer has {ratio:.3g} times the data's magnitudes, "
-            "so the two may differ in scale; rescale one of them. The DFT here is not normalised."
+            f"within the {bounds[0]} prior, the answer has {ratio:.3g} times the data's "
+            "magnitudes, so the two may differ in scale; rescale one of them. The DFT here is not "
+            "normalised."
         )

@@ -9,22 +9,16 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxphase._core.arrays import Shape, as_count, is_concrete, is_tracing
-from jaxphase._core.batched import Batched
-from jaxphase._core.pytree import Node
+from jaxphase._core.pytree import Batched, Node
 from jaxphase._core.sharded import on_shards, placed_like
 from jaxphase._core.status import Status, describe
+from jaxphase._data import flatten_batch, is_fourier, without_entries
 from jaxphase._engine import jobs, parallel
 from jaxphase._engine.parts import Candidate
 from jaxphase._engine.queue import Group
-from jaxphase._problems.problem import (
-    Problem,
-    flatten_batch,
-    is_fourier,
-    require_problem,
-    without_entries,
-)
-from jaxphase._recipes import plans, stages
-from jaxphase._recipes.budgets import Budget
+from jaxphase._problems.problem import Problem, require_problem
+from jaxphase._recipes import sparse
+from jaxphase._recipes.stages import Budget
 from jaxphase._recipes.verdicts.screening import Screening
 
 
@@ -110,11 +104,11 @@ def spikes(
     on_host = is_concrete((problem, key)) and not is_tracing()
     flat = flatten_batch(parallel.to_host(problem) if on_host else problem)
     xp = np if on_host else jnp
-    steps = stages.off_grid(flat).steps if max_steps is None else as_count("max_steps", max_steps)
+    steps = sparse.off_grid(flat).steps if max_steps is None else as_count("max_steps", max_steps)
 
     def outcome(key: Array, flat: Problem, mesh: Mesh | None) -> Candidate:
         flat = _without_nyquist(xp, flat)
-        plan = plans.off_grid(flat, Budget(steps, None), bool(alike))
+        plan = sparse.off_grid(flat, bool(alike)).plan(Budget(steps, None))
         job = jobs.Job([plan.replace(key=key, ends_when_solved=True)], "spikes")
         group = Group(flat, None, ())
         return jobs.run(job, Screening(drops=True), group, mesh, progress, on_host).best

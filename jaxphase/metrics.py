@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxphase._core.alignment import best_shift, ramped, rolled
 from jaxphase._core.arrays import mirror, nonzero, norm, times, wide_norm
 from jaxphase.operators import Ambiguities, Fourier, Operator
 from jaxphase.operators._dft.base import fftn
@@ -101,42 +102,33 @@ def _phase_of(value: Array) -> Array:
     return jnp.where(value == 0, 1, times(value, 1 / nonzero(jnp.abs(value))))
 
 
-def _align(x: Array, reference: Array, unseen: Ambiguities) -> Array:
+def _align(x: Array, reference: Array, unseen: Ambiguities, refinements: int = 0) -> Array:
     poses = [x] + [x.conj()] * unseen.conjugation
     # Where shifts are seen, a reversal is about the middle rather than about sample 0.
     poses += [
-        (mirror(p, x.ndim) if unseen.shift else jnp.flip(p)).conj() for p in poses
+        (mirror(pose, x.ndim) if unseen.shift else jnp.flip(pose)).conj() for pose in poses
     ] * unseen.reversal
-    own, wanted = [_unit(lax.stop_gradient(p)) for p in poses], _unit(lax.stop_gradient(reference))
+    units = [_unit(lax.stop_gradient(pose)) for pose in poses]
+    wanted = _unit(lax.stop_gradient(reference))
     if unseen.shift:
-        overlaps = jnp.stack([jnp.fft.ifftn(fftn(wanted) * fftn(p).conj()) for p in own])
+        crossed = jnp.stack([fftn(wanted) * fftn(pose).conj() for pose in units])
+        shifts, overlaps = best_shift(jnp, crossed, refinements)
     else:
-        overlaps = jnp.stack([jnp.sum(wanted * p.conj(), keepdims=True) for p in own])
-    pose, *shift = jnp.unravel_index(jnp.argmax(jnp.abs(overlaps)), overlaps.shape)
-    overlap = overlaps[(pose, *shift)]
-    x = jnp.roll(jnp.stack(poses)[pose], jnp.stack(shift), range(x.ndim))
-    return x * _phase_of(overlap) if jnp.iscomplexobj(x) else jnp.where(overlap.real < 0, -x, x)
+        overlaps = jnp.stack([jnp.sum(wanted * pose.conj()) for pose in units])
+    best = jnp.argmax(jnp.abs(overlaps))
+    aligned, overlap = jnp.stack(poses)[best], overlaps[best]
+    if unseen.shift and refinements:
+        aligned = jnp.fft.ifftn(ramped(jnp, fftn(aligned)[None], shifts[best][None])[0])
+        aligned = aligned if jnp.iscomplexobj(x) else aligned.real
+    elif unseen.shift:
+        aligned = rolled(jnp, aligned[None], shifts[best][None])[0]
+    if jnp.iscomplexobj(x):
+        return aligned * _phase_of(overlap)
+    return jnp.where(overlap.real < 0, -aligned, aligned)
 
 
 def _align_finely(x: Array, reference: Array, unseen: Ambiguities) -> Array:
-    if not unseen.shift:
-        return _align(x, reference, unseen)
-    spectrum = fftn(_align(x, reference, unseen))
-    wanted = fftn(_unit(reference))
-    for reach in (0.6, 0.06):
-        shifts = jnp.linspace(-reach, reach, 21, dtype=spectrum.real.dtype)
-        turns = (jnp.outer(shifts, jnp.fft.fftfreq(n, dtype=shifts.dtype)) for n in x.shape)
-        ramps = [jnp.exp(2j * jnp.pi * turn.astype(spectrum.dtype)) for turn in turns]
-        overlaps = wanted * _unit(spectrum).conj()
-        for ramp in ramps:
-            overlaps = jnp.tensordot(overlaps, ramp, (0, 1), precision=lax.Precision.HIGHEST)
-        best = jnp.unravel_index(jnp.argmax(jnp.abs(overlaps)), overlaps.shape)
-        for axis, ramp in enumerate(ramps):
-            others = tuple(a for a in range(x.ndim) if a != axis)
-            spectrum *= jnp.expand_dims(ramp[best[axis]].conj(), others)
-    if not jnp.iscomplexobj(x):
-        return jnp.fft.ifftn(spectrum).real
-    return jnp.fft.ifftn(spectrum) * _phase_of(overlaps[best])
+    return _align(x, reference, unseen, refinements=3)
 
 
 def _relative_error(x: Array, reference: Array, unseen: Ambiguities) -> Array:

@@ -12,13 +12,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxphase import metrics
-from jaxphase._core.extras import require
+from jaxphase._core.messages import require
 from jaxphase._core.pytree import schedules as _schedules
+from jaxphase._data import is_fourier
 from jaxphase._engine.result import Result
-from jaxphase._problems.problem import Problem, is_fourier
+from jaxphase._problems.problem import Problem
 from jaxphase._problems.support import bounding_box
 from jaxphase._spikes import Spikes
-from jaxphase.crystals._drawing import laid_out
+from jaxphase.crystals._molecules import laid_out
 from jaxphase.crystals._structure import Structure
 from jaxphase.imaging import PRTF
 from jaxphase.operators import STFT

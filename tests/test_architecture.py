@@ -9,8 +9,9 @@ PACKAGE = Path(jaxphase.__file__).parent
 ORDER = [
     "_startup _version _core",
     "operators",
-    "_problems _noise priors _similarity _patterns",
+    "_data _noise priors _patterns",
     "_model",
+    "_problems _similarity",
     "solvers metrics signals",
     "_engine",
     "_recipes _implicit",

@@ -6,7 +6,7 @@ import pytest
 
 import jaxphase as jp
 from jaxphase._learn.examples import Source
-from jaxphase._learn.smoothed import clipped_mean
+from jaxphase._learn.objective import clipped_sum
 
 SOLVER = jp.FISTAPH(jp.priors.L1(0.2))
 SIZE_LOSSES = {s: lambda x, problem, truth, s=s: s * jnp.max(x) for s in (1, -1)}
@@ -87,7 +87,9 @@ def test_an_optimiser_that_never_moves_learns_nothing():
 def test_one_wild_gradient_does_not_set_the_direction():
     gradients = np.tile(np.float32([1, 0]), (10, 1))
     gradients[3], gradients[4] = (0, -1e9), np.nan
-    np.testing.assert_allclose(clipped_mean(gradients), [0.8, -0.1], atol=1e-6)
+    np.testing.assert_allclose(
+        clipped_sum(np, gradients, np.full(10, 0.1), 0.8), [0.8, -0.1], atol=1e-6
+    )
 
 
 def test_the_plain_gradient_is_clipped_too():

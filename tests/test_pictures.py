@@ -8,8 +8,8 @@ from scipy import ndimage
 import jaxphase as jp
 from bench.objects import make_pattern
 from bench.scenes import dead_leaves, noisy_intensity, psnr
-from jaxphase._engine.jobs import Request, raw_key
-from jaxphase._problems.problem import flatten_batch
+from jaxphase._data import flatten_batch
+from jaxphase._engine.jobs import SolveOptions, raw_key
 from jaxphase._recipes.choice import search_job
 from jaxphase._similarity import distance
 from jaxphase.priors import Modulus, TotalVariation
@@ -70,7 +70,7 @@ def test_a_search_ends_once_runs_agree_on_a_noisy_pattern():
 
 def test_a_stage_that_returns_draws_other_starts():
     problem = flatten_batch(jp.problem(amplitude=np.ones((16, 16)), support=8, sparsity=4))
-    job = search_job(problem, Request(raw_key(3), None, None, None, True, 0), None, None)
+    job = search_job(problem, SolveOptions(raw_key(3), None, None, None, True, 0), None, None)
     first, _, again = job.plans
     assert first.key.tolist() == [0, 3] and again.key.tolist() != [0, 3]
 

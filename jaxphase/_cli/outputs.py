@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxphase._core.atomic import atomic_path, is_stream
-from jaxphase._core.extras import require
+from jaxphase._core.messages import require
 
 
 def say(message: str) -> None:

@@ -12,9 +12,9 @@ import numpy as np
 
 import jaxphase as jp
 from jaxphase._core.atomic import is_stream
-from jaxphase._core.progress import Progress
+from jaxphase._core.messages import Progress
+from jaxphase._data import flatten_batch
 from jaxphase._engine.parallel import to_host
-from jaxphase._problems.problem import flatten_batch
 
 _CHUNK_SAMPLES = 2**13
 

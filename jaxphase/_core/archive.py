@@ -19,7 +19,7 @@ from jaxphase._core import foreign
 from jaxphase._core.arrays import is_concrete, is_key, wrap_key
 from jaxphase._core.atomic import PathLike, atomic_path
 from jaxphase._core.kinds import Kinds, Undefined, Unlisted
-from jaxphase._core.memory import require_memory
+from jaxphase._core.machine import require_memory
 from jaxphase._core.migrations import from_format_1
 from jaxphase._core.pytree import Node
 from jaxphase._core.schema import SCHEMA, home_of

@@ -1,6 +1,8 @@
 """Array helpers that are safe at zero, in any units, and on traced values."""
 
 import math
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -207,3 +209,55 @@ def as_count(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> in
             f"{name} is {int(value):,}; it must be at least {least} and at most {most:,}."
         )
     return int(value)
+
+
+def repeated(xp: ModuleType, function: Callable[[Any], Any], value: Any, times: int) -> Any:
+    """`function`, applied this many times."""
+    if xp is not np:
+        return lax.fori_loop(0, times, lambda _, now: function(now), value)
+    for _ in range(times):
+        value = function(value)
+    return value
+
+
+def on_rows(xp: ModuleType, needed: Any, function: Callable[..., Any], *arrays: Any) -> Any:
+    """`function(*arrays)` in the rows that are `needed`, and zeros in the others.
+
+    Its result is shaped like the first array. NumPy works on those rows alone, and JAX on all or
+    none.
+    """
+    if xp is not np:
+        nothing = xp.zeros_like(arrays[0])
+        return lax.cond(
+            needed.any(), lambda: select(needed, function(*arrays), nothing), lambda: nothing
+        )
+    result = np.zeros_like(arrays[0])
+    if needed.any():
+        result[needed] = function(*take(arrays, needed))
+    return result
+
+
+def as_mask(name: str, value: Any, batch: Shape, grid: Shape) -> Any:
+    """A boolean array of shape `batch + grid`."""
+    xp = namespace(value)
+    mask = xp.asarray(value)
+    shape = batch + grid
+    if name == "missing" and 1 < mask.ndim < len(grid) and mask.shape == grid[-mask.ndim :]:
+        mask = xp.broadcast_to(mask, grid)  # A detector's mask holds for every frame.
+    lead = mask.shape[: max(mask.ndim - len(grid), 0)]
+    fits = len(lead) <= len(batch) and all(
+        size in (1, full) for size, full in zip(lead[::-1], batch[::-1], strict=False)
+    )
+    if mask.shape[len(lead) :] != grid or not fits:
+        raise ValueError(
+            f"{name} has shape {mask.shape} but must fit shape {shape}; "
+            f"pass a boolean mask of shape {grid}" + (f" or {shape}." if batch else ".")
+        )
+    if mask.dtype != bool:
+        if mask.dtype.kind not in "iuf" or (xp is np and not np.isin(mask, (0, 1)).all()):
+            raise TypeError(
+                f"{name} must be a boolean mask, but holds values other than 0 and 1; "
+                f"pass a comparison such as `{name} > 0`."
+            )
+        mask = mask != 0
+    return xp.broadcast_to(mask, shape)

@@ -1,4 +1,4 @@
-"""The memory and cores that this process may really use, under a scheduler or in a container."""
+"""The memory and cores that this process may really use, and requests that would not fit them."""
 
 import math
 import os
@@ -7,7 +7,10 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 _SYSTEM = Path("/")
+_ALIGNMENT = 64
 
 
 def _words(path: Path) -> list[str]:
@@ -77,3 +80,24 @@ def count_cores() -> int:
         if len(quota) == 2 and all(word.isdigit() for word in quota):
             cores = min(cores, int(quota[0]) / int(quota[1]))
     return max(1, math.ceil(cores))
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A request that needs more memory than the machine has."""
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Raise `TooLargeError` unless `size` bytes fit in the machine."""
+    if size > 2**26 and size > (available := memory_bytes()):
+        raise TooLargeError(
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and this process may use "
+            f"{available / 1e9:,.1f} GB; {remedy}."
+        )
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that JAX can take over on a CPU, without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -raw.ctypes.data % _ALIGNMENT
+    return raw[first : first + size].view(dtype).reshape(shape)

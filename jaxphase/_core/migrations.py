@@ -24,7 +24,7 @@ def from_format_1(tree: Any, shape_of: Callable[[str], tuple[int, ...]], parent:
         fields["_state_kind"] = re.sub(r" \([\d, ]*\)$", "", fields["_state_kind"])
     elif name == "Learned":
         from_format_1(fields["solver"], shape_of, name)
-    elif parent == "Learned" or (name in SCHEMA and "trained_steps" in SCHEMA[name].fields):
+    elif parent == "Learned" or (name in SCHEMA and "settles" in SCHEMA[name].fields):
         # Training leaves JAX arrays of one length. Schedules given by hand are stored as NumPy's.
         rows = [(kind, shape_of(entry)) for kind, entry in _arrays(fields)]
         rows = [(kind, shape) for kind, shape in rows if len(shape) == 1 and shape[0] > 1]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import is_concrete, namespace
+from jaxphase._core.arrays import Shape, is_concrete, namespace, take_from_batch
 from jaxphase._core.kinds import is_equinox_module
 
 Schedule = ArrayLike | list[float] | tuple[float, ...]
@@ -262,3 +262,26 @@ def nodes(tree: Any) -> Iterator[Node]:
     if type(tree) is tuple:
         for item in tree:
             yield from nodes(item)
+
+
+class Batched:
+    """`batch[3]`, `batch[:8]`, `len(batch)` and iteration."""
+
+    @property
+    def batch(self) -> Shape:
+        """The leading axes: `()` for a single problem."""
+        raise NotImplementedError
+
+    def __getitem__(self, index: Any) -> Self:
+        return take_from_batch(self, self.batch, index)
+
+    def __len__(self) -> int:
+        if not self.batch:
+            raise TypeError(f"this {type(self).__name__} is not a batch, so it has no length.")
+        return self.batch[0]
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[i] for i in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True

@@ -5,14 +5,15 @@ Each saved class name leads to its room and class, then its fields, as `saved` o
 
 from typing import NamedTuple
 
-_SOLVER = "trained_steps"
+_SOLVER = "trained_steps settles"
 _RELAXED = "momentum reflection memory relaxation"
 _LEARNED = f"{_SOLVER} prior {_RELAXED} jump width slope knee tail"
 _TABLE = {
     "Problem": "_problems.Problem amplitude missing noise _mask=mask _origin=origin _valid=valid "
     "_box=box sparsity real nonnegative centered operator shapes poisson estimate bound lattice",
     "Result": "_engine.Result x residual solved status iterations restart_residuals _state=state "
-    "_state_kind=state_kind recipe rivals agreement outliers uncertainty",
+    "_state_kind=state_kind recipe rivals agreement outliers uncertainty history history_steps "
+    "trained_steps",
     "Unrolled": "_engine.Unrolled x objective valid trajectory state state_kind",
     "Spikes": "_spikes.Spikes positions amplitudes x residual solved status",
     "Learned": "_learn.Learned solver history",
@@ -61,15 +62,15 @@ _TABLE = {
 }
 
 
-class Layout(NamedTuple):
+class SavedClass(NamedTuple):
     """`home` is `room.Class`, and `fields` leads from saved names to attributes."""
 
     home: str
     fields: dict[str, str]
 
 
-def _layout(home: str, *fields: str) -> Layout:
-    return Layout(home, {own.partition("=")[0]: own.rpartition("=")[2] for own in fields})
+def _layout(home: str, *fields: str) -> SavedClass:
+    return SavedClass(home, {own.partition("=")[0]: own.rpartition("=")[2] for own in fields})
 
 
 SCHEMA = {name: _layout(*line.split()) for name, line in _TABLE.items()}

@@ -23,12 +23,17 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
-def describe(status: ArrayLike, residual: ArrayLike = 0) -> str:
-    """One line for each status that occurs, with its count if there is a batch."""
+def describe(status: ArrayLike, residual: ArrayLike = 0, trained_steps: int | None = None) -> str:
+    """One line for each status that occurs, with its count if there is a batch.
+
+    `trained_steps` is the length that the solver was made for, if its runs reached it.
+    """
     codes, counts = np.unique(np.asarray(status), return_counts=True)
 
     def words(code: int) -> str:
         residuals = np.broadcast_to(residual, np.shape(status))[np.asarray(status) == code]
+        if code == Status.OUT_OF_STEPS and trained_steps:
+            return _BEYOND_TRAINING.format(trained_steps)
         is_unfinished = code in (Status.STALLED, Status.OUT_OF_STEPS)
         return _RUNAWAY if is_unfinished and residuals.min() > 1.01 else Status(code).message
 
@@ -38,17 +43,21 @@ def describe(status: ArrayLike, residual: ArrayLike = 0) -> str:
     )
 
 
+_BEYOND_TRAINING = (
+    "the data were not explained. The solver was trained for {:,} steps, and a longer run may gain "
+    "nothing or lose answers; use more restarts, or search=True."
+)
 _RUNAWAY = (
     "x fits worse than all zeros would, so the run is unstable or has hardly begun; check the "
     "solver's parameters, the start and the scale of any prior."
 )
 _MESSAGES = {
-    Status.SOLVED: "x explains the data down to their noise or to rounding.",
+    Status.SOLVED: "x explains the data down to their noise or to rounding, and they determine it.",
     Status.STALLED: "the solver stopped moving without explaining the data; try more restarts.",
     Status.OUT_OF_STEPS: "the steps ran out before the data were explained; raise max_steps, or "
     "check what the problem states.",
-    Status.UNVERIFIED: "x fits far better than chance, but nothing confirms it: the noise is "
-    "unknown (noise= states it) or does not account for the rest, or no second run found it. "
+    Status.UNVERIFIED: "x fits better than chance, but nothing confirms it: the noise is unknown "
+    "(noise= states it) or does not account for the rest, or too few other runs found it. "
     "Check the answer on held-out data.",
     Status.AMBIGUOUS: "x explains the data, but other signals may do so too; more measurements, a "
     "tighter support, a lower sparsity or less noise would tell them apart.",

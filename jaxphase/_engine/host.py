@@ -11,15 +11,15 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxphase._core.arrays import take
-from jaxphase._core.memory import aligned
-from jaxphase._core.progress import Progress
+from jaxphase._core.machine import aligned
+from jaxphase._core.messages import Progress
+from jaxphase._data import samples_of
 from jaxphase._engine import parallel, programs, queue
 from jaxphase._engine.layout import in_slices, joined, lay_out
 from jaxphase._engine.outcome import Outcome, screened_run
 from jaxphase._engine.parts import Screen
 from jaxphase._engine.plan import Plan, Work, run_whole
 from jaxphase._engine.queue import Group, Standing
-from jaxphase._problems.problem import samples_of
 
 # The first stretch between looks for an interrupt, in samples times steps; later ones are timed.
 _FIRST_STRETCH = 2**24

@@ -10,9 +10,10 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxphase._core.arrays import as_key, is_concrete, key_words, namespace, take
-from jaxphase._core.memory import require_memory
+from jaxphase._core.machine import require_memory
 from jaxphase._core.pytree import nodes
 from jaxphase._core.schema import home_of
+from jaxphase._data import signal_dtype
 from jaxphase._engine import kept, offload, parallel, queue
 from jaxphase._engine.host import run_on_host
 from jaxphase._engine.layout import footprint, joined, lay_out
@@ -21,7 +22,7 @@ from jaxphase._engine.parts import Screen
 from jaxphase._engine.plan import Plan
 from jaxphase._engine.queue import Group
 from jaxphase._engine.traced import run_traced
-from jaxphase._problems.problem import Problem, signal_dtype
+from jaxphase._problems.problem import Problem
 from jaxphase.priors import Custom
 
 # Arrays the size of the grid that one run may hold at once, temporaries included.
@@ -30,7 +31,7 @@ _ARRAYS_PER_RUN = 32
 _LEAST_OFFLOADED_WORK = 2**23
 
 
-class Request(NamedTuple):
+class SolveOptions(NamedTuple):
     """The arguments of `solve`, checked. `given` counts the starts in `x0`."""
 
     key: Any
@@ -39,6 +40,7 @@ class Request(NamedTuple):
     tol: Any
     stops_early: bool
     given: int
+    history: bool = False
 
 
 class Job(NamedTuple):

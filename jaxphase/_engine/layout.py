@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import Mesh
 
+from jaxphase._data import samples_of
 from jaxphase._engine import parallel
 from jaxphase._engine.plan import Plan
-from jaxphase._problems.problem import Problem, samples_of
+from jaxphase._problems.problem import Problem
 
 # Samples of the grid, over all lanes of a slice, that keep one CPU core fast.
 _SLICE_SAMPLES = 2**15

@@ -30,6 +30,8 @@ class Lanes(NamedTuple):
     running: Array
     overflowed: Array
     clock: Array
+    # If a history is kept: each lane's residuals, and the steps from one of them to the next.
+    history: tuple[Array, ...] = ()
 
 
 class _Run(NamedTuple):
@@ -110,7 +112,8 @@ def advance_within_range(
         )
         running = jnp.where(again, old.running, new.running & ~burst)
         clock = jnp.where(again, old.clock, new.clock)
-        now = Lanes(old.models, states, steps, running, old.overflowed | (burst & ~again), clock)
+        overflowed = old.overflowed | (burst & ~again)
+        now = Lanes(old.models, states, steps, running, overflowed, clock, old.history)
         return now, jnp.where(again, new.clock, careful_until)
 
     return lax.while_loop(

@@ -77,7 +77,8 @@ def _new_device(process: int) -> Any:
     try:
         from jaxlib.xla_client import make_cpu_client
 
-        return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
+        return client.devices()[0]
     except (ImportError, AttributeError, TypeError, RuntimeError):
         return None
 
@@ -97,7 +98,7 @@ def offloaded(pure: Callable[..., Any], on_host: Callable[..., Any], like: Any, 
     leaves, arguments = jax.tree.flatten(args)
     shapes, structure = jax.tree.flatten(like)
     task = _Task(pure, on_host, arguments, tuple(shapes), parallel.current_settings())
-    return structure.unflatten(_offload.bind(*leaves, task=task))
+    return jax.tree.unflatten(structure, _offload.bind(*leaves, task=task))
 
 
 def _lower_pure(context: Any, *operands: Any, task: _Task) -> Any:

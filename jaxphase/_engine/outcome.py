@@ -14,6 +14,7 @@ from jaxphase._engine.queue import Group, Standing
 from jaxphase._problems.problem import Problem
 
 _EXPLAINED = Status.SOLVED, Status.UNVERIFIED, Status.AMBIGUOUS
+_HISTORY = "history", "history_steps"
 
 
 class Outcome(NamedTuple):
@@ -35,7 +36,7 @@ def screened_run(
     built = screen.rival(xp, problems, best, best.status == Status.SOLVED.value)
     has_rival = _is_present(built)
     status = xp.where(has_rival, np.int32(Status.AMBIGUOUS), best.status)
-    extras = {}
+    extras: dict[str, Any] = {}
     if counts is not None:
         first = select(has_rival, built, rivals[:, 0])
         has_rival = _is_present(first)
@@ -47,7 +48,8 @@ def screened_run(
     # Nothing bounds the error of an answer that has a rival, or that explains nothing.
     is_bounded = ~has_rival & xp.isin(status, np.array(_EXPLAINED, np.int32))
     extras["uncertainty"] = xp.where(is_bounded, best.uncertainty, np.inf)
-    return Outcome(best._replace(status=status), residuals, extras)
+    extras |= zip(_HISTORY, best.history, strict=False)
+    return Outcome(best._replace(status=status, history=()), residuals, extras)
 
 
 def _is_present(signals: Any) -> Any:
@@ -61,4 +63,5 @@ def blank_outcome(problems: Problem, standing: Standing) -> Outcome:
     if counts is not None:
         outliers = problems.amplitude < 0
         extras |= {"rivals": counts.rivals, "agreement": counts.nearest, "outliers": outliers}
-    return Outcome(best, residuals, extras)
+    extras |= zip(_HISTORY, best.history, strict=False)
+    return Outcome(best._replace(history=()), residuals, extras)

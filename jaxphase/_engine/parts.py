@@ -61,6 +61,8 @@ class Candidate(NamedTuple):
     final: Array
     spent: Array
     state: tuple[Array, ...]
+    # If it was asked for: residuals along the way, and the step of each.
+    history: tuple[Array, ...] = ()
 
 
 class Ending(NamedTuple):

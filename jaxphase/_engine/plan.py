@@ -1,11 +1,12 @@
 """An attempt: a team of restarts on one problem, reduced to its best answer."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxphase._core.arrays import rescaled, select, take, wrap_key
@@ -53,6 +54,7 @@ class Chosen(NamedTuple):
     state: tuple[Array, ...]
     # Those of every lane.
     residuals: Array
+    history: tuple[Array, ...]
 
 
 class Plan(Node):
@@ -85,6 +87,9 @@ class Plan(Node):
     given_starts: ArrayLike | None = None
     # Whether the lanes go on from saved states, each with a step count of its own.
     resumes: bool = static(False)
+
+    # How many residuals to record along each run; 0 for none.
+    history_points: int = static(0)
 
     # The lanes' DFT, if not the one that suits a single run.
     transform: Transform | None = static(None)
@@ -128,7 +133,23 @@ class Plan(Node):
         saved = tuple(leaf[:, None] for leaf in work.resumed)
         steps, states = over_lanes(init)(models, indices, work.starts, saved)
         running = exists & (work.problems.valid & jax.vmap(self.view.suits)(models))[:, None]
-        return Lanes(models, states, steps, running, jnp.zeros_like(running), jnp.int32(0))
+        lanes = Lanes(models, states, steps, running, jnp.zeros_like(running), jnp.int32(0))
+        if not self.history_points:
+            return lanes
+        stride = (jnp.maximum(work.steps[0], 1) - 1) // max(self.history_points - 1, 1) + 1
+        room = jnp.zeros((*steps.shape, self.history_points), models.scale.dtype)
+        return self._recorded(lanes._replace(history=(room, stride)))
+
+    def _recorded(self, lanes: Lanes) -> Lanes:
+        """The lanes, with their present residuals in this point of the history and all later."""
+        (history, stride), draft = (
+            lanes.history,
+            functools.partial(_NO_REFINEMENT.draft, self.solver),
+        )
+        residuals = over_lanes(draft)(lanes.models, lanes.states, lanes.steps)[1]
+        is_ahead = jnp.arange(self.history_points, dtype=jnp.int32) >= -(-lanes.clock // stride)
+        history = jnp.where(is_ahead[None, None], residuals[..., None], history)
+        return lanes._replace(history=(history, stride))
 
     def advance(self, lanes: Lanes, until: Array) -> Lanes:
         """The lanes once their clock reads `until`, or they have all stopped."""
@@ -140,7 +161,16 @@ class Plan(Node):
         elif self.stops_early and self.tol is not None:
             tolerances = rescaled(jnp.full_like(scale, self.tol), 1 / scale, degree)
         loop = advance_within_range if self.watched else advance
-        return loop(self.solver, lanes, until, tolerances, in_step=not self.resumes)
+        if not self.history_points:
+            return loop(self.solver, lanes, until, tolerances, not self.resumes)
+
+        def to_next_point(now: Lanes) -> Lanes:
+            end = jnp.minimum((now.clock // now.history[1] + 1) * now.history[1], until)
+            return self._recorded(loop(self.solver, now, end, tolerances, not self.resumes))
+
+        return lax.while_loop(
+            lambda now: (now.clock < until) & now.running.any(), to_next_point, lanes
+        )
 
     def conclude(self, work: Work, lanes: Lanes) -> tuple[Candidate, Array]:
         """Each attempt's best answer, and the residual of every lane."""
@@ -168,7 +198,11 @@ class Plan(Node):
             models = jax.vmap(single)(work.problems)
         state = () if self.is_search else stored(*take((lanes.steps, lanes.states), best))
         ending = Ending(unsolved, lost, residuals[best], steps)
-        return Chosen(models, take(drafts, best), ending, state, residuals)
+        history: tuple[Array, ...] = ()
+        if self.history_points:
+            points = jnp.arange(self.history_points, dtype=jnp.int32) * lanes.history[1]
+            history = lanes.history[0][best], jnp.minimum(points[None], steps[best][:, None])
+        return Chosen(models, take(drafts, best), ending, state, residuals, history)
 
     def refine(self, work: Work, chosen: Chosen) -> Chosen:
         """The second part of `conclude`, and the only one with loops."""
@@ -183,7 +217,13 @@ class Plan(Node):
         found = candidate(work.problems, chosen.models, chosen.x, chosen.ending)
         enough = found.final if self.tol is None else found.final | (found.residual <= self.tol)
         final = ~work.problems.valid | (enough & self.ends_when_solved)
-        return found._replace(final=final, state=found.state or chosen.state), chosen.residuals
+        found = found._replace(final=final, state=found.state or chosen.state)
+        if chosen.history:
+            # The last point is the answer's, after any refinement.
+            residuals, steps = chosen.history
+            steps = steps.at[:, -1].add(chosen.ending.steps[:, -1])
+            found = found._replace(history=(residuals.at[:, -1].set(found.residual), steps))
+        return found, chosen.residuals
 
 
 def run_whole(plan: Plan, work: Work) -> tuple[Candidate, Array]:

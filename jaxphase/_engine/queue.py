@@ -12,10 +12,11 @@ import numpy as np
 
 from jaxphase._core.arrays import namespace, select, take
 from jaxphase._core.status import Status
+from jaxphase._data import signal_dtype
 from jaxphase._engine import tally
 from jaxphase._engine.parts import STEP_BASE, Candidate, Claim
 from jaxphase._engine.plan import Plan, Work
-from jaxphase._problems.problem import Problem, signal_dtype
+from jaxphase._problems.problem import Problem
 
 RECORDED_RESTARTS = 1024
 
@@ -159,6 +160,9 @@ def opening(xp: ModuleType, plan: Plan, problems: Problem, recorded: int) -> Sta
     """The standing before any attempt, with room for the residuals of `recorded` restarts."""
     best = no_candidates(xp, problems)
     size = len(best.final)
+    if points := plan.history_points:
+        residuals = xp.full((size, points), np.inf, best.residual.dtype)
+        best = best._replace(history=(residuals, xp.zeros((size, points), np.int32)))
     residuals = xp.full((size, recorded), np.inf, best.residual.dtype) if recorded else None
     counts = tally.empty(xp, problems) if plan.is_search else None
     return Standing(best, xp.zeros(size, np.int32), residuals, counts)

@@ -6,8 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxphase._core.arrays import Shape, is_concrete
-from jaxphase._core.batched import Batched
-from jaxphase._core.pytree import Node, added_later, static
+from jaxphase._core.pytree import Batched, Node, added_later, static
 from jaxphase._core.status import Status, describe
 
 
@@ -37,6 +36,9 @@ class Result(Node, Batched):
         uncertainty: the relative error, `norm(x - truth) / norm(x)`, that the noise allows. Where
             the noise is unknown the misfit stands in for it. It is inf if `x` does not explain the
             data, or if quite different signals explain them too.
+        history: with `history=True`, the residual of the winning run as it went, on a last axis.
+            It begins at the start and ends at `residual`. In a search, the polish comes last.
+        history_steps: the step of that run at which each of those was taken.
     """
 
     x: Array
@@ -53,6 +55,10 @@ class Result(Node, Batched):
     agreement: Array | None = added_later()
     outliers: Array | None = added_later()
     uncertainty: Array | None = added_later()
+    history: Array | None = added_later()
+    history_steps: Array | None = added_later()
+    # The length that the solver was trained for, if its runs were at least that long.
+    trained_steps: int | None = added_later(static=True)
 
     @property
     def batch(self) -> Shape:
@@ -62,7 +68,9 @@ class Result(Node, Batched):
     @property
     def message(self) -> str:
         """The status in words: one line for each status that occurs."""
-        return " ".join([describe(self.status, self.residual), *self._remarks()])
+        return " ".join(
+            [describe(self.status, self.residual, self.trained_steps), *self._remarks()]
+        )
 
     def _remarks(self) -> Iterator[str]:
         codes = np.unique(np.asarray(self.status))

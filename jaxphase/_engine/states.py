@@ -53,6 +53,12 @@ def stored(steps: Array, state: Any) -> tuple[Array, ...]:
 def restored(saved: Any, like: Any) -> tuple[Array, Any]:
     """The inverse of `stored`, given a fresh state."""
     fresh, structure = jax.tree.flatten(like)
+    if [leaf.shape for leaf in saved[1:]] != [leaf.shape for leaf in stored(saved[0], like)[1:]]:
+        raise ValueError(
+            "the result in x0 cannot be carried on: its run had another kind of state than this "
+            "solver has now, as when a class is defined anew. Pass x0=result.x to start from its "
+            "answer."
+        )
     pairs = zip(saved[1:], fresh, strict=True)
     leaves = [wrap_key(leaf) if is_key(own) else leaf.astype(own.dtype) for leaf, own in pairs]
     return saved[0], jax.tree.unflatten(structure, leaves)

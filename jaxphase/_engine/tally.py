@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxphase._core.arrays import select, take
 from jaxphase._core.status import Status
+from jaxphase._data import is_fourier, signal_dtype
 from jaxphase._engine.parts import CHANCE_RESIDUAL, MOST_UNCERTAINTY, Candidate
-from jaxphase._problems.problem import Problem, is_fourier, signal_dtype
+from jaxphase._problems.problem import Problem
 from jaxphase._similarity import distance, error
 
 # An image that another run comes this close to is reproducible, whatever its noise.

@@ -9,15 +9,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxphase._core.arrays import Shape, as_count, as_key, key_words, rescaled, wrap_key
-from jaxphase._core.batched import Batched
-from jaxphase._core.memory import require_memory
-from jaxphase._core.pytree import Node, added_later, require_valid_schedules, schedules_valid
+from jaxphase._core.machine import require_memory
+from jaxphase._core.pytree import (
+    Batched,
+    Node,
+    added_later,
+    require_valid_schedules,
+    schedules_valid,
+)
+from jaxphase._data import flatten_batch, samples_of
 from jaxphase._engine import kept
 from jaxphase._engine.loops import scan_steps
 from jaxphase._engine.result import Result
 from jaxphase._engine.states import restored, resumable_kinds, state_kind, stored, transform_for
-from jaxphase._problems.problem import Problem, flatten_batch, require_problem, samples_of
-from jaxphase._problems.starts import as_starts
+from jaxphase._problems.problem import Problem, as_starts, require_problem
 from jaxphase.operators._dft import Transform
 from jaxphase.solvers._base import Solver, require_solver, solver_model
 
@@ -46,6 +51,15 @@ class Unrolled(Node, Batched):
 
     def __repr__(self) -> str:
         return repr(self.replace(state=(), state_kind="")) if self.state else super().__repr__()
+
+
+def signal_in(x0: Any) -> Any:
+    """The answer, if `x0` is the outcome of an earlier call, and otherwise `x0` itself."""
+    if isinstance(x0, list | tuple) and any(isinstance(item, Batched) for item in x0):
+        return [signal_in(item) for item in x0]
+    if isinstance(x0, Node) and not hasattr(x0, "x"):
+        raise TypeError(f"x0 must be a signal or a result, not a {type(x0).__name__}.")
+    return x0.x if isinstance(x0, Node) else x0  # type: ignore[attr-defined]
 
 
 class _Options(NamedTuple):
@@ -104,7 +118,7 @@ def unroll(
     elif restarts is not None:
         raise ValueError("restarts draws random starts, but x0 is given; drop one of them.")
     else:
-        starts, several = as_starts(problem, x0.x if isinstance(x0, Unrolled | Result) else x0)
+        starts, several = as_starts(problem, signal_in(x0))
         lead = starts.shape[: -problem.ndim] if several else problem.batch
         if isinstance(x0, Unrolled | Result) and x0.batch == lead:
             kinds = resumable_kinds(problem, solver)

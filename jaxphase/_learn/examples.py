@@ -8,14 +8,16 @@ import numpy as np
 from jax import Array
 
 from jaxphase._core.arrays import is_key, take
+from jaxphase._core.messages import warn
 from jaxphase._core.pytree import numbers_in
-from jaxphase._core.warn import warn
+from jaxphase._data import flatten_batch, samples_of, signal_dtype
 from jaxphase._engine import parallel
+from jaxphase._learn.lessons import Lesson
 from jaxphase._problems.checks import in_problems
-from jaxphase._problems.problem import Problem, flatten_batch, samples_of, signal_dtype
+from jaxphase._problems.problem import Problem
 from jaxphase._solve import solve
 
-Examples = Problem | tuple[Problem, Any]
+Examples = Problem | tuple[Problem, Any] | Lesson
 Sampler = Callable[[Array], Examples]
 
 _VALIDATION_PROBLEMS, _VALIDATION_BATCHES, _VALIDATION_SHARE = 512, 32, 0.2
@@ -27,15 +29,31 @@ _FLAWS = "has NaN or inf, or nothing measured"
 
 
 class Example(NamedTuple):
-    """One problem, its true signal if known (zero if unlabelled), and the raw key of its starts."""
+    """A problem and its true signal if known (zero if unlabelled), or a lesson of another kind."""
 
-    problem: Problem
+    problem: Any
     truth: Any
+    # The raw key of its starts.
     key: Any
 
+    @property
+    def samples(self) -> int:
+        """The size of one run's largest arrays."""
+        return (
+            self.problem.samples if isinstance(self.problem, Lesson) else samples_of(self.problem)
+        )
 
-def _checked(drawn: Any, origin: str, keeps_size: bool = True) -> tuple[Problem, np.ndarray | None]:
+    @property
+    def dtype(self) -> np.dtype:
+        """The real dtype that its runs compute in."""
+        dtypes = (leaf.dtype for leaf in jax.tree.leaves(self.problem))
+        return np.finfo(next(dtype for dtype in dtypes if dtype.kind in "fc")).dtype
+
+
+def _checked(drawn: Any, origin: str, keeps_size: bool = True) -> tuple[Any, np.ndarray | None]:
     """A flat batch on the host, and its true signals. Examples with NaN are left out."""
+    if isinstance(drawn, Lesson):
+        return parallel.to_host(drawn), None
     problem, truth = drawn if isinstance(drawn, tuple | list) and len(drawn) == 2 else (drawn, None)
     if not isinstance(problem, Problem):
         raise TypeError(
@@ -97,7 +115,7 @@ class Source:
             self.held_out = [first := self.batch(jax.random.fold_in(key, 0))]
             self.batch_size = first.problem.batch[0]
             # Large grids give a steady loss from fewer problems, and cost more.
-            wanted = min(_VALIDATION_PROBLEMS, max(8, samples // samples_of(first.problem)))
+            wanted = min(_VALIDATION_PROBLEMS, max(8, samples // first.samples))
             count = min(_VALIDATION_BATCHES, -(-wanted // first.problem.batch[0]))
             self.held_out += [self.batch(jax.random.fold_in(key, i)) for i in range(1, count)]
 
@@ -135,7 +153,7 @@ class Source:
     def label(self) -> bool:
         """Take the untuned search's verified answers for the truth, if it finds enough of them."""
         problem = self.held_out[0].problem
-        is_searchable = problem.sparsity or problem.shapes is not None
+        is_searchable = isinstance(problem, Problem) and (problem.sparsity or problem.shapes)
         if not is_searchable or samples_of(problem) > _LARGEST_LABELLED:
             return False
         first = _labels(problem)

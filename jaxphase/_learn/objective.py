@@ -1,158 +1,218 @@
-"""The loss of runs from random starts, and two estimates of its gradient."""
+"""The loss of runs on a lesson, its validation, and two estimates of its gradient."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
-from jaxphase._core.arrays import nonzero, wrap_key
+from jaxphase._core.arrays import take, wrap_key
 from jaxphase._core.pytree import Node, static
+from jaxphase._engine import kept, parallel
 from jaxphase._engine.loops import scan_steps
 from jaxphase._learn.examples import Example
+from jaxphase._learn.lessons import AsSolved, Lesson, Loss, Score
 from jaxphase._learn.parameters import Coordinates
-from jaxphase._model import Model
-from jaxphase._problems.problem import Problem
-from jaxphase._similarity import likeness
-from jaxphase.metrics import relative_error
-from jaxphase.solvers._base import Solver, solver_model
-
-Loss = Callable[[Array, Problem, Array | None], Array]
+from jaxphase._learn.smoothed import Conditions, Smoothed
+from jaxphase.solvers._base import Dynamics
 
 _PERTURBATION = 0.06
 # Beyond this many stored samples a run, the backward pass recomputes instead.
-_CHECKPOINT_ABOVE = 2**15
-# A truncated estimate this well correlated with the truth has recovered it.
-SUCCESS = 0.96
+_CHECKPOINT_ABOVE = 2**17
+# Samples of the grid, over all runs of a slice, that suit one CPU core's cache.
+_SLICE_SAMPLES = 2**15
 
 
 class Objective(Node):
-    """A soft minimum, over a problem's restarts, of the error of the truncated estimate.
-
-    Only the best restart matters to a user, and the mean error rewards timid schedules that
-    never solve anything.
-    """
+    """The loss of a solver's offsets, on `restarts` runs of each example."""
 
     coordinates: Coordinates
+    # Of the soft minimum over an example's runs.
     temperature: Any
     steps: int = static()
     restarts: int = static()
     loss: Loss | None = static()
-    # Whether the true signals are only the untuned search's answers, where it has found any.
-    labelled: bool = static(False)
-    # Steps before those that are differentiated, and whether a run gets a hint of the truth.
-    roaming: int = static(0)
-    hints: bool = static(True)
+    labelled: bool = static()
+    # Steps before those that are differentiated.
+    roaming: int = static()
+    # With these, runs are smoothed, and the loss of an example is their mean.
+    conditions: Conditions | None = None
 
-    def run(self, solver: Solver, example: Example, key: Array) -> tuple[Model, Array]:
-        """The truncated estimate of one restart."""
-        model = solver_model(example.problem, solver)
-        state = solver.init(model, *model.random_start(key))
-        state, _ = scan_steps(
-            lambda state, k: (solver.step(model, state, k), None),
-            state,
-            self.steps,
-            checkpoint=self.steps * model.size > _CHECKPOINT_ABOVE,
-        )
-        return model, model.truncate(solver.estimate(model, state, jnp.int32(self.steps)))
-
-    def error(self, example: Example, model: Model, x: Array) -> Array:
-        """The error of such an estimate."""
-        if self.loss is not None:
-            value = jnp.asarray(self.loss(model.answer(x), example.problem, example.truth))
-            if value.shape != ():
-                raise ValueError(f"loss returned shape {value.shape}; it must return a scalar.")
-            return value.astype(model.scale.dtype)
-        if example.truth is not None and not self.labelled:
-            # A wrong signal's error is about five times its residual: keep one temperature.
-            operator = example.problem.operator
-            return relative_error(model.answer(x), example.truth, operator=operator) / 5
-        return model.residual(model.lift(x))
+    def lesson(self, example: Example) -> Lesson:
+        """What the example teaches."""
+        if isinstance(example.problem, Lesson):
+            return example.problem
+        if self.conditions is None:
+            return AsSolved(example.problem, example.truth, self.loss, self.labelled)
+        return Smoothed(example.problem, example.truth, self.conditions, self.roaming)
 
     def keys(self, example: Example) -> Array:
         """One key a restart."""
         return jax.random.split(wrap_key(example.key), self.restarts)
 
-    def soft_minimum(self, errors: Array) -> Array:
-        """The loss of a problem. A restart that overflowed counts as the worst of the others."""
-        finite = jnp.isfinite(errors)
-        worst = jnp.max(errors, where=finite, initial=-jnp.inf)
-        errors = jnp.where(finite, errors, lax.stop_gradient(worst))
-        temperature = jnp.asarray(self.temperature, errors.dtype)
-        best = lax.stop_gradient(jnp.min(errors))
-        return best - temperature * jnp.log1p(jnp.mean(jnp.expm1((best - errors) / temperature)))
+    def run(self, offsets: Array, lesson: Lesson, key: Array) -> tuple[Array, Score]:
+        """One run's loss, half for its end and half for the way there; and its last score."""
+        solver, looks = self.coordinates.solver(offsets), min(lesson.looks, self.steps)
+        length, opening = divmod(self.steps, looks)
+        fixed, state = lesson.start(solver, key)
+
+        def advanced(state: Any, first: Array | int, count: int) -> Any:
+            def step(state: Any, k: Array) -> tuple[Any, None]:
+                return lesson.step(solver, fixed, state, first + k), None
+
+            if isinstance(solver, Dynamics):
+                # Its runs are short, but storing what a step computes is slower than repeating it.
+                return scan_steps(jax.checkpoint(step, prevent_cse=False), state, count, False)[0]
+            is_long = self.steps * lesson.samples > _CHECKPOINT_ABOVE
+            return scan_steps(step, state, count, is_long)[0]
+
+        def look(state: Any, first: Array) -> tuple[Any, Score]:
+            state = advanced(state, first, length)
+            return state, lesson.score(solver, fixed, state, first + length)
+
+        state = advanced(state, 0, opening) if opening else state
+        _, scores = lax.scan(look, state, opening + length * jnp.arange(looks, dtype=jnp.int32))
+        last = jax.tree.map(lambda leaf: leaf[-1], scores)
+        on_the_way = jnp.mean(scores.loss[:-1]) if looks > 1 else last.loss
+        return (last.loss + on_the_way) / 2 + last.finish, last
+
+    def combined(self, losses: Array) -> Array:
+        """The loss of an example, from those of its runs.
+
+        Only the best restart matters to a user, and the mean error rewards timid schedules that
+        never solve anything. A smoothed loss counts successes, so there the mean will do.
+        """
+        if self.conditions is not None:
+            return jnp.mean(jnp.nan_to_num(losses, nan=1))
+        # A restart that overflowed counts as the worst of the others.
+        finite = jnp.isfinite(losses)
+        worst = jnp.max(losses, where=finite, initial=-jnp.inf)
+        losses = jnp.where(finite, losses, lax.stop_gradient(worst))
+        temperature = jnp.asarray(self.temperature, losses.dtype)
+        best = lax.stop_gradient(jnp.min(losses))
+        return best - temperature * jnp.log1p(jnp.mean(jnp.expm1((best - losses) / temperature)))
 
     def value(self, offsets: Array, example: Example) -> Array:
-        """The loss of one problem."""
-        solver = self.coordinates.solver(offsets)
-        errors = jax.vmap(lambda key: self.error(example, *self.run(solver, example, key)))(
-            self.keys(example)
-        )
-        return self.soft_minimum(errors)
+        """The loss of one example."""
+        runs = jax.vmap(self.run, (None, None, 0))
+        return self.combined(runs(offsets, self.lesson(example), self.keys(example))[0])
 
 
-def validated(shared: tuple[Objective, Array], examples: Example) -> tuple[Array, Array]:
-    """The loss of each problem, and its share of successful restarts (NaN with no truth)."""
+class Validation(NamedTuple):
+    """For each example, or over all of them. The last two are NaN where there is no truth."""
+
+    loss: Any
+    # The share of the runs that succeed, and whether the one that a user would pick does.
+    success: Any
+    solved: Any
+
+
+def validated(shared: tuple[Objective, Array], examples: Example) -> Validation:
+    """Under `conditions`, only every other run gets their help, and the others are counted."""
     objective, offsets = shared
-    solver = objective.coordinates.solver(offsets)
+    conditions = objective.conditions
 
-    def of_restart(example: Example, key: Array) -> tuple[Array, Array]:
-        model, x = objective.run(solver, example, key)
-        return objective.error(example, model, x), model.answer(x)
+    def of_run(example: Example, key: Array, number: Array) -> tuple[Array, Score]:
+        helped = objective
+        if conditions is not None:
+            help_ = jnp.where(number % 2 == 1, conditions.help, 0)
+            helped = objective.replace(conditions=conditions._replace(help=help_))
+        return helped.run(offsets, helped.lesson(example), key)
 
-    def of_problem(example: Example) -> tuple[Array, Array]:
-        errors, answers = jax.vmap(of_restart, (None, 0))(example, objective.keys(example))
-        loss = objective.soft_minimum(errors)
-        if example.truth is None:
-            return loss, loss * jnp.nan
-        hits = likeness(jnp, answers, example.truth[None], example.problem) > SUCCESS
-        return loss, jnp.where(
-            jnp.any(example.truth != 0), jnp.mean(hits.astype(loss.dtype)), jnp.nan
-        )
+    def of_example(example: Example) -> Validation:
+        numbers = jnp.arange(objective.restarts)
+        losses, scores = jax.vmap(of_run, (None, 0, 0))(example, objective.keys(example), numbers)
+        counted = slice(None, None, 1 if conditions is None else 2)
+        least = objective.lesson(example).least_success(objective.coordinates.start)
+        hits = (scores.likeness[counted] > least).astype(losses.dtype)
+        picked = jnp.argmin(jnp.nan_to_num(scores.residual[counted], nan=jnp.inf))
+        unknown = jnp.where(objective.lesson(example).has_truth(), 0, jnp.nan).astype(hits.dtype)
+        return Validation(objective.combined(losses), hits.mean() + unknown, hits[picked] + unknown)
 
-    return jax.vmap(of_problem)(examples)
+    return jax.vmap(of_example)(examples)
+
+
+def differentiated(shared: tuple[Objective, Array], examples: Example) -> tuple[Array, ...]:
+    """For each run of each example: its loss, its last likeness, and its gradient."""
+    objective, offsets = shared
+    of_runs = jax.vmap(jax.value_and_grad(objective.run, has_aux=True), (None, None, 0))
+
+    def of_example(example: Example) -> tuple[Array, ...]:
+        lesson, keys = objective.lesson(example), objective.keys(example)
+        (losses, scores), gradients = of_runs(offsets, lesson, keys)
+        return losses, scores.likeness, gradients
+
+    return jax.vmap(of_example)(examples)
 
 
 def backpropagated(shared: tuple[Objective, Array], examples: Example) -> tuple[Array, Array]:
-    """Each problem's loss and gradient, with every restart's gradient clipped on its own.
+    """Each example's loss and gradient."""
+    losses, _, gradients = differentiated(shared, examples)
+    values, weights = jax.vmap(jax.value_and_grad(shared[0].combined))(losses)
+    return values, jax.vmap(partial(clipped_sum, jnp, unclipped=0.5))(gradients, weights)
 
-    A restart that passes near a zero of the spectrum, or between two basins, has a huge gradient
-    that says nothing about the others. Clipping the sum would keep its direction.
+
+def clipped_sum(xp: ModuleType, gradients: Any, weights: Any, unclipped: float) -> Any:
+    """The weighted sum of the runs' gradients, of which all but the share `unclipped` are cut.
+
+    A run that passes near a zero of the spectrum, or between two basins, has a huge gradient that
+    says nothing about the others. Clipping the sum would keep its direction.
     """
-    objective, offsets = shared
-
-    def of_problem(example: Example) -> tuple[Array, Array]:
-        def error(offsets: Array, key: Array) -> Array:
-            solver = objective.coordinates.solver(offsets)
-            return objective.error(example, *objective.run(solver, example, key))
-
-        of_restarts = jax.vmap(jax.value_and_grad(error), (None, 0))
-        errors, gradients = of_restarts(offsets, objective.keys(example))
-        gradients = gradients.reshape(len(errors), -1)
-        sizes = jnp.sqrt(jnp.sum(gradients**2, 1))
-        usable = jnp.isfinite(sizes)
-        limit = jnp.quantile(jnp.where(usable, sizes, 0), 0.5)
-        loss, weights = jax.value_and_grad(objective.soft_minimum)(errors)
-        weights *= jnp.minimum(1, limit / nonzero(sizes))
-        total = jnp.sum(weights[:, None] * gradients, 0, where=usable[:, None])
-        return loss, total.reshape(offsets.shape)
-
-    return jax.vmap(of_problem)(examples)
+    flat = gradients.reshape(len(gradients), -1)
+    sizes = xp.sqrt(xp.einsum("ij,ij->i", flat, flat))
+    usable = xp.isfinite(sizes)
+    sizes = xp.where(usable, sizes, 0)
+    weights = weights * xp.minimum(1, xp.quantile(sizes, unclipped) / xp.maximum(sizes, 1e-30))
+    total = (weights[:, None] * xp.where(usable[:, None], flat, 0)).sum(0)
+    return total.reshape(gradients.shape[1:]).astype(gradients.dtype)
 
 
 def evolved(shared: tuple[Objective, Array], examples: Example) -> tuple[Array, Array]:
-    """Each problem's loss, and an antithetic estimate of the Gaussian-smoothed gradient.
+    """Each example's loss, and an antithetic estimate of the Gaussian-smoothed gradient.
 
     It needs no derivative, so it is blind to chaos, and sees through hard thresholds.
     """
     objective, offsets = shared
 
-    def of_problem(example: Example) -> tuple[Array, Array]:
+    def of_example(example: Example) -> tuple[Array, Array]:
         key = jax.random.fold_in(wrap_key(example.key), objective.restarts)
         direction = jax.random.normal(key, offsets.shape, offsets.dtype)
         pair = jnp.stack([offsets + _PERTURBATION * direction, offsets - _PERTURBATION * direction])
         ahead, behind = jax.vmap(objective.value, (0, None))(pair, example)
         return (ahead + behind) / 2, direction * (ahead - behind) / (2 * _PERTURBATION)
 
-    return jax.vmap(of_problem)(examples)
+    return jax.vmap(of_example)(examples)
+
+
+def evaluate(
+    function: Callable[[Any, Example], Any],
+    objective: Objective,
+    offsets: Any,
+    examples: Example,
+    mesh: Mesh | None,
+) -> Any:
+    """`function`'s outputs for every example, on all cores or on the mesh."""
+    total = len(examples.key)
+    samples = _SLICE_SAMPLES * (1 if parallel.on_cpu() else 256)
+    width = min(total, max(1, samples // (objective.restarts * examples.samples)))
+    if parallel.on_cpu() and mesh is None:
+        width = min(width, -(-total // parallel.core_count()))
+    slices = -(-total // width)
+    slices += 0 if mesh is None else -slices % mesh.size
+    rows = np.minimum(np.arange(slices * width), total - 1).reshape(slices, width)
+    shared = objective, offsets
+    if mesh is not None:
+        outputs = parallel.map_on_mesh(function, shared, take(examples, rows), mesh)
+    else:
+        outputs = parallel.stack(
+            parallel.map_on_threads(
+                lambda own, _: parallel.to_host(kept.call(function, shared, take(examples, own))),
+                rows,
+            )
+        )
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:total], outputs)

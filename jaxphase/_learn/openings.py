@@ -1,5 +1,6 @@
-"""Put a lambda into the data's units before training, which small steps could not."""
+"""Solvers to set out from, which lie further from the given one than small steps could go."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -11,7 +12,9 @@ from jaxphase._core.pytree import map_schedules, nodes, schedules
 from jaxphase._model import data_scale
 from jaxphase._problems.problem import Problem
 from jaxphase.priors import L0Penalty
-from jaxphase.solvers import Solver
+from jaxphase.solvers import FISTAPH, Solver
+
+_FACTORS, _MOMENTA = (0.5, 0.7, 1, 1.4, 2), (0.7, 0.9, 1.0, 1.1, 1.2, 1.35)
 
 
 def rescaled_solvers(solver: Solver, names: tuple[str, ...], problems: Problem) -> Iterator[Solver]:
@@ -36,3 +39,20 @@ def rescaled_solvers(solver: Solver, names: tuple[str, ...], problems: Problem) 
             return level * (shape / shape.max() if shape.any() else shape + 1).clip(1e-3)
 
         yield map_schedules(moved, solver)
+
+
+def with_constants(solver: Solver, names: tuple[str, ...]) -> Iterator[Solver]:
+    """FISTAPH with a grid of constant lambdas and momenta, as far as those are trained."""
+    if not isinstance(solver, FISTAPH) or "momentum" not in names:
+        return
+    has_lambda = any(name.split(".")[-1] == "lam" for name in names)
+    for factor, momentum in itertools.product(_FACTORS if has_lambda else [1], _MOMENTA):
+
+        def constant(name: str, values: Any, _: bool, pair: Any = (factor, momentum)) -> Any:
+            if name == "momentum":
+                return np.full(np.shape(values), pair[1])
+            if name in names and name.split(".")[-1] == "lam":
+                return np.full(np.shape(values), pair[0] * np.median(values))
+            return values
+
+        yield map_schedules(constant, solver)

@@ -1,16 +1,22 @@
-"""The unit-free coordinates in which schedules and weights are trained."""
+"""What is trained: schedules and weights, and the unit-free coordinates that they move in.
 
+Weights are the library's `trainable` fields, and any array in a user's own class.
+"""
+
+import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._core.arrays import times, wide_norm
-from jaxphase._core.pytree import Node, map_schedules, schedules, static
-from jaxphase._learn.weights import map_weights, statistics, weights
+from jaxphase._core.arrays import is_key, times, wide_norm
+from jaxphase._core.kinds import lookup
+from jaxphase._core.pytree import Node, map_schedules, nodes, schedules, static
+from jaxphase._core.schema import home_of
 from jaxphase.solvers import Solver
 
 # Where, as fractions of the run, a schedule may bend. The last steps differ most from the rest.
@@ -21,6 +27,7 @@ _FLATTENING = 5.0
 _PERIODS, _WAVE_WEIGHT = (2, 3, 4), 2.0
 # An offset of 1 moves a user's weight by the rms of its array, or by this if that is zero.
 _UNIT_OF_ZEROS = 0.1
+Visit = Callable[[str, Any], Any]
 
 
 class Coordinates(Node):
@@ -130,3 +137,58 @@ def make_basis(
     if flattens:
         columns.append(np.zeros(steps))
     return np.stack(columns, 1).astype(dtype)
+
+
+def map_weights(visit: Visit, tree: Any, path: str = "", users: bool = True) -> Any:
+    """Replace every weight, or all but `users`' own, by `visit(dotted_path, array)`, unchecked."""
+    if type(tree) is tuple:
+        return tuple(map_weights(visit, item, f"{path}{i}.", users) for i, item in enumerate(tree))
+    if not isinstance(tree, Node):
+        return tree
+    copy, is_users = object.__new__(type(tree)), users and home_of(type(tree)) is None
+    for field in dataclasses.fields(tree):
+        value, own = getattr(tree, field.name), f"{path}{field.name}."
+        if not (field.metadata.get("static") or field.metadata.get("schedule")):
+            mapping = _map_leaves if is_users or field.metadata.get("trainable") else map_weights
+            value = mapping(visit, value, own, users)
+        vars(copy)[field.name] = value
+    return copy
+
+
+def _map_leaves(visit: Visit, tree: Any, path: str, users: bool) -> Any:
+    def of_leaf(keys: Any, leaf: Any) -> Any:
+        name = path + jax.tree_util.keystr(keys, simple=True, separator=".")
+        if isinstance(leaf, Node):
+            return map_weights(visit, leaf, name.rstrip(".") + ".", users)
+        is_array = isinstance(leaf, np.ndarray | jax.Array) and not is_key(leaf)
+        trainable = is_array and jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return visit(name.rstrip("."), leaf) if trainable else leaf
+
+    return jax.tree.map_with_path(of_leaf, tree, is_leaf=lambda item: isinstance(item, Node))
+
+
+def weights(tree: Any, users: bool = True) -> dict[str, Any]:
+    """Every weight by dotted path."""
+    found: dict[str, Any] = {}
+    map_weights(found.setdefault, tree, users=users)
+    return found
+
+
+def statistics(tree: Any) -> set[str]:
+    """The paths of the weights that their library marks as records, such as a running mean."""
+    variable, parameter, state = map(
+        lookup, ("flax.nnx:Variable", "flax.nnx:Param", "equinox.nn:State")
+    )
+
+    def is_record(item: Any) -> bool:
+        if variable is not None and isinstance(item, variable):
+            return not isinstance(item, parameter)
+        return state is not None and isinstance(item, state)
+
+    found = weights(tree)
+    # Flax's older interface keeps them in a collection of this name.
+    names = {name for name in found if ".batch_stats." in name}
+    fields = [getattr(node, f.name) for node in nodes(tree) for f in dataclasses.fields(node)]
+    records = filter(is_record, jax.tree.leaves(fields, is_leaf=is_record))
+    marked = {id(array) for array in jax.tree.leaves(list(records))}
+    return names | {name for name, array in found.items() if id(array) in marked}

@@ -9,11 +9,9 @@ import numpy as np
 from jaxphase._core.arrays import as_count
 from jaxphase._core.pytree import nodes
 from jaxphase._learn.examples import Source
-from jaxphase._learn.objective import Loss
-from jaxphase._learn.parameters import trained_names
-from jaxphase._learn.state import State
-from jaxphase._learn.weights import statistics, weights
-from jaxphase._problems.problem import samples_of
+from jaxphase._learn.lessons import Lesson, Loss
+from jaxphase._learn.parameters import trained_names, weights
+from jaxphase._learn.state import TrainingState
 from jaxphase.priors import L0, L0Penalty
 from jaxphase.solvers import FISTAPH, Fienup, LearnedFISTAPH, SmoothFISTAPH, Solver
 from jaxphase.solvers._base import Dynamics
@@ -110,27 +108,26 @@ def checked(solver: Solver, given: Arguments) -> Arguments:
 
 
 def settled(
-    solver: Solver, given: Arguments, sources: list[Source], saved: State | None
+    solver: Solver, given: Arguments, sources: list[Source], saved: TrainingState | None
 ) -> Settings:
-    """Every setting. A checkpoint of format 1 goes on as it began: unsmoothed, with no weights."""
+    """Every setting. Where `learn` has a choice, a saved run goes on as it began."""
     steps = given.steps or 1
     names = trained_names(solver.with_schedules(steps), given.frozen)
-    first = sources[0].held_out[0].problem
     # Large grids are validated on fewer starts.
-    validation_runs = max(1, min(_RESTARTS, 2**14 // samples_of(first)))
-    if saved is not None and saved.fingerprints is None:
+    validation_runs = max(1, min(_RESTARTS, 2**14 // sources[0].held_out[0].samples))
+    if saved is not None:
+        validation_runs = saved.validation_runs or validation_runs
+        if set(saved.settings["trained"]) ^ set(names) <= set(saved.optional):
+            names = tuple(saved.settings["trained"])
+    if saved is not None and saved.settings["method"] != "smoothed":
         gradient, labelled = given.method or saved.settings["method"], False
-        names = tuple(name for name in names if name in saved.settings["trained"])
-        validation_runs = _RESTARTS
     else:
         gradient, labelled = _gradient(solver, given, sources)
-    if saved is not None and set(saved.settings["trained"]) - statistics(solver) == set(names):
-        names = tuple(saved.settings["trained"])  # A run that has moved statistics goes on so.
     is_smoothed = gradient == "smoothed"
     if given.roaming and not is_smoothed:
         raise ValueError("roaming is for training on true signals, with no loss of your own.")
     is_open_ended = isinstance(solver, Dynamics) and is_smoothed
-    sizes = [samples_of(source.held_out[0].problem) for source in sources]
+    sizes = [source.held_out[0].samples for source in sources]
     fitting = [min(_UPDATE_RUNS, _UPDATE_SAMPLES // size) for size in sizes]
     updates = (_UPDATES, _SMOOTHED_UPDATES)[is_smoothed]
     if is_open_ended:
@@ -167,6 +164,8 @@ def settled(
 
 def _gradient(solver: Solver, given: Arguments, sources: list[Source]) -> tuple[str, bool]:
     """How to train, and whether the problems have been labelled for it."""
+    if isinstance(sources[0].held_out[0].problem, Lesson):
+        return given.method or "backprop", False
     must = isinstance(solver, SmoothFISTAPH | Dynamics) or bool(weights(solver))
     can = isinstance(solver, Fienup | FISTAPH | LearnedFISTAPH)
     can &= not any(isinstance(node, L0 | L0Penalty) for node in nodes(solver))

@@ -16,24 +16,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxphase._core.arrays import is_key, nonzero, norm, times
-from jaxphase._engine.loops import scan_steps
-from jaxphase._learn.agreement import agreement_with
-from jaxphase._learn.examples import Example
-from jaxphase._learn.objective import Objective
+from jaxphase._core.pytree import static
+from jaxphase._learn.agreement import agreement
+from jaxphase._learn.lessons import Retrieval, Score
 from jaxphase._model import Model, Signal
 from jaxphase._similarity import likeness
 from jaxphase.operators._dft import Spectrum
 from jaxphase.solvers._base import Dynamics, Solver, solver_model
 
 _DISCOUNT = 0.85
-_LOOKS = 4
 # Once all runs succeed, these terms still ask for accuracy.
 _ACCURACY, _SCALE = 0.01, 30.0
 _SMOOTHING = (0.2, 0.1)
-# The share of runs whose gradient is left unclipped.
-_UNCLIPPED = 0.8
-_CHECKPOINT_ABOVE = 2**17
-# The hint that every other whole run gets, so that a family with no successes can be judged too.
 _JUDGING_HELP = 0.15
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
@@ -66,10 +60,23 @@ def aims_of(solver: Solver) -> Aims:
     return _OF_DYNAMICS if solver.can_be_exact() else _OF_ROUGH_DYNAMICS
 
 
-def conditions(update: int, updates: int, help_: float, dtype: np.dtype) -> np.ndarray:
-    """This update's smoothing and help, and how far into the roaming that help comes."""
+class Conditions(NamedTuple):
+    """How soft the projection is, how much help a run gets, and how far into its roaming."""
+
+    smoothing: Any
+    help: Any
+    when: Any
+
+
+def in_update(update: int, updates: int, help_: float, dtype: np.dtype) -> Conditions:
+    """The conditions of this update."""
     smoothing = _SMOOTHING[0] * (_SMOOTHING[1] / _SMOOTHING[0]) ** (update / updates)
-    return np.array([smoothing, help_, update * _GOLDEN_RATIO % 1], dtype)
+    return Conditions(*np.array([smoothing, help_, update * _GOLDEN_RATIO % 1], dtype))
+
+
+def in_validation(hints: bool, dtype: np.dtype) -> Conditions:
+    """Those of whole runs. A slight hint lets a family with no successes be judged too."""
+    return Conditions(None, *np.array([_JUDGING_HELP * hints, 0], dtype))
 
 
 def adjusted(aims: Aims, help_: float, overlaps: np.ndarray) -> float:
@@ -85,7 +92,9 @@ def _faded(leaf: Any) -> Any:
     return _DISCOUNT * leaf + (1 - _DISCOUNT) * lax.stop_gradient(leaf)
 
 
-def _hinted(solver: Solver, model: Model, truth: Array, now: Any, roaming: int, key: Array) -> Any:
+def _hinted(
+    solver: Solver, model: Model, truth: Array, now: Conditions, roaming: int, key: Array
+) -> Any:
     """The state of a run that has roamed, and has come near the truth as if by chance."""
     (start, key), (_, help_, when) = model.random_start(key), now
     draw = (jax.random.key_data(key)[0] % 1024).astype(help_.dtype) / 1024
@@ -122,99 +131,38 @@ def _over_size(spectrum: Spectrum) -> Array:
     return lax.rsqrt(spectrum.power + 1e-20)
 
 
-def run_loss(
-    objective: Objective, offsets: Array, now: Any, example: Example, key: Array
-) -> tuple[Array, Array]:
-    """The loss of one run, and its last overlap with the truth."""
-    solver = objective.coordinates.solver(offsets)
-    model = solver_model(example.problem, solver).replace(smoothing=now[0])
-    looks, aims = min(_LOOKS, objective.steps), aims_of(solver)
-    length, opening = divmod(objective.steps, looks)
+class Smoothed(Retrieval):
+    """A run under these conditions, which takes `roaming` steps before it is differentiated."""
 
-    def advanced(state: Any, first: Array | int, count: int) -> Any:
-        def step(state: Any, k: Array) -> tuple[Any, None]:
-            return solver.step(model, jax.tree.map(_faded, state), first + k), None
+    looks = 4
+    conditions: Conditions
+    roaming: int = static()
 
+    def start(self, solver: Solver, key: Array) -> tuple[Model, Any]:
+        model = solver_model(self.problem, solver).replace(smoothing=self.conditions.smoothing)
+        return model, _hinted(solver, model, self.truth, self.conditions, self.roaming, key)
+
+    def step(self, solver: Solver, fixed: Model, state: Any, k: Array) -> Any:
+        return solver.step(fixed, jax.tree.map(_faded, state), k)
+
+    def score(self, solver: Solver, fixed: Model, state: Any, k: Array) -> Score:
+        aims = aims_of(solver)
         if isinstance(solver, Dynamics):
-            # Its runs are short, but storing what a step computes is slower than repeating it.
-            return scan_steps(jax.checkpoint(step, prevent_cse=False), state, count, False)[0]
-        return scan_steps(step, state, count, objective.steps * model.size > _CHECKPOINT_ABOVE)[0]
+            box = solver.output(fixed, state, k)
+            like = agreement(self.problem, fixed.answer(box), self.truth)
+        else:
+            box = solver.estimate(fixed, state, k)
+            like = likeness(jnp, fixed.answer(box)[None], self.truth[None], self.problem)[0]
+        credits = [jax.nn.sigmoid((like - half) / width) for half, width in aims.credits]
+        squared_error = jnp.maximum(1 - like**2, 1e-6)
+        credits += [half**2 / (half**2 + squared_error) for half in aims.fine_credits]
+        success, finish = jnp.mean(jnp.stack(credits)), jnp.zeros_like(like)
+        if not isinstance(solver, Dynamics):
+            # The likeness is blind to scale, but the answer must not be.
+            growth = jnp.log(norm(box) + 1e-6)
+            error = jnp.log1p(jnp.maximum(1 - like, 0) * 1e4) + _SCALE * growth**2
+            finish = _ACCURACY * lax.stop_gradient(success) * error
+        return Score(1 - success, like, fixed.residual(fixed.lift(box)), finish)
 
-    def look(state: Any, first: Array) -> tuple[Any, Array]:
-        state = advanced(state, first, length)
-        scored = solver.output if isinstance(solver, Dynamics) else solver.estimate
-        return state, model.answer(scored(model, state, first + length))
-
-    state = _hinted(solver, model, example.truth, now, objective.roaming, key)
-    state = advanced(state, 0, opening) if opening else state
-    _, answers = lax.scan(look, state, opening + length * jnp.arange(looks, dtype=jnp.int32))
-    if isinstance(solver, Dynamics):
-        overlaps = jax.vmap(agreement_with(example.problem, example.truth))(answers)
-    else:
-        overlaps = likeness(jnp, answers, example.truth[None], example.problem)
-    credits = [jax.nn.sigmoid((overlaps - half) / width) for half, width in aims.credits]
-    squared_errors = jnp.maximum(1 - overlaps**2, 1e-6)
-    credits += [half**2 / (half**2 + squared_errors) for half in aims.fine_credits]
-    success = jnp.mean(jnp.stack(credits), 0)
-    early = jnp.mean(success[:-1]) if looks > 1 else success[-1]
-    loss = 1 - (success[-1] + early) / 2
-    if not isinstance(solver, Dynamics):
-        # The overlap is blind to scale, but the answer must not be.
-        growth = jnp.log(norm(times(answers[-1], 1 / model.scale)) + 1e-6)
-        error = jnp.log1p(jnp.maximum(1 - overlaps[-1], 0) * 1e4) + _SCALE * growth**2
-        loss += _ACCURACY * lax.stop_gradient(success[-1]) * error
-    return loss, overlaps[-1]
-
-
-def backpropagated(shared: tuple[Objective, Any], examples: Example) -> tuple[Array, Array, Array]:
-    """For each run of each problem: its loss, its last overlap, and its gradient."""
-    objective, (offsets, now) = shared
-    of_run = jax.value_and_grad(run_loss, 1, has_aux=True)
-
-    def of_problem(example: Example) -> Any:
-        return jax.vmap(lambda key: of_run(objective, offsets, now, example, key))(
-            objective.keys(example)
-        )
-
-    (losses, overlaps), gradients = jax.vmap(of_problem)(examples)
-    return losses, overlaps, gradients
-
-
-def whole_runs(shared: tuple[Objective, Array], examples: Example) -> tuple[Array, Array]:
-    """For each problem: the loss of unsmoothed runs, and the success of those with no hint."""
-    objective, offsets = shared
-    helps = _JUDGING_HELP * objective.hints * (np.arange(objective.restarts) % 2)
-    enough = aims_of(objective.coordinates.start).enough[0]
-
-    def of_problem(example: Example) -> tuple[Array, Array]:
-        def of_run(help_: Any, key: Array) -> tuple[Array, Array]:
-            return run_loss(objective, offsets, (None, help_, jnp.zeros(())), example, key)
-
-        losses, overlaps = jax.vmap(of_run)(helps.astype(offsets.dtype), objective.keys(example))
-        share = jnp.mean((overlaps[::2] > enough).astype(losses.dtype))
-        is_labelled = jnp.any(example.truth != 0)
-        return jnp.mean(jnp.nan_to_num(losses, nan=1)), jnp.where(is_labelled, share, jnp.nan)
-
-    return jax.vmap(of_problem)(examples)
-
-
-def mean_loss(objective: Objective, offsets: Array, now: Array, examples: Example) -> Array:
-    """The loss of a batch, for optimisers that search along a line."""
-
-    def of_problem(example: Example) -> Array:
-        return jax.vmap(lambda key: run_loss(objective, offsets, now, example, key)[0])(
-            objective.keys(example)
-        )
-
-    return jnp.nanmean(jax.vmap(of_problem)(examples))
-
-
-def clipped_mean(gradients: np.ndarray) -> np.ndarray:
-    """The mean of the runs' gradients. The few huge ones say nothing of the rest, and are cut."""
-    flat = gradients.reshape(len(gradients), -1)
-    sizes = np.sqrt(np.einsum("ij,ij->i", flat, flat))
-    if not (usable := np.isfinite(sizes)).any():
-        return np.zeros(gradients.shape[1:], gradients.dtype)
-    limit = np.quantile(sizes[usable], _UNCLIPPED)
-    weights = np.minimum(1, limit / np.maximum(sizes[usable], 1e-30)) / len(flat)
-    return (weights @ flat[usable]).reshape(gradients.shape[1:]).astype(gradients.dtype)
+    def least_success(self, solver: Solver) -> float:
+        return aims_of(solver).enough[0]

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,19 +11,20 @@ import numpy as np
 
 from jaxphase._core.archive import load, save
 from jaxphase._core.atomic import PathLike
+from jaxphase._learn.migration import migrated
 from jaxphase.solvers import Solver
 
-HISTORY = ("loss", "gradient_norm", "validation", "success", "validated_at")
+HISTORY = ("loss", "gradient_norm", "validation", "success", "solved", "validated_at")
 
 
 @dataclasses.dataclass
-class State:
+class TrainingState:
     """A checkpoint is a dict of these fields."""
 
     # What a call must repeat in order to go on: its arguments, and traces of those that have no
-    # text. The second is None in a file of format 1.
+    # text.
     settings: dict[str, Any]
-    fingerprints: dict[str, list[float]] | None
+    fingerprints: dict[str, list[float]]
     # The solver that offsets are measured from, and the best one so far.
     start: Solver
     best: Solver
@@ -39,15 +40,21 @@ class State:
     validated_at: list[int]
     validation: list[float]
     success: list[float]
+    solved: list[float]
     # Of the evolution that follows the updates.
     generation: int = 0
     covariance: np.ndarray | None = None
+    # Choices that the run keeps, whatever a new one would make: its starts for each validation
+    # problem, and the weights on whose training it may differ from the call.
+    validation_runs: int | None = None
+    optional: Sequence[str] = ()
 
-    def record(self, loss: float, success: float) -> None:
+    def record(self, loss: float, success: float, solved: float) -> None:
         """Add a validation to the history."""
         self.validated_at.append(len(self.loss) + self.generation)
         self.validation.append(loss)
         self.success.append(success)
+        self.solved.append(solved)
 
     def write(self, checkpoint: PathLike | None) -> None:
         """Save it, from one process alone."""
@@ -55,8 +62,8 @@ class State:
             save(checkpoint, vars(self))
 
 
-def read_state(checkpoint: PathLike | None, like: Solver) -> State | None:
-    """The state in the file, whichever release wrote it, or None if there is none yet."""
+def read_state(checkpoint: PathLike | None, like: Solver) -> TrainingState | None:
+    """The state in the file, or None if there is none yet."""
     if checkpoint is None:
         return None
     if not os.path.exists(checkpoint):
@@ -66,33 +73,22 @@ def read_state(checkpoint: PathLike | None, like: Solver) -> State | None:
     saved = load(checkpoint, {"start": like, "best": like})
     if not isinstance(saved, dict) or "settings" not in saved:
         raise ValueError(f"checkpoint {checkpoint} holds something else; choose another path.")
-    lacking: dict[str, Any] = {
-        "fingerprints": None,
-        "anchor": saved["offsets"],
-        "pace": 1.0,
-        "help": 0.0,
-        "success": [np.nan] * len(saved["validation"]),
-    }
-    fields = lacking | saved
-    fields["help"] = np.atleast_1d(fields["help"]).tolist()
-    return State(**fields)
+    return TrainingState(**migrated(saved))
 
 
 def require_same_run(
     checkpoint: PathLike | None,
-    state: State,
+    state: TrainingState,
     settings: dict[str, Any],
     fingerprints: dict[str, list[float]],
     is_repeatable: Callable[[], bool],
 ) -> None:
     """Raise unless the saved state is from a run with these settings."""
     before, now = dict(state.settings), dict(settings)
-    if state.fingerprints is None:
-        for own in (before, now):  # Format 1 shows a schedule by its ends, not by its range.
-            own["solver"] = re.sub(r"values: [^>]*", "", own["solver"])
-        now["solver"] = before["solver"] if "(" not in now["solver"] else now["solver"]
+    for described in (before, now):  # The values of schedules are among the fingerprints.
+        described["solver"] = re.sub(r"values: [^>]*", "", described["solver"])
     changed = [name for name in before | now if before.get(name) != now.get(name)]
-    for name, old in (state.fingerprints or {}).items():
+    for name, old in state.fingerprints.items():
         new = fingerprints[name]
         same = len(old) == len(new) and np.allclose(old, new, 1e-4, 0, equal_nan=True)
         # A sampler that ignores its key never gives the same data twice.

@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxphase._core.arrays import as_key, key_words, take, wrap_key
 from jaxphase._core.atomic import PathLike
-from jaxphase._core.progress import Progress
+from jaxphase._core.messages import Progress
 from jaxphase._core.pytree import Node
+from jaxphase._data import signal_dtype
 from jaxphase._engine import parallel
 from jaxphase._learn import smoothed
 from jaxphase._learn import updates as optimizers
@@ -25,12 +26,12 @@ from jaxphase._learn.examples import (
     fingerprint_of,
     sources_of,
 )
-from jaxphase._learn.objective import Loss
-from jaxphase._learn.openings import rescaled_solvers
+from jaxphase._learn.lessons import Loss
+from jaxphase._learn.openings import rescaled_solvers, with_constants
 from jaxphase._learn.settings import Arguments, Settings, checked, settled
-from jaxphase._learn.state import HISTORY, State, read_state, require_same_run
+from jaxphase._learn.state import HISTORY, TrainingState, read_state, require_same_run
 from jaxphase._learn.trainer import Trainer
-from jaxphase._problems.problem import signal_dtype
+from jaxphase._problems.problem import Problem
 from jaxphase.operators._base import probe
 from jaxphase.solvers import Solver
 from jaxphase.solvers._base import Dynamics, require_solver
@@ -47,10 +48,11 @@ class Learned(Node):
 
     Attributes:
         solver: the solver that did best on the validation problems, the initial one included.
-        history: arrays `loss` and `gradient_norm`, one entry an update; and `success` and
-            `validation`, the share of random starts that recover their signal (NaN if that is
-            unknown) and their loss, after `validated_at` updates and generations. The first entry
-            of these is the initial solver's.
+        history: a dict of arrays. `loss` and `gradient_norm` have one entry for each update. The
+            others have one for each validation, of which the first is the initial solver's:
+            `validated_at` counts the updates and generations before it, `validation` is its loss,
+            `success` is the share of random starts that recover their signal, and `solved` the
+            share of problems whose best-fitting start does. The last two are NaN without the truth.
     """
 
     solver: Solver
@@ -62,13 +64,13 @@ class Learned(Node):
 
 
 def _gain(history: dict[str, Any]) -> str:
-    success, losses = np.asarray(history.get("success", np.nan)), history["validation"]
-    gain = f"validation loss {losses[0]:.4f} -> {np.min(losses):.4f}"
-    return (
-        gain
-        if np.isnan(success).any()
-        else f"{gain}, success {success[0]:.2%} -> {success.max():.2%}"
-    )
+    losses = history["validation"]
+    gains = [f"validation loss {losses[0]:.4f} -> {np.min(losses):.4f}"]
+    for name, words in (("success", "starts that succeed"), ("solved", "problems solved")):
+        shares = np.asarray(history.get(name, np.nan))
+        if not np.isnan(shares).any():
+            gains.append(f"{words} {shares[0]:.1%} -> {shares.max():.1%}")
+    return ", ".join(gains)
 
 
 def learn(
@@ -97,7 +99,8 @@ def learn(
     """Train a solver's schedules and weights on your family of problems.
 
     Args:
-        solver: where to start. A prior's lambda is first rescaled to suit the data's units.
+        solver: where to start. A prior's lambda is first rescaled to suit the data's units,
+            and `FISTAPH` sets out from the best of a grid of constants if that solves more.
         sample: a batch of problems, or that and the true signals; or a function from a key to
             such a batch. Without the true signals, the untuned search's verified answers stand in
             for them where it can find any. A list of such functions is a curriculum: they join
@@ -105,8 +108,8 @@ def learn(
         steps: the length of a run. `LearnedDynamics` and `Annealer` run for any length, and this
             is how many steps are differentiated: by default 20.
         key: a random key or a seed; None is a fixed key.
-        updates: how many batches to train on: by default 800, or 600 with `loss` or evolution;
-            for those two 1,200, or as few as 200 on a large grid.
+        updates: how many batches to train on. The default is 800, or 600 with `loss` or evolution.
+            For `LearnedDynamics` and `Annealer` it is 1,200, or as few as 200 on a large grid.
         restarts: starts for each problem: by default 32, or fewer in smoothed training.
         optimizer: any optax optimiser. It sees unit-free offsets, for which 0.01 is a good step.
             The default is Adam with a cosine decay.
@@ -115,18 +118,19 @@ def learn(
         temperature: of the soft minimum of errors over restarts. Large is the mean.
         frozen: what to leave alone, by name (`"lam"`) or path (`"solvers.0.beta"`).
         per_step: learn one value a step; otherwise one change for all steps, which is the
-            default for those two.
+            default for `LearnedDynamics` and `Annealer`.
         method: `"backprop"` differentiates through the steps. `"evolution"` perturbs the
             schedules instead, which sees through hard thresholds. None picks the one that suits.
         validate_every: updates between validations, and between checkpoints; by default 25,
-            or for those two an eighth of the updates.
+            or an eighth of the updates for `LearnedDynamics` and `Annealer`.
         checkpoint: a file to keep the training state in. If it exists, training resumes from it.
         progress: report on standard error.
         mesh: shard each batch over these devices.
         validation: the problems to validate on. By default they are drawn from `sample`, or are a
             fifth of it that is never trained on.
         roaming: steps that a run takes before those that are differentiated. The default is 3/5
-            of `steps` for those two, which get their hint meanwhile, and otherwise none.
+            of `steps` for `LearnedDynamics` and `Annealer`, which get their hint meanwhile, and
+            otherwise none.
         generations: after the updates, evolve the schedules on whole runs for this many rounds.
         hints: mix a little of the truth into each run, while few succeed. Where a fifth or so
             succeed unaided, training without is better.
@@ -164,7 +168,7 @@ def learn(
         start = _opening(trainer, held_out)
         helps = [smoothed.aims_of(solver).first_help] * len(sources)
         fixed = described, fingerprints, start, solver, origin, optimizer_state, origin
-        state = State(*fixed, 1.0, helps, [], [], [], [], [])
+        state = TrainingState(*fixed, 1.0, helps, [], [], [], [], [], [])
         state.record(*trainer.measure(trainer.coordinates.start, origin))
         if start is not trainer.coordinates.start:
             trainer.validate(state)
@@ -176,7 +180,7 @@ def learn(
 
 def _train(
     trainer: Trainer,
-    state: State,
+    state: TrainingState,
     settings: Settings,
     sources: list[Source],
     key: Array,
@@ -208,13 +212,20 @@ def _train(
 
 
 def _opening(trainer: Trainer, held_out: list[Example]) -> Solver:
-    """The solver to set out from: with its lambdas, if it has any, in the data's units."""
+    """The solver to set out from: the given one, or the same with better constants."""
     start, origin = trainer.coordinates.start, trainer.coordinates.origin()
-    options = [start, *rescaled_solvers(start, trainer.coordinates.names, held_out[0].problem)]
-    if len(options) == 1:
+    if not isinstance(problems := held_out[0].problem, Problem):
         return start
     few = held_out[: max(1, len(held_out) // 4)]
-    return min(options, key=lambda option: trainer.measure(option, origin, few)[0])
+
+    def best_of(options: list[Solver], batches: list[Example]) -> Solver:
+        if len(options) == 1:
+            return options[0]
+        return max(options, key=lambda it: trainer.rank(trainer.measure(it, origin, batches)))
+
+    names = trainer.coordinates.names
+    rescaled = best_of([start, *rescaled_solvers(start, names, problems)], few)
+    return best_of([rescaled, *with_constants(rescaled, names)], held_out)
 
 
 def _loss_fingerprint(loss: Loss | None, examples: Example) -> list[float]:

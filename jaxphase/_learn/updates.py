@@ -1,4 +1,4 @@
-"""One step of any optax optimiser."""
+"""How the offsets move: a step of any optax optimiser, or a generation of an evolution strategy."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +15,9 @@ from jaxphase.operators._base import lenient
 
 _PROBING_UPDATES, _PROBING_WORK = 2000, 2**22
 _DYNAMICS_RATE, _WARMING_UPDATES = 0.005, 40
+_POPULATION, _PARENTS = 16, 4
+# Good dynamics are at the edge of chaos: trials that lie much further out all fail.
+_FIRST_SPREAD, _ADAPTATION = 0.02, 0.1
 
 
 def default_optimizer(settings: Settings) -> optax.GradientTransformation:
@@ -88,3 +91,30 @@ def fingerprint(optimizer: optax.GradientTransformation, origin: np.ndarray) -> 
         step, first_state(optimizer, origin)[0], jnp.arange(count, dtype=origin.dtype)
     )[1]
     return [float(part.sum()) for part in np.array_split(np.asarray(moves), 4)]
+
+
+def next_generation(
+    offsets: np.ndarray,
+    covariance: np.ndarray | None,
+    constants: int,
+    loss: Callable[[np.ndarray], float],
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The new offsets, of which the first `constants` move, and the covariance of their trials.
+
+    It is an evolution strategy that adapts its covariance to the best trials (Hansen, 2016). It
+    adjusts a solver's few constants on whole runs, whose chance of escape no gradient can see.
+    """
+    covariance = _FIRST_SPREAD**2 * np.eye(constants) if covariance is None else covariance
+    half = rng.multivariate_normal(np.zeros(constants), covariance, _POPULATION // 2)
+    trials = np.concatenate([half, -half])
+
+    def moved(change: np.ndarray) -> np.ndarray:
+        whole = np.pad(change, (0, offsets.size - constants)).reshape(offsets.shape)
+        return (offsets + whole).astype(offsets.dtype)
+
+    parents = trials[np.argsort([loss(moved(trial)) for trial in trials])[:_PARENTS]]
+    shares = np.log(_PARENTS + 0.5) - np.log(np.arange(1, _PARENTS + 1))
+    shares /= shares.sum()
+    seen = (parents.T * shares) @ parents
+    return moved(shares @ parents), covariance + _ADAPTATION * (seen - covariance)

@@ -7,18 +7,10 @@ from jax import Array, lax
 
 from jaxphase import _noise
 from jaxphase._core.arrays import count, crop, modulus, nonzero, rescaled, wide_norm
-from jaxphase._core.pytree import Node
+from jaxphase._data import ProblemData, has_support, is_fourier, signal_dtype, support_of
 from jaxphase._model.model import Model
-from jaxphase._problems.problem import (
-    MODEL_BUILDERS,
-    Problem,
-    has_support,
-    is_fourier,
-    signal_dtype,
-)
 from jaxphase.operators import Fourier, _dft
 from jaxphase.operators._inverses import Prepared, prepare
-from jaxphase.priors._base import needs_whole_grid
 
 # Where a transfer function is weaker than this, beside its peak, only rounding is left.
 _FAINTEST_TRANSFER = 1e-4
@@ -26,19 +18,19 @@ _FAINTEST_TRANSFER = 1e-4
 _RELIABLE_TRANSFER = 0.1
 
 
-def zero_first(problem: Problem, values: Array) -> Array:
+def zero_first(problem: ProblemData, values: Array) -> Array:
     """Values in the data's layout, moved to `fftn`'s."""
     values = jnp.asarray(values)
     return jnp.fft.ifftshift(values, range(-problem.ndim, 0)) if problem.centered else values
 
 
-def uncentered(problem: Problem) -> tuple[Array, Array]:
+def uncentered(problem: ProblemData) -> tuple[Array, Array]:
     """One problem's amplitudes and measured mask, in `fftn`'s layout."""
     measured = jnp.ones(problem.grid, bool) if problem.missing is None else ~problem.missing
     return zero_first(problem, problem.amplitude), zero_first(problem, measured)
 
 
-def _transfer(problem: Problem) -> tuple[Array, Array] | None:
+def _transfer(problem: ProblemData) -> tuple[Array, Array] | None:
     """The modulus of the transfer function over its peak, and that peak."""
     if not isinstance(problem.operator, Fourier):
         return None
@@ -47,7 +39,7 @@ def _transfer(problem: Problem) -> tuple[Array, Array] | None:
     return gains * (1 / peak), peak
 
 
-def _data_unit(problem: Problem) -> Array:
+def _data_unit(problem: ProblemData) -> Array:
     """The rms amplitude, with a transfer function of peak 1 divided out; 1 for all-zero data."""
     amplitude, measured = uncentered(problem)
     if (transfer := _transfer(problem)) is None:
@@ -57,26 +49,13 @@ def _data_unit(problem: Problem) -> Array:
     return nonzero(wide_norm(amplitude * inverse) / jnp.sqrt(nonzero(passed)))
 
 
-def data_scale(problem: Problem) -> Array:
+def data_scale(problem: ProblemData) -> Array:
     """The signal's norm as the data imply it: for the DFT, by Parseval's identity."""
     return _data_unit(problem) if problem.operator is None else build_model(problem).scale
 
 
-def model_for(problem: Problem, solver: Node | None) -> Model:
-    """The model that `solver` runs on."""
-    if problem.batch:
-        raise ValueError(
-            f"a model is of one problem, not a batch of {problem.batch}; use problems[i].model(), "
-            "or jax.vmap a function that calls it."
-        )
-    return build_model(problem, needs_whole_grid(solver))
-
-
-MODEL_BUILDERS.append(model_for)
-
-
 def build_model(
-    problem: Problem,
+    problem: ProblemData,
     whole_grid: bool = False,
     transform: _dft.Transform | Prepared | None = None,
 ) -> Model:
@@ -85,7 +64,7 @@ def build_model(
     origin = jnp.zeros_like(problem.origin) if whole_grid else jnp.asarray(problem.origin)
     mask = None
     if problem.mask is not None or (whole_grid and has_support(problem)):
-        mask = crop(jnp.asarray(problem.support), origin, box)
+        mask = crop(jnp.asarray(support_of(jnp, problem)), origin, box)
     if problem.shapes is not None and problem.operator is not None:
         transform = prepare(
             problem.operator, problem.shapes, box, origin, mask, signal_dtype(problem)
@@ -129,7 +108,7 @@ def build_model(
 
 
 def _noise_model(
-    problem: Problem,
+    problem: ProblemData,
     transform: _dft.Transform | Prepared,
     to_model: Array,
     amplitudes: Array,

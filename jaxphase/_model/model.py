@@ -21,10 +21,9 @@ from jaxphase._core.arrays import (
     times,
     wrap_key,
 )
-from jaxphase._core.hashing import random_bits
+from jaxphase._core.numerics import random_bits
 from jaxphase._core.pytree import Node, at_step, map_schedules, static
 from jaxphase._core.selection import keep_largest
-from jaxphase._model.phase import phase_of
 from jaxphase._noise import Gaussian
 from jaxphase.operators._dft import Spectrum, Transform
 from jaxphase.operators._inverses import Prepared
@@ -322,3 +321,26 @@ class Model(Node):
 
 def _frozen_at(prior: Prior, k: ArrayLike, like: Array) -> Prior:
     return map_schedules(lambda _, values, __: at_step(values, k, like), prior)
+
+
+@jax.custom_jvp
+def phase_of(re: Array, im: Array, zero_re: Array, zero_im: Array) -> tuple[Array, Array]:
+    """The cosine and sine of each coefficient's phase; for zero, the given ones."""
+    # A nudge too small to move any other coefficient gives zero its phase, with no branch.
+    info = jnp.finfo(re.dtype)
+    nudge = float(info.tiny) ** 0.5 / float(info.eps) ** 0.25
+    re, im = re + zero_re * nudge, im + zero_im * nudge
+    shrink = lax.rsqrt(re * re + im * im)
+    return re * shrink, im * shrink
+
+
+@phase_of.defjvp
+def _phase_jvp(primals: Any, tangents: Any) -> Any:
+    # The phase of a coefficient within rounding of zero is arbitrary: it passes no gradient.
+    re, im = primals[:2]
+    cos, sin = phase_of(*primals)
+    size = re * re + im * im
+    present = size > (8 * jnp.finfo(size.dtype).eps) ** 2
+    shrink = jnp.where(present, lax.rsqrt(jnp.where(present, size, 1)), 0)
+    turn = (cos * tangents[1] - sin * tangents[0]) * shrink
+    return (cos, sin), (-sin * turn, cos * turn)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxphase._core.arrays import as_complex, nonzero, pad_to, power, root, select, times
-from jaxphase._core.linalg import contract, solve_definite
+from jaxphase._core.numerics import contract, solve_definite
 from jaxphase._model.model import Model, Signal
 from jaxphase.operators._dft import Spectrum
 

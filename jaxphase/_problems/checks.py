@@ -1,19 +1,22 @@
 """Checks on measured values that are at hand: errors for the impossible, warnings for slips."""
 
 import math
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from jaxphase._core.arrays import Shape, mirror
-from jaxphase._core.warn import warn
-from jaxphase._problems.gaps import unmasked_gaps
+from jaxphase._core.messages import warn
 from jaxphase.operators import Fourier, Masks
 
 # Noise makes up to half of the entries negative, but cannot carry most of the absolute sum.
 _NEGATIVE_SHARE = 0.5
 _PLAINLY_ASYMMETRIC = 0.45
 _INSPECTED_PROBLEMS = 64
+# A line with this many lit pixels does not have an empty neighbour by chance.
+_LIT = 12
+_WIDEST, _MOST = 0.2, 0.35
 
 
 def mostly_negative(values: np.ndarray, axes: Shape) -> np.ndarray:
@@ -45,7 +48,7 @@ def check_values(name: str, values: np.ndarray, missing: np.ndarray | None, ndim
         )
 
 
-def in_problems(flagged: np.ndarray) -> str:
+def in_problems(flagged: Any) -> str:
     """Words that name the flagged problems of a batch; none if all of them are flagged."""
     if np.all(flagged):
         return ""
@@ -213,3 +216,26 @@ def warn_of_fractional_counts(amplitude: np.ndarray, ndim: int) -> None:
             f"the noise is Poisson's, but the intensities are multiples of {step:.3g}, which are "
             "not photons; that is taken to be one count."
         )
+
+
+def unmasked_gaps(xp: ModuleType, intensity: Any, measured: Any, centered: bool) -> Any:
+    """In a flat batch of images, the bands of empty rows or columns that lie between lit ones.
+
+    One empty line whose mirror image is empty too is left alone: a box has such lines.
+    """
+    found = xp.zeros(intensity.shape, bool)
+    for axis in range(1, intensity.ndim) if intensity.ndim > 2 else ():
+        others = tuple(own for own in range(1, intensity.ndim) if own != axis)
+        n = intensity.shape[axis]
+        lit = ((intensity > 0) & measured).sum(others)
+        lit = lit if centered else xp.roll(lit, n // 2, 1)
+        index = np.arange(n, dtype=np.int32)
+        before = xp.maximum.accumulate(xp.where(lit > 0, index, 0), axis=1)
+        after = n - 1 - xp.maximum.accumulate(xp.where(lit[:, ::-1] > 0, index, 0), axis=1)[:, ::-1]
+        flanks = xp.minimum(*(xp.take_along_axis(lit, at, 1) for at in (before, after)))
+        width = after - before - 1
+        gap = (lit == 0) & (flanks >= _LIT) & (width <= _WIDEST * n)
+        gap &= (width > 1) | (lit[:, (2 * (n // 2) - index) % n] >= _LIT)
+        gap &= gap.sum(1, keepdims=True) <= _MOST * n
+        found |= xp.expand_dims(gap if centered else xp.roll(gap, -(n // 2), 1), others)
+    return found & measured

@@ -1,8 +1,6 @@
 """What was measured and what is known about the signal."""
 
 import math
-from collections.abc import Callable
-from types import ModuleType
 from typing import Any, Literal
 
 import jax
@@ -11,88 +9,38 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import Shape, as_count, is_concrete, namespace
-from jaxphase._core.batched import Batched
-from jaxphase._core.memory import require_memory
-from jaxphase._core.pytree import Node, added_later, static
+from jaxphase._core.arrays import Shape, as_count, as_mask, is_concrete, namespace
+from jaxphase._core.machine import require_memory
+from jaxphase._core.pytree import Node
 from jaxphase._core.sharded import placed_like
+from jaxphase._data import ProblemData, has_support, signal_dtype, support_of
+from jaxphase._model import Model, build_model
 from jaxphase._problems import checks, geometry, values
-from jaxphase._problems.support import as_mask, as_sparsity, parse_support
+from jaxphase._problems.support import as_sparsity, parse_support
 from jaxphase.operators import Fourier, Masks, Operator
-
-# `_model`, which builds on this module, adds here the function behind `Problem.model`.
-MODEL_BUILDERS: list[Callable[..., Any]] = []
+from jaxphase.priors._base import needs_whole_grid
 
 
-class NoiseEstimate(Node):
-    """What the data themselves say of their noise: an intensity `I` has the variance
-    `floor + gain * I`, with intensities in units of their largest. For Poisson noise, `gain` is
-    the size of one count.
-    """
-
-    floor: Array
-    gain: Array
-    # The squared relative error of that variance; inf where the data offer no estimate.
-    uncertainty: Array
-
-
-class Problem(Node, Batched):
+class Problem(ProblemData):
     """One phase retrieval problem, or a batch of them. Build it with `problem`.
 
     Every leaf carries the batch axes, so `problems[:8]`, `jax.vmap` and `jax.tree.map` split a
     batch. `amplitude` is in the user's layout and units, with zeros where `missing`.
     """
 
-    amplitude: Array
-    missing: Array | None
-    noise: Array | None
-    # The support is a periodic box of this size and origin, and within it the mask if there is one.
-    mask: Array | None
-    origin: Array
-    valid: Array
-    box: Shape = static()
-    sparsity: int | None = static()
-    real: bool = static()
-    nonnegative: bool = static()
-    centered: bool = static()
-    operator: Operator | None = added_later()
-    # Those of one problem's data and signal, unless the operator is the DFT.
-    shapes: tuple[Shape, Shape] | None = added_later(static=True)
-    poisson: bool = added_later(False, static=True)
-    estimate: NoiseEstimate | None = added_later()
-    # Each problem's own sparsity, where they differ; `sparsity` is then the largest.
-    bound: Array | None = added_later()
-    # For an oblique grid, the matrix that takes a frequency to a frame with equal, square axes.
-    lattice: Array | None = added_later()
-
-    @property
-    def ndim(self) -> int:
-        """The number of axes of one signal."""
-        return len(self.box)
-
-    @property
-    def grid(self) -> Shape:
-        """The shape of one problem's data."""
-        return self.amplitude.shape[-self.ndim :] if self.shapes is None else self.shapes[0]
-
-    @property
-    def signal_shape(self) -> Shape:
-        """The shape of one signal."""
-        return self.grid if self.shapes is None else self.shapes[1]
-
-    @property
-    def batch(self) -> Shape:
-        """The leading axes: `()` for a single problem."""
-        return self.amplitude.shape[: -len(self.grid)]
-
     @property
     def support(self) -> Array:
         """Where the signal may be nonzero, as a boolean array shaped like the answer."""
         return support_of(jnp, self)
 
-    def model(self, solver: Node | None = None) -> Any:
+    def model(self, solver: Node | None = None) -> Model:
         """The `Model` of one problem. Pass the solver if its prior must see the whole grid."""
-        return MODEL_BUILDERS[0](self, solver)
+        if self.batch:
+            raise ValueError(
+                f"a model is of one problem, not a batch of {self.batch}; use problems[i].model(), "
+                "or jax.vmap a function that calls it."
+            )
+        return build_model(self, needs_whole_grid(solver))
 
     def __repr__(self) -> str:
         if not hasattr(self.amplitude, "shape"):
@@ -115,47 +63,6 @@ class Problem(Node, Batched):
 
 def _by(shape: Shape) -> str:
     return " x ".join(map(str, shape))
-
-
-def support_of(xp: ModuleType, problem: Problem) -> Any:
-    """`problem.support`, in NumPy or `jax.numpy`."""
-    if problem.mask is not None:
-        return problem.mask
-    batch, shape = problem.batch, problem.signal_shape
-    inside = xp.ones(batch + shape, bool)
-    for axis, position in enumerate(np.indices(shape, np.int32, sparse=True)):
-        origin = problem.origin[..., axis].reshape(batch + (1,) * problem.ndim)
-        position = position.reshape((1,) * len(batch) + position.shape)
-        inside &= (position - origin) % shape[axis] < problem.box[axis]
-    return inside
-
-
-def has_support(problem: Problem) -> bool:
-    """Whether the support excludes anything."""
-    return problem.mask is not None or problem.box != problem.signal_shape
-
-
-def is_fourier(problem: Problem) -> bool:
-    """Whether the operator is the DFT, with or without a transfer function."""
-    return problem.shapes is None
-
-
-def samples_of(problem: Problem) -> int:
-    """The size of one run's largest arrays."""
-    return max(math.prod(problem.grid), math.prod(problem.signal_shape))
-
-
-def signal_dtype(problem: Problem) -> np.dtype:
-    """The dtype of the problem's answers."""
-    dtype = problem.amplitude.dtype
-    return dtype if problem.real else np.result_type(dtype, np.complex64)
-
-
-def flatten_batch(problem: Problem) -> Problem:
-    """The same problems along exactly one batch axis."""
-    rank = len(problem.batch)
-    size = math.prod(problem.batch)
-    return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[rank:]), problem)
 
 
 def require_problem(value: Any) -> None:
@@ -283,8 +190,28 @@ def _checked_ndim(name: str, ndim: int | None, shape: Shape) -> int:
     return ndim
 
 
-def without_entries(problem: Problem, dropped: Any) -> Problem:
-    """The problem with these entries unmeasured too."""
-    missing = dropped if problem.missing is None else dropped | problem.missing
-    amplitude = namespace(problem.amplitude, missing).where(missing, 0, problem.amplitude)
-    return problem.replace(amplitude=amplitude, missing=missing)
+def as_starts(problem: Problem, x0: Any) -> tuple[Any, bool]:
+    """`x0` in the problem's dtype with a starts axis, and whether the user gave that axis."""
+    xp = namespace(x0)
+    starts = xp.asarray(x0)
+    batch, grid = problem.batch, problem.signal_shape
+    if starts.dtype.kind not in "iufc":
+        raise TypeError(f"x0 must be a numeric array shaped like the signal, not {starts.dtype}.")
+    if problem.real and starts.dtype.kind == "c":
+        raise TypeError("x0 is complex but the problem is real; pass x0.real, or real=False.")
+    lead = starts.shape[: max(starts.ndim - len(grid), 0)]
+    several = len(lead) == len(batch) + 1
+    own_batch = lead[:-1] if several else lead or (1,) * len(batch)
+    fits = len(own_batch) == len(batch) and all(
+        size in (1, full) for size, full in zip(own_batch, batch, strict=True)
+    )
+    if starts.shape[len(lead) :] != grid or not fits or starts.size == 0:
+        several_shape = ", ".join(map(str, (*batch, "starts", *grid)))
+        raise ValueError(
+            f"x0 has shape {starts.shape}; pass {batch + grid} like the answer, or "
+            f"({several_shape}) for several starts."
+        )
+    if xp is np and not np.isfinite(starts).all():
+        raise ValueError("x0 contains NaN or inf; pass a finite start.")
+    starts = starts.astype(signal_dtype(problem)).reshape(*own_batch, -1, *grid)
+    return xp.broadcast_to(starts, batch + starts.shape[len(batch) :]), several

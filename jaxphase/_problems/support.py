@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxphase._core.arrays import Shape, as_count, is_concrete, namespace
+from jaxphase._core.arrays import Shape, as_count, as_mask, is_concrete
 
 # Boxes around irregular masks grow to a multiple of this, so similar masks share a compilation.
 _BOX_STEP = 8
@@ -17,32 +17,6 @@ class Region(NamedTuple):
     box: Shape
     origin: Shape
     mask: Any
-
-
-def as_mask(name: str, value: Any, batch: Shape, grid: Shape) -> Any:
-    """A boolean array of shape `batch + grid`."""
-    xp = namespace(value)
-    mask = xp.asarray(value)
-    shape = batch + grid
-    if name == "missing" and 1 < mask.ndim < len(grid) and mask.shape == grid[-mask.ndim :]:
-        mask = xp.broadcast_to(mask, grid)  # A detector's mask holds for every frame.
-    lead = mask.shape[: max(mask.ndim - len(grid), 0)]
-    fits = len(lead) <= len(batch) and all(
-        size in (1, full) for size, full in zip(lead[::-1], batch[::-1], strict=False)
-    )
-    if mask.shape[len(lead) :] != grid or not fits:
-        raise ValueError(
-            f"{name} has shape {mask.shape} but must fit shape {shape}; "
-            f"pass a boolean mask of shape {grid}" + (f" or {shape}." if batch else ".")
-        )
-    if mask.dtype != bool:
-        if mask.dtype.kind not in "iuf" or (xp is np and not np.isin(mask, (0, 1)).all()):
-            raise TypeError(
-                f"{name} must be a boolean mask, but holds values other than 0 and 1; "
-                f"pass a comparison such as `{name} > 0`."
-            )
-        mask = mask != 0
-    return xp.broadcast_to(mask, shape)
 
 
 def parse_support(support: Any, batch: Shape, grid: Shape, centered: bool) -> Region:

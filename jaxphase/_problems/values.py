@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxphase._core.arrays import Shape, is_concrete, namespace, root
-from jaxphase._core.memory import require_memory
-from jaxphase._core.warn import warn
+from jaxphase._core.machine import require_memory
+from jaxphase._core.messages import warn
 from jaxphase._problems import checks
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxphase._core.arrays import Shape
-from jaxphase._core.filters import blur
+from jaxphase._core.numerics import blur
 from jaxphase._core.pytree import static
 from jaxphase._engine.parts import View
 from jaxphase._model import Model, build_model, uncentered, zero_first

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxphase.crystals._elements import assigned
 from jaxphase.crystals._peaks import CLOSEST, on_special_positions, peaks
-from jaxphase.crystals._scattering import Model, Scattering, neighbours
+from jaxphase.crystals._scattering import AtomicModel, Scattering, neighbours
 
 # Cubic angstroms for each peak that is tried: a little less than molecular crystals have an atom.
 _VOLUME_PER_PEAK = 15.0
@@ -22,7 +22,7 @@ def built(
     factors: np.ndarray,
     used: np.ndarray,
     shares: dict[int, float],
-) -> Model:
+) -> AtomicModel:
     """The atoms of the map with these structure factors, completed for as long as that pays."""
     model = _improved(scattering, _first_model(scattering, hkl, factors, shares), used, shares)
     before = np.inf
@@ -40,25 +40,25 @@ def built(
 
 def _first_model(
     scattering: Scattering, hkl: np.ndarray, factors: np.ndarray, shares: dict[int, float]
-) -> Model:
+) -> AtomicModel:
     frame = scattering.data.frame
     sites, heights = peaks(frame, hkl, factors, frame.volume / _VOLUME_PER_PEAK, np.zeros((0, 3)))
     z, u = np.full(len(sites), 6), np.full(len(sites), _FIRST_U)
-    model = Model(*on_special_positions(frame, sites), z, heights, u)
+    model = AtomicModel(*on_special_positions(frame, sites), z, heights, u)
     return _pruned(scattering, assigned(scattering, model, shares))
 
 
 def _improved(
-    scattering: Scattering, model: Model, used: np.ndarray, shares: dict[int, float]
-) -> Model:
+    scattering: Scattering, model: AtomicModel, used: np.ndarray, shares: dict[int, float]
+) -> AtomicModel:
     """The model after a short refinement with free heights, without the sites that faded."""
     model = scattering.refined(model, used, _CYCLES, heights=True)
     return _pruned(scattering, assigned(scattering, model, shares))
 
 
 def _completed(
-    scattering: Scattering, model: Model, factors: np.ndarray, used: np.ndarray
-) -> Model:
+    scattering: Scattering, model: AtomicModel, factors: np.ndarray, used: np.ndarray
+) -> AtomicModel:
     """With faint atoms at the highest peaks of the difference map."""
     data = scattering.data
     weights = used * data.typical / (data.typical**2 + 8 * data.error**2)
@@ -69,17 +69,17 @@ def _completed(
     sites = sites[heights > 2.8]
     lightest, u = model.z.min(), 1.2 * np.median(model.u)
     constants = (np.full(len(sites), own) for own in (lightest, 0.45, u))
-    new = Model(*on_special_positions(data.frame, sites), *constants)
-    return Model(*map(np.concatenate, zip(model, new, strict=True)))
+    new = AtomicModel(*on_special_positions(data.frame, sites), *constants)
+    return AtomicModel(*map(np.concatenate, zip(model, new, strict=True)))
 
 
-def settled(scattering: Scattering, model: Model, used: np.ndarray) -> Model:
+def settled(scattering: Scattering, model: AtomicModel, used: np.ndarray) -> AtomicModel:
     """With whole atoms wherever their heights allow, and refined so."""
     whole = model._replace(occupancy=np.where(model.occupancy > _WHOLE, 1, model.occupancy))
     return scattering.refined(whole, used, _CYCLES + 1, heights=False)
 
 
-def scaled_factors(scattering: Scattering, model: Model, used: np.ndarray) -> np.ndarray:
+def scaled_factors(scattering: Scattering, model: AtomicModel, used: np.ndarray) -> np.ndarray:
     """The model's structure factors, on the scale and with the fall-off of the data."""
     factors = scattering.factors(model)
     scale, warming = scattering.scale(factors, used)
@@ -102,7 +102,7 @@ def phased(scattering: Scattering, factors: np.ndarray) -> np.ndarray:
     return merit * data.magnitude * np.exp(1j * np.angle(factors))
 
 
-def _pruned(scattering: Scattering, model: Model) -> Model:
+def _pruned(scattering: Scattering, model: AtomicModel) -> AtomicModel:
     """Without faint sites, and those that have run into a higher one."""
     heights = scattering.heights(model)
     least = _LEAST_OCCUPANCY * min(map(scattering.weight, set(model.z.tolist())))

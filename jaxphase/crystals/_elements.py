@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxphase.crystals._scattering import Model, Scattering, neighbours
+from jaxphase.crystals._scattering import AtomicModel, Scattering, neighbours
 from jaxphase.crystals._symmetry import gemmi
 
 # With no formula: an organic crystal, with the odd heavier atom.
@@ -29,7 +29,7 @@ def expected_shares(contents: dict[str, float], volume: float) -> dict[int, floa
     return {z: n / sum(counts.values()) for z, n in counts.items()}
 
 
-def assigned(scattering: Scattering, model: Model, shares: dict[int, float]) -> Model:
+def assigned(scattering: Scattering, model: AtomicModel, shares: dict[int, float]) -> AtomicModel:
     """The model with its likeliest elements, and occupancies that keep the heights in proportion.
 
     The heights' scale is unknown, so it is the one under which they suit the formula best.
@@ -66,7 +66,7 @@ def assigned(scattering: Scattering, model: Model, shares: dict[int, float]) -> 
     return model._replace(z=elements[chosen], occupancy=np.exp(heights - scale - levels[chosen]))
 
 
-def _chemistry(scattering: Scattering, model: Model, elements: np.ndarray) -> np.ndarray:
+def _chemistry(scattering: Scattering, model: AtomicModel, elements: np.ndarray) -> np.ndarray:
     """For each atom and element, how usual the atom's short bonds would be."""
     first, second, _, lengths = neighbours(scattering.data.frame, model.sites, 1.68)
     real = model.occupancy[second] > 0.6 * np.median(model.occupancy)

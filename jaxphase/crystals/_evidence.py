@@ -7,7 +7,7 @@ import numpy as np
 from jaxphase._core.status import Status
 from jaxphase.crystals._building import scaled_factors
 from jaxphase.crystals._frame import Data
-from jaxphase.crystals._scattering import Model, Scattering
+from jaxphase.crystals._scattering import AtomicModel, Scattering
 
 # How many reflections are held out: a share, within limits.
 _SHARE, _FEWEST, _MOST, _LARGEST_SHARE = 0.05, 36, 300, 0.2
@@ -71,7 +71,7 @@ def r_factor(data: Data, sizes: np.ndarray, which: np.ndarray) -> float:
     return float(abs(observed - sizes[which]).sum() / observed.sum())
 
 
-def evidence_for(scattering: Scattering, model: Model, used: np.ndarray) -> Evidence:
+def evidence_for(scattering: Scattering, model: AtomicModel, used: np.ndarray) -> Evidence:
     """What the reflections outside `used` say of a model."""
     data, held = scattering.data, ~used
     observed = data.magnitude / data.typical

@@ -6,14 +6,14 @@ import numpy as np
 
 from jaxphase._core.arrays import Shape
 from jaxphase.crystals._normalization import expected_intensity, normalized
-from jaxphase.crystals._symmetry import Group, decoded, encoded, primitive
+from jaxphase.crystals._symmetry import SpaceGroup, decoded, encoded, primitive
 
 
 class Frame(NamedTuple):
     """A primitive cell and its group. `edges @ x` is a site in the stated cell."""
 
     basis: np.ndarray
-    group: Group
+    group: SpaceGroup
     edges: np.ndarray
 
     @property
@@ -41,12 +41,14 @@ class Frame(NamedTuple):
         return hkl[np.sum(self.vectors(hkl) ** 2, 1) <= resolution**-2]
 
 
-def frame_of(basis: np.ndarray, group: Group) -> Frame:
+def frame_of(basis: np.ndarray, group: SpaceGroup) -> Frame:
     """The reduced primitive cell of a crystal."""
     edges = primitive(basis, group.centring)
     back = np.linalg.inv(edges)
     rotations = np.rint(back @ group.rotations @ edges).astype(int)
-    return Frame(basis @ edges, Group(rotations, group.shifts @ back.T, np.zeros((1, 3))), edges)
+    return Frame(
+        basis @ edges, SpaceGroup(rotations, group.shifts @ back.T, np.zeros((1, 3))), edges
+    )
 
 
 class Data:

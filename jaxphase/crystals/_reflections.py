@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxphase.crystals._files.facts import Layout
+from jaxphase.crystals._files.facts import HklFormat
 from jaxphase.crystals._normalization import expected_intensity
-from jaxphase.crystals._symmetry import Group, basis_of, decoded, encoded, gemmi, group_of
+from jaxphase.crystals._symmetry import SpaceGroup, basis_of, decoded, encoded, gemmi, group_of
 
 FEWEST_REFLECTIONS = 40
 _LARGEST_INDEX = 999
@@ -58,7 +58,7 @@ class Reflections:
         self.cell, self.group = _checked_cell(cell), group_of(spacegroup)
         self.contents, self.radiation, self.wavelength = _elements(contents), radiation, wavelength
         # How SHELX must read the file that these came from.
-        self.layout = Layout()
+        self.layout = HklFormat()
         _require_suitable_cell(self.basis, self.group)
         rows = _usable_rows(hkl, intensity, sigma)
         distinct = _merged(decoded(abs(encoded(rows[0]))), *rows[1:])
@@ -170,7 +170,7 @@ def _merged(
     return decoded(codes), mean, np.sqrt(variance)
 
 
-def _require_suitable_cell(basis: np.ndarray, group: Group) -> None:
+def _require_suitable_cell(basis: np.ndarray, group: SpaceGroup) -> None:
     metric = basis.T @ basis
     scale = np.sqrt(np.outer(np.diag(metric), np.diag(metric)))
     if np.max(abs(group.rotations.mT @ metric @ group.rotations - metric) / scale) > 0.04:

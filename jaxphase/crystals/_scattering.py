@@ -19,7 +19,7 @@ _DAMPING, _LONGEST_STEP = 0.75, 0.25
 _U_SPREAD = 0.3
 
 
-class Model(NamedTuple):
+class AtomicModel(NamedTuple):
     """The atoms of an asymmetric unit. `copies` counts each in the cell."""
 
     sites: np.ndarray
@@ -28,9 +28,9 @@ class Model(NamedTuple):
     occupancy: np.ndarray
     u: np.ndarray
 
-    def only(self, which: np.ndarray) -> "Model":
+    def only(self, which: np.ndarray) -> "AtomicModel":
         """Some of the atoms."""
-        return Model(*(own[which] for own in self))
+        return AtomicModel(*(own[which] for own in self))
 
 
 @functools.cache
@@ -63,11 +63,13 @@ class Scattering:
         """How high an element's peaks are in these data."""
         return self._weight(int(z))
 
-    def heights(self, model: Model) -> np.ndarray:
+    def heights(self, model: AtomicModel) -> np.ndarray:
         """Those of a model's atoms, where a whole carbon atom has 1."""
         return model.occupancy * [self.weight(z) for z in model.z]
 
-    def _blocks(self, model: Model) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+    def _blocks(
+        self, model: AtomicModel
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
         """Rows; each atom's term for each operation, as real and imaginary parts; its size."""
         data, group = self.data, self.data.frame.group
         images = (2 * np.pi * (group.images(model.sites) % 1)).astype(np.float32).mT
@@ -83,7 +85,7 @@ class Scattering:
             angles = hkl[rows] @ images
             yield rows, np.cos(angles) * sizes, np.sin(angles) * sizes, sizes
 
-    def factors(self, model: Model) -> np.ndarray:
+    def factors(self, model: AtomicModel) -> np.ndarray:
         """The model's structure factors, in electrons for X-rays."""
         found = np.zeros(len(self.data), complex)
         for rows, real, imaginary, _ in self._blocks(model) if len(model.z) else ():
@@ -103,7 +105,9 @@ class Scattering:
             logs += np.linalg.solve(normal, terms @ (weights * (observed**2 - scaled**2) / 2))
         return float(np.exp(logs[0])), float(logs[1])
 
-    def refined(self, model: Model, used: np.ndarray, cycles: int, heights: bool) -> Model:
+    def refined(
+        self, model: AtomicModel, used: np.ndarray, cycles: int, heights: bool
+    ) -> AtomicModel:
         """After some Newton steps for each atom: in its site, its U and perhaps its occupancy."""
         factors = self.factors(model)
         scale, warming = self.scale(factors, used)
@@ -116,8 +120,8 @@ class Scattering:
         return model
 
     def _stepped(
-        self, model: Model, used: np.ndarray, scale: float, heights: bool
-    ) -> tuple[Model, np.ndarray]:
+        self, model: AtomicModel, used: np.ndarray, scale: float, heights: bool
+    ) -> tuple[AtomicModel, np.ndarray]:
         data, frame = self.data, self.data.frame
         observed, factors = data.magnitude / scale, np.zeros(len(data), complex)
         variance = ((0.25 * data.typical) ** 2 + data.error**2) / scale**2
@@ -156,7 +160,7 @@ class Scattering:
         u = np.clip(model.u + _DAMPING * warming, model.u / 1.5, model.u * 1.5)
         occupancy = model.occupancy * (1 + _DAMPING * growth)
         moved = on_special_positions(frame, sites)
-        return Model(*moved, model.z, occupancy, np.clip(u, *_U_RANGE)), factors
+        return AtomicModel(*moved, model.z, occupancy, np.clip(u, *_U_RANGE)), factors
 
 
 def neighbours(frame: Frame, sites: np.ndarray, reach: float) -> tuple[np.ndarray, ...]:

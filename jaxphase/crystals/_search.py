@@ -10,7 +10,7 @@ from jaxphase.crystals._evidence import Evidence, evidence_for, working_set
 from jaxphase.crystals._frame import Data
 from jaxphase.crystals._grids import EXTENDED, as_problem, grid_for, on_grid
 from jaxphase.crystals._origin import placed
-from jaxphase.crystals._scattering import Model, Scattering
+from jaxphase.crystals._scattering import AtomicModel, Scattering
 from jaxphase.solvers import Solver
 
 # Finer data than this, in angstroms, make a step slower and a run no shorter.
@@ -21,11 +21,11 @@ _PROMISING, _OBEYING = 0.62, 0.8
 _DOUBTING = 4
 
 
-class Candidate(NamedTuple):
+class Trial(NamedTuple):
     """A model, with the data that it is of."""
 
     scattering: Scattering
-    model: Model
+    model: AtomicModel
     evidence: Evidence
 
 
@@ -46,7 +46,7 @@ class Search:
         self._absent, self._unique = self._points[is_absent], self._points[is_unique & ~is_absent]
         self._attempts, self._best_agreement = 0, -1.0
 
-    def attempt(self, steps: int, rng: np.random.Generator, is_last: bool) -> list[Candidate]:
+    def attempt(self, steps: int, rng: np.random.Generator, is_last: bool) -> list[Trial]:
         """What one run finds. Each holds out reflections of its own, so luck does not build up."""
         data, used = self._data, working_set(self._data, rng)
         spectrum = np.fft.ifftn(self._run(used, steps, int(rng.integers(2**31))))
@@ -76,6 +76,6 @@ class Search:
 
     def _candidate(
         self, scattering: Scattering, hkl: np.ndarray, factors: np.ndarray, used: np.ndarray
-    ) -> Candidate:
+    ) -> Trial:
         model = built(scattering, hkl, factors, used, self._shares)
-        return Candidate(scattering, model, evidence_for(scattering, model, used))
+        return Trial(scattering, model, evidence_for(scattering, model, used))

@@ -6,10 +6,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxphase._core.arrays import as_count
-from jaxphase._core.memory import require_memory
-from jaxphase._core.progress import Progress
+from jaxphase._core.machine import require_memory
+from jaxphase._core.messages import Progress, warn
 from jaxphase._core.status import Status
-from jaxphase._core.warn import warn
 from jaxphase._engine.jobs import raw_key
 from jaxphase.crystals import _building as building
 from jaxphase.crystals._elements import expected_shares
@@ -19,7 +18,7 @@ from jaxphase.crystals._molecules import gathered
 from jaxphase.crystals._origin import unstated_symmetry
 from jaxphase.crystals._reflections import Reflections, require_enough
 from jaxphase.crystals._scattering import Scattering
-from jaxphase.crystals._search import FINEST, Candidate, Search
+from jaxphase.crystals._search import FINEST, Search, Trial
 from jaxphase.crystals._structure import Atom, Structure, labels
 from jaxphase.crystals._symmetry import gemmi, triplet
 from jaxphase.solvers import Solver, pretrained
@@ -114,7 +113,7 @@ def _data(reflections: Reflections, resolution: float | None) -> Data:
     return data
 
 
-def _finished(reflections: Reflections, whole: Data, best: Candidate, steps: int) -> Structure:
+def _finished(reflections: Reflections, whole: Data, best: Trial, steps: int) -> Structure:
     """Refined against all the data, gathered into molecules, and in the stated cell."""
     group, status = reflections.group, best.evidence.status
     if best.scattering.data.frame.group.order < whole.frame.group.order:

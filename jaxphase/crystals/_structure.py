@@ -10,14 +10,12 @@ import numpy as np
 from jaxphase._core.atomic import PathLike, atomic_path
 from jaxphase._core.status import Status
 from jaxphase.crystals._elements import bond_reach
-from jaxphase.crystals._files.ccp4 import write_map
-from jaxphase.crystals._files.cif import as_cif
-from jaxphase.crystals._files.shelx import as_res
 from jaxphase.crystals._frame import Frame, density, frame_of
 from jaxphase.crystals._grids import quick_size
 from jaxphase.crystals._molecules import grown
 from jaxphase.crystals._reflections import Reflections
-from jaxphase.crystals._symmetry import Group, gemmi
+from jaxphase.crystals._symmetry import SpaceGroup, gemmi
+from jaxphase.crystals._writing import as_cif, as_res, write_map
 
 _MESSAGES = {
     Status.SOLVED: "the atoms predict reflections that were held out of the search.",
@@ -63,7 +61,7 @@ class Structure:
     iterations: int
     resolution: float
     reflections: Reflections
-    group: Group
+    group: SpaceGroup
     # The data's magnitudes over the model's; and the map, as unique indices and their factors.
     scale: float
     coefficients: tuple[np.ndarray, np.ndarray]

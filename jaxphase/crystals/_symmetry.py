@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxphase._core.extras import require
+from jaxphase._core.messages import require
 
 
 def gemmi() -> ModuleType:
@@ -15,7 +15,7 @@ def gemmi() -> ModuleType:
     return require("gemmi", "crystals")
 
 
-class Group(NamedTuple):
+class SpaceGroup(NamedTuple):
     """Operation `i` takes `x` to `rotations[i] @ x + shifts[i]`, plus any of the `centring`.
 
     The identity is the first of both.
@@ -55,9 +55,9 @@ class Group(NamedTuple):
         """The Hermann-Mauguin symbol, or else the operations."""
         return "; ".join(self.triplets) if (listed := self.listed) is None else listed.xhm()
 
-    def translations(self) -> "Group":
+    def translations(self) -> "SpaceGroup":
         """The subgroup with no rotations."""
-        return Group(self.rotations[:1], self.shifts[:1], self.centring)
+        return SpaceGroup(self.rotations[:1], self.shifts[:1], self.centring)
 
     def images(self, sites: np.ndarray) -> np.ndarray:
         """All copies of each site, along a new first axis."""
@@ -107,7 +107,7 @@ def triplet(rotation: np.ndarray, shift: np.ndarray) -> str:
     return operation.triplet()
 
 
-def group_of(symmetry: str | Iterable[str]) -> Group:
+def group_of(symmetry: str | Iterable[str]) -> SpaceGroup:
     """From a symbol, or from operations that generate the group."""
     library = gemmi()
     if isinstance(symmetry, str) and "," not in symmetry:
@@ -135,7 +135,7 @@ def group_of(symmetry: str | Iterable[str]) -> Group:
     # Of the operations that differ by a centring, the one with the least shift is the usual one.
     options = (shifts[firsts, None] + centring) % 1
     least = options[np.arange(len(firsts)), options.sum(2).argmin(1)]
-    return Group(rotations[firsts], least, centring)
+    return SpaceGroup(rotations[firsts], least, centring)
 
 
 def basis_of(cell: Iterable[float]) -> np.ndarray:

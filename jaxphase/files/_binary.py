@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxphase._core.extras import require
+from jaxphase._core.messages import require
 from jaxphase.files._request import Contents, Entry, Request
 
 _MATLAB_TYPES = {"double": "float64", "single": "float32", "logical": "uint8"} | {

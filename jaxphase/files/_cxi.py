@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxphase._core.atomic import PathLike, atomic_path
-from jaxphase._core.extras import require
+from jaxphase._core.messages import require
+from jaxphase._data import has_support
 from jaxphase._engine.result import Result
-from jaxphase._problems.problem import Problem, has_support
+from jaxphase._problems.problem import Problem
 from jaxphase._version import __version__
 from jaxphase.files._datasets import mask_fits, read_dataset, spread_mask, text_of
 from jaxphase.files._request import Request

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxphase._core.atomic import PathLike, atomic_path
-from jaxphase._core.warn import warn
+from jaxphase._core.messages import warn
 
 _FAINT = 0.02
 

@@ -4,9 +4,7 @@ An operator's arrays are pytree leaves, so `jax.grad` reaches them.
 """
 
 from jaxphase.operators._base import Ambiguities, Operator
-from jaxphase.operators._fourier import Fourier
-from jaxphase.operators._masks import Masks
-from jaxphase.operators._matrix import Matrix
+from jaxphase.operators._simple import Fourier, Masks, Matrix
 from jaxphase.operators._stft import STFT
 
 __all__ = ["STFT", "Ambiguities", "Fourier", "Masks", "Matrix", "Operator"]

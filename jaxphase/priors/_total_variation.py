@@ -4,8 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import as_count, nonzero, power, root, times, wide_norm
+from jaxphase._core import variation
+from jaxphase._core.arrays import as_count, nonzero, times, wide_norm
 from jaxphase._core.pytree import Schedule, schedule, static
+from jaxphase._core.variation import Field
 from jaxphase.priors._base import Prior, Projection, as_signal, weight
 
 
@@ -38,33 +40,24 @@ class TotalVariation(Prior):
     def penalty(self, x: Array) -> Array:
         x = as_signal(x)
         scale = lax.stop_gradient(nonzero(wide_norm(x)))
-        return weight(self._lam, x) * scale * jnp.sum(_lengths(_gradient(times(x, 1 / scale))))
+        return weight(self._lam, x) * scale * variation.total(times(x, 1 / scale), None)
 
     def prox_within(self, x: Array, step: ArrayLike, project: Projection | None) -> Array:
         scale = lax.stop_gradient(nonzero(wide_norm(x)))
         x, radius = times(x, 1 / scale), weight(self._lam, x, step) / scale
 
-        def primal(dual: Array) -> Array:
-            y = x + sum(dual[axis] - jnp.roll(dual[axis], 1, axis) for axis in range(x.ndim))
+        def primal(dual: Field) -> Array:
+            y = x + variation.divergence(dual)
             return y if project is None else project(y)
 
-        def ascend(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+        def ascend(carry: tuple[Field, Field], k: Array) -> tuple[tuple[Field, Field], None]:
             dual, ahead = carry
-            moved = ahead + _gradient(primal(ahead)) / (4 * x.ndim)
-            lengths = _lengths(moved)
-            moved = times(moved, jnp.where(lengths > radius, radius / nonzero(lengths), 1)[None])
-            return (moved, moved + times(moved - dual, k / (k + 3))), None
+            moved = variation.ascended(ahead, primal(ahead), 1 / (4 * x.ndim), radius, None)
+            pairs = zip(moved, dual, strict=True)
+            return (moved, tuple(new + times(new - old, k / (k + 3)) for new, old in pairs)), None
 
-        zero = jnp.zeros_like(_gradient(x))
+        zero = (jnp.zeros_like(x),) * x.ndim
         (dual, _), _ = lax.scan(
             ascend, (zero, zero), jnp.arange(self.iterations, dtype=scale.dtype)
         )
         return times(primal(dual), scale)
-
-
-def _gradient(x: Array) -> Array:
-    return jnp.stack([jnp.roll(x, -1, axis) - x for axis in range(x.ndim)])
-
-
-def _lengths(vectors: Array) -> Array:
-    return root(jnp.sum(power(vectors), 0))

@@ -12,14 +12,13 @@ from jaxphase.solvers._dynamics import LearnedDynamics
 from jaxphase.solvers._fienup import Fienup
 from jaxphase.solvers._fistaph import FISTAPH
 from jaxphase.solvers._gespar import GESPAR
-from jaxphase.solvers._half_support import HalfSupport
 from jaxphase.solvers._learned import LearnedFISTAPH
-from jaxphase.solvers._missing_power import LimitMissingPower
 from jaxphase.solvers._pretrained import pretrained
 from jaxphase.solvers._reflections import HIO, RAAR, RRR, DifferenceMap
 from jaxphase.solvers._shrinkwrap import Shrinkwrap
 from jaxphase.solvers._smooth import SmoothFISTAPH
 from jaxphase.solvers._wirtinger import WirtingerFlow
+from jaxphase.solvers._wrappers import HalfSupport, LimitMissingPower
 
 __all__ = [
     "FISTAPH",

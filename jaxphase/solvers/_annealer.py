@@ -17,7 +17,7 @@ _FIRST_HEAT = 0.3
 _FASTEST_DRIFT, _FURTHEST_DRIFT = 0.002, 0.7
 
 
-class State(NamedTuple):
+class AnnealerState(NamedTuple):
     y: Signal
     # Keeping the last move, and not the last `y`, lets a loop update both in place.
     move: Signal
@@ -59,10 +59,10 @@ class Annealer(Dynamics):
     def _at(self, model: Model, k: Array, *names: str) -> list[Array]:
         return [at_step(getattr(self, name), k, model.scale) for name in names]
 
-    def init(self, model: Model, start: Signal, key: Array) -> State:
-        return State(start, start * 0, jnp.full_like(model.scale, _FIRST_HEAT))
+    def init(self, model: Model, start: Signal, key: Array) -> AnnealerState:
+        return AnnealerState(start, start * 0, jnp.full_like(model.scale, _FIRST_HEAT))
 
-    def step(self, model: Model, state: State, k: Array) -> State:
+    def step(self, model: Model, state: AnnealerState, k: Array) -> AnnealerState:
         echo, hot_echo, data_echo, damping, momentum = self._at(
             model, k, "sparse_echo", "hot_echo", "data_echo", "damping", "momentum"
         )
@@ -83,9 +83,9 @@ class Annealer(Dynamics):
         z = model.with_gain(p, c * pull * lax.rsqrt(1 + pull * pull * intensity), distrust)
         news = (z - p * data_echo) * (1 / (1 - data_echo))
         move = (news - y) * damping + state.move * momentum
-        return State(y + move, move, heat)
+        return AnnealerState(y + move, move, heat)
 
-    def estimate(self, model: Model, state: State, k: Array) -> Array:
+    def estimate(self, model: Model, state: AnnealerState, k: Array) -> Array:
         noise, exponent, odds, level, spread, steepness, normalize = self._at(
             model, k, "noise", "exponent", "odds", "level", "spread", "steepness", "normalize"
         )
@@ -109,7 +109,7 @@ class Annealer(Dynamics):
 class _Drawn(NamedTuple):
     member: Annealer
     drift: Array
-    inner: State
+    inner: AnnealerState
 
     def at(self, k: Array) -> Annealer:
         fallen = jnp.minimum(self.drift * jnp.asarray(k, self.drift.dtype), _FURTHEST_DRIFT)

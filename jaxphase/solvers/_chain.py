@@ -14,7 +14,7 @@ from jaxphase._model import Model, Signal
 from jaxphase.solvers._base import Solver, never, require_solver
 
 
-class State(NamedTuple):
+class ChainState(NamedTuple):
     stages: tuple[Any, ...]
     key: Array
 
@@ -58,16 +58,16 @@ class Chain(Solver):
     def _switch(self, stage: Array, branch: Callable[[int], Any]) -> Any:
         return lax.switch(stage, [lambda i=i: branch(i) for i in range(len(self.solvers))])
 
-    def init(self, model: Model, start: Signal, key: Array) -> State:
+    def init(self, model: Model, start: Signal, key: Array) -> ChainState:
         # Later stages get their real state when they take over.
         shapes = (jax.eval_shape(solver.init, model, start, key) for solver in self.solvers[1:])
         stages = (
             self.solvers[0].init(model, start, key),
             *jax.tree.map(jnp.zeros_like, tuple(shapes)),
         )
-        return State(stages, jax.random.key_data(key))
+        return ChainState(stages, jax.random.key_data(key))
 
-    def step(self, model: Model, state: State, k: Array) -> State:
+    def step(self, model: Model, state: ChainState, k: Array) -> ChainState:
         stage, own_k = self._locate(k)
 
         def advance(i: int) -> tuple[Any, ...]:
@@ -81,14 +81,14 @@ class Chain(Solver):
             own = self.solvers[i].step(model, own, own_k)
             return (*state.stages[:i], own, *state.stages[i + 1 :])
 
-        return State(self._switch(stage, advance), state.key)
+        return ChainState(self._switch(stage, advance), state.key)
 
-    def estimate(self, model: Model, state: State, k: Array) -> Array:
+    def estimate(self, model: Model, state: ChainState, k: Array) -> Array:
         stage, own_k = self._locate(jnp.maximum(k - 1, 0))
         done = jnp.minimum(own_k + 1, k)
         return self._switch(stage, lambda i: self.solvers[i].estimate(model, state.stages[i], done))
 
-    def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
+    def progress(self, model: Model, before: ChainState, after: ChainState, k: Array) -> Array:
         return never(model)
 
     def planned_steps(self) -> int:

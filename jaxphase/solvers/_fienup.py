@@ -10,7 +10,7 @@ from jaxphase.priors import L1, Prior
 from jaxphase.solvers._base import Solver, never
 
 
-class State(NamedTuple):
+class FienupState(NamedTuple):
     x: Signal
     objective: Array
 
@@ -28,22 +28,23 @@ class Fienup(Solver):
     """
 
     progress_degree = 2
+    descends_later = True
     prior: Prior | None = None
 
-    def init(self, model: Model, start: Signal, key: Array) -> State:
-        return State(start, never(model))
+    def init(self, model: Model, start: Signal, key: Array) -> FienupState:
+        return FienupState(start, never(model))
 
-    def step(self, model: Model, state: State, k: Array) -> State:
+    def step(self, model: Model, state: FienupState, k: Array) -> FienupState:
         x = model.lift(model.prox(self.prior, model.project(state.x).box, k))
-        return State(x, model.misfit(x) + model.penalty(self.prior, x.box, k))
+        return FienupState(x, model.misfit(x) + model.penalty(self.prior, x.box, k))
 
-    def estimate(self, model: Model, state: State, k: Array) -> Array:
+    def estimate(self, model: Model, state: FienupState, k: Array) -> Array:
         return state.x.box
 
-    def objective(self, model: Model, state: State, k: Array) -> Array:
+    def objective(self, model: Model, state: FienupState, k: Array) -> Array:
         return state.objective
 
-    def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
+    def progress(self, model: Model, before: FienupState, after: FienupState, k: Array) -> Array:
         return jnp.abs(before.objective - after.objective)
 
     def fixed_point_map(self, model: Model, x: Array, k: Array) -> Array:

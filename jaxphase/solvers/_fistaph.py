@@ -12,8 +12,10 @@ from jaxphase._model import Model, Signal
 from jaxphase.priors import L1, Prior
 from jaxphase.solvers._base import Solver
 
+_CALM_MOMENTUM = 0.8
 
-class State(NamedTuple):
+
+class FistaphState(NamedTuple):
     z: Array
     y: Array
     # Each of the rest is carried only by the variant that needs it.
@@ -62,15 +64,17 @@ class FISTAPH(Solver):
     L1(lam=<3 values: 0.1 to 0.3>)
     """
 
+    descends_later = True
+
     prior: Prior | None = None
     momentum: Schedule | None = schedule(None)
     printed: bool = static(False)
     monotone: bool = static(False)
     adaptive_restart: bool = static(False)
 
-    def init(self, model: Model, start: Signal, key: Array) -> State:
+    def init(self, model: Model, start: Signal, key: Array) -> FistaphState:
         z = model.project(start).box
-        return State(
+        return FistaphState(
             z,
             z,
             previous=z if self.printed else None,
@@ -79,7 +83,7 @@ class FISTAPH(Solver):
             age=jnp.int32(0) if self.adaptive_restart else None,
         )
 
-    def step(self, model: Model, state: State, k: Array) -> State:
+    def step(self, model: Model, state: FistaphState, k: Array) -> FistaphState:
         z = model.project(model.lift(model.prox(self.prior, state.y, k))).box
         previous, objective, accepted, age = state[2:]
         if objective is not None:
@@ -88,6 +92,9 @@ class FISTAPH(Solver):
             accepted = (proposed <= objective) | jnp.all(state.y == state.z)
             z, objective = jnp.where(accepted, z, state.z), jnp.where(accepted, proposed, objective)
         a = momentum_at(self.momentum, k if age is None else age, z)
+        if self.settles and self.trained_steps:
+            # The momentum of the last trained step only acts on later ones.
+            a = jnp.where(k < self.trained_steps - 1, a, _CALM_MOMENTUM)
         if age is not None:
             uphill = inner(state.y - z, z - state.z) > 0
             a, age = jnp.where(uphill, 0, a), jnp.where(uphill, 0, age + 1)
@@ -96,12 +103,12 @@ class FISTAPH(Solver):
         else:
             y, previous = state.z + times(state.z - previous, a), state.z
         y = y if accepted is None else jnp.where(accepted, y, z)
-        return State(z, y, previous, objective, accepted, age)
+        return FistaphState(z, y, previous, objective, accepted, age)
 
-    def estimate(self, model: Model, state: State, k: Array) -> Array:
+    def estimate(self, model: Model, state: FistaphState, k: Array) -> Array:
         return model.prox(self.prior, state.z, k)
 
-    def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
+    def progress(self, model: Model, before: FistaphState, after: FistaphState, k: Array) -> Array:
         mapping = norm(before.y - after.z)
         return mapping if after.accepted is None else jnp.where(after.accepted, mapping, jnp.inf)
 

@@ -18,7 +18,7 @@ _HALVINGS = 24
 _SMALLEST_MOVE = 1e-5
 
 
-class State(NamedTuple):
+class GesparState(NamedTuple):
     weights: Array
     indices: Array
     values: Array
@@ -40,7 +40,7 @@ class GESPAR(Solver):
 
     objective_degree = 4
 
-    def init(self, model: Model, start: Signal, key: Array) -> State:
+    def init(self, model: Model, start: Signal, key: Array) -> GesparState:
         require_fourier(self, model)
         if model.sparsity is None:
             raise ValueError("GESPAR needs the problem's sparsity; pass sparsity=K to problem().")
@@ -53,11 +53,11 @@ class GESPAR(Solver):
         values = times(values, 1 / nonzero(norm(values)))
         one = jnp.ones_like(model.scale)
         best = _scatter(model, indices, values)
-        return State(
+        return GesparState(
             weights, indices, values, one, jnp.int32(0), best, one * jnp.inf, jnp.asarray(False)
         )
 
-    def step(self, model: Model, state: State, k: Array) -> State:
+    def step(self, model: Model, state: GesparState, k: Array) -> GesparState:
         model = model.replace(weights=state.weights)
         x, step_size = _gauss_newton(model, state)
         values = x.box.ravel()[state.indices]
@@ -66,16 +66,16 @@ class GESPAR(Solver):
         converged = (norm(values - state.values) < _SMALLEST_MOVE) | (newton_steps >= _NEWTON_STEPS)
         return select(state.finished, state, select(converged, _swap(model, moving, x), moving))
 
-    def estimate(self, model: Model, state: State, k: Array) -> Array:
+    def estimate(self, model: Model, state: GesparState, k: Array) -> Array:
         current = _scatter(model, state.indices, state.values)
         x = jnp.where(jnp.isinf(state.best_objective), current, state.best)
         return model.constrain(jnp.where(jnp.sum(x) < 0, -x, x) if model.nonnegative else x)
 
-    def objective(self, model: Model, state: State, k: Array) -> Array:
+    def objective(self, model: Model, state: GesparState, k: Array) -> Array:
         x = model.lift(self.estimate(model, state, k))
         return model.replace(weights=state.weights).intensity_misfit(x)
 
-    def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
+    def progress(self, model: Model, before: GesparState, after: GesparState, k: Array) -> Array:
         return jnp.where(after.finished, jnp.zeros_like(model.scale), jnp.inf)
 
 
@@ -88,7 +88,7 @@ def _scatter(model: Model, indices: Array, values: Array) -> Array:
     return flat.at[indices].set(values).reshape(model.shape)
 
 
-def _gauss_newton(model: Model, state: State) -> tuple[Signal, Array]:
+def _gauss_newton(model: Model, state: GesparState) -> tuple[Signal, Array]:
     x = model.lift(_scatter(model, state.indices, state.values))
     units = jnp.eye(len(state.indices), dtype=state.values.dtype)
     units = units if model.real else jnp.concatenate([units, 1j * units])
@@ -128,13 +128,13 @@ def _solve_positive(matrix: Array, target: Array) -> Array:
     return lax.fori_loop(0, len(target), eliminate, jnp.column_stack([matrix, target]))[:, -1]
 
 
-def _swap(model: Model, state: State, x: Signal) -> State:
+def _swap(model: Model, state: GesparState, x: Signal) -> GesparState:
     objective = model.intensity_misfit(x)
     improved = objective < state.best_objective
     outside = _allowed(model).at[state.indices].set(False)
     entering = jnp.argmax(jnp.where(outside, jnp.abs(model.intensity_gradient(x)).ravel(), -1))
     leaving = jnp.argmin(jnp.abs(state.values).at[0].set(jnp.inf))
-    return State(
+    return GesparState(
         state.weights,
         state.indices.at[leaving].set(entering.astype(state.indices.dtype)),
         state.values.at[leaving].set(0),

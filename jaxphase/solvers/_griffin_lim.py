@@ -13,7 +13,7 @@ from jaxphase.operators._dft import Spectrum
 from jaxphase.operators._inverses import Frames
 from jaxphase.solvers._base import Solver, never
 from jaxphase.solvers._phase_gradient import estimated_phase
-from jaxphase.solvers._relaxed import State, reflected, relaxed
+from jaxphase.solvers._relaxed import RelaxedState, reflected, relaxed
 
 SCHEDULE_LENGTH = 32
 # Fast Griffin-Lim, a little reflected and softened, in the order of the schedules.
@@ -22,8 +22,8 @@ _PLAIN = 0.99, 0.1, 0.0, 0.0, 0.1, 1.0, 0.0
 _STRAYED = 2.0
 
 
-class _Run(NamedTuple):
-    inner: State
+class GriffinLimState(NamedTuple):
+    inner: RelaxedState
     best: Signal
     best_misfit: Array
     is_plain: Array
@@ -48,22 +48,22 @@ class LearnedGriffinLim(Solver):
     bend: Schedule = schedule(0.0)
     steps: ArrayLike = SCHEDULE_LENGTH
 
-    def init(self, model: Model, start: Signal, key: Array) -> _Run:
+    def init(self, model: Model, start: Signal, key: Array) -> GriffinLimState:
         if not isinstance(model.transform, Frames):
             raise ValueError("this solver is for a spectrogram; pass problem() an STFT operator.")
         phase = estimated_phase(model.transform.operator, model.amplitude)
         spectrum = Spectrum(jnp.cos(phase), jnp.sin(phase)) * model.amplitude
         start = Signal(model.transform.inverse(spectrum), spectrum)
-        return _Run(State(start, start), start, never(model), jnp.asarray(False))
+        return GriffinLimState(RelaxedState(start, start), start, never(model), jnp.asarray(False))
 
-    def step(self, model: Model, run: _Run, k: Array) -> _Run:
+    def step(self, model: Model, run: GriffinLimState, k: Array) -> GriffinLimState:
         steps = jnp.clip(jnp.asarray(self.steps, jnp.int32), 1, SCHEDULE_LENGTH)
         x = model.lift(model.constrain(run.inner.y.box))
         misfit = lax.stop_gradient(model.residual(x))
         best, least = select(misfit < run.best_misfit, (x, misfit), (run.best, run.best_misfit))
         strayed = ~(misfit <= _STRAYED * least)
         leaves = strayed | ((k >= steps) & ~run.is_plain)
-        x, state = select(leaves, (best, State(best, best)), (x, run.inner))
+        x, state = select(leaves, (best, RelaxedState(best, best)), (x, run.inner))
         is_plain, entry = run.is_plain | leaves, ((k + 1) * SCHEDULE_LENGTH - 1) // steps
 
         rows = self.momentum, self.reflection, self.memory, self.relaxation
@@ -77,11 +77,13 @@ class LearnedGriffinLim(Solver):
         lack = wanted * jnp.sqrt(1 + soft * soft) * lax.rsqrt(softened) - 1
         z = model.with_gain(p, 1 + push * lack + bend * jnp.minimum(lack, 1) ** 2, model.kept)
         y = relaxed(state, x, z, jnp.where(leaves, 0, momentum), memory, relaxation)
-        return _Run(State(z, y), best, least, is_plain)
+        return GriffinLimState(RelaxedState(z, y), best, least, is_plain)
 
-    def estimate(self, model: Model, run: _Run, k: Array) -> Array:
+    def estimate(self, model: Model, run: GriffinLimState, k: Array) -> Array:
         last = model.constrain(run.inner.y.box)
         return jnp.where(model.residual(model.lift(last)) < run.best_misfit, last, run.best.box)
 
-    def progress(self, model: Model, before: _Run, after: _Run, k: Array) -> Array:
+    def progress(
+        self, model: Model, before: GriffinLimState, after: GriffinLimState, k: Array
+    ) -> Array:
         return never(model)

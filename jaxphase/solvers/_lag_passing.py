@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxphase._core.hashing import random_bits
+from jaxphase._core.numerics import random_bits
 from jaxphase._model import Model, Signal
 from jaxphase._model.frequencies import autocorrelation, mean
 from jaxphase.solvers._base import Solver
@@ -42,7 +42,7 @@ class _Fixed(NamedTuple):
     inflation: Array
 
 
-class State(NamedTuple):
+class LagPassingState(NamedTuple):
     fixed: _Fixed
     x: Array
     variance: Array
@@ -57,7 +57,7 @@ class LagPassing(Solver):
     passing for bilinear models. A restart draws its law of entries, and how bold it is.
     """
 
-    def init(self, model: Model, start: Signal, key: Array) -> State:
+    def init(self, model: Model, start: Signal, key: Array) -> LagPassingState:
         dtype, count, n = model.scale.dtype, model.entries, model.size
         lags, noise = autocorrelation(model) * count, jnp.zeros_like(count)
         if model.noise is not None:
@@ -83,9 +83,9 @@ class LagPassing(Solver):
         variance = jnp.where(is_end, 0.05, jnp.where(inside, share, 0))
         spectrum = jnp.fft.rfft(variance + x * x, n)
         precision = used / (jnp.abs(jnp.fft.irfft(spectrum * spectrum.conj(), n)) + 0.1)
-        return State(fixed, x, variance, x, jnp.zeros_like(lags), precision)
+        return LagPassingState(fixed, x, variance, x, jnp.zeros_like(lags), precision)
 
-    def step(self, model: Model, state: State, k: Array) -> State:
+    def step(self, model: Model, state: LagPassingState, k: Array) -> LagPassingState:
         fixed, x, n = state.fixed, state.x, model.size
         values, squares, doubts = jnp.fft.rfft(jnp.stack([x, x * x, state.variance]), n)
         crossed = squares * doubts.conj()
@@ -103,9 +103,11 @@ class LagPassing(Solver):
         sureness, field = jnp.fft.irfft(spectra, n)[:, : len(x)]
         sureness = jnp.maximum(sureness, 1e-3)
         field += slow * sureness * (1 - _FORGETTING)
-        return State(fixed, *_posterior(model, fixed, field, sureness), slow, pull, precision)
+        return LagPassingState(
+            fixed, *_posterior(model, fixed, field, sureness), slow, pull, precision
+        )
 
-    def estimate(self, model: Model, state: State, k: Array) -> Array:
+    def estimate(self, model: Model, state: LagPassingState, k: Array) -> Array:
         return state.x / jnp.sqrt(model.entries)
 
 

@@ -11,7 +11,7 @@ from jaxphase._model import Model, Signal
 from jaxphase.priors import L1
 from jaxphase.solvers._base import Solver
 from jaxphase.solvers._fistaph import momentum_at, paper_momentum
-from jaxphase.solvers._relaxed import State, relaxed_step
+from jaxphase.solvers._relaxed import RelaxedState, relaxed_step
 
 
 class LearnedFISTAPH(Solver):
@@ -49,21 +49,21 @@ class LearnedFISTAPH(Solver):
         if not isinstance(self.prior, L1):
             raise TypeError(f"LearnedFISTAPH's prior must be priors.L1(lam), not {self.prior!r}.")
 
-    def init(self, model: Model, start: Signal, key: Array) -> State:
+    def init(self, model: Model, start: Signal, key: Array) -> RelaxedState:
         z = model.project(start)
-        return State(z, z)
+        return RelaxedState(z, z)
 
-    def step(self, model: Model, state: State, k: Array) -> State:
+    def step(self, model: Model, state: RelaxedState, k: Array) -> RelaxedState:
         weights = (
             at_step(w, k, model.scale) for w in (self.reflection, self.memory, self.relaxation)
         )
         x = self._shrink(model, state.y.box, k)
         return relaxed_step(model, state, x, momentum_at(self.momentum, k, model.scale), *weights)
 
-    def estimate(self, model: Model, state: State, k: Array) -> Array:
+    def estimate(self, model: Model, state: RelaxedState, k: Array) -> Array:
         return self._shrink(model, state.z.box, k)
 
-    def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
+    def progress(self, model: Model, before: RelaxedState, after: RelaxedState, k: Array) -> Array:
         return norm(before.y.box - after.y.box) + norm(before.z.box - after.z.box)
 
     def _shrink(self, model: Model, y: Array, k: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxphase._core.arrays import nonzero, norm, power, root, times
-from jaxphase._core.hashing import random_bits
+from jaxphase._core.numerics import random_bits
 from jaxphase._model import Model, Signal
 from jaxphase.operators._dft import Spectrum
 from jaxphase.operators._inverses import Factored
@@ -20,7 +20,7 @@ _DAMPING = 0.8
 _LEAST_NORMS, _NOISE_SHARES = (0.4, 0.7), (0.6, 1.0)
 
 
-class State(NamedTuple):
+class MessagePassingState(NamedTuple):
     x: Array
     correction: Spectrum
     least_norm: Array
@@ -33,13 +33,13 @@ class MessagePassing(Solver):
     that an entry does not confirm itself (after Schniter and Rangan, 2015).
     """
 
-    def init(self, model: Model, start: Signal, key: Array) -> State:
+    def init(self, model: Model, start: Signal, key: Array) -> MessagePassingState:
         draws = (random_bits(key, 2) >> 8).astype(model.scale.dtype) / 2**24
         ranges = zip(draws, (_LEAST_NORMS, _NOISE_SHARES), strict=True)
         settings = (low + (high - low) * draw for draw, (low, high) in ranges)
-        return State(start.box / 2, start.spectrum * 0, *settings)
+        return MessagePassingState(start.box / 2, start.spectrum * 0, *settings)
 
-    def step(self, model: Model, state: State, k: Array) -> State:
+    def step(self, model: Model, state: MessagePassingState, k: Array) -> MessagePassingState:
         assert isinstance(model.transform, Factored)
         are_real, c = len(model.transform.matrix) == model.size, model.amplitude
         p, measured = model.lift(state.x).spectrum, jnp.sum(model.weight)
@@ -65,5 +65,5 @@ class MessagePassing(Solver):
         x = times(x, jnp.maximum(1, state.least_norm / nonzero(norm(x))))
         return state._replace(x=state.x + times(x - state.x, _DAMPING), correction=correction)
 
-    def estimate(self, model: Model, state: State, k: Array) -> Array:
+    def estimate(self, model: Model, state: MessagePassingState, k: Array) -> Array:
         return state.x

@@ -18,7 +18,7 @@ from jaxphase.priors import Prior
 from jaxphase.solvers._base import Solver, never
 
 
-class State(NamedTuple):
+class ReflectionState(NamedTuple):
     x: Signal
     latest: Array
     best: Array
@@ -40,27 +40,29 @@ class Reflecting(Solver):
     def _feasible(self, model: Model, x: Array, k: Array) -> Array:
         return model.truncate(x if self.prior is None else model.prox(self.prior, x, k))
 
-    def init(self, model: Model, start: Signal, key: Array) -> State:
+    def init(self, model: Model, start: Signal, key: Array) -> ReflectionState:
         answer = self._feasible(model, start.box, jnp.int32(0))
-        return State(start, answer, answer, never(model))
+        return ReflectionState(start, answer, answer, never(model))
 
-    def step(self, model: Model, state: State, k: Array) -> State:
+    def step(self, model: Model, state: ReflectionState, k: Array) -> ReflectionState:
         x, answer, error = self._update(model, state.x, at_step(self.beta, k, model.scale), k)
         error = lax.stop_gradient(error)
         best = jnp.where(error < state.best_error, answer, state.best)
-        return State(x, answer, best, jnp.minimum(error, state.best_error))
+        return ReflectionState(x, answer, best, jnp.minimum(error, state.best_error))
 
-    def estimate(self, model: Model, state: State, k: Array) -> Array:
+    def estimate(self, model: Model, state: ReflectionState, k: Array) -> Array:
         # Near a solution the bound drowns in rounding, so let the true misfit decide.
         best, latest = model.constrain(state.best), model.constrain(state.latest)
         newer = model.misfit(model.lift(latest)) < model.misfit(model.lift(best))
         return jnp.where(newer, latest, best)
 
-    def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
+    def progress(
+        self, model: Model, before: ReflectionState, after: ReflectionState, k: Array
+    ) -> Array:
         move = after.x - before.x
         return norm(move.box) + jnp.sqrt(model.energy(move.spectrum))
 
-    def forget(self, state: State) -> State:
+    def forget(self, state: ReflectionState) -> ReflectionState:
         return state._replace(best_error=jnp.full_like(state.best_error, jnp.inf))
 
 

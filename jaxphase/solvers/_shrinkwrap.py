@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxphase._core.arrays import as_count, count, nonzero
-from jaxphase._core.filters import blur
+from jaxphase._core.numerics import blur
 from jaxphase._core.pytree import Schedule, at_step, schedule, static
 from jaxphase._core.selection import largest
 from jaxphase._model import Model, Signal
 from jaxphase.solvers._base import Wrapper, require_fourier
 
 
-class State(NamedTuple):
+class ShrinkwrapState(NamedTuple):
     inner: Any
     support: Array
 
@@ -53,18 +53,18 @@ class Shrinkwrap(Wrapper):
         super().__post_init__()
         vars(self)["every"] = as_count("Shrinkwrap's every", self.every)
 
-    def init(self, model: Model, start: Signal, key: Array) -> State:
+    def init(self, model: Model, start: Signal, key: Array) -> ShrinkwrapState:
         require_fourier(self, model)
         support = jnp.ones(model.shape, bool) if model.mask is None else model.mask
-        return State(self.solver.init(model, start, key), support)
+        return ShrinkwrapState(self.solver.init(model, start, key), support)
 
-    def step(self, model: Model, state: State, k: Array) -> State:
+    def step(self, model: Model, state: ShrinkwrapState, k: Array) -> ShrinkwrapState:
         due = (k % self.every == 0) & (k > 0)
         state = lax.cond(due, lambda: self._refit(model, state, k), lambda: state)
         inner = self.solver.step(model.replace(mask=state.support), state.inner, k)
-        return State(inner, state.support)
+        return ShrinkwrapState(inner, state.support)
 
-    def _refit(self, model: Model, state: State, k: Array) -> State:
+    def _refit(self, model: Model, state: ShrinkwrapState, k: Array) -> ShrinkwrapState:
         def now(values: Schedule) -> Array:
             return at_step(values, k, model.scale)
 
@@ -76,10 +76,10 @@ class Shrinkwrap(Wrapper):
         least = (1 - now(self.shrink_limit)) * count(state.support, smooth.dtype)
         size = jnp.clip(jnp.ceil(jnp.maximum(wanted, least)), 1, math.prod(model.shape))
         support = jnp.where(jnp.any(x != 0), largest(smooth, size), state.support)
-        return State(self.solver.forget(state.inner), support)
+        return ShrinkwrapState(self.solver.forget(state.inner), support)
 
-    def estimate(self, model: Model, state: State, k: Array) -> Array:
+    def estimate(self, model: Model, state: ShrinkwrapState, k: Array) -> Array:
         return self.solver.estimate(model.replace(mask=state.support), state.inner, k)
 
-    def forget(self, state: State) -> State:
+    def forget(self, state: ShrinkwrapState) -> ShrinkwrapState:
         return state._replace(inner=self.solver.forget(state.inner))

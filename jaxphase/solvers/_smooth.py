@@ -8,7 +8,7 @@ from jaxphase._core.pytree import Schedule, at_step, schedule
 from jaxphase._model import Model, Signal
 from jaxphase.priors import Prior
 from jaxphase.solvers._base import Solver
-from jaxphase.solvers._relaxed import State, reflected, relaxed
+from jaxphase.solvers._relaxed import RelaxedState, reflected, relaxed
 
 
 class SmoothFISTAPH(Solver):
@@ -56,12 +56,12 @@ class SmoothFISTAPH(Solver):
     def _at(self, model: Model, k: Array | int, *names: str) -> list[Array]:
         return [at_step(getattr(self, name), k, model.scale) for name in names]
 
-    def init(self, model: Model, start: Signal, key: Array) -> State:
+    def init(self, model: Model, start: Signal, key: Array) -> RelaxedState:
         # Unlike a hard projection, a soft one would mind the size of the start.
         z = self._soften(model, start * lax.rsqrt(model.energy(start.spectrum) + 1e-30), 0)
-        return State(z, z)
+        return RelaxedState(z, z)
 
-    def step(self, model: Model, state: State, k: Array) -> State:
+    def step(self, model: Model, state: RelaxedState, k: Array) -> RelaxedState:
         names = ("momentum", "memory", "relaxation")
         weights, (reflection,) = self._at(model, k, *names), self._at(model, k, "reflection")
         x = model.lift(self._shrink(model, state.y.box, k))
@@ -70,12 +70,12 @@ class SmoothFISTAPH(Solver):
         if model.transform.is_direct:
             extras = self._at(model, k, *(f"spectral_{name}" for name in names))
             y = Signal(y.box, relaxed(state, x, z, *map(jnp.add, weights, extras)).spectrum)
-        return State(z, y)
+        return RelaxedState(z, y)
 
-    def estimate(self, model: Model, state: State, k: Array) -> Array:
+    def estimate(self, model: Model, state: RelaxedState, k: Array) -> Array:
         return self._shrink(model, state.z.box, k)
 
-    def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
+    def progress(self, model: Model, before: RelaxedState, after: RelaxedState, k: Array) -> Array:
         return norm(before.y.box - after.y.box) + norm(before.z.box - after.z.box)
 
     def _shrink(self, model: Model, y: Array, k: Array) -> Array:

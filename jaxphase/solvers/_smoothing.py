@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxphase._core import variation
 from jaxphase._core.arrays import power, root, times
+from jaxphase._core.variation import Field
 from jaxphase._model import Model, Signal
 from jaxphase._model.frequencies import radius
 from jaxphase.solvers._base import Solver, never
 from jaxphase.solvers._dynamics import network
-
-Field = tuple[Array, ...]
 
 _DUAL_STEPS = 2
 _BETA, _MOMENTUM = 0.8, 0.9
@@ -29,48 +29,24 @@ _SOFTNESS = 1.2
 _AVERAGING = 0.02
 
 
-def _differences(model: Model, x: Array) -> Field:
-    def along(axis: int) -> Array:
-        def pairs(a: Array) -> tuple[Array, Array]:
-            return lax.slice_in_dim(a, 0, -1, axis=axis), lax.slice_in_dim(a, 1, None, axis=axis)
-
-        before, after = pairs(x)
-        jumps = after - before
-        if model.mask is not None:
-            jumps = jnp.where(jnp.logical_and(*pairs(model.mask)), jumps, 0)
-        return jnp.pad(jumps, [(0, int(own == axis)) for own in range(x.ndim)])
-
-    return tuple(map(along, range(x.ndim)))
-
-
-def _divergence(field: Field) -> Array:
-    total = sum(field[1:], field[0])
-    for axis, part in enumerate(field):
-        widths = [(int(own == axis), 0) for own in range(part.ndim)]
-        total -= jnp.pad(lax.slice_in_dim(part, 0, -1, axis=axis), widths)
-    return total
-
-
-def variation(model: Model, x: Array) -> Array:
-    """The total variation of the box `x` within the support."""
-    return jnp.sum(root(sum(map(power, _differences(model, x)), jnp.zeros_like(x.real))))
+def total_variation(model: Model, x: Array) -> Array:
+    """That of the box `x`, within the support."""
+    return variation.total(x, variation.links_within(model.shape, model.mask))
 
 
 def _prox(
     model: Model, y: Array, dual: Field, lam: Array, cap: Array | None
 ) -> tuple[Array, Field]:
     def primal(dual: Field) -> Array:
-        x = model.constrain(y + times(_divergence(dual), lam))
+        x = model.constrain(y + times(variation.divergence(dual), lam))
         if cap is None:
             return x
         return jnp.clip(x, -cap, cap) if model.real else times(x, cap / _at_least(power(x), cap))
 
+    rate = 0.48 / (y.ndim * jnp.maximum(lam, 1e-12))
+    links = variation.links_within(model.shape, model.mask)
     for _ in range(_DUAL_STEPS):
-        rate = 0.48 / (y.ndim * jnp.maximum(lam, 1e-12))
-        slopes = _differences(model, primal(dual))
-        moved = [a + times(b, rate) for a, b in zip(dual, slopes, strict=True)]
-        shrink = lax.rsqrt(jnp.maximum(sum(map(power, moved)), 1))
-        dual = tuple(times(part, shrink) for part in moved)
+        dual = variation.ascended(dual, primal(dual), rate, 1.0, links)
     return primal(dual), dual
 
 

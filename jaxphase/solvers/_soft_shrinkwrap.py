@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxphase._core.arrays import modulus, nonzero, norm, times
-from jaxphase._core.filters import blur
+from jaxphase._core.numerics import blur
 from jaxphase._core.pytree import Schedule, at_step, schedule
 from jaxphase._model import Model, Signal
 from jaxphase.solvers import _learned
@@ -25,8 +25,8 @@ _START_RADII = (0.2, 0.2, 0.08, 0.035)
 _WEIGHTS = {"momentum": 0.08, "reflection": 0.33, "memory": 0.99, "relaxation": -0.27}
 
 
-class State(NamedTuple):
-    inner: _learned.State
+class SoftShrinkwrapState(NamedTuple):
+    inner: _learned.RelaxedState
     x: Array
     average: Array
     thresholds: Array
@@ -49,7 +49,7 @@ class SoftShrinkwrap(Solver):
     lam: Schedule = schedule(0.012, nonnegative=True)
     cap: Schedule = schedule(2.2, nonnegative=True)
 
-    def init(self, model: Model, start: Signal, key: Array) -> State:
+    def init(self, model: Model, start: Signal, key: Array) -> SoftShrinkwrapState:
         dtype = model.scale.dtype
         draws = jax.random.key_data(key)[0] >> jnp.array([0, 8], jnp.uint32)
         radius, bound = jnp.asarray([_START_RADII, _MISSING_POWERS], dtype)[[0, 1], draws % 4]
@@ -62,8 +62,8 @@ class SoftShrinkwrap(Solver):
         x = (ball / nonzero(norm(ball))).astype(start.box.dtype)
         z = model.project(model.lift(x))
         x = jnp.where(ball > 0, z.box, 0)
-        return State(
-            _learned.State(z, z),
+        return SoftShrinkwrapState(
+            _learned.RelaxedState(z, z),
             x,
             jnp.abs(x),
             ball,
@@ -71,7 +71,7 @@ class SoftShrinkwrap(Solver):
             bound,
         )
 
-    def step(self, model: Model, state: State, k: Array) -> State:
+    def step(self, model: Model, state: SoftShrinkwrapState, k: Array) -> SoftShrinkwrapState:
         state = lax.cond(k % _EVERY == 0, lambda: self._refit(model, state, k), lambda: state)
         y = model.constrain(state.inner.y.box)
         size = modulus(y)
@@ -79,7 +79,7 @@ class SoftShrinkwrap(Solver):
         limited = model.replace(missing_power=state.missing_power)
         return state._replace(inner=_learned.relaxed_step(limited, state.inner, x, **_WEIGHTS), x=x)
 
-    def _refit(self, model: Model, state: State, k: Array) -> State:
+    def _refit(self, model: Model, state: SoftShrinkwrapState, k: Array) -> SoftShrinkwrapState:
         penalty, threshold, sigma, lam, cap = (
             at_step(values, k, state.x)
             for values in (self.penalty, self.threshold, self.sigma, self.lam, self.cap)
@@ -96,5 +96,5 @@ class SoftShrinkwrap(Solver):
             average=average, thresholds=thresholds, ceiling=cap * level, missing_power=bound
         )
 
-    def estimate(self, model: Model, state: State, k: Array) -> Array:
+    def estimate(self, model: Model, state: SoftShrinkwrapState, k: Array) -> Array:
         return state.x

@@ -16,7 +16,7 @@ _SMALLEST_STEP = 2.0**-60
 _LARGEST_STEP = 2.0**10
 
 
-class State(NamedTuple):
+class WirtingerState(NamedTuple):
     x: Signal
     step_size: Array
     objective: Array
@@ -35,23 +35,23 @@ class WirtingerFlow(Solver):
     progress_degree = 4
     prior: Prior | None = None
 
-    def init(self, model: Model, start: Signal, key: Array) -> State:
+    def init(self, model: Model, start: Signal, key: Array) -> WirtingerState:
         x = model.lift(model.constrain(start.box))
-        return State(x, jnp.full_like(model.scale, _FIRST_STEP), never(model))
+        return WirtingerState(x, jnp.full_like(model.scale, _FIRST_STEP), never(model))
 
-    def step(self, model: Model, state: State, k: Array) -> State:
+    def step(self, model: Model, state: WirtingerState, k: Array) -> WirtingerState:
         gradient = model.intensity_gradient(state.x)
         # The step size is piecewise constant in all its inputs, so it carries no derivative.
         step_size = WirtingerFlow._backtrack(*lax.stop_gradient((self, model, state, gradient)), k)
         x = self._move(model, state.x, gradient, step_size, k)
         penalty = rescaled(model.penalty(self.prior, x.box, k), 1 / model.scale, 2)
-        return State(x, step_size, model.intensity_misfit(x) + penalty)
+        return WirtingerState(x, step_size, model.intensity_misfit(x) + penalty)
 
     def _move(self, model: Model, x: Signal, gradient: Array, t: Array, k: Array) -> Signal:
         in_user_units = rescaled(t, 1 / model.scale, 2)
         return model.lift(model.prox(self.prior, x.box - times(gradient, t), k, in_user_units))
 
-    def _backtrack(self, model: Model, state: State, gradient: Array, k: Array) -> Array:
+    def _backtrack(self, model: Model, state: WirtingerState, gradient: Array, k: Array) -> Array:
         value = model.intensity_misfit(state.x)
         # The misfit's own rounding error. Without it a converged run halves its step for ever.
         rounding = 2 * jnp.finfo(value.dtype).eps * (value + jnp.sqrt(value))
@@ -64,13 +64,15 @@ class WirtingerFlow(Solver):
 
         return halve_while(too_long, jnp.minimum(2 * state.step_size, _LARGEST_STEP / 2))
 
-    def estimate(self, model: Model, state: State, k: Array) -> Array:
+    def estimate(self, model: Model, state: WirtingerState, k: Array) -> Array:
         return state.x.box
 
-    def objective(self, model: Model, state: State, k: Array) -> Array:
+    def objective(self, model: Model, state: WirtingerState, k: Array) -> Array:
         return state.objective
 
-    def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
+    def progress(
+        self, model: Model, before: WirtingerState, after: WirtingerState, k: Array
+    ) -> Array:
         return jnp.abs(before.objective - after.objective)
 
     def fixed_point_map(self, model: Model, x: Array, k: Array) -> Array:

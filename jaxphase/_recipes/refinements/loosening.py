@@ -6,7 +6,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxphase._core.arrays import nonzero, pad_to, select, times
-from jaxphase._core.filters import blur
+from jaxphase._core.numerics import blur
 from jaxphase._engine.parts import Refinement
 from jaxphase._model import Model, build_model
 from jaxphase._problems.problem import Problem

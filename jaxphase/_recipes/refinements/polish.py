@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import count, mirror, nonzero, norm, pad_to, power, root, times
+from jaxphase._core.alignment import moved_inside
+from jaxphase._core.arrays import count, nonzero, norm, pad_to, power, root, times
 from jaxphase._core.pytree import static
 from jaxphase._engine.parts import Refinement
 from jaxphase._model import Model, uncentered
 from jaxphase._problems.problem import Problem
-from jaxphase._recipes.refinements.canonical import posed
 from jaxphase._recipes.verdicts.fit import ROUNDING
 from jaxphase.operators._dft import Transform
 
@@ -107,7 +107,7 @@ def polish(
         placed = state.number >= _FREE_ROUNDS
         x = state.x
         if roams:
-            x = lax.cond(state.number == _FREE_ROUNDS, moved_inside, lambda x, _: x, x, inside)
+            x = lax.cond(state.number == _FREE_ROUNDS, placed_inside, lambda x, _: x, x, inside)
         pull = times(descent(x), 1 / nonzero(curvature))
         guess = free.constrain(jnp.where(inside | ~placed, x + pull, 0))
         # Away from the entries, the pull is the noise that each entry's value suffers.
@@ -161,14 +161,37 @@ def bin_weights(model: Model) -> Array:
     return jnp.where(model.weight > 0, weights, 0)
 
 
-def moved_inside(x: Array, inside: Array) -> Array:
-    """The shift of `x`, or of its twin, that has the most energy inside the support."""
-    window = jnp.fft.rfftn(inside.astype(x.real.dtype))
-    energy = jnp.fft.rfftn(jnp.abs(x))
-    axes = tuple(range(1, x.ndim + 1))
-    overlaps = jnp.fft.irfftn(jnp.stack([window * energy.conj(), window * energy]), x.shape, axes)
-    # Stay put on a tie, so that a given start is not moved without need.
-    overlaps = overlaps.ravel().at[0].multiply(1 + 1e-6)
-    twin, *shift = jnp.unravel_index(jnp.argmax(overlaps), (2, *x.shape))
-    x = jnp.where(twin == 1, mirror(x, x.ndim).conj(), x)
-    return jnp.roll(x, jnp.stack(shift), tuple(range(x.ndim)))
+def placed_inside(x: Array, inside: Array) -> Array:
+    """`moved_inside` for one signal."""
+    return moved_inside(jnp, x[None], inside[None])[0]
+
+
+def posed(problem: Problem, model: Model, x: Array) -> Array:
+    """The box `x`, in a fixed shift, reversal and phase if it is free to move.
+
+    Several restarts often find the same solution in different poses, and rounding decides which of
+    them wins. Fixing the pose makes the answer the same on any device, in any batch and any units.
+    """
+    free_to_move = isinstance(model.transform, Transform) and model.mask is None
+    return _canonical(x, problem.centered) if free_to_move else x
+
+
+def _canonical(x: Array, centered: bool) -> Array:
+    """The box `x` with its weight towards the start, its first nonzero positive, and its extent at
+    the start of the box, or in the middle if `centered`.
+    """
+    size, positions, lean = jnp.abs(x), [], jnp.zeros((), x.real.dtype)
+    for axis, n in enumerate(x.shape):
+        profile = jnp.sum(size, tuple(other for other in range(x.ndim) if other != axis))
+        index = jnp.arange(n, dtype=jnp.int32)
+        first, last = (jnp.min(jnp.where(profile > 0, own, n)) for own in (index, index[::-1]))
+        last = n - 1 - last
+        # Unequal weights keep the leanings along different axes from cancelling.
+        lean += 0.7**axis * jnp.sum(profile * (2 * index - first - last).astype(size.dtype))
+        index -= n // 2 - (last - first + 1) // 2 if centered else 0
+        positions.append(((first + index) % n, (last - index) % n))
+    for axis, (forwards, backwards) in enumerate(positions):
+        x = jnp.take(x, jnp.where(lean > 0, backwards, forwards), axis, mode="clip")
+    x = jnp.where(lean > 0, x.conj(), x)
+    lead = x.ravel()[jnp.argmax(x.ravel() != 0)]
+    return x * times(lead.conj(), 1 / nonzero(jnp.abs(lead)))

@@ -8,14 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxphase._core.arrays import nonzero, power, select, take, times
-from jaxphase._core.hashing import random_bits
+from jaxphase._core.numerics import random_bits
 from jaxphase._core.pytree import static
 from jaxphase._engine.parts import Refinement
 from jaxphase._model import Model, trains
 from jaxphase._model.trains import Fitted, Train, signal_of
 from jaxphase._problems.problem import Problem
-from jaxphase._recipes.refinements.canonical import posed
-from jaxphase._recipes.refinements.polish import bin_weights, polish
+from jaxphase._recipes.refinements.polish import bin_weights, polish, posed
 from jaxphase._recipes.verdicts.fit import ROUNDING
 from jaxphase.solvers import Solver
 from jaxphase.solvers._peaks import even_weights

@@ -64,7 +64,7 @@ def decide(
     counts = counted(model, x.box, coordinates, constraint, independent)
     dense, residual = counts.dense, model.residual(x)
     fit = fit_of(problem, model, x, independent, counts.freedom, dense)
-    evidence, pattern = over_chance(counts, fit), pattern_of(model, x, counts, fit)
+    evidence, pattern = over_chance(counts, fit), pattern_of(model, x, counts, fit, coordinates)
 
     exact, convincing = residual <= ROUNDING, evidence > _CONVINCING
     overdetermined = (fit.values > counts.unknowns) | (counts.nonzeros <= 2 * is_fourier)

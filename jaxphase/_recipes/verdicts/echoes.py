@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxphase._core.control import on_rows
+from jaxphase._core.arrays import on_rows
 from jaxphase._engine.parts import Candidate
 from jaxphase._problems.problem import Problem
 from jaxphase._similarity import unit

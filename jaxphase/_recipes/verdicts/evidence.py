@@ -99,11 +99,11 @@ class Pattern(NamedTuple):
     is_thin: Array
 
 
-def pattern_of(model: Model, x: Signal, counts: Counts, fit: Fit) -> Pattern:
+def pattern_of(model: Model, x: Signal, counts: Counts, fit: Fit, coordinates: int) -> Pattern:
     """Only the DFT has lags. Any other operator is judged by its counts and its Jacobian."""
     transform, signal, no = model.transform, x.box, jnp.asarray(False)
-    if isinstance(transform, OfCoefficients):
-        transform, signal = transform.inner, transform.signal(signal)
+    if isinstance(model.transform, OfCoefficients):
+        transform, signal = model.transform.inner, model.transform.signal(signal)
     if not isinstance(transform, Transform):
         return Pattern(~no, no)
 
@@ -120,7 +120,8 @@ def pattern_of(model: Model, x: Signal, counts: Counts, fit: Fit) -> Pattern:
     spread = lags if model.kept is None else power(lags_of(transform, clarity * x.spectrum.power))
 
     sizes = power(x.box)
-    parts = 1 if model.real else 2
+    # The numbers that each lag holds: spikes between the samples show in its position too.
+    parts = coordinates + (1 if model.real else 2)
     share = counts.unknowns / nonzero(counts.nonzeros)
 
     def surplus(misfit: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxphase._core.control import on_rows, repeated
+from jaxphase._core.arrays import on_rows, repeated
 from jaxphase._problems.problem import Problem
 from jaxphase._recipes.verdicts.echoes import Echoes, echoes_of
 from jaxphase._similarity import unit
@@ -81,7 +81,9 @@ def _improved(
     forward, inverse = _transforms(xp, x)
     wanted = forward(x)
 
-    def stepped(factor: Any, spectrum: Any, other: Any, shrinkage: Any) -> tuple[Any, Any]:
+    def stepped(pair: Any, other: Any, shrinkage: Any) -> tuple[Any, Any]:
+        """A factor and its spectrum, given the spectrum of the other."""
+        factor, spectrum = pair
         gain = abs(other) ** 2
         damping = gain.mean(axes, keepdims=True) + 1e-12
         factor = factor + inverse((wanted - spectrum * other) * other.conj() / (gain + damping))
@@ -92,8 +94,8 @@ def _improved(
 
     def one_round(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         source, kernel, shrinkage = state
-        kernel = stepped(*kernel, source[1], shrinkage)
-        return stepped(*source, kernel[1], shrinkage), kernel, shrinkage * _COOLING
+        kernel = stepped(kernel, source[1], shrinkage)
+        return stepped(source, kernel[1], shrinkage), kernel, shrinkage * _COOLING
 
     shrinkage = xp.asarray(_FIRST_SHRINKAGE * _COOLING**done, x.real.dtype)
     state = (source, forward(source)), (kernel, forward(kernel)), shrinkage
@@ -126,7 +128,7 @@ def _spread(x: Any) -> Any:
     return (sizes / (sizes + 0.1 * sizes.max(1, keepdims=True) + 1e-20)).sum(1) + 1e-20
 
 
-def _transforms(xp: ModuleType, x: Any) -> tuple[Any, Any]:
+def _transforms(xp: ModuleType, x: Any) -> tuple[Any, ...]:
     """The FFT of signals like `x`, and its inverse."""
     axes, is_real = tuple(range(1, x.ndim)), x.dtype.kind == "f"
     pair = (xp.fft.rfftn, xp.fft.irfftn) if is_real else (xp.fft.fftn, xp.fft.ifftn)

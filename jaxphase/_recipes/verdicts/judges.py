@@ -11,10 +11,11 @@ from jax import Array
 from jaxphase._core.arrays import select, times
 from jaxphase._core.pytree import static
 from jaxphase._core.status import Status
+from jaxphase._data import has_support, is_fourier
 from jaxphase._engine.parts import STEP_BASE, Candidate, Claim, Ending, Judge
 from jaxphase._model import Model, Signal
 from jaxphase._model.trains import Train, signal_of
-from jaxphase._problems.problem import Problem, has_support, is_fourier
+from jaxphase._problems.problem import Problem
 from jaxphase._recipes.coefficients import OfCoefficients
 from jaxphase._recipes.verdicts.atoms import explains_by_atoms
 from jaxphase._recipes.verdicts.decision import CLOSE, decide
@@ -52,7 +53,7 @@ class Verdict(Judge):
 
     def reviewed(self, xp: ModuleType, problems: Problem, found: Candidate, needed: Any) -> Claim:
         claim = found.claim
-        wanted = xp.where(claim.dense, *np.int32(_FINDS_IF_ECHOED))
+        wanted = xp.where(claim.dense, *_FINDS_IF_ECHOED).astype(np.int32)
         needed = needed & claim.plausible & (claim.finds < wanted)
         if not is_fourier(problems) or (xp is np and not needed.any()):
             return claim

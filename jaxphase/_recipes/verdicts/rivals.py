@@ -11,11 +11,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxphase._core.arrays import mirror, select, take
-from jaxphase._core.control import on_rows
+from jaxphase._core.alignment import moved_inside
+from jaxphase._core.arrays import mirror, on_rows, select, take
+from jaxphase._data import is_fourier, support_of
 from jaxphase._engine import kept
 from jaxphase._engine.parts import Candidate
-from jaxphase._problems.problem import Problem, is_fourier, support_of
+from jaxphase._problems.problem import Problem
 from jaxphase._recipes.verdicts.factors import with_factor_reversed
 from jaxphase._recipes.verdicts.fit import ROUNDING
 from jaxphase._similarity import distance, unit
@@ -84,17 +85,8 @@ def _with_a_part_negated(xp: ModuleType, x: Any, axis: int) -> Any:
 
 def _feasible(xp: ModuleType, problems: Problem, x: Any) -> Any:
     """`x` within the support and of the stated sign. Under the DFT it is first moved inside."""
-    support, axes = support_of(xp, problems), tuple(range(1, x.ndim))
-    if is_fourier(problems):
-        window, sizes = xp.fft.rfftn(support, axes=axes), xp.fft.rfftn(xp.abs(x), axes=axes)
-        overlaps = xp.fft.irfftn(window * sizes.conj(), x.shape[1:], axes).reshape(len(x), -1)
-        for axis, shift in zip(
-            axes, xp.unravel_index(overlaps.argmax(1), x.shape[1:]), strict=True
-        ):
-            index = (np.arange(x.shape[axis]) - shift[:, None]) % x.shape[axis]
-            index = xp.expand_dims(index, tuple(other for other in axes if other != axis))
-            x = xp.take_along_axis(x, index, axis)
-    x = xp.where(support, x, 0)
+    support = support_of(xp, problems)
+    x = xp.where(support, moved_inside(xp, x, support) if is_fourier(problems) else x, 0)
     return xp.maximum(x, 0) if problems.nonnegative else x
 
 

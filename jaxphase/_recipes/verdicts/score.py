@@ -9,7 +9,7 @@ from jaxphase._model import Model
 from jaxphase._recipes.refinements.descent import noise_variance, with_lambda
 from jaxphase._recipes.refinements.smoothing import strength
 from jaxphase.priors import Prior, TotalVariation
-from jaxphase.solvers._smoothing import variation
+from jaxphase.solvers._smoothing import total_variation
 
 
 class Score(Node):
@@ -33,7 +33,7 @@ class SmoothScore(Score):
     def of(self, model: Model, residual: Array, x: Array) -> Array:
         assert isinstance(self.prior, TotalVariation)
         lam = strength(model, self.prior, noise_variance(model, x))
-        return jnp.sqrt(2 * model.distance(model.lift(x)) + 2 * lam * variation(model, x))
+        return jnp.sqrt(2 * model.distance(model.lift(x)) + 2 * lam * total_variation(model, x))
 
 
 def by_area(residual: Array, x: Array) -> Array:

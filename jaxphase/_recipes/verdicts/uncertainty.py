@@ -47,6 +47,7 @@ class _Descent(NamedTuple):
     # The sum of the reciprocal sizes, whose reciprocal is the least remainder that can be had.
     reciprocals: Array
     steps: Array
+    goes_on: Array
 
 
 def leeway_of(
@@ -89,17 +90,17 @@ def leeway_of(
         size = inner(remainder, downhill := scaled(remainder))
         direction = downhill + times(now.direction, size / nonzero(now.size))
         trace, reciprocals = now.trace + length * now.size, now.reciprocals + 1 / (size + 1e-20)
-        return _Descent(remainder, direction, size, trace, reciprocals, now.steps + 1)
+        goes_on = (now.steps + 1 < _MOST_STEPS) & (size > _CONVERGED * first)
+        return _Descent(remainder, direction, size, trace, reciprocals, now.steps + 1, goes_on)
 
     # Each real unknown of this move has variance 1.
     move = allowed(jnp.asarray(probe(x.box.shape, x.box.dtype)) * (x.box.size * 2) ** 0.5)
     move = times(move, 0.5**0.5) if model.real else move
     first = inner(move, scaled(move))
-    last = lax.while_loop(
-        lambda now: wanted & (now.steps < _MOST_STEPS) & (now.size > _CONVERGED * first),
-        step,
-        _Descent(move, scaled(move), first, first * 0, 1 / (first + 1e-20), jnp.int32(0)),
+    start = _Descent(
+        move, scaled(move), first, first * 0, 1 / (first + 1e-20), jnp.int32(0), wanted
     )
+    last = lax.while_loop(lambda now: now.goes_on, step, start)
     squared_error = unit * last.trace
     each = squared_error / nonzero(counts.unknowns)
     marginal = jnp.sum((counts.used & (power(x.box) < 64 * each)).astype(each.dtype))

@@ -2,15 +2,11 @@
 
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxphase.crystals._files.facts import Facts, Layout, Rows
+from jaxphase.crystals._files.facts import Facts, HklFormat, Rows
 from jaxphase.crystals._symmetry import gemmi
-
-if TYPE_CHECKING:
-    from jaxphase.crystals._structure import Structure
 
 # MTZ's column types for values, each with that of its sigma and its layout; the best come first.
 _TYPES = ("J", "Q", 4), ("K", "M", 4), ("F", "Q", 3), ("G", "L", 3)
@@ -36,7 +32,7 @@ def read_mtz(contents: bytes) -> Facts:
             group = mtz.spacegroup
             return Facts(
                 Rows(np.tile(table[:, :3], (len(found), 1)), values, sigma),
-                Layout(layout),
+                HklFormat(layout),
                 mtz.get_cell(mtz.columns[found[0]].dataset_id).parameters,
                 group and [own.triplet() for own in group.operations()],
                 wavelength=max((own.wavelength for own in mtz.datasets), default=0) or None,
@@ -53,12 +49,3 @@ def read_pdb(text: str) -> Facts:
         operations = group and [own.triplet() for own in group.operations()]
         return Facts(cell=header.cell.parameters, symmetry=operations)
     return Facts()
-
-
-def write_map(structure: "Structure", path: Path) -> None:
-    """The density of the whole cell."""
-    library, own = gemmi(), gemmi().Ccp4Map()
-    group = structure.group.listed or library.SpaceGroup("P 1")
-    own.grid = library.FloatGrid(structure.density, library.UnitCell(*structure.cell), group)
-    own.update_ccp4_header()
-    own.write_ccp4_map(str(path))

@@ -1,19 +1,16 @@
 """CIF in its small-molecule and macromolecular dialects, .fcf among them."""
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from jaxphase.crystals._files.facts import Facts, Layout, Rows
+from jaxphase.crystals._files.facts import Facts, HklFormat, Rows
 from jaxphase.crystals._files.hkl import read_rows
 from jaxphase.crystals._files.shelx import read_instructions
 from jaxphase.crystals._symmetry import gemmi
 
-if TYPE_CHECKING:
-    from jaxphase.crystals._structure import Structure
-
-_CELL = "length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma"
+CELL_TAGS = "length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma"
 # A category, its layout, and the columns of values and of their sigmas; the best come first.
 _COLUMNS = (
     ("refln", 4, "f_squared_meas", "f_squared_sigma"),
@@ -97,7 +94,7 @@ def is_same_cell(first: tuple[float, ...], second: tuple[float, ...] | None) -> 
 
 
 def _facts(block: _Block) -> Facts:
-    cell: Any = tuple(block.number(f"cell_{name}") for name in _CELL)
+    cell: Any = tuple(block.number(f"cell_{name}") for name in CELL_TAGS)
     kind = block.text("diffrn_radiation_probe", "diffrn_radiation_type", "exptl_method").lower()
     own = Facts(
         cell=cell if all(cell) else None,
@@ -158,33 +155,4 @@ def _listed(block: _Block) -> Facts:
     if any(not len(own) or len(values) % len(own) or np.isnan(own).any() for own in indices):
         raise ValueError("some of its reflections have no indices")
     hkl = np.tile(np.column_stack(indices), (len(values) // len(indices[0]), 1))
-    return Facts(Rows(hkl, values, sigma if has_sigma else None), Layout(kind))
-
-
-def as_cif(structure: "Structure", remarks: list[str]) -> str:
-    """The cell, symmetry and atoms."""
-    cif, atoms, group = gemmi().cif, structure.atoms, structure.group
-    document = cif.Document()
-    block = document.add_new_block("jaxphase")
-    pairs = {f"_cell_{n}": f"{v:.4f}" for n, v in zip(_CELL, structure.cell, strict=True)}
-    if group.listed is not None:
-        pairs |= {
-            "_space_group_name_H-M_alt": group.name,
-            "_space_group_name_Hall": group.listed.hall,
-        }
-    if structure.reflections.wavelength:
-        pairs["_diffrn_radiation_wavelength"] = f"{structure.reflections.wavelength:.5f}"
-    pairs["_computing_structure_solution"] = "jaxphase"
-    pairs["_refine_ls_R_factor_gt"] = f"{structure.r1:.4f}"
-    pairs["_refine_special_details"] = "\n".join(remarks)
-    for tag, value in pairs.items():
-        block.set_pair(tag, cif.quote(value))
-    loop = block.init_loop("_space_group_symop_", ["operation_xyz"])
-    for operation in group.triplets:
-        loop.add_row([cif.quote(operation)])
-    columns = "label type_symbol fract_x fract_y fract_z U_iso_or_equiv occupancy adp_type"
-    loop = block.init_loop("_atom_site_", columns.split())
-    for atom in atoms:
-        numbers = (f"{own:.5f}" for own in (*atom.site, atom.u_iso, atom.occupancy))
-        loop.add_row([atom.label, atom.element, *numbers, "Uiso"])
-    return document.as_string()
+    return Facts(Rows(hkl, values, sigma if has_sigma else None), HklFormat(kind))

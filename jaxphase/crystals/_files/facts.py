@@ -24,7 +24,7 @@ class Rows(NamedTuple):
         return len(shared) > 0 and np.mean(np.diff(self.values)[shared] == 0) > 0.9
 
 
-class Layout(NamedTuple):
+class HklFormat(NamedTuple):
     """SHELX's HKLF: 3 is magnitudes, 4 intensities and 5 a twin's; and new indices from old."""
 
     kind: int = 4
@@ -36,7 +36,7 @@ class Facts:
     """None is what the file does not say."""
 
     rows: Rows | None = None
-    layout: Layout | None = None
+    layout: HklFormat | None = None
     cell: tuple[float, ...] | None = None
     symmetry: str | list[str] | None = None
     contents: dict[str, float] | str | None = None
@@ -62,7 +62,7 @@ class Facts:
     def intensities(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """Indices, intensities and sigmas, whatever the layout."""
         assert self.rows is not None
-        (hkl, values, sigma, batch), layout = self.rows, self.layout or Layout()
+        (hkl, values, sigma, batch), layout = self.rows, self.layout or HklFormat()
         hkl = hkl @ np.reshape(layout.matrix, (3, 3)).T
         # A matrix to a smaller cell leaves some reflections off its lattice.
         kept = (abs(hkl - np.rint(hkl)) < 0.1).all(1)

@@ -1,21 +1,16 @@
 """SHELX's instructions: the few cards that describe a measurement, and a structure as .res."""
 
 import re
-import textwrap
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxphase.crystals._files.facts import Facts, Layout
-from jaxphase.crystals._symmetry import Group, gemmi, triplet
-
-if TYPE_CHECKING:
-    from jaxphase.crystals._structure import Structure
+from jaxphase.crystals._files.facts import Facts, HklFormat
+from jaxphase.crystals._symmetry import gemmi, triplet
 
 _HALF, _THIRD = 1 / 2, 1 / 3
 # For each LATT number: P, I, R, F, A, B and C.
-_CENTRING: dict[int, list[tuple[float, ...]]] = {
+CENTRING: dict[int, list[tuple[float, ...]]] = {
     1: [],
     2: [(_HALF, _HALF, _HALF)],
     3: [(2 * _THIRD, _THIRD, _THIRD), (_THIRD, 2 * _THIRD, 2 * _THIRD)],
@@ -24,7 +19,6 @@ _CENTRING: dict[int, list[tuple[float, ...]]] = {
     6: [(_HALF, 0, _HALF)],
     7: [(_HALF, _HALF, 0)],
 }
-_MO_K_ALPHA = 0.71073
 
 
 def _cards(text: str) -> Iterator[tuple[str, str]]:
@@ -80,9 +74,9 @@ def read_instructions(text: str) -> Facts:
             break
     if cell is None:
         return Facts(layout=layout)
-    if abs(lattice) not in _CENTRING:
+    if abs(lattice) not in CENTRING:
         raise ValueError(f"its LATT is {lattice}, and should be from 1 to 7 or their negative")
-    operations += [triplet(np.eye(3), np.array(own)) for own in _CENTRING[abs(lattice)]]
+    operations += [triplet(np.eye(3), np.array(own)) for own in CENTRING[abs(lattice)]]
     operations += ["-x,-y,-z" if lattice > 0 else "x,y,z"]
     contents: dict[str, float] = {}
     for word, count in zip(elements, counts + [1.0] * len(elements), strict=False):
@@ -93,59 +87,9 @@ def read_instructions(text: str) -> Facts:
     return Facts(None, layout, tuple(cell), operations, contents or None, radiation, wavelength)
 
 
-def _layout(numbers: list[float]) -> Layout:
+def _layout(numbers: list[float]) -> HklFormat:
     if abs(numbers[0]) not in (3, 4, 5):
         raise ValueError(f"it has HKLF {numbers[0]:g}, and only 3, 4 and 5 can be read")
     if 2 < len(numbers) < 11:
         raise ValueError("its HKLF line has only part of a matrix")
-    return Layout(int(abs(numbers[0])), tuple(numbers[2:11]) or Layout().matrix)
-
-
-def _symmetry_cards(group: Group) -> list[str]:
-    identity, centring = np.eye(3), [triplet(np.eye(3), own) for own in group.centring[1:]]
-    numbers = [
-        number
-        for number, shifts in _CENTRING.items()
-        if {triplet(identity, np.array(own)) for own in shifts} == set(centring)
-    ]
-    if not numbers:
-        return ["LATT -1", *(f"SYMM {own.upper()}" for own in group.triplets[1:])]
-    is_inverted = "-x,-y,-z" in group.triplets
-    listed = [
-        f"SYMM {triplet(rotation, shift).upper()}"
-        for rotation, shift in zip(group.rotations[1:], group.shifts[1:], strict=True)
-        if not is_inverted or np.linalg.det(rotation) > 0
-    ]
-    return [f"LATT {numbers[0] if is_inverted else -numbers[0]}", *listed]
-
-
-def as_res(structure: "Structure", remarks: list[str]) -> str:
-    """A file to go on refining from."""
-    atoms, source, group = structure.atoms, structure.reflections, structure.group
-    found: dict[str, float] = {}
-    for atom in atoms:
-        found[atom.element] = found.get(atom.element, 0) + atom.multiplicity * atom.occupancy
-    contents = found | source.contents
-    order = sorted(contents, key=lambda name: (name != "C", name != "H", name))
-    lines = [
-        "TITL jaxphase" + (f" in {group.name}" if group.listed else ""),
-        *(f"REM {line}" for own in remarks for line in textwrap.wrap(own.replace(" =", ""), 72)),
-        f"CELL {source.wavelength or _MO_K_ALPHA:.5f} " + " ".join(f"{n:.4f}" for n in source.cell),
-        f"ZERR {group.order} 0 0 0 0 0 0",
-        *_symmetry_cards(group),
-        *["NEUT"] * (source.radiation == "neutron"),
-        "SFAC " + " ".join(order),
-        "UNIT " + " ".join(f"{round(contents[name], 2):g}" for name in order),
-        "L.S. 10",
-        "FMAP 2",
-        "PLAN 20",
-        f"FVAR {structure.scale:.5f}",
-    ]
-    for atom in atoms:
-        # Ten added to an occupancy fixes it.
-        share = 10 + atom.occupancy * atom.multiplicity / group.order
-        numbers = " ".join(f"{own:9.5f}" for own in (*atom.site, share, atom.u_iso))
-        lines.append(f"{atom.label.upper():<5}{order.index(atom.element) + 1:>2} {numbers}")
-    kind, matrix = source.layout
-    turned = "" if matrix == Layout().matrix else " 1 " + " ".join(f"{own:g}" for own in matrix)
-    return "\n".join([*lines, f"HKLF {kind}{turned}", "END", ""])
+    return HklFormat(int(abs(numbers[0])), tuple(numbers[2:11]) or HklFormat().matrix)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxphase._core.arrays import count, power, times
-from jaxphase._core.linalg import contract
+from jaxphase._core.numerics import contract
 from jaxphase._model import Model
 
 # Each sample remembers two numbers from step to step: one for itself, one for its neighbours.

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxphase._core.arrays import as_count, power, times
-from jaxphase._core.linalg import contract
+from jaxphase._core.numerics import contract
 from jaxphase._core.pytree import Schedule, at_step, schedule, static, trainable
 from jaxphase._model import Model, Signal
 from jaxphase.operators._dft import Spectrum
@@ -25,7 +25,7 @@ _LARGEST = 1e6
 _WARM_MISFIT, _LEAST_HEAT = 0.15, 1e-8
 
 
-class State(NamedTuple):
+class DynamicsState(NamedTuple):
     y: Signal
     move: Spectrum
     x: Signal
@@ -139,20 +139,20 @@ class LearnedDynamics(Dynamics):
     def _fixed(self, model: Model) -> spectral.Spectral:
         return self.precomputed(model) if model.precomputed is None else model.precomputed
 
-    def init(self, model: Model, start: Signal, key: Array) -> State:
+    def init(self, model: Model, start: Signal, key: Array) -> DynamicsState:
         fixed, zero = self._fixed(model), jnp.zeros_like(model.scale)
         gain = fixed.target * fixed.trust * lax.rsqrt(start.spectrum.power + 1e-20)
         y = model.with_spectrum(start, start.spectrum * gain)
         last = jnp.zeros((1 + self.staggered, *model.shape), y.box.dtype)
         memory = (jnp.zeros(last.shape, zero.dtype),) * network.MEMORY
         one = zero + 1
-        return State(y, y.spectrum * 0, y * 0, last, memory, y.spectrum, one / 2, one, one)
+        return DynamicsState(y, y.spectrum * 0, y * 0, last, memory, y.spectrum, one / 2, one, one)
 
-    def _warmth(self, model: Model, state: State, k: Array) -> Array:
+    def _warmth(self, model: Model, state: DynamicsState, k: Array) -> Array:
         return jnp.exp(at_step(self.cooling, k, model.scale) / 2 * jnp.log(state.heat))
 
     def _output(
-        self, model: Model, state: State, k: Array, warmth: Array
+        self, model: Model, state: DynamicsState, k: Array, warmth: Array
     ) -> tuple[Signal, Array, tuple[Array, ...]]:
         """The network's signal, on the scale of the target; that on each grid; the new memory."""
         fixed, y, samples = self._fixed(model), state.y, network.samples(model)
@@ -183,7 +183,7 @@ class LearnedDynamics(Dynamics):
         scale = lax.rsqrt(jnp.sum(fixed.weight * x.spectrum.power / fixed.envelope**2) + 1e-12)
         return x * scale, times(boxes, scale), memory
 
-    def step(self, model: Model, state: State, k: Array) -> State:
+    def step(self, model: Model, state: DynamicsState, k: Array) -> DynamicsState:
         fixed, y, warmth = self._fixed(model), state.y.spectrum, self._warmth(model, state, k)
         x, last, remembered = self._output(model, state, k, warmth)
         sizes = jnp.sqrt(x.spectrum.power + 1e-12) / fixed.envelope
@@ -216,21 +216,23 @@ class LearnedDynamics(Dynamics):
         unrest = state.unrest + 0.5 * (lax.stop_gradient(unrest) - state.unrest)
         average = state.average + drift * _AVERAGING
         iterate = model.with_spectrum(x, new)
-        return State(iterate, new - y, x, last, remembered, average, match, heat, unrest)
+        return DynamicsState(iterate, new - y, x, last, remembered, average, match, heat, unrest)
 
-    def output(self, model: Model, state: State, k: Array) -> Array:
+    def output(self, model: Model, state: DynamicsState, k: Array) -> Array:
         return model.with_spectrum(state.x, state.x.spectrum * self._fixed(model).restoring).box
 
-    def estimate(self, model: Model, state: State, k: Array) -> Array:
+    def estimate(self, model: Model, state: DynamicsState, k: Array) -> Array:
         average = Signal(state.x.box, state.average * self._fixed(model).restoring)
         return model.constrain(model.project(average).box)
 
-    def progress(self, model: Model, before: State, after: State, k: Array) -> Array:
+    def progress(
+        self, model: Model, before: DynamicsState, after: DynamicsState, k: Array
+    ) -> Array:
         is_still = after.unrest < self.still * self._warmth(model, after, k) ** 2
         return jnp.where((after.match > self.lock) & is_still, 0, never(model))
 
 
-def _fit(state: State) -> tuple[Array, Array, Array]:
+def _fit(state: DynamicsState) -> tuple[Array, Array, Array]:
     """How well a run fits: on an even scale, and on two that tell close fits apart."""
     return 2 * state.match - 1.4, 1 / (1 + 20 * jnp.abs(1 - state.match)), jnp.log(state.heat) / 8
 

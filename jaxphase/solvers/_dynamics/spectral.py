@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxphase._core.arrays import nonzero
-from jaxphase._core.linalg import contract
+from jaxphase._core.numerics import contract
 from jaxphase._model import Model
 from jaxphase._model.frequencies import envelope, informative, mean, radius
 from jaxphase.operators._dft import Spectrum, Transform

@@ -1,7 +1,33 @@
-"""A one-line progress report on standard error."""
+"""What the library says to its user: warnings, progress, and how to install what is lacking."""
 
+import importlib
+import os
 import sys
 import time
+import warnings
+from types import ModuleType
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def warn(message: str) -> None:
+    """Issue a UserWarning at the first frame outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """The module, or an ImportError with its install command."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"this needs {package}; run `pip install {package}`, or `pip install '.[{extra}]'` "
+            "in a jaxphase checkout."
+        ) from error
 
 
 class Progress:
