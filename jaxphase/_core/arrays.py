@@ -19,7 +19,7 @@ def is_concrete(tree: Any) -> bool:
 
 
 def _is_readable(leaf: Any) -> bool:
-    if not isinstance(leaf, jax.Array):
+    if type(leaf) is np.ndarray or not isinstance(leaf, jax.Array):
         return True
     try:
         return leaf.is_fully_addressable or leaf.is_fully_replicated
@@ -100,10 +100,11 @@ def count(mask: Array, dtype: Any) -> Array:
 def select(condition: Array, if_true: Any, if_false: Any) -> Any:
     """`where` over two pytrees; `condition` spans the leading axes of every leaf."""
 
+    shape = np.shape(condition)
+
     def pick(a: Any, b: Any) -> Any:
-        xp = namespace(condition, a, b)
-        trailing = (1,) * (xp.ndim(a) - xp.ndim(condition))
-        return xp.where(xp.reshape(condition, xp.shape(condition) + trailing), a, b)
+        xp = np if all(map(_is_readable, (condition, a, b))) else jnp
+        return xp.where(xp.reshape(condition, shape + (1,) * (np.ndim(a) - len(shape))), a, b)
 
     return jax.tree.map(pick, if_true, if_false)
 
@@ -232,7 +233,9 @@ def on_rows(xp: ModuleType, needed: Any, function: Callable[..., Any], *arrays: 
             needed.any(), lambda: select(needed, function(*arrays), nothing), lambda: nothing
         )
     result = np.zeros_like(arrays[0])
-    if needed.any():
+    if needed.all():
+        result[...] = function(*arrays)
+    elif needed.any():
         result[needed] = function(*take(arrays, needed))
     return result
 

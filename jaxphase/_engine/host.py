@@ -4,6 +4,7 @@ import functools
 import math
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -45,6 +46,7 @@ def run_on_host(
         standing = queue.opening(np, plans[0], group.problems, recorded)
         for number, (plan, layout) in enumerate(zip(plans, layouts, strict=True)):
             standing = standing._replace(attempted=standing.attempted * 0)
+            rounds = _Rounds(plan, mesh)
             while (waiting := queue.unfinished(plan, standing)).any():
                 work, rows = queue.assign(np, plan, group, standing, layout.slices * layout.teams)
                 before = np.where(waiting, standing.attempted / plan.attempts, 1).sum()
@@ -54,7 +56,7 @@ def run_on_host(
                     done = (number * len(waiting) + before + part * share) / len(plans)  # noqa: B023
                     report.update((first + done) / total)
 
-                outcome = joined(_run_round(plan, in_slices(work, layout), mesh, tell))
+                outcome = joined(rounds.run(in_slices(work, layout), tell))
                 standing = standing._replace(best=queue.with_state(np, standing.best, outcome[0]))
                 standing = queue.merge(np, plan, group, standing, work, rows, outcome)
                 tell(1.0)
@@ -72,43 +74,54 @@ def run_on_host(
     return whole
 
 
-def _run_round(plan: Plan, slices: Work, mesh: Mesh | None, tell: Any) -> Any:
-    if mesh is not None:
-        return parallel.map_on_mesh(run_whole, plan, slices, mesh)
-    steps, reached = int(slices.steps[0, 0]), np.zeros(len(slices.active))
-    first = take(slices, 0)
-    own, layout = programs.programs(plan, first), jax.tree.structure(first)
-    shared, columns = programs.packed(plan), jax.tree.leaves(slices)
-    samples = plan.lanes * len(first.active) * samples_of(first.problems)
+class _Rounds:
+    """Runs the rounds of one plan. They all have one shape, so its programs are looked up once."""
 
-    def work_of(index: int) -> programs.Packed:
-        return programs.Packed([leaf[index] for leaf in columns], layout)
+    def __init__(self, plan: Plan, mesh: Mesh | None) -> None:
+        self._plan, self._mesh, self._packed = plan, mesh, programs.packed(plan)
+        self._programs: programs.Programs | None = None
 
-    def run(index: int, cancelled: threading.Event) -> Any:
-        work, until, stretch = work_of(index), 0, max(1, _FIRST_STRETCH // samples)
-        lanes = own.begin(shared, work)
-        while until < steps and not cancelled.is_set():
-            until, began = min(until + stretch, steps), time.perf_counter()
-            lanes = own.advance(shared, lanes, programs.packed(np.int32(until)))
-            if until == steps or int(lanes.unpacked().clock) < until:
-                break
-            pace = _STRETCH_SECONDS / (time.perf_counter() - began)
-            stretch, reached[index] = math.ceil(stretch * min(max(pace, 0.5), 4)), until
-        if cancelled.is_set():
-            return None
-        programs.compile_conclusion(own, shared, work)
-        outcome = lanes
-        for part in own.conclusion:
-            outcome = part.jitted(shared, work, outcome)
-        outcome, reached[index] = parallel.to_host(outcome), steps
-        return outcome
+    def run(self, slices: Work, tell: Callable[[float], None]) -> Any:
+        """The outcome of every slice. It calls `tell` with the share of the steps that are done."""
+        if self._mesh is not None:
+            return parallel.map_on_mesh(run_whole, self._plan, slices, self._mesh)
+        columns, structure = jax.tree.flatten(slices)
 
-    busy = np.flatnonzero(slices.active.any(1))
-    outcomes = parallel.map_on_threads(
-        run,
-        list(busy),
-        lambda: tell(reached[busy].mean() / max(steps, 1)),
-        lambda: programs.compile_conclusion(own, shared, work_of(0)),
-    )
-    # Idle slices come last, and the merge ignores whatever stands in for them.
-    return parallel.stack(outcomes + outcomes[:1] * (len(slices.active) - len(busy))).unpacked()
+        def work_of(index: int) -> programs.Packed:
+            return programs.Packed([leaf[index] for leaf in columns], structure)
+
+        if self._programs is None:
+            self._programs = programs.programs(self._plan, work_of(0).unpacked())
+        compiled, plan = self._programs, self._packed
+        steps, reached = int(slices.steps[0, 0]), np.zeros(len(slices.active))
+        samples = self._plan.lanes * slices.active.shape[1] * samples_of(slices.problems)
+
+        def run_slice(index: int, cancelled: threading.Event) -> Any:
+            work, until, stretch = work_of(index), 0, max(1, _FIRST_STRETCH // samples)
+            lanes = compiled.begin(plan, work)
+            while until < steps and not cancelled.is_set():
+                until, began = min(until + stretch, steps), time.perf_counter()
+                lanes = compiled.advance(plan, lanes, programs.packed(np.int32(until)))
+                if until == steps or int(lanes.unpacked().clock) < until:
+                    break
+                pace = _STRETCH_SECONDS / (time.perf_counter() - began)
+                stretch, reached[index] = math.ceil(stretch * min(max(pace, 0.5), 4)), until
+            if cancelled.is_set():
+                return None
+            programs.compile_conclusion(compiled, plan, work)
+            outcome = lanes
+            for part in compiled.conclusion:
+                outcome = part.jitted(plan, work, outcome)
+            outcome, reached[index] = parallel.to_host(outcome), steps
+            return outcome
+
+        busy = np.flatnonzero(slices.active.any(1))
+        outcomes = parallel.map_on_threads(
+            run_slice,
+            list(busy),
+            lambda: tell(reached[busy].mean() / max(steps, 1)),
+            lambda: programs.compile_conclusion(compiled, plan, work_of(0)),
+        )
+        # Idle slices come last, and the merge ignores whatever stands in for them.
+        idle = len(slices.active) - len(busy)
+        return parallel.stack(outcomes + outcomes[:1] * idle).unpacked()

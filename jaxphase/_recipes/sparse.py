@@ -1,6 +1,8 @@
 """The stages that look for a few nonzero entries."""
 
+import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -77,9 +79,14 @@ def _portfolio(problem: Problem, entries: int | None) -> Portfolio:
         kind = "thin-"
     elif is_real_dft and not has_support(problem):
         kind = "whole-"
+    return Portfolio(_annealers(kind), entries is None)
+
+
+@functools.cache
+def _annealers(kind: str) -> Any:
     # With no support, entries of one size are by far the harder to find.
     members = "spread", "level", *["level"] * (kind == "whole-")
-    return Portfolio(parallel.stack([pretrained(kind + name) for name in members]), entries is None)
+    return parallel.stack([pretrained(kind + name) for name in members])
 
 
 def of_coefficients(problem: Problem, prior: Prior) -> Stage:

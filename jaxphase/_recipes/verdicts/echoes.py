@@ -39,10 +39,10 @@ class Echoes(NamedTuple):
     places: Any
 
 
-def echoes_of(xp: ModuleType, problems: Problem, x: Any, uncertainty: Any) -> Echoes:
+def echoes_of(xp: ModuleType, sparsity: int | None, x: Any, uncertainty: Any) -> Echoes:
     """For sparse signals of norm 1."""
     flat, rows = x.reshape(len(x), -1), xp.arange(len(x))[:, None]
-    checked = max(2, min(problems.sparsity or _CHECKED, _CHECKED))
+    checked = max(2, min(sparsity or _CHECKED, _CHECKED))
     places = xp.argsort(-abs(flat), 1)[:, :checked].astype(np.int32)
     values, count = flat[rows, places], places.shape[1]
     first, second = np.triu_indices(min(_ANCHORS, count), 1, min(_PARTNERS, count))
@@ -52,11 +52,11 @@ def echoes_of(xp: ModuleType, problems: Problem, x: Any, uncertainty: Any) -> Ec
     for at, n in zip(xp.unravel_index(places, x.shape[1:]), x.shape[1:], strict=True):
         lag = (at[:, second] - at[:, first]) % n
         lags, moved = lags * n + lag, moved * n + (at[:, None] + lag[..., None]) % n
-    found = xp.take_along_axis(flat, moved.reshape(len(x), -1), 1).reshape(moved.shape)
+    found = flat.ravel()[moved + flat.shape[1] * rows[..., None]]
     expected = ratios[..., None] * values[:, None]
     deviation = (uncertainty + _ROUNDING) / xp.sqrt(xp.maximum((flat != 0).sum(1), 1))
     matches = (abs(found - expected) < 4 * deviation[:, None, None]) & (found * expected != 0)
-    energy = (matches * abs(values[:, None]) ** 2).sum(2) * (1 + abs(ratios) ** 2)
+    energy = xp.where(matches, abs(values[:, None]) ** 2, 0).sum(2) * (1 + abs(ratios) ** 2)
     return Echoes(xp.where(matches.sum(2) > 1, energy, 0), lags, ratios, matches, places)
 
 
@@ -65,18 +65,17 @@ def looks_echoed(xp: ModuleType, problems: Problem, found: Candidate, needed: An
     with lenient():
         x, is_sparse = unit(xp, found.x), needed & ~found.claim.dense
         uncertainty = xp.where(is_sparse, xp.minimum(found.uncertainty, 1), 0)
-        signs = on_rows(
-            xp, is_sparse, partial(_entries_repeat, xp), needed, x, uncertainty, problems
-        )
+        repeat = partial(_entries_repeat, xp, problems.sparsity)
+        signs = on_rows(xp, is_sparse, repeat, needed, x, uncertainty)
         if problems.ndim > 1:
             signs |= on_rows(xp, needed & ~is_sparse, partial(_image_repeats, xp), needed, x)
     return signs
 
 
-def _entries_repeat(xp: ModuleType, _: Any, x: Any, uncertainty: Any, problems: Problem) -> Any:
+def _entries_repeat(xp: ModuleType, sparsity: int | None, _: Any, x: Any, uncertainty: Any) -> Any:
     """Whether more of a sparse signal has one and the same echo than chance would give it."""
-    echoes = echoes_of(xp, problems, x, uncertainty)
-    sizes = xp.take_along_axis(abs(x).reshape(len(x), -1), echoes.places, 1)
+    echoes = echoes_of(xp, sparsity, x, uncertainty)
+    sizes = abs(x.reshape(len(x), -1)[xp.arange(len(x))[:, None], echoes.places])
     entries = xp.maximum((sizes > 0).sum(1), 2)
     tolerance = 4 * (uncertainty + _ROUNDING) / xp.sqrt(entries)
     alike = ((-xp.diff(sizes, axis=1) < tolerance[:, None]) & (sizes[:, 1:] > 0)).sum(1)

@@ -26,11 +26,15 @@ from jaxphase.priors import Prior
 
 # One wrong entry in K adds about 1 / K to the relative misfit, which must stand out from the noise.
 _MOST_MISFIT_PER_ENTRY = 0.7
-# The surplus that is needed, in nats, where every lag is shared by several pairs of entries.
-_LEAST_SURPLUS, _SURPLUS_PER_UNKNOWN = 12.0, 1.6
-# A surplus within this of what is needed is thin. It is reckoned at no finer a misfit than this,
-# because signals of a few distinct values share their magnitudes exactly or not at all.
-_THIN_MARGIN, _FINEST_MISFIT = 20.0, 1e-3
+# The surplus that is needed, in nats, where every lag is shared by several pairs of entries. Each
+# unknown adds to it: the less, the more lags there are for each entry.
+_LEAST_SURPLUS, _LAGS_PER_ENTRY, _SURPLUS_PER_UNKNOWN = 12.0, (1.7, 2.05), (1.6, 0.3)
+# A surplus within this of what is needed is thin.
+_THIN_MARGIN = 16.0
+# With fewer lags than this, signals of a few distinct values often share their exact magnitudes.
+_FEW_LAGS = 32
+# The misfit below which an image's entries and lags are not counted.
+_HAZE = 1e-3
 # The lags, in samples, that make up the smooth envelope of a spectrum.
 _ENVELOPE_LAGS = 3.0
 
@@ -116,38 +120,39 @@ def pattern_of(model: Model, x: Signal, counts: Counts, fit: Fit, coordinates: i
     envelope = transform.arrange(jnp.abs(jnp.fft.fftn(autocorrelation * window)))
     clarity = _clarity(model, envelope, misfit)
     band = jnp.sum(model.weight * clarity) / model.size
-    # Where a part of the band is lost, each lag spreads over its neighbours.
-    spread = lags if model.kept is None else power(lags_of(transform, clarity * x.spectrum.power))
 
     sizes = power(x.box)
     # The numbers that each lag holds: spikes between the samples show in its position too.
     parts = coordinates + (1 if model.real else 2)
     share = counts.unknowns / nonzero(counts.nonzeros)
 
-    def surplus(misfit: Array) -> Array:
-        """In nats. Lag 0 fixes the largest entry, and each other lag stands twice."""
-        variance = misfit / model.size
-        held = parts / 4 * jnp.sum(jnp.log1p(lags / variance))
-        if model.kept is None:
-            held *= band
-        else:
-            held = jnp.minimum(held, band * parts / 4 * jnp.sum(jnp.log1p(spread / variance)))
-        spent = jnp.sum(jnp.log1p(sizes / variance)) - jnp.log1p(jnp.max(sizes) / variance)
-        return held - share / 2 * spent
+    # In nats. Lag 0 fixes the largest entry, and each other lag stands twice.
+    variance = misfit / model.size
+    held = parts / 4 * jnp.sum(jnp.log1p(lags / variance))
+    if model.kept is None:
+        held *= band
+    else:
+        # Where a part of the band is lost, each lag spreads over its neighbours.
+        spread = power(lags_of(transform, clarity * x.spectrum.power))
+        held = jnp.minimum(held, band * parts / 4 * jnp.sum(jnp.log1p(spread / variance)))
+    spent = jnp.sum(jnp.log1p(sizes / variance)) - jnp.log1p(jnp.max(sizes) / variance)
+    surplus = held - share / 2 * spent
 
     # A faint haze around an image changes its magnitudes so little that it must not count.
     is_image = counts.dense & (signal.ndim > 1)
-    faintest = 4 * jnp.maximum(misfit, jnp.where(is_image, _FINEST_MISFIT, 0)) / model.size
+    faintest = 4 * jnp.maximum(misfit, jnp.where(is_image, _HAZE, 0)) / model.size
 
     def visible(squares: Array) -> Array:
         return jnp.sum(squares / (squares + faintest))
 
-    entries, distinct = visible(sizes), visible(lags) / 2
-    pairs = visible(power(signal)) * (visible(power(signal)) - 1) / 2
-    crowding = jnp.clip(1 - (distinct + 0.5) / jnp.maximum(pairs, 0.5), 0, 1)
-    needed = crowding * (_LEAST_SURPLUS + _SURPLUS_PER_UNKNOWN * share * entries) - 1
-    suffices = jnp.where(is_image, parts * distinct > share * entries, surplus(misfit) > needed)
-    is_thin = surplus(jnp.maximum(misfit, _FINEST_MISFIT)) < needed + _THIN_MARGIN * crowding
+    entries, samples, distinct = visible(sizes), visible(power(signal)), visible(lags) / 2
+    crowding = jnp.clip(1 - (distinct + 0.5) / jnp.maximum(samples * (samples - 1) / 2, 0.5), 0, 1)
+    (few, many), (most, least) = _LAGS_PER_ENTRY, _SURPLUS_PER_UNKNOWN
+    shortage = jnp.clip((many - distinct / nonzero(entries)) / (many - few), 0, 1)
+    needed = crowding * (_LEAST_SURPLUS + (least + (most - least) * shortage) * share * entries) - 1
+    suffices = jnp.where(is_image, parts * distinct > share * entries, surplus > needed)
+    is_thin = surplus < needed + _THIN_MARGIN * crowding
+    is_thin |= (distinct < _FEW_LAGS) & (shortage > 0) & (crowding > 0.3)
     return Pattern(suffices | (counts.nonzeros <= 1), is_thin & ~is_image)
 
 

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from jaxphase._core.arrays import on_rows, repeated
-from jaxphase._problems.problem import Problem
 from jaxphase._recipes.verdicts.echoes import Echoes, echoes_of
 from jaxphase._similarity import unit
 
@@ -27,7 +26,7 @@ _FIRST_SHRINKAGE, _COOLING = 0.1, 0.8
 _PRICE = 0.5
 
 
-def with_factor_reversed(xp: ModuleType, x: Any, uncertainty: Any, problems: Problem) -> Any:
+def with_factor_reversed(xp: ModuleType, sparsity: int | None, x: Any, uncertainty: Any) -> Any:
     """About `a * reversed(b)` where `x`, of norm 1, is about `a * b`; and otherwise zeros."""
 
     def fitted(x: Any, *parts: Any) -> Any:
@@ -48,7 +47,7 @@ def with_factor_reversed(xp: ModuleType, x: Any, uncertainty: Any, problems: Pro
         source, kernel = _improved(xp, x, source, kernel, _FIRST_ROUNDS, _MORE_ROUNDS)
         return _refitted(xp, _convolved(xp, source, kernel, reverse=True), x)
 
-    guesses = echoes_of(xp, problems, x, uncertainty)
+    guesses = echoes_of(xp, sparsity, x, uncertainty)
     return on_rows(xp, guesses.promise.max(1) > _PROMISING, fitted, x, *guesses)
 
 

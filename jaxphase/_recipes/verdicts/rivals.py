@@ -43,8 +43,8 @@ def built_rival(xp: ModuleType, problems: Problem, best: Candidate, needed: Any)
         apart = xp.where(best.claim.dense, best.claim.apart, apart)
         proposals = []
         if is_fourier(problems):
-            reversed_ = partial(with_factor_reversed, xp)
-            proposals.append(on_rows(xp, needed & ~best.claim.dense, reversed_, x, noise, problems))
+            reversed_ = partial(with_factor_reversed, xp, problems.sparsity)
+            proposals.append(on_rows(xp, needed & ~best.claim.dense, reversed_, x, noise))
             # These keep the magnitudes of a product of one signal along each axis.
             proposals += [xp.flip(x, axis) for axis in axes if problems.ndim > 1]
         else:

@@ -26,8 +26,8 @@ _CURVE = 0.12
 # Entries are kept from four standard errors up. About as many lie unseen below that as lie in the
 # octave above it, and each of those adds this many squared standard errors.
 _UNSEEN_ERROR = 6.0
-# With this share of such entries, or with this error, other sets of entries may fit as well.
-_MOST_MARGINAL, _MARGINAL_ERROR = 0.2, 0.07
+# With this share of such entries, or with this error, quite different answers may fit as well.
+_MOST_MARGINAL, _MARGINAL_ERROR = 0.2, 0.08
 
 
 class Leeway(NamedTuple):
@@ -35,7 +35,7 @@ class Leeway(NamedTuple):
     error: Array
     # The share of the answer's moves that the data do not feel.
     slack: Array
-    # Whether so many of its entries barely stand out that other sets of them may fit as well.
+    # Whether it stands so little above the noise that quite different answers may fit as well.
     is_marginal: Array
 
 
@@ -108,4 +108,4 @@ def leeway_of(
     error = root((squared_error + _UNSEEN_ERROR * each * marginal) / energy)
     slack = 1 / (last.reciprocals * nonzero(first))
     is_marginal = (marginal > _MOST_MARGINAL * counts.nonzeros) | (error > _MARGINAL_ERROR)
-    return Leeway(error, slack, is_marginal & ~counts.dense)
+    return Leeway(error, slack, is_marginal & (~counts.dense | model.transform.is_fourier))
