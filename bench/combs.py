@@ -14,8 +14,8 @@ def levelled(modes, amplitude, band=BAND):
     modes = modes[kept].astype(int)
     logs = np.log(amplitude[kept] * np.cosh(modes / 35))
     # What is odd in the data belongs to the envelope.
-    _, own, opposite = np.intersect1d(modes, -modes, return_indices=True)
-    odd = np.polynomial.Chebyshev.fit(modes[own], (logs[own] - logs[opposite]) / 2, 9)
+    _, positive, opposite = np.intersect1d(modes, -modes, return_indices=True)
+    odd = np.polynomial.Chebyshev.fit(modes[positive], (logs[positive] - logs[opposite]) / 2, 9)
     logs -= odd(modes.clip(*odd.domain))
     # So does any slope in the mean power, beyond the low modes that the pulses' spacing empties.
     window = np.exp(-(((abs(modes)[:, None] - abs(modes)) / 14) ** 2)) * (abs(modes) > 10)
@@ -43,7 +43,9 @@ def combs():
     with np.load(data_folder() / "combs" / "combs.npz") as file:
         data = dict(file)
     names = sorted({key.split("/")[0] for key in data}, key=int)
-    lines = np.ma.stack([levelled(data[f"{own}/modes"], data[f"{own}/amplitude"]) for own in names])
+    lines = np.ma.stack(
+        [levelled(data[f"{name}/modes"], data[f"{name}/amplitude"]) for name in names]
+    )
     problem = jp.problem(amplitude=lines, sparsity=MOST_PULSES, nonnegative=True, ndim=1)
     for alike in (True, False):
         found = jp.spikes(problem, alike=alike, key=1000, max_steps=STEPS)

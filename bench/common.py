@@ -32,7 +32,7 @@ def timed(function):
 def race(functions, rounds=5):
     """Each function's median time after a warm-up. They take turns, so drift hits all alike."""
     times = [{name: timed(f)[1] for name, f in functions.items()} for _ in range(rounds + 1)]
-    return {name: float(np.median([own[name] for own in times[1:]])) for name in functions}
+    return {name: float(np.median([row[name] for row in times[1:]])) for name in functions}
 
 
 def probe(name, library=ROOT, **options):

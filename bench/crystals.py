@@ -88,7 +88,9 @@ def iterations():
     ratios = []
     for name, runs in RUNS.items():
         keys = range(1000, 1000 + runs)
-        rrr, ours = (iterations_of(name, own, keys) for own in (jp.RRR(beta), pretrained("atoms")))
+        rrr, ours = (
+            iterations_of(name, solver, keys) for solver in (jp.RRR(beta), pretrained("atoms"))
+        )
         ratios.append(rrr["mean"] / ours["mean"])
         yield name, {"RRR": rrr, "trained": ours, "authors": AUTHORS_PROGRAM_RERUN.get(name)}
     yield "geometric mean ratio", float(np.exp(np.mean(np.log(ratios))))
@@ -101,7 +103,7 @@ def untuned():
     each = [load(data_folder(), name).problem for name in names]
     atoms = np.array([int(name[:-1]) for name in names])
     known = {"missing": each[0].missing, "nonnegative": True, "sparsity": 8 * atoms, "ndim": 2}
-    problems = jp.problem(amplitude=np.stack([own.amplitude for own in each]), **known)
+    problems = jp.problem(amplitude=np.stack([instance.amplitude for instance in each]), **known)
     result, seconds = timed(lambda: jp.solve(problems, max_steps=BUDGET, key=100))
     right, solved = np.equal([*map(peak_count, result.x)], atoms), np.asarray(result.solved)
     yield "right and SOLVED", int(np.sum(right & solved))
@@ -115,8 +117,11 @@ def hardest():
     """400H from other keys, since a single count says little."""
     problem = elser(data_folder(), "400H")
     results = [jp.solve(problem, max_steps=BUDGET, key=key) for key in range(101, 107)]
-    yield "right and SOLVED", sum(bool(own.solved) and peak_count(own.x) == 400 for own in results)
-    yield "steps", [int(own.iterations) for own in results]
+    yield (
+        "right and SOLVED",
+        sum(bool(result.solved) and peak_count(result.x) == 400 for result in results),
+    )
+    yield "steps", [int(result.iterations) for result in results]
 
 
 if __name__ == "__main__":

@@ -74,12 +74,12 @@ def per_solution():
     for name in FAMILIES:
         solver, seconds = timed(functools.partial(trained, name))
         yield f"{name}, training seconds", seconds
-        for label, own in (
+        for label, method in (
             ("untuned", None),
             ("untrained", jp.LearnedDynamics()),
             ("trained", solver),
         ):
-            yield f"{name}, {label}", cost(name, own)
+            yield f"{name}, {label}", cost(name, method)
         yield f"{name}, untuned at its default budget", cost(name, None, None)
 
 

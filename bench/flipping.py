@@ -39,7 +39,9 @@ def flipped(cell, operations, hkl, amplitudes, peaks, seed, patience):
     seconds, answers = time.process_time() - began, []
     wanted = maptbx.peak_search_parameters(min_distance_sym_equiv=0.5, min_cross_distance=0.9)
     # It gives up on some maps that are right, so its last one counts too.
-    for factors in [own[0] for own in search.f_calc_solutions] or [search.flipping_iterator.f_calc]:
+    for factors in [solution[0] for solution in search.f_calc_solutions] or [
+        search.flipping_iterator.f_calc
+    ]:
         density = factors.expand_to_p1().fft_map(symmetry_flags=maptbx.use_space_group_symmetry)
         found = density.peak_search(wanted, verify_symmetry=False).all(max_clusters=peaks)
         answers.append(list(found.sites()))

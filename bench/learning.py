@@ -97,7 +97,8 @@ def time_per_solution():
     run = functools.partial(jp.solve, problem, restarts=8192, max_steps=STEPS, tol=0)
     times = race({name: functools.partial(run, solver) for name, solver in solvers.items()})
     each = {
-        name: times[name] / 8192 / success(own, 16).mean() * 1e3 for name, own in solvers.items()
+        name: times[name] / 8192 / success(solver, 16).mean() * 1e3
+        for name, solver in solvers.items()
     }
     yield "K = 16, ms a solution", {name: float(ms) for name, ms in each.items()}
 
@@ -125,15 +126,18 @@ def easy_family():
 
     start = jp.Fienup(L1(0.2))
     learned = jp.learn(start, jax.jit(sample), steps=8).solver
-    yield "Fienup", compare(*(success(own, 3, 512, n=32, steps=8) for own in (learned, start)))
+    yield (
+        "Fienup",
+        compare(*(success(solver, 3, 512, n=32, steps=8) for solver in (learned, start))),
+    )
 
 
 def sparse_search():
     """`LearnedDynamics`, trained on the paper's own problem, beside the shipped `Annealer`s."""
     solver = jp.learn(jp.LearnedDynamics(), sampler(24, family="gaussian")).solver
     problems, truth = sparse_batch(TEST_KEY, 128, 24, 100, family="gaussian")
-    for name, own in (("Annealer", None), ("LearnedDynamics", solver)):
-        solve = functools.partial(jp.solve, problems, own, search=True, max_steps=100_000)
+    for name, trained in (("Annealer", None), ("LearnedDynamics", solver)):
+        solve = functools.partial(jp.solve, problems, trained, search=True, max_steps=100_000)
         solve(tol=1.0)  # Compile.
         result, seconds = timed(solve)
         right = int(np.sum(jp.metrics.relative_error(result.x, truth, ndim=1) < 0.01))

@@ -171,7 +171,10 @@ def mistaken_amplitudes(rng, count):
 
 def has_shape_of(found, x, within):
     axes = tuple(range(1, x.ndim))
-    units = (own / np.sqrt(np.sum(own**2, axes, keepdims=True)) for own in (np.asarray(found), x))
+    units = (
+        signals / np.sqrt(np.sum(signals**2, axes, keepdims=True))
+        for signals in (np.asarray(found), x)
+    )
     return jp.metrics.relative_error(*units, ndim=len(axes)) < within
 
 
@@ -243,8 +246,8 @@ def verdict():
         rows[name] = outcome(name, FIRST_SEED)
         yield name, rows[name]
     determined = [row for name, row in rows.items() if KINDS[name][2]]
-    for label, own in (("all", rows.values()), ("determined", determined)):
-        yield label, {key: sum(row[key] for row in own) for key in determined[0]}
+    for label, chosen_rows in (("all", rows.values()), ("determined", determined)):
+        yield label, {key: sum(row[key] for row in chosen_rows) for key in determined[0]}
 
 
 def cramer_rao(count=40):

@@ -74,12 +74,12 @@ def random_crystal(rng, lengths, group=None, heavy=None):
     heavy = rng.choice([0, 16, 29, 46], p=[0.55, 0.25, 0.13, 0.07]) if heavy is None else heavy
     places, bonded, molecule, z = np.zeros((0, 3)), [], [], []
 
-    def has_room(new, parent, own):
+    def has_room(new, parent, first_atom):
         every = np.vstack([places, new])
         gaps = (new @ inverse.T)[:, None, None] - (every @ inverse.T * signs + shifts)
         distances = np.linalg.norm((gaps - np.rint(gaps)) @ basis.T, axis=-1)
         least = np.full(distances.shape, _BETWEEN)
-        least[:, 0, : len(places)][:, np.equal(molecule, own)] = _WITHIN
+        least[:, 0, : len(places)][:, np.equal(molecule, first_atom)] = _WITHIN
         least[:, 0, len(places) :] = 0
         least[0, 0, parent] = 0
         return (distances >= least).all()
@@ -87,31 +87,31 @@ def random_crystal(rng, lengths, group=None, heavy=None):
     for _ in range(int(14 * wanted)):
         if len(places) >= wanted:
             break
-        open_ = [i for i, own in enumerate(bonded) if len(own) < 3 + (i % 4 == 0)]
+        open_ = [i for i, partners in enumerate(bonded) if len(partners) < 3 + (i % 4 == 0)]
         if not open_ or rng.random() < 0.06:
-            parent, own, new, links = [], len(places), rng.random((1, 3)) @ basis.T, [[]]
+            parent, first_atom, new, links = [], len(places), rng.random((1, 3)) @ basis.T, [[]]
         else:
             parent = open_[rng.integers(len(open_))]
             length = rng.uniform(1.3, 1.54) if z[parent] < 10 else 1.5 + z[parent] / 55
-            own, (new, links) = (
+            first_atom, (new, links) = (
                 molecule[parent],
                 _branch(rng, places[parent], bonded[parent], length),
             )
-        if has_room(new, parent, own):
+        if has_room(new, parent, first_atom):
             elements = list(rng.choice([6, 7, 8, 9], len(new), p=[0.72, 0.1, 0.15, 0.03]))
             if parent != []:
                 bonded[parent].append(new[0])
             elif heavy and (not z or rng.random() < 0.2):
                 elements = [heavy]
             places, bonded = np.vstack([places, new]), bonded + links
-            molecule, z = molecule + [own] * len(new), z + elements
+            molecule, z = molecule + [first_atom] * len(new), z + elements
 
     # Terminal atoms move more, and a molecule may be a loosely held or partly absent solvent.
     z, loose = np.array(z), (rng.random(len(places)) < 0.12)[molecule] & np.greater(molecule, 0)
     u = rng.uniform(0.015, 0.05) * rng.lognormal(0, 0.2, len(z)) * np.where(z > 10, 0.7, 1)
-    u *= np.where([len(own) < 2 for own in bonded], 1.3, 1) * np.where(loose, 2.5, 1)
+    u *= np.where([len(partners) < 2 for partners in bonded], 1.3, 1) * np.where(loose, 2.5, 1)
     sites = (places @ inverse.T * signs + shifts).reshape(-1, 3) % 1
-    each = (np.tile(own, len(signs)) for own in (z, np.where(loose, 0.6, 1.0), u))
+    each = (np.tile(column, len(signs)) for column in (z, np.where(loose, 0.6, 1.0), u))
     return Crystal(group, basis, sites, *each)
 
 
@@ -150,9 +150,11 @@ def examples(rng, count, grid, resolutions):
         crystal = random_crystal(rng, lengths)
         hkl, vectors, factors = diffraction(crystal, resolution)
         intensity, sigma, recorded = measurement(rng, vectors, factors)
-        own = normalized(vectors[recorded], intensity[recorded], sigma[recorded])
+        scaled = normalized(vectors[recorded], intensity[recorded], sigma[recorded])
         phases = np.exp(-1j * np.angle(factors[recorded]))
         bases.append(crystal.basis)
-        magnitudes.append(on_grid(hkl[recorded], own, grid, np.nan))
-        truths.append(np.fft.ifftn(on_grid(hkl[recorded], np.nan_to_num(own) * phases, grid)).real)
+        magnitudes.append(on_grid(hkl[recorded], scaled, grid, np.nan))
+        truths.append(
+            np.fft.ifftn(on_grid(hkl[recorded], np.nan_to_num(scaled) * phases, grid)).real
+        )
     return as_problem(np.array(bases), np.array(magnitudes)), np.float32(truths)

@@ -22,7 +22,7 @@ def recovered(operator, x, **known):
     problem = jp.problem(
         amplitude=abs(jax.vmap(operator)(x)), operator=operator, real=np.isrealobj(x), **known
     )
-    found, flat = (np.reshape(own, (len(x), -1)) for own in (jp.solve(problem).x, x))
+    found, flat = (np.reshape(signals, (len(x), -1)) for signals in (jp.solve(problem).x, x))
     turn = np.exp(1j * np.angle(np.sum(found.conj() * flat, 1, keepdims=True)))
     return np.linalg.norm(found * turn - flat, axis=1) < 0.01 * np.linalg.norm(flat, axis=1)
 
@@ -32,7 +32,9 @@ def masks():
     operators = (jp.operators.Masks(1j ** rng.integers(4, size=(3, 32, 32))) for _ in range(4))
     yield (
         "3 masks",
-        proportion([recovered(own, complex_normal(rng, 10, 32, 32)) for own in operators]),
+        proportion(
+            [recovered(operator, complex_normal(rng, 10, 32, 32)) for operator in operators]
+        ),
     )
 
 
@@ -46,9 +48,9 @@ def transition(n=128):
         rates[ratio] = proportion(hits)
         yield f"m = {ratio} n", rates[ratio]
     figure, ax = plt.subplots(figsize=(5.5, 3.2), layout="constrained")
-    ax.plot(list(rates), [own["rate"] for own in rates.values()], "o-")
+    ax.plot(list(rates), [figures["rate"] for figures in rates.values()], "o-")
     ax.fill_between(
-        list(rates), *np.transpose([own["interval"] for own in rates.values()]), alpha=0.15
+        list(rates), *np.transpose([figures["interval"] for figures in rates.values()]), alpha=0.15
     )
     ax.set(xlabel="m / n", ylabel="recovered", title=f"Complex Gaussian matrix, n = {n}")
     figure.savefig(RESULTS / "transition.png", dpi=90)
@@ -115,15 +117,15 @@ def spectrograms():
                 answers["the start, then momentum 0.99"] = jp.unroll(
                     problem, jp.FISTAPH(momentum=0.99), start, steps
                 ).x
-            own = {
+            measured = {
                 name: 20 * np.log10(float(jp.diagnostics.residual(problem, y)))
                 for name, y in answers.items()
             }
             if (size, steps) == (1024, 32):
                 times = race(runs, 3)
-                own["times faster"] = times["librosa"] / times["jaxphase"]
-            figures.append(own)
-        means = {name: np.mean([own[name] for own in figures]) for name in figures[0]}
+                measured["times faster"] = times["librosa"] / times["jaxphase"]
+            figures.append(measured)
+        means = {name: np.mean([row[name] for row in figures]) for name in figures[0]}
         yield f"{window} {size}, hop {hop}, {steps} steps", means
 
 

@@ -216,12 +216,14 @@ def draw_lambdas(grid, cells, path):
     lambdas = sorted((*grid["lambdas"], 0.2))
     for ax, (n, ks) in zip(axes.flat, grid["sparsities"].items(), strict=True):
         k = ks[grid["swept"]]
-        for method, own in (
+        for method, tried in (
             ("AM L1", lambdas),
             ("FISTAPH", lambdas),
             ("Wirtinger L1", sorted(grid["wirtinger"] + grid["wider"])),
         ):
-            draw_cells(ax, own, [cells[cell_name(n, None, k, method, lam)] for lam in own], method)
+            draw_cells(
+                ax, tried, [cells[cell_name(n, None, k, method, lam)] for lam in tried], method
+            )
         ax.set(title=f"n = {n}, K = {k}, no noise", xscale="log", xlabel="lambda")
     axes[0, 0].set_ylabel("recovery rate")
     axes[0, -1].legend()

@@ -44,7 +44,7 @@ def outcome(method, problem, image):
     began = time.process_time()
     result = method(problem)
     seconds, x = time.process_time() - began, np.asarray(result.x)[:128, :128]
-    truth = max(np.corrcoef(own.ravel(), image.ravel())[0, 1] for own in (x, x[::-1, ::-1]))
+    truth = max(np.corrcoef(pose.ravel(), image.ravel())[0, 1] for pose in (x, x[::-1, ::-1]))
     figures = {"dB": psnr(x, image), "seconds": seconds, "correlation": truth}
     return figures | {"agreement": float(result.agreement or 0), "solved": bool(result.solved)}
 
@@ -79,15 +79,15 @@ def photos():
             problem = jp.problem(intensity=intensity, support=128, nonnegative=True)
             for name, method in methods.items():
                 runs.setdefault(name, []).append(outcome(method, problem, image))
-        for name, own in runs.items():
-            decibels, seconds = column(own, "dB"), column(own, "seconds")
+        for name, run in runs.items():
+            decibels, seconds = column(run, "dB"), column(run, "seconds")
             gains = decibels - column(runs["HIO"], "dB")
             figures = {"mean": decibels.mean(), "gain": gains.mean(), "least gain": gains.min()}
             figures["processor seconds"] = {"median": np.median(seconds), "most": seconds.max()}
             yield f"alpha {alpha}, {name}", figures | dict(zip(images, decibels, strict=True))
-            searched.get(name, []).extend(own)
-    for name, own in searched.items():
-        yield f"agreement, {name}", judged(own)
+            searched.get(name, []).extend(run)
+    for name, run in searched.items():
+        yield f"agreement, {name}", judged(run)
 
 
 def picture():
@@ -103,7 +103,7 @@ def picture():
     panels = {"HIO": hio_baseline(problem).x, "jaxphase": smooth(problem).x, "the truth": image}
     for ax, (name, x) in zip(axes[1:], panels.items(), strict=True):
         x = np.asarray(x)[:128, :128]
-        x = min(x, x[::-1, ::-1], key=lambda own: np.linalg.norm(own - image))
+        x = min(x, x[::-1, ::-1], key=lambda pose: np.linalg.norm(pose - image))
         ax.imshow(x, cmap="gray", vmin=0, vmax=255)
         ax.set_title(name)
         if name != "the truth":

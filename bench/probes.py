@@ -63,7 +63,7 @@ def search(seed, **family):
 def calls(count=30):
     """Seconds of the untuned solve of one easy problem: the first, which compiles, and the next."""
     each = [problems(seed, 1)[0] for seed in range(count)]
-    seconds = [timed(functools.partial(jp.solve, own))[1] for own in each]
+    seconds = [timed(functools.partial(jp.solve, problem))[1] for problem in each]
     return {"first": seconds[0], "later": np.median(seconds[1:])}
 
 
@@ -93,8 +93,10 @@ def memory(count=100_000):
     result = solve(jp.problem(amplitude=amplitude, ndim=1, **known))
     answers = sum(leaf.nbytes for leaf in jax.tree.leaves(result))
     figures = {"answers": answers, "eager": resident("VmHWM") - before - answers}
-    for name, own in (("jit", solve), ("jit, untuned", jp.solve)):
-        mapped = jax.jit(jax.vmap(lambda a, own=own: own(jp.problem(amplitude=a, **known))))
+    for name, method in (("jit", solve), ("jit, untuned", jp.solve)):
+        mapped = jax.jit(
+            jax.vmap(lambda a, method=method: method(jp.problem(amplitude=a, **known)))
+        )
         figures[name] = mapped.lower(amplitude).compile().memory_analysis().temp_size_in_bytes
     return {name: size / amplitude.nbytes for name, size in figures.items()}
 

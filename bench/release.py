@@ -24,8 +24,8 @@ def medians(name, rounds, **options):
         for version, folder in FOLDERS.items():
             runs[version].append(probe(name, folder, **options | seed))
     return {
-        version: {key: float(np.median([run[key] for run in own])) for key in own[0]}
-        for version, own in runs.items()
+        version: {key: float(np.median([run[key] for run in rounds])) for key in rounds[0]}
+        for version, rounds in runs.items()
     }
 
 

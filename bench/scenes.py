@@ -24,11 +24,13 @@ def spike_spectrum(positions, amplitudes, grid):
 
 def position_errors(found, positions):
     """Each true spike's offset from the nearest one found, at the best shift and reversal."""
-    own = np.asarray(found.positions)[np.asarray(found.amplitudes) != 0]
-    if len(own) != len(positions):
+    places = np.asarray(found.positions)[np.asarray(found.amplitudes) != 0]
+    if len(places) != len(positions):
         return np.full(positions.shape, np.inf)
-    gaps = (s * (own - own.mean(0)) - (positions - positions.mean(0))[:, None] for s in (1, -1))
-    errors = (gap[np.arange(len(own)), np.linalg.norm(gap, axis=2).argmin(1)] for gap in gaps)
+    gaps = (
+        s * (places - places.mean(0)) - (positions - positions.mean(0))[:, None] for s in (1, -1)
+    )
+    errors = (gap[np.arange(len(places)), np.linalg.norm(gap, axis=2).argmin(1)] for gap in gaps)
     return min(errors, key=np.linalg.norm)
 
 
@@ -54,7 +56,7 @@ def noisy_intensity(rng, image, alpha):
 def psnr(x, image):
     """In the better of the two orientations."""
     x = np.asarray(x)[: image.shape[0], : image.shape[1]]
-    return 10 * np.log10(255**2 / min(np.mean((own - image) ** 2) for own in (x, x[::-1, ::-1])))
+    return 10 * np.log10(255**2 / min(np.mean((pose - image) ** 2) for pose in (x, x[::-1, ::-1])))
 
 
 def crystal(rng, n, count, evening=0):

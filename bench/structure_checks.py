@@ -37,8 +37,8 @@ def match(basis, sites, z, true_sites, true_z, occupancy):
         return Match(0.0, 0.0)
     grid = np.array([quick_size(n / 0.35) for n in np.linalg.norm(basis, axis=0)])
     cells = np.indices((3, 3, 3)).reshape(3, -1).T - 1
-    wanted, own, best = _blurred(true_sites, grid), _blurred(sites, grid), Match(0.0, 0.0)
-    for hand, spectrum in ((1, own.conj()), (-1, own)):
+    wanted, found, best = _blurred(true_sites, grid), _blurred(sites, grid), Match(0.0, 0.0)
+    for hand, spectrum in ((1, found.conj()), (-1, found)):
         overlaps = np.fft.irfftn(wanted * spectrum, grid, (0, 1, 2)).ravel()
         tree = cKDTree((hand * sites % 1 + cells[:, None]).reshape(-1, 3) @ basis.T)
         for start in np.argpartition(-overlaps, 12)[:12]:

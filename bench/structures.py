@@ -26,7 +26,7 @@ PROTEINS = "pdb1exr", "pdb4xof"
 
 def names(macromolecules=False):
     index = json.loads((data_folder() / "crystals" / "index.json").read_text())
-    return [own["name"] for own in index if own["name"].startswith("pdb") == macromolecules]
+    return [entry["name"] for entry in index if entry["name"].startswith("pdb") == macromolecules]
 
 
 def data_file(name):
@@ -45,27 +45,29 @@ def measured(name):
     return jp.crystals.read(data_file(name))
 
 
-def changed(own, hkl, intensity, sigma):
-    described = own.cell, own.group.triplets, own.contents, own.radiation
+def changed(original, hkl, intensity, sigma):
+    described = original.cell, original.group.triplets, original.contents, original.radiation
     return jp.crystals.Reflections(hkl, intensity, sigma, *described)
 
 
-def shuffled(own):
+def shuffled(original):
     """Intensities change places within thin shells, so that their statistics stay right."""
-    order, rng = np.argsort(own.spacings), np.random.default_rng(KEY)
-    moved = np.concatenate([rng.permutation(s) for s in np.array_split(order, len(own) // 40)])
-    return changed(own, own.hkl[order], own.intensity[moved], own.sigma[moved])
+    order, rng = np.argsort(original.spacings), np.random.default_rng(KEY)
+    moved = np.concatenate([rng.permutation(s) for s in np.array_split(order, len(original) // 40)])
+    return changed(original, original.hkl[order], original.intensity[moved], original.sigma[moved])
 
 
-def without_wedge(own):
+def without_wedge(original):
     """A reflection is kept if any of its equivalents lies outside a wedge about a random axis."""
     axes = np.linalg.qr(np.random.default_rng(KEY).normal(size=(3, 2)))[0]
-    first, second = (own.hkl @ own.group.rotations @ np.linalg.inv(own.basis) @ axes).T
+    first, second = (
+        original.hkl @ original.group.rotations @ np.linalg.inv(original.basis) @ axes
+    ).T
     kept = (abs(first) > np.tan(np.radians(WEDGE_DEGREES / 2)) * abs(second)).any(1)
-    return changed(own, own.hkl[kept], own.intensity[kept], own.sigma[kept])
+    return changed(original, original.hkl[kept], original.intensity[kept], original.sigma[kept])
 
 
-def ours(name, resolution=None, change=lambda own: own, **options):
+def ours(name, resolution=None, change=lambda original: original, **options):
     solve = functools.partial(jp.crystals.solve, change(measured(name)), resolution, key=KEY)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         structure, seconds = timed(lambda: solve(**options))
@@ -82,11 +84,15 @@ def ours(name, resolution=None, change=lambda own: own, **options):
 
 
 def flipping(name, resolution=None):
-    own, published = measured(name), reference(name)
-    kept = own.spacings >= (resolution or 0)
-    asked = {"cell": own.cell, "operations": own.group.triplets, "hkl": own.hkl[kept].tolist()}
+    reflections, published = measured(name), reference(name)
+    kept = reflections.spacings >= (resolution or 0)
+    asked = {
+        "cell": reflections.cell,
+        "operations": reflections.group.triplets,
+        "hkl": reflections.hkl[kept].tolist(),
+    }
     # It cannot normalise a shell of zeros.
-    asked["amplitudes"] = np.sqrt(np.maximum(own.intensity[kept], 1e-6)).tolist()
+    asked["amplitudes"] = np.sqrt(np.maximum(reflections.intensity[kept], 1e-6)).tolist()
     asked |= {"peaks": 2 * len(published["sites"]), "seed": KEY, "patience": PATIENCE}
     command = [sys.executable, "-m", "bench.flipping"]
     done = subprocess.run(command, input=json.dumps(asked), text=True, capture_output=True)
@@ -94,28 +100,30 @@ def flipping(name, resolution=None):
         return {"right": False, "cut short": False, "error": done.stderr.splitlines()[-1:]}
     found = json.loads(done.stdout)
     true = [published[key] for key in ("sites", "z", "occupancy")]
-    matches = (match(own.basis, np.array(s), np.zeros(len(s)), *true) for s in found["answers"])
-    right, seconds = any(own.is_right for own in matches), found["seconds"]
+    matches = (
+        match(reflections.basis, np.array(s), np.zeros(len(s)), *true) for s in found["answers"]
+    )
+    right, seconds = any(match.is_right for match in matches), found["seconds"]
     return {"right": right, "cut short": seconds > PATIENCE, "seconds": seconds}
 
 
 def summary(runs):
-    right = [own for own in runs.values() if own["right"]]
+    right = [run for run in runs.values() if run["right"]]
     figures = {"right": len(right), "of": len(runs)}
-    figures["missed"] = [name for name, own in runs.items() if not own["right"]]
+    figures["missed"] = [name for name, run in runs.items() if not run["right"]]
     if "cut short" in next(iter(runs.values())):
-        figures["errors"] = {name: own["error"] for name, own in runs.items() if "error" in own}
-        return figures | {"cut short": sum(own["cut short"] for own in runs.values())}
-    figures["right and SOLVED"] = sum(own["solved"] for own in right)
+        figures["errors"] = {name: run["error"] for name, run in runs.items() if "error" in run}
+        return figures | {"cut short": sum(run["cut short"] for run in runs.values())}
+    figures["right and SOLVED"] = sum(run["solved"] for run in right)
     figures["wrong but SOLVED"] = [name for name in figures["missed"] if runs[name]["solved"]]
     for what, middle in (("elements", np.mean), ("r1", np.median), ("steps", np.median)):
-        figures[what] = float(middle([own[what] for own in right])) if right else None
+        figures[what] = float(middle([run[what] for run in right])) if right else None
     return figures
 
 
 def over(method, macromolecules=False, every=1, **options):
     runs = {}
-    for name in [own for own in names(macromolecules) if own not in PROTEINS][::every]:
+    for name in [name for name in names(macromolecules) if name not in PROTEINS][::every]:
         runs[name] = method(name, **options)
         print(name, runs[name], file=sys.stderr, flush=True)
     return summary(runs)
@@ -158,7 +166,7 @@ def wedge():
 def nonsense():
     """None of these has an answer. A short budget gives false models as good as a long one."""
     runs = [ours(name, 1.2, shuffled, max_steps=200) for name in names()]
-    yield "shuffled", {"SOLVED": sum(own["solved"] for own in runs), "of": len(runs)}
+    yield "shuffled", {"SOLVED": sum(run["solved"] for run in runs), "of": len(runs)}
 
 
 def search_time():
@@ -167,7 +175,7 @@ def search_time():
     for label, runs in zip(("jaxphase", "charge flipping"), zip(*times, strict=True), strict=True):
         yield (
             label,
-            {"median": np.median([own.get("seconds", np.inf) for own in runs]), "of": len(runs)},
+            {"median": np.median([run.get("seconds", np.inf) for run in runs]), "of": len(runs)},
         )
 
 

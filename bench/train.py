@@ -73,7 +73,7 @@ UNTRAINED_MOLECULES = jp.LearnedDynamics(density=0.1, **FOR_ATOMS | {"whitening"
 
 
 def molecules_(**options):
-    curriculum = [molecular_crystals(*own) for own in ((0.8, 1.25), (1.15, 1.45), (1.3, 1.6))]
+    curriculum = [molecular_crystals(*limits) for limits in ((0.8, 1.25), (1.15, 1.45), (1.3, 1.6))]
     usual = {"steps": 12, "roaming": 10, "updates": 1100, "restarts": 1}
     return jp.learn(UNTRAINED_MOLECULES, curriculum, **usual | options)
 
@@ -132,7 +132,7 @@ SPIKES = {
 }
 RECIPES = {"atoms": atoms, "atoms+": harder_atoms}
 RECIPES |= {"molecules": molecules_, "spectrogram": spectrogram}
-RECIPES |= {name: functools.partial(spikes, *own) for name, own in SPIKES.items()}
+RECIPES |= {name: functools.partial(spikes, *arguments) for name, arguments in SPIKES.items()}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

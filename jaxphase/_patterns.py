@@ -89,15 +89,15 @@ def correct(
     for name, field in (("dark", dark), ("flat", flat)):
         if field is None:
             continue
-        own, known = _measured_values(region_of(name, field, values.shape, corner), None)
+        readings, known = _measured_values(region_of(name, field, values.shape, corner), None)
         if name == "flat":
-            if not (known := known & (own > 0)).any():
+            if not (known := known & (readings > 0)).any():
                 raise ValueError("the flat field has no positive value.")
-            gain = own / np.median(own[known])
+            gain = readings / np.median(readings[known])
             known &= gain >= _LEAST_GAIN
             values = values / np.where(known, gain, 1)
         else:
-            values = values - np.where(known, own, 0)
+            values = values - np.where(known, readings, 0)
         measured = measured & known
     return np.ma.masked_array(values, ~measured)
 

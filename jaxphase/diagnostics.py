@@ -82,7 +82,9 @@ def _evaluate(function: Callable[..., Array], problem: Problem, prior: Any, *sig
 def _mapped(function: Callable[..., Array], problem: Problem, prior: Any, signals: Any) -> Array:
     dtype = signal_dtype(problem.replace(real=False))
     flat = [signal.astype(dtype).reshape(-1, *problem.signal_shape) for signal in signals]
-    values = jax.vmap(lambda one, *own: function(one, prior, *own))(flatten_batch(problem), *flat)
+    values = jax.vmap(lambda one, *signals: function(one, prior, *signals))(
+        flatten_batch(problem), *flat
+    )
     return values.reshape(problem.batch + values.shape[1:])
 
 

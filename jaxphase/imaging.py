@@ -60,7 +60,7 @@ def remove_ramp(x: ArrayLike) -> Array:
         return x
     unit = times(x, 1 / nonzero(jnp.abs(x).max()))
     for axis, n in enumerate(x.shape):
-        others = tuple(own for own in range(x.ndim) if own != axis)
+        others = tuple(other for other in range(x.ndim) if other != axis)
         slope = jnp.angle(jnp.sum(jnp.roll(unit, -1, axis) * unit.conj()))
         # Positions are counted from the emptiest plane, so that an object may wrap around.
         first = jnp.argmin(jnp.sum(jnp.abs(unit), others))
@@ -125,7 +125,7 @@ def reconstructions(
     """`count` independent answers, lowest residual first. `options` go to `solve`."""
     _require_single(problem, fourier=False)
     keys = jax.random.split(as_key(key), as_count("count", count))
-    results = [solve(problem, solver, key=own, **options) for own in keys]
+    results = [solve(problem, solver, key=run_key, **options) for run_key in keys]
     order = jnp.argsort(jnp.stack([result.residual for result in results]))
     return jnp.stack([result.x for result in results])[order]
 
@@ -182,7 +182,7 @@ def prtf(
     used = measured & (amplitude > 0) & (radius < 0.5)
     shell = (radius[used] * 2 * shells).astype(int)
     sizes = abs(np.fft.fftn(np.asarray(mean)))[used], amplitude[used]
-    found, wanted = (np.bincount(shell, own, shells) for own in sizes)
+    found, wanted = (np.bincount(shell, values, shells) for values in sizes)
     frequency = (np.flatnonzero(wanted) + 0.5) / (2 * shells)
     value = found[wanted > 0] / wanted[wanted > 0]
     floor = _floor(value, threshold) if count is None else _RANDOM_WALK / math.sqrt(count)

@@ -1,6 +1,7 @@
 """Figures, with matplotlib (the `plot` extra).
 
-Each function returns its figure. Those that draw one panel take `ax` to draw into yours.
+Each function returns its figure, and takes `ax` to draw into a figure of yours. Where a function
+draws several panels, `ax` may hold one for each; a single one is divided among them.
 """
 
 import math
@@ -23,6 +24,7 @@ from jaxphase.crystals._molecules import laid_out
 from jaxphase.crystals._structure import Structure
 from jaxphase.imaging import PRTF
 from jaxphase.operators import STFT
+from jaxphase.solvers import Solver
 
 __all__ = [
     "convergence",
@@ -48,7 +50,24 @@ def _panels(rows: int, columns: int, width: float = 4.4, height: float = 3.8) ->
 
 
 def _axis(ax: Any) -> Any:
-    return _panels(1, 1, 6.4, 3.4)[1][0] if ax is None else ax
+    return _axes(ax, 1, 1, 6.4, 3.4)[0]
+
+
+def _axes(ax: Any, count: int, columns: int, *size: float) -> np.ndarray:
+    """`count` panels: new ones, the given ones, or parts of the one that is given."""
+    rows = math.ceil(count / columns)
+    if ax is None:
+        axes = _panels(rows, columns, *size)[1]
+    elif np.size(ax) == 1 and count > 1:
+        whole = np.ravel(ax)[0]
+        whole.set_axis_off()
+        corners = [(i % columns / columns, 1 - (i // columns + 1) / rows) for i in range(count)]
+        axes = np.array([whole.inset_axes((*at, 0.8 / columns, 0.8 / rows)) for at in corners])
+    elif len(axes := np.ravel(ax)) < count:
+        raise ValueError(f"this figure has {count} panels, but ax holds {len(axes)}; pass {count}.")
+    for spare in axes[count:] if ax is None else ():
+        spare.set_axis_off()
+    return axes[:count]
 
 
 def _answer(x: Any) -> np.ndarray:
@@ -109,12 +128,14 @@ def signal(x: Any, truth: Any = None, *, ax: Any = None) -> Any:
     shown = {"recovered": x} if truth is None else {"truth": truth, "recovered": x}
     axes = _panels(1, len(shown))[1] if ax is None else np.ravel(ax)
     window = _window(x if truth is None else truth)
-    for own, (title, image) in zip(axes[::-1], reversed(shown.items()), strict=False):
-        _image(own, image[window], title)
+    for panel, (title, image) in zip(axes[::-1], reversed(shown.items()), strict=False):
+        _image(panel, image[window], title)
     return axes[0].figure
 
 
-def reconstruction(problem: Problem, x: Any, truth: ArrayLike | None = None) -> Any:
+def reconstruction(
+    problem: Problem, x: Any, truth: ArrayLike | None = None, *, ax: Any = None
+) -> Any:
     """The measured data beside the reconstruction, its phase if it is complex, and any truth."""
     found, x = x, _answer(x)
     title = "reconstruction"
@@ -126,7 +147,9 @@ def reconstruction(problem: Problem, x: Any, truth: ArrayLike | None = None) -> 
         truth = np.asarray(truth)
         x = np.asarray(metrics.align(x, truth, operator=problem.operator))
     with_phase, with_truth = np.iscomplexobj(x) and x.ndim > 1, truth is not None and x.ndim > 1
-    figure, axes = _panels(1, 2 + with_phase + with_truth)
+    count = 2 + with_phase + with_truth
+    axes = _axes(ax, count, count)
+    figure = axes[0].figure
     _data(axes[0], problem, x)
     if x.ndim == 1:
         if isinstance(found, Spikes):
@@ -183,17 +206,26 @@ def _data(ax: Any, problem: Problem, x: np.ndarray) -> None:
 
 
 def convergence(runs: Any, *, ax: Any = None) -> Any:
-    """The objective against the step, for what `unroll` returned or a dict of such by label."""
+    """How runs went, against the step.
+
+    It shows the residual for what `solve(..., history=True)` returned, and the objective for what
+    `unroll` returned. A dict of such runs is drawn with its keys as labels.
+    """
+    labelled = runs if isinstance(runs, Mapping) else {"": runs}
+    if any(isinstance(run, Result) and run.history is None for run in labelled.values()):
+        raise ValueError("this result has no history; call solve with history=True.")
     ax = _axis(ax)
-    for number, (label, run) in enumerate(
-        (runs if isinstance(runs, Mapping) else {"": runs}).items()
-    ):
-        values = np.asarray(getattr(run, "objective", run))
-        curves = values.reshape(-1, values.shape[-1]).T
+    for number, (label, run) in enumerate(labelled.items()):
+        if isinstance(run, Result):
+            values, steps = np.asarray(run.history), np.asarray(run.history_steps)
+        else:
+            values = np.asarray(getattr(run, "objective", run))
+            steps = np.broadcast_to(np.arange(1, values.shape[-1] + 1), values.shape)
+        steps, curves = (part.reshape(-1, values.shape[-1]).T for part in (steps, values))
         opacity = max(0.15, curves.shape[1] ** -0.5)
-        lines = ax.semilogy(np.arange(1, len(curves) + 1), curves, f"C{number}", alpha=opacity)
-        lines[0].set_label(label)
-    ax.set(xlabel="step", ylabel="objective")
+        ax.semilogy(steps, curves, f"C{number}", alpha=opacity)[0].set_label(label)
+    kinds = {"residual" if isinstance(run, Result) else "objective" for run in labelled.values()}
+    ax.set(xlabel="step", ylabel=" or ".join(sorted(kinds)))
     if isinstance(runs, Mapping):
         for handle in ax.legend().legend_handles:
             handle.set_alpha(1)
@@ -211,28 +243,52 @@ def restarts(result: Result, *, ax: Any = None) -> Any:
     return ax.figure
 
 
-def schedules(solver: Any) -> Any:
-    """Each schedule of a solver, or of what `learn` returned, against the step."""
-    found = _schedules(solver.solver if hasattr(solver, "history") else solver)
-    if not found:
+def schedules(solver: Any, *others: Any, ax: Any = None) -> Any:
+    """Each schedule of a solver, or of what `learn` returned, against the step.
+
+    Several solvers are overlaid: give them one after the other, as a list, or as a dict by label.
+    """
+    labelled = solver
+    if not isinstance(solver, Mapping):
+        listed = [*(solver if isinstance(solver, list | tuple) else [solver]), *others]
+        labelled = {f"{i + 1}: {type(_solver_in(it)).__name__}": it for i, it in enumerate(listed)}
+    solvers = {label: _solver_in(item) for label, item in labelled.items()}
+    lengths = [np.size(values) for it in solvers.values() for values, _ in _schedules(it).values()]
+    steps = np.arange(max([2, *lengths]))
+    # The paper's momentum is no field of a solver until it is written out.
+    found = {
+        label: _schedules(it.with_schedules(len(steps)) if isinstance(it, Solver) else it)
+        for label, it in solvers.items()
+    }
+    names = list(dict.fromkeys(name for each in found.values() for name in each))
+    if not names:
         raise ValueError(f"{solver!r} has no schedule to plot.")
-    columns = min(len(found), 5)
-    figure, axes = _panels(math.ceil(len(found) / columns), columns, 3.2, 2.5)
-    steps = np.arange(max(2, *(np.size(values) for values, _ in found.values())))
-    for ax, (name, (values, _)) in zip(axes, found.items(), strict=False):
-        ax.plot(steps, np.take(np.asarray(values), steps, mode="clip"), ".-")
-        ax.set(title=name, xlabel="step")
-    for ax in axes[len(found) :]:
-        ax.set_axis_off()
-    return figure
+    axes = _axes(ax, len(names), min(len(names), 5), 3.2, 2.5)
+    for panel, name in zip(axes, names, strict=True):
+        for number, (label, each) in enumerate(found.items()):
+            if name in each:
+                values = np.take(np.asarray(each[name][0]), steps, mode="clip")
+                panel.plot(steps, values, ".-", color=f"C{number}", label=label)
+        panel.set(title=name, xlabel="step")
+    if len(found) > 1:
+        max(axes, key=lambda panel: len(panel.lines)).legend()
+    return axes[0].figure
+
+
+def _solver_in(item: Any) -> Any:
+    return item.solver if hasattr(item, "history") else item
 
 
 def training(learned: Any, *, ax: Any = None) -> Any:
-    """The validation's success, or else its loss, against the update, for what `learn` returned."""
+    """The validations of what `learn` returned: their successes, or else their loss."""
     ax, history = _axis(ax), learned.history
-    known = np.isfinite(history.get("success", np.nan)).all()
-    ax.plot(history["validated_at"], history["success" if known else "validation"], ".-")
-    ax.set(xlabel="update", ylabel="success of a restart" if known else "validation loss")
+    shares = {"success": "starts that succeed", "solved": "problems solved"}
+    known = [name for name in shares if np.isfinite(history.get(name, np.nan)).all()]
+    for name in known or ["validation"]:
+        ax.plot(history["validated_at"], history[name], ".-", label=shares.get(name))
+    ax.set(xlabel="update", ylabel="share" if known else "validation loss")
+    if known:
+        ax.legend()
     return ax.figure
 
 
@@ -256,7 +312,7 @@ def structure(found: Structure, *, ax: Any = None) -> Any:
     span = np.ptp(page[:, :2], axis=0) + 2
     # Points for each angstrom.
     unit = min(30, *(ax.bbox.size * 72 / ax.figure.dpi / span))
-    for pair in (own for own in bonds if atoms[own[0]].molecule == atoms[own[1]].molecule):
+    for pair in (bond for bond in bonds if atoms[bond[0]].molecule == atoms[bond[1]].molecule):
         ax.plot(*page[pair, :2].T, color="0.55", linewidth=unit / 9, zorder=1)
     named = [atom.element != "C" or len(atoms) <= _MOST_LABELS for atom in atoms]
     for i in np.argsort(page[:, 2]):

@@ -62,8 +62,8 @@ def compare_training(mesh):
         return sparse_problem(int(jax.random.key_data(key)[0]), count=19)
 
     sharded, alone = (
-        jp.learn(SOLVER, sample, steps=4, updates=3, progress=False, mesh=own)
-        for own in (mesh, None)
+        jp.learn(SOLVER, sample, steps=4, updates=3, progress=False, mesh=devices)
+        for devices in (mesh, None)
     )
     np.testing.assert_allclose(sharded.history["loss"], alone.history["loss"], rtol=1e-3)
     np.testing.assert_allclose(sharded.solver.prior.lam, alone.solver.prior.lam, rtol=1e-2)

@@ -38,7 +38,7 @@ def as_hkl(hkl, intensity, sigma):
 def write_files(folder):
     crystal, cell, rows = measured()
     unit = " ".join(str(np.sum(crystal.z == z)) for z in (6, 1, 7, 8, 9, 16))
-    text = INSTRUCTIONS.format(cell=" ".join(f"{own:.4f}" for own in cell), unit=unit)
+    text = INSTRUCTIONS.format(cell=" ".join(f"{number:.4f}" for number in cell), unit=unit)
     (folder / "made.ins").write_text(text)
     (folder / "made.hkl").write_text(as_hkl(*rows))
     return folder / "made.hkl"

@@ -27,7 +27,7 @@ MODULES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PA
 
 def test_imports_point_one_way():
     for path, tree in MODULES.items():
-        for node in (own for own in ast.walk(tree) if isinstance(own, ast.ImportFrom)):
+        for node in (item for item in ast.walk(tree) if isinstance(item, ast.ImportFrom)):
             package, *rest = node.module.split(".")
             for room in (
                 rest[:1] or [alias.name for alias in node.names] if package == "jaxphase" else ()
@@ -38,10 +38,10 @@ def test_imports_point_one_way():
 def test_private_attributes_stay_at_home():
     allowed = {"_replace", "_fields", "_getframe", "_exit"}
     for path, tree in MODULES.items():
-        own = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
-        for node in (own for own in ast.walk(tree) if isinstance(own, ast.Attribute)):
+        defined = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+        for node in (item for item in ast.walk(tree) if isinstance(item, ast.Attribute)):
             if node.attr.startswith("_") and not node.attr.startswith("__"):
-                assert node.attr in allowed | own or getattr(node.value, "id", "") == "self", (
+                assert node.attr in allowed | defined or getattr(node.value, "id", "") == "self", (
                     path,
                     node.attr,
                 )

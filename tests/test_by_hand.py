@@ -47,7 +47,7 @@ def test_batches_index_and_a_part_of_a_result_resumes():
     later = jp.solve(problems[2], x0=result[2], **options)
     whole = jp.solve(problems, restarts=1, **options | {"max_steps": 8})
     np.testing.assert_allclose(later.x, whole[2].x, atol=1e-3)
-    assert result[2] and [own.batch for own in result] == [()] * 5
+    assert result[2] and [row.batch for row in result] == [()] * 5
     with pytest.raises(TypeError, match="not a batch"):
         result[2][0]
     with pytest.raises(ValueError, match="of one problem"):

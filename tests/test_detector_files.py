@@ -23,8 +23,8 @@ def hdf5(path, contents, **attributes):
     with h5py.File(path, "w") as file:
         for name, value in contents.items():
             file[name] = value
-        for name, own in attributes.items():
-            file[name.replace("__", "/")].attrs.update(own)
+        for name, attribute in attributes.items():
+            file[name.replace("__", "/")].attrs.update(attribute)
     return path
 
 

@@ -73,9 +73,9 @@ def test_a_staggered_grid_needs_the_dft():
 def test_it_cools_onto_the_exact_signal():
     problem, x = sparse_problem(sparsity=6)
     cooled, warm = (
-        jp.unroll(problem, jp.LearnedDynamics(cooling=own), x, 200).x for own in (0.5, 0.0)
+        jp.unroll(problem, jp.LearnedDynamics(cooling=cooling), x, 200).x for cooling in (0.5, 0.0)
     )
-    errors = [jp.metrics.relative_error(own, x) for own in (cooled, warm)]
+    errors = [jp.metrics.relative_error(answer, x) for answer in (cooled, warm)]
     assert errors[0] < 1e-3 and errors[1] > 10 * errors[0]
 
 

@@ -83,7 +83,9 @@ def test_averaging_and_the_prtf_find_where_phases_are_lost():
         spectrum * np.exp(2j * np.pi * (lost * rng.random((64, 64)) + rng.random()))
         for _ in range(60)
     )
-    copies = [np.fft.ifft2(ndimage.fourier_shift(own, rng.uniform(-9, 9, 2))) for own in spectra]
+    copies = [
+        np.fft.ifft2(ndimage.fourier_shift(spectrum, rng.uniform(-9, 9, 2))) for spectrum in spectra
+    ]
     copies[1::2] = [np.flip(copy).conj() for copy in copies[1::2]]
     curve = imaging.prtf(centred(), imaging.average(np.array(copies)), shells=32)
     assert curve.value[:15].min() > 0.98 and curve.value[18:].max() < 0.25

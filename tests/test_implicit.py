@@ -14,7 +14,7 @@ STEP = 1e-3
 
 
 def assert_matches_differences(loss, *point):
-    directions = [RNG.normal(size=np.shape(own)) for own in point]
+    directions = [RNG.normal(size=np.shape(argument)) for argument in point]
     value_and_grad = jax.jit(jax.value_and_grad(loss, range(len(point))))
     gradients = value_and_grad(*point)[1]
     for i, (gradient, direction) in enumerate(zip(gradients, directions, strict=True)):

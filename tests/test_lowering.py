@@ -11,7 +11,7 @@ from tests.test_solve import EVERY
 RNG = np.random.default_rng(0)
 SPARSE = {"support": 24, "sparsity": 8}
 # The shape of the data, what is known, and the arguments of `solve`.
-NAMED = {type(own).__name__: ((48,), SPARSE, {"solver": own}) for own in EVERY}
+NAMED = {type(solver).__name__: ((48,), SPARSE, {"solver": solver}) for solver in EVERY}
 RECIPES = {
     "sparse": ((48,), SPARSE, {}),
     "dense 1-D": ((48,), {"support": 24, "real": False}, {}),
@@ -55,6 +55,6 @@ def test_for_cuda_in_full_precision_with_loops_that_end(name, monkeypatch):
     assert products or name in RECIPES
 
     # A mapped loop evaluates its condition twice, and never ends if the two round differently.
-    loops = [own for own in equations(traced.jaxpr) if own.primitive.name == "while"]
-    steps = (step for own in loops for step in equations(own.params["cond_jaxpr"]))
+    loops = [equation for equation in equations(traced.jaxpr) if equation.primitive.name == "while"]
+    steps = (step for loop in loops for step in equations(loop.params["cond_jaxpr"]))
     assert loops and not {v.aval.dtype.kind for step in steps for v in step.outvars} & {"f", "c"}

@@ -85,7 +85,7 @@ def test_total_variation_chooses_its_lambda():
     image = dead_leaves(rng, 128)
     problem = jp.problem(intensity=noisy_intensity(rng, image, 3), support=128, nonnegative=True)
     options = (None, priors.TotalVariation())
-    plain, smooth = (jp.solve(problem, prior=own, max_steps=2400).x for own in options)
+    plain, smooth = (jp.solve(problem, prior=prior, max_steps=2400).x for prior in options)
     assert psnr(smooth, image) > psnr(plain, image) + 2
 
 
@@ -147,7 +147,7 @@ def test_an_off_centre_pattern_is_pointed_out_and_repaired(shift):
     rng, at = np.random.default_rng(0), np.indices((96, 96)) - 48
     x = make_object("texture", 96, rng)[0]
     ramp = np.exp(2j * np.pi * np.tensordot(shift, at, 1) / 96)
-    right, moved = (30 * np.fft.fftshift(magnitudes(own, 2)) ** 2 for own in (x, x * ramp))
+    right, moved = (30 * np.fft.fftshift(magnitudes(signal, 2)) ** 2 for signal in (x, x * ramp))
     with pytest.warns(UserWarning, match="centre"):
         jp.problem(intensity=(counts := rng.poisson(moved)), centered=True)
     center = imaging.find_center(counts)

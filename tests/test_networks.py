@@ -37,7 +37,9 @@ def test_weights_are_trained_and_checkpointed(tmp_path, name):
         learned = jp.learn(solver, sample, updates=100, **options)
     # The best L1 prior succeeds in 13% of these runs.
     assert learned.history["success"].max() > max(0.115, learned.history["success"][0])
-    pairs = zip(*(jax.tree.leaves(own.prior) for own in (solver, learned.solver)), strict=True)
+    pairs = zip(
+        *(jax.tree.leaves(version.prior) for version in (solver, learned.solver)), strict=True
+    )
     assert all(not np.array_equal(*pair) for pair in pairs)
     probe = np.linspace(-1, 1, 5, dtype=np.float32)
     np.testing.assert_array_equal(
@@ -47,7 +49,7 @@ def test_weights_are_trained_and_checkpointed(tmp_path, name):
 
 def test_networks_load_in_a_fresh_process_and_run_no_constructor(tmp_path):
     probe = np.linspace(-1, 1, 5, dtype=np.float32)
-    pairs = {name: (own, own.prox(probe)) for name, own in priors().items()}
+    pairs = {name: (prior, prior.prox(probe)) for name, prior in priors().items()}
     jp.save(path := tmp_path / "nets", {"probe": probe, "priors": pairs})
     program = (
         "import sys, numpy as np, jaxphase as jp, tests.networks\n"

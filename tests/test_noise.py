@@ -22,7 +22,7 @@ def test_the_poisson_model_beats_the_hard_projection_at_one_count():
     counts = RNG.poisson(CLEAN, (6, *CLEAN.shape))
     (soft, error), (hard, worse) = refined(counts, X, noise="poisson"), refined(counts, X)
     assert error < 0.95 * worse  # Descent on the exact likelihood gives 0.93.
-    sizes = [np.linalg.norm(own.x) / np.linalg.norm(X) / 6**0.5 for own in (soft, hard)]
+    sizes = [np.linalg.norm(result.x) / np.linalg.norm(X) / 6**0.5 for result in (soft, hard)]
     assert sizes[0] == pytest.approx(1, abs=0.05) and sizes[1] < 0.9
 
 

@@ -95,7 +95,9 @@ def test_every_solver_converges_from_nearby(name):
     stages = [jp.WirtingerFlow(), jp.HIO(), jp.RRR(), jp.FISTAPH(jp.priors.L1(1e-6))]
     start = x * (1 + 0.02 * RNG.normal(size=x.shape))
     path = jp.unroll(problem, jp.Chain(stages, [30] * 4), start, trajectory=True).trajectory
-    residuals = [float(jp.diagnostics.residual(problem, own)) for own in (start, *path[29::30])]
+    residuals = [
+        float(jp.diagnostics.residual(problem, signal)) for signal in (start, *path[29::30])
+    ]
     assert residuals[1] < 0.6 * residuals[0] and max(residuals[2:]) < 1.1 * residuals[1]
     assert residuals[-1] < 0.05 * residuals[0]
     measured = abs(np.asarray(CASES[name][0](start))) - np.asarray(problem.amplitude)

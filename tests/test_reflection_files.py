@@ -34,7 +34,7 @@ def test_any_layout_gives_back_its_rows(seed):
         2
     )
     layout = rng.choice(FORMATS)
-    lines = [layout.format(*own, *pair) for own, pair in zip(hkl, values.T, strict=True)]
+    lines = [layout.format(*indices, *pair) for indices, pair in zip(hkl, values.T, strict=True)]
     terminator = layout.format(0, 0, 0, 0, 0)
     lines += [[], [terminator], [terminator, "TITL more", "   1   2   3 text"], ["", ""]][seed % 4]
     rows = read_rows(str(rng.choice(["\n", "\r\n"])).join([*lines, ""]))
@@ -73,13 +73,13 @@ def embedded(folder):
 
 
 def mtz(folder):
-    own = gemmi.Mtz(with_base=True)
-    own.spacegroup = gemmi.SpaceGroup("P 21")
-    own.set_cell_for_all(gemmi.UnitCell(*CELL))
-    own.add_column("IMEAN", "J")
-    own.add_column("SIGIMEAN", "Q")
-    own.set_data(np.float32(np.column_stack(ROWS)))
-    own.write_to_file(str(folder / "a.mtz"))
+    mtz = gemmi.Mtz(with_base=True)
+    mtz.spacegroup = gemmi.SpaceGroup("P 21")
+    mtz.set_cell_for_all(gemmi.UnitCell(*CELL))
+    mtz.add_column("IMEAN", "J")
+    mtz.add_column("SIGIMEAN", "Q")
+    mtz.set_data(np.float32(np.column_stack(ROWS)))
+    mtz.write_to_file(str(folder / "a.mtz"))
     return (folder / "a.mtz").read_bytes()
 
 

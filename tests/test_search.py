@@ -142,10 +142,10 @@ def test_a_seed_is_the_key_that_jax_makes_of_it():
 
 def test_two_spikes_under_a_loose_bound_stay_two():
     x = np.asarray(jp.signals.sparse(8, 128, 2, batch=4 * COUNT)).reshape(4, COUNT, 128)
-    for own in x:
-        result = solve_batch(magnitudes(own) ** 2)
+    for batch in x:
+        result = solve_batch(magnitudes(batch) ** 2)
         np.testing.assert_array_equal(np.count_nonzero(result.x, axis=1), 2)
-        assert jp.metrics.relative_error(result.x, own, ndim=1).max() < 0.01
+        assert jp.metrics.relative_error(result.x, batch, ndim=1).max() < 0.01
 
 
 @pytest.mark.parametrize("budget", [3000, 30_000])

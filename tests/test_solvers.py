@@ -157,8 +157,8 @@ def test_a_chain_equals_its_stages_in_turn(double):
     problem, _, x, _ = make_case((9, 12), True, False)
     stages, steps = [jp.HIO([0.5, 0.9]), jp.FISTAPH(L1([0.2, 0.1, 0.05]))], [6, 4]
     chained = jp.solve(problem, jp.Chain(stages, steps, repeat=2), x0=x)
-    for stage, own in 2 * list(zip(stages, steps, strict=True)):
-        x = jp.unroll(problem, stage, x, own).x
+    for stage, length in 2 * list(zip(stages, steps, strict=True)):
+        x = jp.unroll(problem, stage, x, length).x
     np.testing.assert_allclose(chained.x, x, atol=1e-9)
     assert chained.iterations == 20
 

@@ -15,9 +15,9 @@ def test_ten_spikes_in_any_units_with_room_for_more(tmp_path):
     c = scales[:, None] * [abs(spike_spectrum(*train, (128,))) for train in trains]
     found = jp.spikes(jp.problem(amplitude=c, support=64, sparsity=10, ndim=1))
     assert found.solved.all() and found.positions.shape == (4, 10, 1)
-    for own, (positions, amplitudes), scale in zip(found, trains, scales, strict=True):
-        assert abs(position_errors(own, positions)).max() < 1e-3
-        sizes = np.sort(abs(np.asarray(own.amplitudes)))[::-1] / scale
+    for spikes, (positions, amplitudes), scale in zip(found, trains, scales, strict=True):
+        assert abs(position_errors(spikes, positions)).max() < 1e-3
+        sizes = np.sort(abs(np.asarray(spikes.amplitudes)))[::-1] / scale
         np.testing.assert_allclose(
             sizes[: len(amplitudes)], np.sort(abs(amplitudes))[::-1], rtol=1e-3
         )

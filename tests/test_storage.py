@@ -50,7 +50,9 @@ def one_of_everything():
         operators.Masks(np.ones((2, 2))),
         operators.Matrix(np.eye(2)),
     )
-    problems = [jp.problem(amplitude=abs(own(np.ones(2))), operator=own) for own in every]
+    problems = [
+        jp.problem(amplitude=abs(operator(np.ones(2))), operator=operator) for operator in every
+    ]
     stft = operators.STFT(8, 4, 2)
     problems.append(jp.problem(intensity=np.ones((3, 5)), operator=stft, noise="poisson"))
     prior = priors.L1(0.2) + priors.L0(8) + priors.Box(-1, 9) + priors.NonNegative()
@@ -59,7 +61,7 @@ def one_of_everything():
     others += (priors.Modulus([1.0, 2.0]),)
     wrappers = solvers.HalfSupport, solvers.LimitMissingPower, solvers.Shrinkwrap
     plain = jp.Fienup, jp.FISTAPH, jp.WirtingerFlow, jp.GESPAR, jp.RAAR, jp.RRR, jp.DifferenceMap
-    stages = [own() for own in plain] + [own(jp.HIO()) for own in wrappers]
+    stages = [kind() for kind in plain] + [kind(jp.HIO()) for kind in wrappers]
     stages += [jp.SmoothFISTAPH(trained_steps=9), jp.LearnedFISTAPH(priors.L1(0.1))]
     stages += [jp.Annealer(), jp.LearnedDynamics()]
     one = np.ones(1)
@@ -75,10 +77,12 @@ def one_of_everything():
 def test_every_class_loads_in_a_fresh_process(tmp_path):
     jp.save(tmp_path / "all.npz", everything := one_of_everything())
     header = str(np.load(tmp_path / "all.npz")["jaxphase"])
-    public = [item for own in (jp, priors, jp.solvers, jp.operators) for item in vars(own).values()]
+    public = [
+        item for module in (jp, priors, jp.solvers, jp.operators) for item in vars(module).values()
+    ]
     bases = {"Solver", "Prior", "Basis", "Operator", "Model", "Signal", "Custom"}
     for cls in (
-        own for own in public if dataclasses.is_dataclass(own) and own.__name__ not in bases
+        kind for kind in public if dataclasses.is_dataclass(kind) and kind.__name__ not in bases
     ):
         (name,) = (name for name, layout in SCHEMA.items() if layout.home == home_of(cls))
         assert f'"class": "{name}"' in header

@@ -36,7 +36,7 @@ def test_every_output_holds_the_structure(found, tmp_path):
         found.write(tmp_path / name)
     sites = np.array([atom.site for atom in found.atoms])
     small = gemmi.read_small_structure(str(tmp_path / "a.cif"))
-    np.testing.assert_allclose([own.fract.tolist() for own in small.sites], sites, atol=1e-5)
+    np.testing.assert_allclose([site.fract.tolist() for site in small.sites], sites, atol=1e-5)
     assert small.spacegroup.xhm() == found.spacegroup
     lines = (tmp_path / "a.res").read_text().partition("FVAR")[2].splitlines()[1:-2]
     np.testing.assert_allclose(np.loadtxt(lines, usecols=(2, 3, 4)), sites, atol=1e-5)
@@ -83,8 +83,8 @@ def test_a_group_that_the_solution_lacks_is_given_up():
         (lambda: Reflections(*ROWS, CELL, "P 4"), "cell's shape"),
         (lambda: Reflections(*ROWS, CELL, "P 7"), "no space group"),
         (lambda: Reflections(*ROWS, CELL[:3]), "is no cell"),
-        (lambda: Reflections(*(own[:30] for own in ROWS), CELL), "too few"),
-        (lambda: Reflections(*(own[::9] for own in ROWS), CELL), "may be truncated"),
+        (lambda: Reflections(*(column[:30] for column in ROWS), CELL), "too few"),
+        (lambda: Reflections(*(column[::9] for column in ROWS), CELL), "may be truncated"),
         (lambda: Reflections(*ROWS, (5e3, 5e3, 5e3, 90, 90, 90)), "cell's size"),
     ],
 )

@@ -64,7 +64,7 @@ def test_random_requests_trace(seed):
     with jax.enable_x64(x.dtype == np.float64), warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=UserWarning)
         problem = jp.problem(amplitude=magnitudes(x, x.ndim), **known)
-        result = jax.eval_shape(lambda own: jp.solve(own, **options), problem)
+        result = jax.eval_shape(lambda problem: jp.solve(problem, **options), problem)
     assert result.x.shape == x.shape and result.residual.dtype == x.dtype
 
 

@@ -35,15 +35,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(dest="command", required=True)
     modules = {"demo": demo, "solve": solve, "structure": structure, "learn": learn}
     for name, module in modules.items():
-        own = commands.add_parser(
+        command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, epilog=_EXIT_CODES
         )
-        module.add_arguments(own)
-        own.add_argument("--key", type=int, default=0, help="random seed (default 0)")
-        own.add_argument("--json", action="store_true", help="print the summary as JSON")
-        own.add_argument("--quiet", action="store_true", help="show no progress")
-        own.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
-        own.set_defaults(run=module.run)
+        module.add_arguments(command)
+        command.add_argument("--key", type=int, default=0, help="random seed (default 0)")
+        command.add_argument("--json", action="store_true", help="print the summary as JSON")
+        command.add_argument("--quiet", action="store_true", help="show no progress")
+        command.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
+        command.set_defaults(run=module.run)
     for library in ("fabio", "tifffile"):
         logging.getLogger(library).setLevel(logging.CRITICAL)  # Their failures are reported once.
 

@@ -55,7 +55,7 @@ def trim(folder: Path, most_bytes: int) -> None:
     with contextlib.suppress(OSError):
         files = sorted(
             ((path.stat(), path) for path in folder.glob("*-cache")),
-            key=lambda own: -own[0].st_atime,
+            key=lambda entry: -entry[0].st_atime,
         )
         for status, path in files:
             most_bytes -= status.st_size

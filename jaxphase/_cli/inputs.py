@@ -147,11 +147,11 @@ def _with_flags(message: str, options: argparse.Namespace) -> str:
 
 def read_problem(options: argparse.Namespace) -> jp.Problem:
     """The problem, or stack of problems, in `options.file`."""
-    own = request(options, options.file)
+    reading = request(options, options.file)
     if options.hop is not None:
-        own = dataclasses.replace(own, image=True)
+        reading = dataclasses.replace(reading, image=True)
     frames = _series.in_order([options.file, *options.frames])
-    contents = read_contents(own, frames if options.frames else ())
+    contents = read_contents(reading, frames if options.frames else ())
     values, masked = contents[:2]
     if (
         contents.centered
@@ -163,7 +163,7 @@ def read_problem(options: argparse.Namespace) -> jp.Problem:
         )
     told = "amplitude" if options.amplitude else "intensity" if options.intensity else None
     quantity: Any
-    quantity, options.centered = stated(own, contents, told, options.centered or None)
+    quantity, options.centered = stated(reading, contents, told, options.centered or None)
     if values.dtype.kind in "cb" or values.ndim == 0:
         what = "complex values" if values.dtype.kind == "c" else "a mask or a single number"
         raise ValueError(f"{options.file} holds {what}; give the Fourier magnitudes.")
@@ -184,19 +184,19 @@ def read_problem(options: argparse.Namespace) -> jp.Problem:
         )
 
     def part(window: Any) -> np.ma.MaskedArray:
-        own = (
+        piece = (
             jp.files.from_decibels(values[window], quantity) if options.decibels else values[window]
         )
         # Saturation has been dealt with, at the level that the flags set.
-        own = own.astype(float) if own.dtype.kind in "iu" else own
+        piece = piece.astype(float) if piece.dtype.kind in "iu" else piece
         return np.ma.masked_array(
-            own, missing[window] | (options.mask_nonfinite & ~np.isfinite(own))
+            piece, missing[window] | (options.mask_nonfinite & ~np.isfinite(piece))
         )
 
     def intensity(window: Any) -> np.ma.MaskedArray:
-        if not np.isfinite((own := part(window)).compressed()).all():
+        if not np.isfinite((piece := part(window)).compressed()).all():
             raise ValueError(f"{options.file} has NaN or inf; add --mask-nonfinite.")
-        return own * own if quantity == "amplitude" else own
+        return piece * piece if quantity == "amplitude" else piece
 
     if patterns.is_asked(options):
         data = patterns.prepared(options, values.shape, intensity, ndim or min(2, values.ndim))

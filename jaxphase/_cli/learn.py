@@ -62,6 +62,9 @@ def run(options: argparse.Namespace) -> int:
     if np.isfinite(success := learned.history["success"]).all():
         summary |= {"initial_success": float(success[0]), "success": float(success.max())}
         line += f"Success of a restart {success[0]:.2%} -> {success.max():.2%}\n"
+    if np.isfinite(solved := learned.history["solved"]).all():
+        summary |= {"initial_solved": float(solved[0]), "solved": float(solved.max())}
+        line += f"Problems solved {solved[0]:.1%} -> {solved.max():.1%}\n"
     line += f"Written to {options.output}"
     outputs.summarize(summary, line, options.json)
     return 0

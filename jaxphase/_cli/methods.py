@@ -53,7 +53,7 @@ def method(options: argparse.Namespace, problem: jp.Problem) -> functools.partia
     shared = {"key": options.key, "max_steps": options.max_steps}
     if options.spikes:
         others = options.lam, options.prior, options.restarts, options.tol
-        if options.solver != "auto" or options.search or any(own is not None for own in others):
+        if options.solver != "auto" or options.search or any(flag is not None for flag in others):
             raise ValueError("--spikes has its own search; of its flags, only --max-steps applies.")
         if problem.sparsity is None:
             raise ValueError("--spikes needs the most spikes that there may be; add --sparsity K.")

@@ -82,7 +82,9 @@ def prepared(
         for at in range(first[0], last[0], step):
             ends = np.array([[at, *first[1:]], [min(at + step, last[0]), *last[1:]]]) * factors
             where = tuple(map(slice, *ends))
-            dark, gain = (None if own is None else own[where[-own.ndim :]] for own in fields)
+            dark, gain = (
+                None if field is None else field[where[-field.ndim :]] for field in fields
+            )
             values = imaging.correct(part(where), dark)
             values = values if gain is None else values / gain
             planes.append(imaging.bin_pixels(values, tuple(factors.tolist())))

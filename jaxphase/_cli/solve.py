@@ -69,7 +69,8 @@ def run(options: argparse.Namespace) -> int:
             shutil.rmtree(folder)
         if options.plot is not None:
             first: Any = [
-                own[(0,) * len(own.batch)] if own.batch else own for own in (problem, result)
+                whole[(0,) * len(whole.batch)] if whole.batch else whole
+                for whole in (problem, result)
             ]
             outputs.write_picture(options.plot, lambda: jp.plot.reconstruction(*first))
     _report(options, result, seconds)
@@ -129,6 +130,8 @@ def _report(options: argparse.Namespace, result: Any, seconds: float) -> None:
     if isinstance(result, jp.Result):
         summary["iterations"] = int(np.asarray(result.iterations).sum(dtype=np.int64))
         summary["recipe"] = result.recipe
+        uncertainty = float(np.max(np.asarray(result.uncertainty)))
+        summary["uncertainty"] = uncertainty if math.isfinite(uncertainty) else None
         if result.agreement is not None:
             summary["agreement"] = float(np.median(result.agreement))
     elif not result.batch:

@@ -57,8 +57,8 @@ def write_archive(path: PathLike, obj: Any, extras: dict[str, Any]) -> None:
 
 def _class_name(cls: type) -> str:
     home = home_of(cls)
-    own = (name for name, layout in SCHEMA.items() if layout.home == home)
-    return next(own, f"{cls.__module__}.{cls.__qualname__}")
+    saved_names = (name for name, layout in SCHEMA.items() if layout.home == home)
+    return next(saved_names, f"{cls.__module__}.{cls.__qualname__}")
 
 
 def _saved_fields(cls: type) -> dict[str, str]:
@@ -93,8 +93,8 @@ def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
         )
     if isinstance(value, Node):
         fields = {
-            saved: _encode_field(value, own, f"{name}.{saved}" if name else saved, arrays)
-            for saved, own in _saved_fields(type(value)).items()
+            saved: _encode_field(value, attribute, f"{name}.{saved}" if name else saved, arrays)
+            for saved, attribute in _saved_fields(type(value)).items()
         }
         return {"class": _class_name(type(value)), "fields": fields}
     if type(value) in (tuple, list):
@@ -212,8 +212,8 @@ class _Reader:
     def decode(self, tree: Any, like: Any = None) -> Any:
         def child(key: Any, item: Any) -> Any:
             if isinstance(like, dict | list | tuple):
-                own = dict(like) if isinstance(like, dict) else dict(enumerate(like))
-                return self.decode(item, own.get(key))
+                parts = dict(like) if isinstance(like, dict) else dict(enumerate(like))
+                return self.decode(item, parts.get(key))
             return self.decode(item, getattr(like, str(key), None))
 
         match tree:
@@ -267,7 +267,7 @@ def _filled(like: Any, weights: list[Any]) -> Any:
         )
     remaining = iter(weights)
     return jax.tree.unflatten(
-        structure, [own if callable(own) else next(remaining) for own in leaves]
+        structure, [leaf if callable(leaf) else next(remaining) for leaf in leaves]
     )
 
 
@@ -289,14 +289,14 @@ def _rebuild(cls: type, values: dict[str, Any]) -> Any:
 def _suits(field: dataclasses.Field, value: Any) -> bool:
     """Whether a field of this library's may hold this. Masks of a tree may stand for its arrays."""
     options: Any = typing.get_args(field.type) or [field.type]
-    wanted = [own for own in options if own is not type(None)]
+    wanted = [option for option in options if option is not type(None)]
     if typing.get_origin(field.type) in (tuple, Sequence):
         return isinstance(value, tuple | list | type(None))
-    if all(isinstance(own, type) and issubclass(own, Node) for own in wanted):
+    if all(isinstance(kind, type) and issubclass(kind, Node) for kind in wanted):
         return value is None or isinstance(value, tuple(wanted))
     if "Callable" in str(field.type):
         return True
     plain = Node, np.ndarray, np.generic, jax.Array, int, float, str
-    parts = jax.tree.leaves(value, is_leaf=lambda own: isinstance(own, Node))
+    parts = jax.tree.leaves(value, is_leaf=lambda item: isinstance(item, Node))
     is_text = isinstance(value, str) and field.metadata.get("schedule")
-    return not is_text and all(isinstance(own, plain) for own in parts)
+    return not is_text and all(isinstance(part, plain) for part in parts)

@@ -29,11 +29,11 @@ def _in_libraries(module: str) -> bool:
 
 
 def _name_of(item: Any) -> str:
-    own = getattr(item, "__module__", None) or ""
-    if isinstance(item, type) and lookup(f"{own}:{item.__qualname__}") is item:
-        return f"{own}:{item.__qualname__}"
+    home = getattr(item, "__module__", None) or ""
+    if isinstance(item, type) and lookup(f"{home}:{item.__qualname__}") is item:
+        return f"{home}:{item.__qualname__}"
     others = (name for name in list(sys.modules) if name.startswith(("equinox.", "flax.")))
-    for module in (*_FUNCTION_HOMES, *[own] * _in_libraries(own), *others):
+    for module in (*_FUNCTION_HOMES, *[home] * _in_libraries(home), *others):
         for name, candidate in list(vars(sys.modules.get(module, object)).items()):
             if candidate is item:
                 return f"{module}:{name}"
@@ -99,10 +99,12 @@ def decode(tree: Any, child: Callable[[Any], Any], kinds: Kinds) -> Any:
         case {"pairs": list(pairs)}:
             return {_key(child(key), kinds): child(item) for key, item in pairs}
         case {"structure": data, "children": {"list": list(children)}}:
-            return _structure(child(data), [child(own) for own in children], kinds)
+            return _structure(child(data), [child(description) for description in children], kinds)
         case {"pytree": {"structure": node}, "children": {"list": list(children)}}:
             kind, details = child(node)
-            return _node(_class(kind), details, [child(own) for own in children], kinds)
+            return _node(
+                _class(kind), details, [child(description) for description in children], kinds
+            )
         case {"name": name}:
             return kinds.found(name)
         case {"object": name, "fields": dict(fields)}:
@@ -165,7 +167,7 @@ def _node(kind: Any, details: Any, children: list[Any], kinds: Kinds) -> Any:
 
 def _require_plain_attributes(kind: type, details: Any) -> None:
     """A Flax NNX module declares no fields, so the file must at least replace no method."""
-    for name in (own for part in details if type(part) is tuple for own in part):
+    for name in (entry for part in details if type(part) is tuple for entry in part):
         if isinstance(name, str) and (name.startswith("__") or callable(getattr(kind, name, 0))):
             raise _unlisted(kind)
     hook = getattr(kind, "_pytree__unflatten", None)

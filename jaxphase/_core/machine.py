@@ -28,7 +28,7 @@ def _control_groups(controller: str) -> Iterator[Path]:
         if not names or controller in names.split(","):
             group = Path(path.lstrip("/"))
             for home in {names, controller if names else ""}:
-                yield from (mount / home / own for own in (group, *group.parents))
+                yield from (mount / home / ancestor for ancestor in (group, *group.parents))
 
 
 def _limit(path: Path) -> float:

@@ -38,5 +38,5 @@ def _arrays(tree: Any) -> Iterator[tuple[str, str]]:
         if key in ("jax", "numpy") and isinstance(item, str):
             yield key, item
         elif key != "mask":
-            for own in item if isinstance(item, list) else [item]:
-                yield from _arrays(own)
+            for element in item if isinstance(item, list) else [item]:
+                yield from _arrays(element)

@@ -70,7 +70,7 @@ class SavedClass(NamedTuple):
 
 
 def _layout(home: str, *fields: str) -> SavedClass:
-    return SavedClass(home, {own.partition("=")[0]: own.rpartition("=")[2] for own in fields})
+    return SavedClass(home, {field.partition("=")[0]: field.rpartition("=")[2] for field in fields})
 
 
 SCHEMA = {name: _layout(*line.split()) for name, line in _TABLE.items()}

@@ -30,7 +30,7 @@ def on_shards(function: Function, shared: Any, rows: Any, mesh: Mesh | None) -> 
     if not found.explicit_axes:
         return _within_shard_map(function, shared, rows)
     specs = (jax.typeof(leaf).sharding.spec for leaf in jax.tree.leaves(rows))
-    each, same = PartitionSpec(next((own[0] for own in specs if own[0]), None)), PartitionSpec()
+    each, same = PartitionSpec(next((spec[0] for spec in specs if spec[0]), None)), PartitionSpec()
     with jax.sharding.use_abstract_mesh(found):
         shared, rows = jax.sharding.reshard(shared, same), jax.sharding.reshard(rows, each)
         if each == PartitionSpec(None):

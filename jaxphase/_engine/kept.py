@@ -75,9 +75,11 @@ def program(function: Callable[..., Any], kind: Any, **options: Any) -> Program:
 
 def call(function: Callable[..., Any], *args: Any, static: tuple[Any, ...] = ()) -> Any:
     """`function(*static, *args)`, jitted."""
-    own = program(function, (static, signature(args)), static_argnums=tuple(range(len(static))))
+    compiled = program(
+        function, (static, signature(args)), static_argnums=tuple(range(len(static)))
+    )
     # Tracing may come back here for the same program, which must not wait for itself.
-    return (own.jitted if is_tracing() else own)(*static, *args)
+    return (compiled.jitted if is_tracing() else compiled)(*static, *args)
 
 
 def _make_room() -> None:

@@ -145,7 +145,7 @@ def _apply(step: Any, values: list[Any], lanes: int) -> Any:
         return lax.dynamic_slice(x, [*values[1:], jnp.zeros_like(values[1])], (*shape, lanes))
     if name == "dot_general" and only_first:
         return _product(x, values[1], params).astype(step.outvars[0].aval.dtype)
-    return jax.vmap(bind, [-1 if own else None for own in mapped], -1)(*values)
+    return jax.vmap(bind, [-1 if is_mapped else None for is_mapped in mapped], -1)(*values)
 
 
 def _is_long_total(step: Any) -> bool:

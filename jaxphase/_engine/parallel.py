@@ -25,10 +25,10 @@ Settings = tuple[tuple[Any, Any], ...]
 # Every setting that `with jax.NAME(value)` changes for one thread. Two stay with the caller: the
 # workers pass host arrays on purpose, and inf marks what is not yet known.
 _SCOPED_SETTINGS = [
-    own
-    for own in vars(jax).values()
-    if type(own) is type(jax.debug_nans)
-    if not own.name.startswith(("jax_transfer_guard", "jax_debug_infs"))
+    setting
+    for setting in vars(jax).values()
+    if type(setting) is type(jax.debug_nans)
+    if not setting.name.startswith(("jax_transfer_guard", "jax_debug_infs"))
 ]
 
 

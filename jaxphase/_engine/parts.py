@@ -39,6 +39,8 @@ class Claim(NamedTuple):
     unique: Array
     # Whether it is an image, and not a few entries.
     dense: Array
+    # Whether it is worth trying to write it as a convolution of sparser signals.
+    may_factor: Array
 
     @property
     def apart(self) -> Any:

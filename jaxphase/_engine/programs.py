@@ -41,7 +41,7 @@ def packed(tree: Any) -> Packed:
 def _on_packed(method: Callable[..., Any]) -> Callable[..., Packed]:
     @functools.wraps(method)
     def function(*args: Packed) -> Packed:
-        return packed(method(*(own.unpacked() for own in args)))
+        return packed(method(*(argument.unpacked() for argument in args)))
 
     return function
 
@@ -91,14 +91,17 @@ def _uncollected() -> Iterator[None]:
             gc.enable()
 
 
-def compile_conclusion(own: Programs, plan: Packed, work: Packed) -> None:
+def compile_conclusion(compiled: Programs, plan: Packed, work: Packed) -> None:
     """It is the most code, so this thread compiles it while the workers compile the rest."""
-    with own.conclusion[0].first_use() as is_first:
+    with compiled.conclusion[0].first_use() as is_first:
         if not is_first:
             return
-        with _uncollected(), concurrent.futures.ThreadPoolExecutor(len(own.conclusion)) as pool:
-            like, compiling = own.begin.jitted.eval_shape(plan, work), []
-            for part in own.conclusion:
+        with (
+            _uncollected(),
+            concurrent.futures.ThreadPoolExecutor(len(compiled.conclusion)) as pool,
+        ):
+            like, compiling = compiled.begin.jitted.eval_shape(plan, work), []
+            for part in compiled.conclusion:
                 compiling.append(pool.submit(part.jitted.lower(plan, work, like).compile))
                 like = part.jitted.eval_shape(plan, work, like)
         for future in compiling:

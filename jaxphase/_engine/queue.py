@@ -48,7 +48,7 @@ def no_candidates(xp: ModuleType, problems: Problem) -> Candidate:
         uncertainty=unknown,
         score=unknown,
         status=xp.full(size, Status.DIVERGED.value, np.int32),
-        claim=Claim(no, xp.zeros(size, np.int32), unknown, unknown, unknown, ~no, no),
+        claim=Claim(no, xp.zeros(size, np.int32), unknown, unknown, unknown, ~no, no, no),
         final=no,
         spent=xp.zeros((size, 2), np.int32),
         state=(),

@@ -83,6 +83,11 @@ class Result(Node, Batched):
             yield f"{len(bad):,} bad entries were left out ({places}{', ...' * (len(bad) > 5)})."
         if self.rivals is not None and np.any(self.rivals):
             yield "result.rivals holds other signals that fit as well."
+        if self.uncertainty is not None and np.isfinite(self.uncertainty).any():
+            bounded = np.asarray(self.uncertainty)[np.isfinite(self.uncertainty)]
+            # Rounding is not worth a sentence.
+            if (typical := np.median(bounded)) > 1e-4:
+                yield f"The noise allows a relative error of about {typical:.2g}."
         if self.agreement is not None and np.any(self.agreement):
             agreement = np.median(np.asarray(self.agreement)[np.asarray(self.agreement) > 0])
             word = "good" if agreement > 0.97 else "fair" if agreement > 0.9 else "poor"

@@ -41,7 +41,7 @@ def resumable_kinds(problem: Problem, solver: Solver) -> dict[str, _dft.Transfor
     if problem.shapes is not None:
         return {state_kind(problem, solver, None): None}
     transforms = _dft.every(problem.grid, _box(problem, solver), problem.real)
-    return {state_kind(problem, solver, own): own for own in transforms}
+    return {state_kind(problem, solver, transform): transform for transform in transforms}
 
 
 def stored(steps: Array, state: Any) -> tuple[Array, ...]:
@@ -60,5 +60,7 @@ def restored(saved: Any, like: Any) -> tuple[Array, Any]:
             "answer."
         )
     pairs = zip(saved[1:], fresh, strict=True)
-    leaves = [wrap_key(leaf) if is_key(own) else leaf.astype(own.dtype) for leaf, own in pairs]
+    leaves = [
+        wrap_key(leaf) if is_key(example) else leaf.astype(example.dtype) for leaf, example in pairs
+    ]
     return saved[0], jax.tree.unflatten(structure, leaves)

@@ -70,6 +70,9 @@ def updated(
 ) -> Tally:
     """The tally after a round: its candidates, their problems' rows, and which are not `best`."""
     found, rows, others = round_
+    if xp is np and best.final.all() and not (before.claim.plausible & ~before.final).any():
+        # Every search has ended at its first solution, which leaves nothing to compare.
+        return tally._replace(agreeing=tally.agreeing + (best.claim.plausible & ~before.final))
     replaced = (before.score != best.score) & (before.residual < np.inf)
     news = (best.score != before.score) & best.claim.plausible
     tally = tally._replace(seen=tally.seen + news.astype(np.int32))
@@ -83,8 +86,8 @@ def updated(
             result[needed] = measure(np, x[needed], reference[needed], problems)
         return result
 
-    def matters(own: Candidate) -> Any:
-        return own.claim.plausible | own.claim.dense
+    def matters(candidate: Candidate) -> Any:
+        return candidate.claim.plausible | candidate.claim.dense
 
     open_ = ~best.final
     from_before = apart(before.x, best.x, replaced & open_ & matters(before))
@@ -124,9 +127,9 @@ def updated(
     slots, reach = tally.costs.shape[1], best.claim.apart[:, None]
     kept = tally.rivals.reshape(-1, *x.shape[1:])
 
-    def is_kept(own: Any, asked: Any) -> Any:
+    def is_kept(signal: Any, asked: Any) -> Any:
         needed = ((tally.costs < np.inf) & asked[:, None]).ravel()
-        gaps = apart(kept, xp.repeat(own, slots, 0), needed)
+        gaps = apart(kept, xp.repeat(signal, slots, 0), needed)
         return (needed & (gaps < np.inf)).reshape(-1, slots) & (gaps.reshape(-1, slots) <= reach)
 
     costs = xp.where(is_kept(best.x, moved), np.inf, tally.costs)

@@ -152,8 +152,8 @@ def _unroll(
     ) -> Unrolled:
         model = solver_model(problem, solver, options.transform)
         if x0 is None:
-            own = jax.random.fold_in(wrap_key(key_words(key)), index)
-            state = solver.init(model, *model.random_start(own))
+            start_key = jax.random.fold_in(wrap_key(key_words(key)), index)
+            state = solver.init(model, *model.random_start(start_key))
         else:
             state = solver.init(model, model.start(x0), key)
         done, state = restored(resumed, state) if resumed else (jnp.int32(0), state)

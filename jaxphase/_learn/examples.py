@@ -133,8 +133,8 @@ class Source:
         # Labels cost more than an update does, so their batches return with new starts.
         number = int(jax.random.key_data(sample_key)[0]) % _LABELLED_BATCHES
         if number not in self._labelled:
-            own_key = jax.random.fold_in(self._key, _VALIDATION_BATCHES + number)
-            problem = _checked(self._sample(own_key), origin)[0]
+            label_key = jax.random.fold_in(self._key, _VALIDATION_BATCHES + number)
+            problem = _checked(self._sample(label_key), origin)[0]
             self._labelled[number] = problem, _labels(problem)
         return _with_keys(self._labelled[number], start_key)
 
@@ -159,7 +159,7 @@ class Source:
         first = _labels(problem)
         if np.mean(first.reshape(len(first), -1).any(1)) < 0.25:
             return False
-        self.held_out = [own._replace(truth=_labels(own.problem)) for own in self.held_out]
+        self.held_out = [batch._replace(truth=_labels(batch.problem)) for batch in self.held_out]
         self._labels = True
         if self._fixed is not None:
             self._fixed = self._fixed[0], _labels(self._fixed[0])
@@ -181,8 +181,8 @@ def sources_of(
     if not all(map(callable, samplers)):
         raise TypeError("a curriculum is a list of samplers, each a function of a key.")
     return [
-        Source(own, validation, jax.random.fold_in(key, 2**30 + i), samples)
-        for i, own in enumerate(samplers)
+        Source(sampler, validation, jax.random.fold_in(key, 2**30 + i), samples)
+        for i, sampler in enumerate(samplers)
     ]
 
 

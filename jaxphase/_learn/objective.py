@@ -211,7 +211,9 @@ def evaluate(
     else:
         outputs = parallel.stack(
             parallel.map_on_threads(
-                lambda own, _: parallel.to_host(kept.call(function, shared, take(examples, own))),
+                lambda chosen, _: parallel.to_host(
+                    kept.call(function, shared, take(examples, chosen))
+                ),
                 rows,
             )
         )

@@ -50,8 +50,8 @@ class Coordinates(Node):
         return [name for name in schedules(self.start) if name in self.names]
 
     def _sizes(self) -> dict[str, int]:
-        own = {name: w for name, w in weights(self.start).items() if name in self.names}
-        return {name: w.size * (1 + jnp.iscomplexobj(w)) for name, w in own.items()}
+        trained = {name: w for name, w in weights(self.start).items() if name in self.names}
+        return {name: w.size * (1 + jnp.iscomplexobj(w)) for name, w in trained.items()}
 
     @property
     def constants(self) -> int:
@@ -147,10 +147,10 @@ def map_weights(visit: Visit, tree: Any, path: str = "", users: bool = True) -> 
         return tree
     copy, is_users = object.__new__(type(tree)), users and home_of(type(tree)) is None
     for field in dataclasses.fields(tree):
-        value, own = getattr(tree, field.name), f"{path}{field.name}."
+        value, field_path = getattr(tree, field.name), f"{path}{field.name}."
         if not (field.metadata.get("static") or field.metadata.get("schedule")):
             mapping = _map_leaves if is_users or field.metadata.get("trainable") else map_weights
-            value = mapping(visit, value, own, users)
+            value = mapping(visit, value, field_path, users)
         vars(copy)[field.name] = value
     return copy
 

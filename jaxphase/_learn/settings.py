@@ -150,7 +150,9 @@ def settled(
         generations=given.generations,
         validate_every=given.validate_every or every,
         problems=tuple(n if is_open_ended and not given.restarts else None for n in fitting),
-        runs=tuple(given.restarts or (own if is_smoothed else _RESTARTS) for own in runs),
+        runs=tuple(
+            given.restarts or (fitting_runs if is_smoothed else _RESTARTS) for fitting_runs in runs
+        ),
         validation_runs=2 if is_open_ended else given.restarts or validation_runs,
         whole_steps=_WHOLE_RUN * steps if is_open_ended else None,
         per_step=not isinstance(solver, Dynamics) if given.per_step is None else given.per_step,

@@ -110,14 +110,16 @@ def _hinted(
 
     def turned(state: Any) -> Any:
         # Only the phases move. A hint of some size would teach a solver to keep quiet and wait.
-        own, true = state.y.spectrum, still.lift(truth).spectrum
-        new = own * (rest * _over_size(own)) + true * (share * _over_size(true))
-        new *= _over_size(new) / _over_size(own)
+        current, true = state.y.spectrum, still.lift(truth).spectrum
+        new = current * (rest * _over_size(current)) + true * (share * _over_size(true))
+        new *= _over_size(new) / _over_size(current)
         return state._replace(y=still.with_spectrum(state.y, new))
 
     def roam(k: Array, state: Any) -> Any:
         if isinstance(solver, Dynamics):
-            state = lax.cond(k == (when * roaming).astype(k.dtype), turned, lambda own: own, state)
+            state = lax.cond(
+                k == (when * roaming).astype(k.dtype), turned, lambda unchanged: unchanged, state
+            )
         return fixed.step(still, state, k)
 
     state = lax.fori_loop(jnp.int32(0), jnp.int32(roaming), roam, fixed.init(still, start, key))

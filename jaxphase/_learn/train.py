@@ -145,11 +145,11 @@ def learn(
     first, data = sources[0].held_out[0], [n for source in sources for n in source.fingerprint()]
     settings = settled(solver, given, sources, state)
 
-    own_optimizer = optimizer or optimizers.default_optimizer(settings)
+    chosen_optimizer = optimizer or optimizers.default_optimizer(settings)
     held_out = [batch for source in sources for batch in source.held_out]
-    trainer = Trainer(solver, settings, own_optimizer, held_out, mesh)
+    trainer = Trainer(solver, settings, chosen_optimizer, held_out, mesh)
     origin = trainer.coordinates.origin()
-    optimizer_state, structure = optimizers.first_state(own_optimizer, origin)
+    optimizer_state, structure = optimizers.first_state(chosen_optimizer, origin)
     described = settings.described(solver) | {
         "key": np.asarray(jax.random.key_data(train_key)).tolist(),
         "optimizer": structure,
@@ -204,7 +204,9 @@ def _train(
     for generation in range(state.generation + 1, settings.generations + 1):
         keys = jax.random.split(jax.random.fold_in(key, 2**30 + generation), _GENERATION_BATCHES)
         purpose = f"generation {generation}"
-        trainer.evolve(state, [source.batch(own, purpose) for source in sources for own in keys])
+        trainer.evolve(
+            state, [source.batch(batch_key, purpose) for source in sources for batch_key in keys]
+        )
         after(generation, settings.generations, _GENERATIONS_PER_VALIDATION)
     if not np.isfinite(min(state.validation)):
         raise FloatingPointError("every validation loss was NaN or inf; check loss and the prior.")

@@ -122,7 +122,7 @@ def _linearised(model: Model, train: Train, weights: Array | None) -> tuple[Arra
     spectrum = jnp.sum(atoms * amplitudes, 0)
     size = jnp.sqrt(power(spectrum) + 1e-20)
     errors, slope = (
-        own.ravel() for own in _errors(model, size.reshape(model.target.shape), weights)
+        values.ravel() for values in _errors(model, size.reshape(model.target.shape), weights)
     )
     turned = atoms * times(spectrum.conj(), slope / size)[None]
     rows = [turned.real] if model.real else [turned.real, -turned.imag]

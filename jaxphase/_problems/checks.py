@@ -225,7 +225,7 @@ def unmasked_gaps(xp: ModuleType, intensity: Any, measured: Any, centered: bool)
     """
     found = xp.zeros(intensity.shape, bool)
     for axis in range(1, intensity.ndim) if intensity.ndim > 2 else ():
-        others = tuple(own for own in range(1, intensity.ndim) if own != axis)
+        others = tuple(other for other in range(1, intensity.ndim) if other != axis)
         n = intensity.shape[axis]
         lit = ((intensity > 0) & measured).sum(others)
         lit = lit if centered else xp.roll(lit, n // 2, 1)

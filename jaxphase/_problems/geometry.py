@@ -70,7 +70,7 @@ def check_operator(
                     "rows, or give a support or a sparsity."
                 )
     if not isinstance(operator, _BUILT_IN) and not is_tracing():
-        _check_own(operator, signal, inside, dtype)
+        _check_users_operator(operator, signal, inside, dtype)
 
 
 def _require_seen(name: str, seen: np.ndarray, inside: np.ndarray) -> None:
@@ -82,7 +82,9 @@ def _require_seen(name: str, seen: np.ndarray, inside: np.ndarray) -> None:
         )
 
 
-def _check_own(operator: Operator, signal: Shape, inside: np.ndarray, dtype: DTypeLike) -> None:
+def _check_users_operator(
+    operator: Operator, signal: Shape, inside: np.ndarray, dtype: DTypeLike
+) -> None:
     name, (u, v) = type(operator).__name__, (probe(signal, dtype, seed) for seed in (0, 1))
     factor = -1.7 if np.dtype(dtype).kind == "f" else -1.7 + 0.6j
     of_u, of_v, of_sum = (np.asarray(operator(x), complex) for x in (u, v, u * factor + v))
@@ -116,8 +118,8 @@ def batched(operator: Operator, batch: Shape, dtype: DTypeLike) -> Operator:
         xp = np if is_concrete(leaf) else jnp
         leaf = xp.asarray(leaf)
         if leaf.dtype.kind in "fc":
-            own = np.result_type(dtype, np.complex64) if leaf.dtype.kind == "c" else dtype
-            leaf = leaf.astype(own)
+            precision = np.result_type(dtype, np.complex64) if leaf.dtype.kind == "c" else dtype
+            leaf = leaf.astype(precision)
         return xp.broadcast_to(leaf, batch + leaf.shape)
 
     return jax.tree.map(spread, operator)

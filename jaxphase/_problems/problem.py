@@ -127,14 +127,14 @@ def problem(
     name, data = ("amplitude", amplitude) if intensity is None else ("intensity", intensity)
     given = values.as_values(name, data)
     dtype = values.working_dtype(given)
-    own_dtype = dtype if real else np.result_type(dtype, np.complex64)
+    answer_dtype = dtype if real else np.result_type(dtype, np.complex64)
     if isinstance(operator, Fourier) and operator.transfer is None:
         operator = None
     if operator is None:
         grid = signal = given.shape[-_checked_ndim(name, ndim, given.shape) :]
     else:
         ndim = None if ndim is None else as_count("ndim", ndim)
-        grid, signal = geometry.shapes_of(operator, given.shape, ndim, support, own_dtype)
+        grid, signal = geometry.shapes_of(operator, given.shape, ndim, support, answer_dtype)
         if centered and not isinstance(operator, Fourier | Masks):
             raise ValueError(f"centered=True means nothing for {type(operator).__name__}; drop it.")
     batch = given.shape[: -len(grid)]
@@ -162,7 +162,7 @@ def problem(
         valid = valid & usable
     shapes = None if operator is None or isinstance(operator, Fourier) else (grid, signal)
     if operator is not None:
-        geometry.check_operator(operator, signal, region, sparsity is not None, own_dtype)
+        geometry.check_operator(operator, signal, region, sparsity is not None, answer_dtype)
         for leaf in jax.tree.leaves(operator):
             valid = valid & namespace(leaf).isfinite(leaf).all()
         copies = math.prod(batch) * sum(map(np.size, jax.tree.leaves(operator)))
@@ -201,9 +201,9 @@ def as_starts(problem: Problem, x0: Any) -> tuple[Any, bool]:
         raise TypeError("x0 is complex but the problem is real; pass x0.real, or real=False.")
     lead = starts.shape[: max(starts.ndim - len(grid), 0)]
     several = len(lead) == len(batch) + 1
-    own_batch = lead[:-1] if several else lead or (1,) * len(batch)
-    fits = len(own_batch) == len(batch) and all(
-        size in (1, full) for size, full in zip(own_batch, batch, strict=True)
+    given_batch = lead[:-1] if several else lead or (1,) * len(batch)
+    fits = len(given_batch) == len(batch) and all(
+        size in (1, full) for size, full in zip(given_batch, batch, strict=True)
     )
     if starts.shape[len(lead) :] != grid or not fits or starts.size == 0:
         several_shape = ", ".join(map(str, (*batch, "starts", *grid)))
@@ -213,5 +213,5 @@ def as_starts(problem: Problem, x0: Any) -> tuple[Any, bool]:
         )
     if xp is np and not np.isfinite(starts).all():
         raise ValueError("x0 contains NaN or inf; pass a finite start.")
-    starts = starts.astype(signal_dtype(problem)).reshape(*own_batch, -1, *grid)
+    starts = starts.astype(signal_dtype(problem)).reshape(*given_batch, -1, *grid)
     return xp.broadcast_to(starts, batch + starts.shape[len(batch) :]), several

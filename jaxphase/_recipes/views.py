@@ -64,7 +64,7 @@ class Atoms(View):
     def suits(self, model: Model) -> Array:
         radii, intensity = radius(model), model.amplitude**2
         weight = jnp.where(radii < 0.5, informative(model, radii), 0)
-        inner, outer = (jnp.where(own, weight, 0) for own in (radii < 0.3, radii >= 0.3))
+        inner, outer = (jnp.where(ring, weight, 0) for ring in (radii < 0.3, radii >= 0.3))
         return mean(inner, intensity) > _LEAST_FALL * mean(outer, intensity)
 
 
@@ -117,7 +117,7 @@ class FoundSupport(View):
         for axis in range(size.ndim):
             wider |= jnp.roll(wider, 1, axis) | jnp.roll(wider, -1, axis)
             profile = jnp.sum(
-                size, tuple(own for own in range(size.ndim) if own != axis), keepdims=True
+                size, tuple(other for other in range(size.ndim) if other != axis), keepdims=True
             )
             bounds &= profile > SUPPORT_THRESHOLD * typical_level(profile)
         # Holes are where the search gave up, as well as where the object has none.

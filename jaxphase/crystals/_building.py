@@ -68,7 +68,7 @@ def _completed(
     sites, heights = peaks(data.frame, data.hkl, gaps, most, model.sites)
     sites = sites[heights > 2.8]
     lightest, u = model.z.min(), 1.2 * np.median(model.u)
-    constants = (np.full(len(sites), own) for own in (lightest, 0.45, u))
+    constants = (np.full(len(sites), value) for value in (lightest, 0.45, u))
     new = AtomicModel(*on_special_positions(data.frame, sites), *constants)
     return AtomicModel(*map(np.concatenate, zip(model, new, strict=True)))
 

@@ -16,7 +16,7 @@ _BOND_SLACK = 0.35
 
 def bond_reach(z: np.ndarray) -> np.ndarray:
     """Two atoms are bonded if they are closer than the sum of these, in angstroms."""
-    return np.array([gemmi().Element(int(own)).covalent_r for own in z]) + _BOND_SLACK / 2
+    return np.array([gemmi().Element(int(number)).covalent_r for number in z]) + _BOND_SLACK / 2
 
 
 def expected_shares(contents: dict[str, float], volume: float) -> dict[int, float]:

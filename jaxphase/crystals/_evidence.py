@@ -83,9 +83,9 @@ def evidence_for(scattering: Scattering, model: AtomicModel, used: np.ndarray) -
         """Of the best straight-line guess from these sizes, with no fall-off left in them."""
         if sizes is None:
             return abs(observed - np.median(observed[used]))[held]
-        own = sizes / data.typical_of(sizes**2)
-        slope, offset = np.polyfit(own[used], observed[used], 1)
-        return abs(observed - (slope * own + offset))[held]
+        normalized = sizes / data.typical_of(sizes**2)
+        slope, offset = np.polyfit(normalized[used], observed[used], 1)
+        return abs(observed - (slope * normalized + offset))[held]
 
     blind, ours = errors(None), errors(sizes)
     rival = errors(abs(scattering.factors(heavy))) if len(heavy.z) else blind

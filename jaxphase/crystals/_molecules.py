@@ -79,13 +79,13 @@ def laid_out(places: np.ndarray, molecules: np.ndarray) -> np.ndarray:
     """Each molecule in its own clearest view, in rows, the largest first."""
     members = [np.flatnonzero(molecules == number) for number in np.unique(molecules)]
     members.sort(key=len, reverse=True)
-    views = [_flattened(places[own]) for own in members]
+    views = [_flattened(places[indices]) for indices in members]
     sizes = np.array([np.ptp(view[:, :2], axis=0) + _GAP for view in views])
     width = max(sizes[:, 0].max(), np.sqrt(_ASPECT * sizes.prod(1).sum()) * 1.25)
     page, left, top, bottom = np.zeros_like(places), 0.0, 0.0, 0.0
-    for own, view, (across, down) in zip(members, views, sizes, strict=True):
+    for indices, view, (across, down) in zip(members, views, sizes, strict=True):
         if left + across > width:
             left, top = 0.0, bottom
-        page[own] = view + np.array([left - view[:, 0].min(), top - view[:, 1].max(), 0])
+        page[indices] = view + np.array([left - view[:, 0].min(), top - view[:, 1].max(), 0])
         left, bottom = left + across, min(bottom, top - down)
     return page

@@ -15,12 +15,14 @@ def expected_intensity(vectors: np.ndarray, intensity: np.ndarray) -> np.ndarray
     count = int(np.clip(len(squares) // _FEWEST, 1, _MOST_SHELLS))
     # The fall-off bends most at low resolution, so the inner shells are the thinner ones.
     edges = np.linspace(0, 1, count + 1)[1:-1] ** 1.4 * len(squares)
-    shells = [own for own in np.split(np.argsort(squares), edges.astype(int)) if len(own)]
-    middles = [squares[own].mean() for own in shells]
+    shells = [shell for shell in np.split(np.argsort(squares), edges.astype(int)) if len(shell)]
+    middles = [squares[shell].mean() for shell in shells]
 
     def by_shell(values: np.ndarray) -> np.ndarray:
         # Pure noise has a mean near zero, or below it.
-        means = [max(values[own].mean(), 0.2 * abs(values[own]).mean(), 1e-30) for own in shells]
+        means = [
+            max(values[shell].mean(), 0.2 * abs(values[shell]).mean(), 1e-30) for shell in shells
+        ]
         return np.exp(np.interp(squares, middles, np.log(means)))
 
     x, y, z = vectors.T

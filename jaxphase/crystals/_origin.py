@@ -47,7 +47,7 @@ def placed(frame: Frame, spectrum: np.ndarray, hkl: np.ndarray) -> Placed:
         products = copies[:, strong][first] * copies[:, strong][second].conj()
         shift, agreement = _best_shift(gaps, products.ravel())
         options.append(Placed(np.mean(copies * np.exp(-2j * np.pi * images @ shift), 0), agreement))
-    return max(options, key=lambda own: own.agreement)
+    return max(options, key=lambda origin: origin.agreement)
 
 
 def _best_shift(indices: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, float]:
@@ -77,7 +77,7 @@ def unstated_symmetry(frame: Frame, hkl: np.ndarray, factors: np.ndarray) -> np.
     units = frame.basis / lengths
     angles = np.degrees(np.arccos(np.sum(units[:, [1, 0, 0]] * units[:, [2, 2, 1]], 0)))
     lattice = gemmi().find_lattice_symmetry(gemmi().UnitCell(*lengths, *angles), "P", _OBLIQUITY)
-    proper = np.array([np.array(own.rot) // own.DEN for own in lattice.sym_ops])
+    proper = np.array([np.array(operation.rot) // operation.DEN for operation in lattice.sym_ops])
     hkl, factors = frame.expanded(hkl, factors)
     hkl, factors = np.vstack([hkl, -hkl]), np.concatenate([factors, factors.conj()])
     codes, first = np.unique(encoded(hkl), return_index=True)
@@ -89,8 +89,11 @@ def unstated_symmetry(frame: Frame, hkl: np.ndarray, factors: np.ndarray) -> np.
             wanted = encoded(hkl[few] @ rotation)
             places = np.minimum(np.searchsorted(codes, wanted), len(codes) - 1)
             paired = codes[places] == wanted
-            own, turned = factors[few][paired], factors[places][paired]
-            products, power = turned * own.conj(), np.sum(abs(own) ** 2 + abs(turned) ** 2) / 2
+            unturned, turned = factors[few][paired], factors[places][paired]
+            products, power = (
+                turned * unturned.conj(),
+                np.sum(abs(unturned) ** 2 + abs(turned) ** 2) / 2,
+            )
             if paired.sum() > 50 and (likeness := abs(products).sum() / power) > _OBEYED:
                 extra += [rotation] * bool(
                     _best_shift(hkl[few][paired], products)[1] * likeness > _OBEYED

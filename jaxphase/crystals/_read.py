@@ -109,12 +109,16 @@ def _stem(path: Path, lower: bool = True) -> str:
 
 def _beside(path: Path, suffixes: tuple[str, ...], may_differ: bool) -> list[Path]:
     """Files of these kinds with the same name; or else, those of the folder's only crystal."""
-    others = [own for own in sorted(path.parent.iterdir()) if own != path and own.is_file()]
-    found = [own for suffix in suffixes for own in others if _suffix(own) == suffix]
-    if same := [own for own in found if _stem(own) == _stem(path)]:
+    others = [
+        sibling
+        for sibling in sorted(path.parent.iterdir())
+        if sibling != path and sibling.is_file()
+    ]
+    found = [sibling for suffix in suffixes for sibling in others if _suffix(sibling) == suffix]
+    if same := [sibling for sibling in found if _stem(sibling) == _stem(path)]:
         return same
-    rivals = [own for own in others if _suffix(own) == _suffix(path)]
-    is_alone = len({_stem(own) for own in found}) == 1 and not rivals
+    rivals = [sibling for sibling in others if _suffix(sibling) == _suffix(path)]
+    is_alone = len({_stem(sibling) for sibling in found}) == 1 and not rivals
     return found if may_differ and is_alone else []
 
 

@@ -65,7 +65,7 @@ class Reflections:
         require_enough(len(distinct[0]))
         _require_symmetric_data(self, *distinct)
         present = ~self.group.is_absent(rows[0])
-        hkl, intensity, sigma = (own[present] for own in rows)
+        hkl, intensity, sigma = (column[present] for column in rows)
         self.hkl, self.intensity, self.sigma = _merged(self.group.unique(hkl), intensity, sigma)
         require_enough(len(self.hkl))
 
@@ -91,7 +91,7 @@ class Reflections:
         return len(self.hkl)
 
     def __repr__(self) -> str:
-        cell = " ".join(f"{own:.5g}" for own in self.cell)
+        cell = " ".join(f"{number:.5g}" for number in self.cell)
         return f"Reflections({len(self):,} to {self.resolution:.2f} A, {self.spacegroup}, {cell})"
 
 
@@ -105,12 +105,16 @@ def require_enough(count: int, where: str = "") -> None:
 
 
 def _checked_cell(cell: Iterable[float]) -> tuple[float, ...]:
-    own = tuple(float(value) for value in cell)
-    if len(own) == 6 and all(1 < n < 1e5 for n in own[:3]) and all(0 < n < 180 for n in own[3:]):
-        cosines = np.cos(np.radians(own[3:]))
+    parameters = tuple(float(value) for value in cell)
+    if (
+        len(parameters) == 6
+        and all(1 < n < 1e5 for n in parameters[:3])
+        and all(0 < n < 180 for n in parameters[3:])
+    ):
+        cosines = np.cos(np.radians(parameters[3:]))
         if 1 - np.sum(cosines**2) + 2 * np.prod(cosines) > 1e-4:
-            return own
-    raise ValueError(f"{own} is no cell; it is three lengths in angstroms and three angles.")
+            return parameters
+    raise ValueError(f"{parameters} is no cell; it is three lengths in angstroms and three angles.")
 
 
 def _elements(contents: Mapping[str, float] | str | None) -> dict[str, float]:

@@ -30,7 +30,7 @@ class AtomicModel(NamedTuple):
 
     def only(self, which: np.ndarray) -> "AtomicModel":
         """Some of the atoms."""
-        return AtomicModel(*(own[which] for own in self))
+        return AtomicModel(*(column[which] for column in self))
 
 
 @functools.cache
@@ -131,11 +131,11 @@ class Scattering:
         moves, slopes = np.zeros((frame.group.order, 3, count)), np.zeros((2, count))
         bends = np.zeros((3, count))
         for rows, real, imaginary, sizes in self._blocks(model):
-            factors[rows] = own = real.sum((0, 2)) + 1j * imaginary.sum((0, 2))
-            errors = observed[rows] - abs(own)
+            factors[rows] = calculated = real.sum((0, 2)) + 1j * imaginary.sum((0, 2))
+            errors = observed[rows] - abs(calculated)
             # A few wild readings, such as those behind the beamstop, must not steer the rest.
             weights = used[rows] / (variance[rows] + errors**2 / 9)
-            pull = (weights * errors * own / (abs(own) + 1e-12)).astype(np.complex64)
+            pull = (weights * errors * calculated / (abs(calculated) + 1e-12)).astype(np.complex64)
             along, across = pull.real, pull.imag
             moves += (hkl[rows].T * across) @ real - (hkl[rows].T * along) @ imaginary
             slopes += (powers[:2, rows] * along) @ real.sum(0)

@@ -59,10 +59,10 @@ class Search:
         if (self._attempts == _DOUBTING or is_last) and agreement < _OBEYING:
             free = Scattering(data.in_p1(), self._scattering.radiation)
             factors = placed(free.data.frame, spectrum, self._points).factors
-            own = self._candidate(free, self._points, factors, used[data.source])
+            unconstrained = self._candidate(free, self._points, factors, used[data.source])
             # Equivalent reflections are one measurement.
-            evidence = own.evidence.discounted(len(free.data) / len(data))
-            found += [own._replace(evidence=evidence)] * evidence.is_ample
+            evidence = unconstrained.evidence.discounted(len(free.data) / len(data))
+            found += [unconstrained._replace(evidence=evidence)] * evidence.is_ample
         return found
 
     def _run(self, used: np.ndarray, steps: int, seed: int) -> np.ndarray:

@@ -68,11 +68,11 @@ def solve(
     for steps in _lengths(budget):
         spent += steps
         found += search.attempt(steps, rng, is_last=spent == budget)
-        passed = [own for own in found if own.evidence.status == Status.SOLVED]
-        if len(passed) > 1 or any(own.evidence.is_ample for own in passed):
+        passed = [trial for trial in found if trial.evidence.status == Status.SOLVED]
+        if len(passed) > 1 or any(trial.evidence.is_ample for trial in passed):
             break
         report.update(spent / max(budget, 1), f"{spent:,} steps")
-    best = min(passed or found, key=lambda own: own.evidence.rank)
+    best = min(passed or found, key=lambda trial: trial.evidence.rank)
     structure = _finished(reflections, whole, best, spent)
     report.finish(f"{structure.status.name} in {spent:,} steps")
     return structure
@@ -133,7 +133,7 @@ def _finished(reflections: Reflections, whole: Data, best: Trial, steps: int) ->
     sites, molecules = gathered(frame, model.sites, model.z)
     elements = [gemmi().Element(int(z)).name for z in model.z]
     copies = np.rint(model.copies * len(group.centring)).astype(int)
-    columns = (own.tolist() for own in (model.occupancy, model.u, copies, molecules))
+    columns = (column.tolist() for column in (model.occupancy, model.u, copies, molecules))
     places = map(tuple, (sites @ frame.edges.T).tolist())
     hkl = np.rint(whole.hkl @ np.linalg.inv(frame.edges)).astype(int)
     return Structure(

@@ -47,7 +47,7 @@ class SpaceGroup(NamedTuple):
     @property
     def listed(self) -> Any:
         """gemmi's entry for it, or None if the setting is in no table."""
-        operations = gemmi().GroupOps([gemmi().Op(own) for own in self.triplets])
+        operations = gemmi().GroupOps([gemmi().Op(text) for text in self.triplets])
         return gemmi().find_spacegroup_by_ops(operations)
 
     @property
@@ -116,7 +116,7 @@ def group_of(symmetry: str | Iterable[str]) -> SpaceGroup:
         symmetry = [operation.triplet() for operation in listed.operations()]
     given = symmetry.split(";") if isinstance(symmetry, str) else list(symmetry)
     try:
-        generators = [library.Op("".join(own.lower().split())) for own in given]
+        generators = [library.Op("".join(text.lower().split())) for text in given]
     except (RuntimeError, ValueError) as error:
         raise ValueError(f"cannot read the symmetry operations {given}: {error}.") from error
     found = [library.Op("x,y,z")]
@@ -128,8 +128,8 @@ def group_of(symmetry: str | Iterable[str]) -> SpaceGroup:
                 found.append(product)
         if len(found) > 192 or abs(operation.det_rot()) != unit**3:
             raise ValueError(f"the symmetry operations {given} form no space group.")
-    rotations = np.array([own.rot for own in found]) // unit
-    shifts = np.array([own.tran for own in found]) / unit
+    rotations = np.array([operation.rot for operation in found]) // unit
+    shifts = np.array([operation.tran for operation in found]) / unit
     firsts = np.sort(np.unique(rotations, axis=0, return_index=True)[1])
     centring = shifts[(rotations == rotations[0]).all((1, 2))]
     # Of the operations that differ by a centring, the one with the least shift is the usual one.

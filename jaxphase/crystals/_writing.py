@@ -33,14 +33,14 @@ class Writable(Protocol):
 
 
 def _symmetry_cards(group: SpaceGroup) -> list[str]:
-    identity, centring = np.eye(3), [triplet(np.eye(3), own) for own in group.centring[1:]]
+    identity, centring = np.eye(3), [triplet(np.eye(3), shift) for shift in group.centring[1:]]
     numbers = [
         number
         for number, shifts in CENTRING.items()
-        if {triplet(identity, np.array(own)) for own in shifts} == set(centring)
+        if {triplet(identity, np.array(shift)) for shift in shifts} == set(centring)
     ]
     if not numbers:
-        return ["LATT -1", *(f"SYMM {own.upper()}" for own in group.triplets[1:])]
+        return ["LATT -1", *(f"SYMM {operation.upper()}" for operation in group.triplets[1:])]
     is_inverted = "-x,-y,-z" in group.triplets
     listed = [
         f"SYMM {triplet(rotation, shift).upper()}"
@@ -60,7 +60,11 @@ def as_res(structure: Writable, remarks: list[str]) -> str:
     order = sorted(contents, key=lambda name: (name != "C", name != "H", name))
     lines = [
         "TITL jaxphase" + (f" in {group.name}" if group.listed else ""),
-        *(f"REM {line}" for own in remarks for line in textwrap.wrap(own.replace(" =", ""), 72)),
+        *(
+            f"REM {line}"
+            for remark in remarks
+            for line in textwrap.wrap(remark.replace(" =", ""), 72)
+        ),
         f"CELL {source.wavelength or _MO_K_ALPHA:.5f} " + " ".join(f"{n:.4f}" for n in source.cell),
         f"ZERR {group.order} 0 0 0 0 0 0",
         *_symmetry_cards(group),
@@ -75,10 +79,12 @@ def as_res(structure: Writable, remarks: list[str]) -> str:
     for atom in atoms:
         # Ten added to an occupancy fixes it.
         share = 10 + atom.occupancy * atom.multiplicity / group.order
-        numbers = " ".join(f"{own:9.5f}" for own in (*atom.site, share, atom.u_iso))
+        numbers = " ".join(f"{number:9.5f}" for number in (*atom.site, share, atom.u_iso))
         lines.append(f"{atom.label.upper():<5}{order.index(atom.element) + 1:>2} {numbers}")
     kind, matrix = source.layout
-    turned = "" if matrix == HklFormat().matrix else " 1 " + " ".join(f"{own:g}" for own in matrix)
+    turned = (
+        "" if matrix == HklFormat().matrix else " 1 " + " ".join(f"{number:g}" for number in matrix)
+    )
     return "\n".join([*lines, f"HKLF {kind}{turned}", "END", ""])
 
 
@@ -108,17 +114,17 @@ def as_cif(structure: Writable, remarks: list[str]) -> str:
     columns = "label type_symbol fract_x fract_y fract_z U_iso_or_equiv occupancy adp_type"
     loop = block.init_loop("_atom_site_", columns.split())
     for atom in atoms:
-        numbers = (f"{own:.5f}" for own in (*atom.site, atom.u_iso, atom.occupancy))
+        numbers = (f"{number:.5f}" for number in (*atom.site, atom.u_iso, atom.occupancy))
         loop.add_row([atom.label, atom.element, *numbers, "Uiso"])
     return document.as_string()
 
 
 def write_map(structure: Writable, path: Path) -> None:
     """The density of the whole cell."""
-    library, own = gemmi(), gemmi().Ccp4Map()
+    library, density_map = gemmi(), gemmi().Ccp4Map()
     group = structure.group.listed or library.SpaceGroup("P 1")
-    own.grid = library.FloatGrid(
+    density_map.grid = library.FloatGrid(
         structure.density, library.UnitCell(*structure.reflections.cell), group
     )
-    own.update_ccp4_header()
-    own.write_ccp4_map(str(path))
+    density_map.update_ccp4_header()
+    density_map.write_ccp4_map(str(path))

@@ -67,7 +67,7 @@ def read_mat(request: Request) -> Contents:
                 # What these hold shows only once they are read.
                 request.check_size(Entry((request.path.stat().st_size,), 1))
                 nested |= dict(_arrays_within(name, _variable(matlab, file, name)))
-        entries |= {name: Entry(own.shape, own.itemsize) for name, own in nested.items()}
+        entries |= {name: Entry(array.shape, array.itemsize) for name, array in nested.items()}
         name = request.choose(entries)
         values = nested[name] if name in nested else _variable(matlab, file, name)
     return Contents(values.toarray() if hasattr(values, "toarray") else values)
@@ -91,6 +91,8 @@ def _arrays_within(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     if value.dtype.kind in "biufc":
         yield name, value
     for index, item in enumerate(value.ravel("F") if value.dtype.kind in "OV" else (), 1):
-        own = name if value.size == 1 and value.dtype.names else f"{name}/{index}"
+        path = name if value.size == 1 and value.dtype.names else f"{name}/{index}"
         for field in value.dtype.names or [None]:
-            yield from _arrays_within(*((f"{own}/{field}", item[field]) if field else (own, item)))
+            yield from _arrays_within(
+                *((f"{path}/{field}", item[field]) if field else (path, item))
+            )

@@ -164,7 +164,7 @@ def _names(above: Iterable[Line], first: Line, dialect: Dialect) -> list[str] | 
 def fills_a_column(line: Line, dialect: Dialect) -> bool:
     """Whether the line has a number where the rows have one."""
     pairs = zip(pattern(line.text, dialect.delimiter), dialect.columns, strict=False)
-    return any(own and wanted for own, wanted in pairs)
+    return any(filled and wanted for filled, wanted in pairs)
 
 
 def _is_damaged_row(line: Line, dialect: Dialect, shape: tuple[int, ...]) -> bool:
@@ -191,7 +191,9 @@ def _fault(line: Line, dialect: Dialect, request: Request) -> FileError:
             return request.error(
                 f"line {line.number} has {cell[:30]!r} where a number belongs; {_REMEDY}"
             )
-    extra = any(own > wanted for own, wanted in itertools.zip_longest(found, columns, fillvalue=0))
+    extra = any(
+        filled > wanted for filled, wanted in itertools.zip_longest(found, columns, fillvalue=0)
+    )
     if extra or count < len(columns):
         return request.error(
             f"line {line.number} has {found.count(1)} numbers where most lines have "

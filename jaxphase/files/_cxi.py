@@ -70,9 +70,9 @@ def describe(file: Any, name: str, request: Request) -> Description:
 def _owners(file: Any, name: str) -> list[Any]:
     """The detector or image whose data these are: `data_N/data` is usually a link to it."""
     entry, data = file[name.partition("/")[0]], file[name]
-    instruments = [entry[own] for own in entry if own.startswith("instrument_")]
-    detectors = [tool[own] for tool in instruments for own in tool if own.startswith("detector_")]
-    images = [entry[own] for own in entry if own.startswith("image_")]
+    instruments = [entry[key] for key in entry if key.startswith("instrument_")]
+    detectors = [tool[key] for tool in instruments for key in tool if key.startswith("detector_")]
+    images = [entry[key] for key in entry if key.startswith("image_")]
     owners = [group for group in detectors + images if group.get("data") == data]
     if owners or not (numbered := re.search(r"/data_(\d+)/data$", name)):
         return owners
@@ -81,7 +81,7 @@ def _owners(file: Any, name: str) -> list[Any]:
         group
         for group in detectors + images
         if group.name.endswith(f"_{numbered[1]}")
-        if all(mask_fits(group[own].shape, data.shape) for own in ("mask", "data") if own in group)
+        if all(mask_fits(group[key].shape, data.shape) for key in ("mask", "data") if key in group)
     ][:1]
 
 

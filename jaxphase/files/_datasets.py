@@ -138,5 +138,5 @@ def spread_mask(bad: np.ndarray, shape: tuple[int, ...], request: Request) -> np
 
 def mask_fits(mask: tuple[int, ...], shape: tuple[int, ...]) -> bool:
     """Whether a mask of the first shape suits data of the second."""
-    own, data = ([size for size in sizes if size != 1] for sizes in (mask, shape))
-    return data[len(data) - len(own) :] == own
+    mask_sizes, data = ([size for size in sizes if size != 1] for sizes in (mask, shape))
+    return data[len(data) - len(mask_sizes) :] == mask_sizes

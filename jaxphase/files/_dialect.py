@@ -31,10 +31,10 @@ def sniff(request: Request) -> Dialect:
     patterns = collections.Counter(filter(None, found))
     if not patterns:
         raise request.error("holds no numbers; it is not a format that jaxphase reads.")
-    columns = max(patterns, key=lambda own: (patterns[own], own.count(1)))
+    columns = max(patterns, key=lambda pattern: (patterns[pattern], pattern.count(1)))
     if request.decimal is not None:
         return Dialect(delimiter, request.decimal == "comma", columns)
-    rows = [line for line, own in zip(lines, found, strict=True) if own == columns]
+    rows = [line for line, pattern in zip(lines, found, strict=True) if pattern == columns]
     rows += [line for line in with_commas if pattern(line, delimiter) == columns]
     numbers = [
         re.sub("[ ']", "", cell)

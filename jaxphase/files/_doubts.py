@@ -79,7 +79,7 @@ def _likelier(one: np.ndarray, other: np.ndarray) -> bool:
 def _without_numeric_header(page: Page, request: Request) -> Table:
     table, line = page.table, page.first
     values, (rows, columns) = table.values, table.values.shape
-    headed = table.names is not None and any(own.kind == "text" for own in page.above)
+    headed = table.names is not None and any(line.kind == "text" for line in page.above)
     if rows < 3 or re.search("[.eE]", line.text):
         return table
     if columns == 1:

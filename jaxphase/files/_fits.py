@@ -47,7 +47,7 @@ def read_fits(request: Request) -> Contents:
         images: dict[str, tuple[dict[str, str], Entry, int]] = {}
         for name, cards, entry, start in _images(file, request):
             images[f"{name}/{len(images)}" if name in images else name] = cards, entry, start
-    cards, entry, start = images[request.choose({name: own[1] for name, own in images.items()})]
+    cards, entry, start = images[request.choose({name: image[1] for name, image in images.items()})]
     dtype = np.dtype(_TYPES[int(cards["BITPIX"])])
     values = np.fromfile(request.path, dtype, math.prod(entry.shape), offset=start)
     values = values.reshape(entry.shape)

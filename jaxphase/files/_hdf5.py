@@ -75,7 +75,9 @@ def _believed(flagged: np.ndarray | None, request: Request) -> np.ndarray | None
         return flagged
     if request.mask_means is None and flagged.mean() > 0.5:
         spelled = "{}" if request.flag_prefix else "'{}'"
-        valid, missing = (request.option("mask_means", spelled.format(own)) for own in _MEANINGS)
+        valid, missing = (
+            request.option("mask_means", spelled.format(meaning)) for meaning in _MEANINGS
+        )
         raise request.error(
             f"its mask marks {flagged.mean():.0%} of the data, so nonzero may mean valid; "
             f"say {valid}, or {missing}."
@@ -86,7 +88,7 @@ def _believed(flagged: np.ndarray | None, request: Request) -> np.ndarray | None
 def _filled(dataset: Any, values: np.ndarray) -> np.ndarray | None:
     """The entries that netCDF's attributes say hold no data."""
     marks = [np.ravel(dataset.attrs.get(name, [])) for name in ("_FillValue", "missing_value")]
-    found = _either(*(np.isin(values, own) for own in marks if own.size))
+    found = _either(*(np.isin(values, mark) for mark in marks if mark.size))
     return found if found is not None and found.any() else None
 
 

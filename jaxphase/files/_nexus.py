@@ -65,10 +65,10 @@ def find_mask(
 ) -> np.ndarray | None:
     """The bad pixels of the detector that recorded `data`."""
     fields = _of_detector(items, name, data, values.shape, r"pixel_mask(_\d+)?", request)
-    if not (masks := [own for own in fields if own.size > 1]):
+    if not (masks := [field for field in fields if field.size > 1]):
         return None
     flags = (read_dataset(mask, request)[0].astype(np.int64) & _BAD_BITS != 0 for mask in masks)
-    return np.logical_or.reduce([spread_mask(own, values.shape, request) for own in flags])
+    return np.logical_or.reduce([spread_mask(flagged, values.shape, request) for flagged in flags])
 
 
 def find_saturated(
@@ -94,9 +94,9 @@ def _of_detector(
         if path.startswith(entry) and re.fullmatch(pattern, posixpath.basename(path))
         if is_numeric(field) and mask_fits(field.shape, shape)
     ]
-    own = [field for field in fields if data in _detector(field).values()]
+    of_this_detector = [field for field in fields if data in _detector(field).values()]
     # A detector that holds other data of its own did not record these.
-    fields = own or [field for field in fields if "data" not in _detector(field)]
+    fields = of_this_detector or [field for field in fields if "data" not in _detector(field)]
     if len({_detector(field) for field in fields}) > 1:
         kind = posixpath.basename(fields[0].name)
         request.warn(f"several detectors have a {kind} that fits, so none is applied.")

@@ -13,11 +13,13 @@ def read_tiff(request: Request) -> Contents:
     with require("tifffile", "files").TiffFile(request.path) as tiff:
         _require_whole(tiff, request)
         every = tiff.series
-        if request.dataset is None and len({(own.shape, own.dtype) for own in every}) == 1:
+        if request.dataset is None and len({(page.shape, page.dtype) for page in every}) == 1:
             # Frames that were appended one by one each form a series.
             request.check_size(Entry((len(every), *every[0].shape), every[0].dtype.itemsize))
         else:
-            entries = {str(i): Entry(own.shape, own.dtype.itemsize) for i, own in enumerate(every)}
+            entries = {
+                str(i): Entry(page.shape, page.dtype.itemsize) for i, page in enumerate(every)
+            }
             every = [every[int(request.choose(entries))]]
         frames = [_greys(series, tiff, request) for series in every]
     if len(frames) == 1:

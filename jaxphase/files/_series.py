@@ -29,7 +29,7 @@ def _split_names(paths: Sequence[Path]) -> list[list[Any]]:
     stems = [{re.sub(rf"{sign}\d+(\.\d+)?", "0", name) for name in names} for sign in ("", _SIGN)]
     sign = _SIGN if len(stems[1]) < len(stems[0]) else r"(?:(?<![a-z0-9])[-+])?"
     split = [re.split(rf"({sign}\d+(?:\.\d+)?)", name) for name in names]
-    return [[float(own) if i % 2 else own for i, own in enumerate(parts)] for parts in split]
+    return [[float(part) if i % 2 else part for i, part in enumerate(parts)] for parts in split]
 
 
 def names_series(path: Path) -> bool:
@@ -40,7 +40,7 @@ def names_series(path: Path) -> bool:
 def members(path: Path) -> list[Path]:
     """The visible files of a folder or a pattern, in natural order."""
     found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path), recursive=True))
-    visible = (own for own in found if own.is_file() and not own.name.startswith("."))
+    visible = (entry for entry in found if entry.is_file() and not entry.name.startswith("."))
     return in_order(visible)
 
 
@@ -105,7 +105,9 @@ def _warn_of_strays(request: Request, paths: Sequence[Path]) -> None:
         strays = [path.name for path, parts in pairs if tuple(parts[::2]) != usual]
         request.warn(f"{listing(strays)}: named unlike the other frames, but read with them.")
     elif count > 2 and len(usual) > 1:
-        changing = [own for own in np.array([parts[1::2] for parts in split]).T if np.ptp(own)]
+        changing = [
+            column for column in np.array([parts[1::2] for parts in split]).T if np.ptp(column)
+        ]
         steps = np.diff(changing[0]) if len(changing) == 1 else np.ones(1)
         for (before, after), step in zip(itertools.pairwise(paths), steps, strict=False):
             if step > 1.6 * steps.min() > 0:

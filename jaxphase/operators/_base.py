@@ -71,8 +71,8 @@ class Operator(Node):
         stacked = most > 1 and data_shape[-most] < min(9, *data_shape[1 - most :])
         shapes = [data_shape[-rank:] for rank in range(1, len(data_shape) + 1)]
         first = data_shape[stacked - most :]
-        own = [np.shape(leaf)[-1:] for leaf in jax.tree.leaves(self) if np.ndim(leaf) == 2]
-        for shape in (first, *shapes[::-1], *own):
+        columns = [np.shape(leaf)[-1:] for leaf in jax.tree.leaves(self) if np.ndim(leaf) == 2]
+        for shape in (first, *shapes[::-1], *columns):
             with contextlib.suppress(TypeError, ValueError, IndexError):
                 if ends_with(data_shape, output_shape(self, shape, np.float32)):
                     return shape

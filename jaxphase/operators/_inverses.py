@@ -188,7 +188,7 @@ def prepare(
         ]
         gain = wide_norm(a) / math.sqrt(a.size)
         a = times(a if mask is None else jnp.where(mask[None], a, 0), 1 / nonzero(gain))
-        matrix, inverse = (own.astype(one.dtype) for own in _factored(a, real))
+        matrix, inverse = (factor.astype(one.dtype) for factor in _factored(a, real))
         return Factored(*common(gain), matrix=matrix, pseudo_inverse=inverse)
     diagonal: ArrayLike | None
     if isinstance(operator, STFT):

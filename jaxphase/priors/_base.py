@@ -52,7 +52,13 @@ class Prior(Node):
 def needs_whole_grid(tree: Node | None) -> bool:
     """Whether a prior in `tree` must see the whole grid rather than the support's box."""
     found = [node for node in nodes(tree) if isinstance(node, Prior)]
-    inner = {id(n) for own in found if own.acts_on_coefficients for n in nodes(own) if n is not own}
+    inner = {
+        id(n)
+        for outer in found
+        if outer.acts_on_coefficients
+        for n in nodes(outer)
+        if n is not outer
+    }
     return any(prior.needs_grid and id(prior) not in inner for prior in found)
 
 

@@ -68,7 +68,7 @@ class Chain(Solver):
         return ChainState(stages, jax.random.key_data(key))
 
     def step(self, model: Model, state: ChainState, k: Array) -> ChainState:
-        stage, own_k = self._locate(k)
+        stage, stage_k = self._locate(k)
 
         def advance(i: int) -> tuple[Any, ...]:
             def take_over() -> Any:
@@ -77,15 +77,15 @@ class Chain(Solver):
                 key = jax.random.fold_in(wrap_key(state.key), k)
                 return self.solvers[i].init(model, model.lift(x), key)
 
-            own = lax.cond((own_k == 0) & (k > 0), take_over, lambda: state.stages[i])
-            own = self.solvers[i].step(model, own, own_k)
-            return (*state.stages[:i], own, *state.stages[i + 1 :])
+            stage_state = lax.cond((stage_k == 0) & (k > 0), take_over, lambda: state.stages[i])
+            stage_state = self.solvers[i].step(model, stage_state, stage_k)
+            return (*state.stages[:i], stage_state, *state.stages[i + 1 :])
 
         return ChainState(self._switch(stage, advance), state.key)
 
     def estimate(self, model: Model, state: ChainState, k: Array) -> Array:
-        stage, own_k = self._locate(jnp.maximum(k - 1, 0))
-        done = jnp.minimum(own_k + 1, k)
+        stage, stage_k = self._locate(jnp.maximum(k - 1, 0))
+        done = jnp.minimum(stage_k + 1, k)
         return self._switch(stage, lambda i: self.solvers[i].estimate(model, state.stages[i], done))
 
     def progress(self, model: Model, before: ChainState, after: ChainState, k: Array) -> Array:
@@ -96,4 +96,4 @@ class Chain(Solver):
 
     def with_schedules(self, steps: int) -> Self:
         pairs = zip(self.solvers, self.steps, strict=True)
-        return self.replace(solvers=[solver.with_schedules(own) for solver, own in pairs])
+        return self.replace(solvers=[solver.with_schedules(length) for solver, length in pairs])

@@ -90,9 +90,9 @@ class LagPassing(Solver):
         values, squares, doubts = jnp.fft.rfft(jnp.stack([x, x * x, state.variance]), n)
         crossed = squares * doubts.conj()
         products = values * values.conj(), crossed + crossed.conj(), doubts * doubts.conj()
-        own, of_one, of_both = jnp.fft.irfft(jnp.stack(products), n)
+        of_means, of_one, of_both = jnp.fft.irfft(jnp.stack(products), n)
         of_one, of_both = jnp.maximum(of_one, 0), jnp.maximum(of_both, 0)
-        error = fixed.lags - own + _REACTION * of_one * state.pull
+        error = fixed.lags - of_means + _REACTION * of_one * state.pull
         variance = (of_one + of_both) * fixed.inflation + fixed.floor + _ROBUSTNESS * error**2
         pull = state.pull + _DAMPING * (fixed.used * error / variance - state.pull)
         precision = state.precision + _PRECISION_DAMPING * (fixed.used / variance - state.precision)

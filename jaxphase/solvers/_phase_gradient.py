@@ -45,8 +45,11 @@ def _sources(before: Array, now: Array) -> Array:
     """For each bin, the bin of the frame before from which the path's faintest point is loudest."""
 
     def carry_on(best: tuple[Array, Array], bin_: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        (width, source), (own_width, level, index) = best, bin_
-        source, width = jnp.where(own_width >= width, index, source), jnp.maximum(own_width, width)
+        (width, source), (fresh_width, level, index) = best, bin_
+        source, width = (
+            jnp.where(fresh_width >= width, index, source),
+            jnp.maximum(fresh_width, width),
+        )
         return (jnp.minimum(width, level), source), (width, source)
 
     first = jnp.full(len(now), -jnp.inf, now.dtype), jnp.zeros(len(now), jnp.int32)

@@ -83,7 +83,7 @@ def descend(
     def one_round(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
         state, k, before, _ = carry
         state = lax.fori_loop(
-            0, STEPS_PER_ROUND, lambda i, own: solver.step(model, own, k + jnp.int32(i)), state
+            0, STEPS_PER_ROUND, lambda i, inner: solver.step(model, inner, k + jnp.int32(i)), state
         )
         k += STEPS_PER_ROUND
         after = solver.objective(model, state, k)

@@ -43,7 +43,7 @@ class Loosening(Refinement):
         state = hio.init(loose, loose.lift(tight_x), jax.random.key(0))
         state = lax.fori_loop(jnp.int32(0), count_, lambda k, s: hio.step(loose, s, k), state)
         x, more = descend(loose, hio.estimate(loose, state, count_), self.descent.rounds)
-        scores = [by_area(model.residual(model.lift(own)), own) for own in (tight_x, x)]
+        scores = [by_area(model.residual(model.lift(option)), option) for option in (tight_x, x)]
         x, mask = select(scores[0] < scores[1], (tight_x, tight), (x, loose.mask))
         model, x, last = self.descent.refined(problem, model.replace(mask=mask), x, attempt)
         return model, x, steps + count_ + more + last

@@ -184,7 +184,7 @@ def _canonical(x: Array, centered: bool) -> Array:
     for axis, n in enumerate(x.shape):
         profile = jnp.sum(size, tuple(other for other in range(x.ndim) if other != axis))
         index = jnp.arange(n, dtype=jnp.int32)
-        first, last = (jnp.min(jnp.where(profile > 0, own, n)) for own in (index, index[::-1]))
+        first, last = (jnp.min(jnp.where(profile > 0, order, n)) for order in (index, index[::-1]))
         last = n - 1 - last
         # Unequal weights keep the leanings along different axes from cancelling.
         lean += 0.7**axis * jnp.sum(profile * (2 * index - first - last).astype(size.dtype))

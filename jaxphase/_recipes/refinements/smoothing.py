@@ -71,7 +71,7 @@ def _made_exact(model: Model, x: Array, most: Array) -> tuple[Array, Array]:
 
     def one_round(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         before, k, _ = carry
-        state = lax.fori_loop(0, _ROUND, lambda _, own: solver.step(model, own, k), before)
+        state = lax.fori_loop(0, _ROUND, lambda _, inner: solver.step(model, inner, k), before)
         return state, k + _ROUND, state.best_error < _LEAST_FALL * before.best_error
 
     state = solver.init(model, model.lift(x), jax.random.key(0))._replace(best_error=first)

@@ -134,14 +134,14 @@ def _placed(model: Model, train: Train, centered: bool) -> Train:
     (positions, amplitudes), columns = train, []
     used = amplitudes != 0
     for axis, (n, box) in enumerate(zip(model.transform.grid, model.shape, strict=True)):
-        own = positions[:, axis] % n
+        along = positions[:, axis] % n
         if model.mask is None:
             # The first spike is the one from which all the others lie nearest.
-            spans = jnp.max(jnp.where(used[None], (own[None] - own[:, None]) % n, 0), 1)
+            spans = jnp.max(jnp.where(used[None], (along[None] - along[:, None]) % n, 0), 1)
             first = jnp.argmin(jnp.where(used, spans, jnp.inf))
-            own = (own - own[first]) % n
-            own += jnp.maximum(box - 1 - spans[first], 0) // 2 if centered else 0
-        columns.append(jnp.where(used, own, 0))
+            along = (along - along[first]) % n
+            along += jnp.maximum(box - 1 - spans[first], 0) // 2 if centered else 0
+        columns.append(jnp.where(used, along, 0))
     order = jnp.argsort(jnp.where(used, columns[0], jnp.inf))
     lead = amplitudes[order[0]]
     amplitudes = amplitudes[order] * times(lead.conj(), 1 / nonzero(jnp.abs(lead)))

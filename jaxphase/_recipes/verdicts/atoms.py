@@ -32,24 +32,24 @@ def atomic_fit(model: Model, x: Array) -> tuple[Array, Array]:
     assert isinstance(model.transform, Transform)
     most = max(1, (model.sparsity or x.size) // _FEWEST_PIXELS)
     places, heights = _peaks(_twice_as_fine(model.project(model.lift(x)).box), most)
-    own = model.transform.arrange(_magnitudes(places, heights, x.shape))
+    predicted = model.transform.arrange(_magnitudes(places, heights, x.shape))
     radii = radius(model)
     weight, fall = informative(model, radii), envelope(model, radii)
     # Faint frequencies are mostly noise.
     weight *= jnp.minimum(fall**2 / nonzero(mean(weight, fall**2)), 1)
-    a, b = (sizes - mean(weight, sizes) for sizes in (own, model.amplitude / fall))
+    a, b = (sizes - mean(weight, sizes) for sizes in (predicted, model.amplitude / fall))
     correlation = mean(weight, a * b) * lax.rsqrt(mean(weight, a * a) * mean(weight, b * b) + 1e-30)
     return correlation, jnp.sum(weight) / 2 / nonzero(count(heights > 0, weight.dtype))
 
 
-def _own_frequencies(n: int) -> np.ndarray:
+def _frequency_indices(n: int) -> np.ndarray:
     return np.rint(np.fft.fftfreq(n) * n).astype(np.int32)
 
 
 def _twice_as_fine(x: Array) -> Array:
     spectrum = jnp.fft.fft2(x)
     fine = jnp.zeros([2 * n for n in x.shape], spectrum.dtype)
-    return jnp.fft.ifft2(fine.at[np.ix_(*map(_own_frequencies, x.shape))].set(spectrum)).real
+    return jnp.fft.ifft2(fine.at[np.ix_(*map(_frequency_indices, x.shape))].set(spectrum)).real
 
 
 def _peaks(x: Array, most: int) -> tuple[Array, Array]:
@@ -73,9 +73,11 @@ def _magnitudes(places: Array, heights: Array, grid: tuple[int, ...]) -> Array:
     dtype, fine = heights.dtype, [2 * n for n in grid]
     near = jnp.rint(places)[..., None] + _PATCH.astype(dtype)[None, None]
     shares = jnp.exp(-((near - places[..., None]) ** 2) / (2 * _SPREAD**2))
-    rows, columns = (own.astype(jnp.int32) % n for own, n in zip(near, fine, strict=True))
+    rows, columns = (
+        places_along.astype(jnp.int32) % n for places_along, n in zip(near, fine, strict=True)
+    )
     values = heights[:, None, None] * shares[0][:, :, None] * shares[1][:, None]
     spread = jnp.zeros(fine, dtype).at[rows[:, :, None], columns[:, None]].add(values)
-    sizes = jnp.abs(jnp.fft.fft2(spread)[np.ix_(*map(_own_frequencies, grid))])
+    sizes = jnp.abs(jnp.fft.fft2(spread)[np.ix_(*map(_frequency_indices, grid))])
     down, across = (np.exp((np.pi * _SPREAD * np.fft.fftfreq(n)) ** 2 / 2) for n in grid)
     return sizes * np.outer(down, across).astype(dtype)

@@ -108,7 +108,7 @@ def decide(
     cost = deviance + _PRICE_OF_ENTRIES * jnp.log(jnp.maximum(counts.nonzeros, 1))
     return Decision(
         status,
-        Claim(plausible, finds, reach, cost, margin, unique, dense),
+        Claim(plausible, finds, reach, cost, margin, unique, dense, ~dense),
         jnp.where(is_assessed & is_held, leeway.error, jnp.inf),
         deviance + (2 * jnp.log(counts.places) + 2) * counts.nonzeros,
     )

@@ -16,6 +16,7 @@ from jaxphase._problems.problem import Problem
 from jaxphase._similarity import unit
 from jaxphase.operators._base import lenient
 
+NONE, FAINT, STRONG = range(3)
 # A guess at an echo pairs one of the largest few entries with another; it is checked on the most.
 _ANCHORS, _PARTNERS, _CHECKED = 4, 14, 40
 # The least uncertainty of an answer of norm 1.
@@ -24,7 +25,7 @@ _ROUNDING = 1e-6
 # they all look alike.
 _CHANCE_IF_UNLIKE, _CHANCE_IF_ALIKE = 0.12, 0.8
 # A copy of an image, at more than this many samples and with this strength, is an echo.
-_NEAR_LAGS, _STRONG = 2.5, 0.28
+_NEAR_LAGS, _LEAST_COPY = 2.5, 0.28
 
 
 class Echoes(NamedTuple):
@@ -60,27 +61,29 @@ def echoes_of(xp: ModuleType, sparsity: int | None, x: Any, uncertainty: Any) ->
     return Echoes(xp.where(matches.sum(2) > 1, energy, 0), lags, ratios, matches, places)
 
 
-def looks_echoed(xp: ModuleType, problems: Problem, found: Candidate, needed: Any) -> Any:
-    """For each answer that is `needed`, whether it shows such signs."""
+def signs_of_echoes(xp: ModuleType, problems: Problem, found: Candidate, needed: Any) -> Any:
+    """For each answer that is `needed`: `NONE`, `FAINT` or `STRONG`."""
     with lenient():
         x, is_sparse = unit(xp, found.x), needed & ~found.claim.dense
         uncertainty = xp.where(is_sparse, xp.minimum(found.uncertainty, 1), 0)
+        none = xp.zeros(len(x), np.int32)
         repeat = partial(_entries_repeat, xp, problems.sparsity)
-        signs = on_rows(xp, is_sparse, repeat, needed, x, uncertainty)
+        signs = on_rows(xp, is_sparse, repeat, none, x, uncertainty)
         if problems.ndim > 1:
-            signs |= on_rows(xp, needed & ~is_sparse, partial(_image_repeats, xp), needed, x)
+            signs += on_rows(xp, needed & ~is_sparse, partial(_image_repeats, xp), none, x)
     return signs
 
 
 def _entries_repeat(xp: ModuleType, sparsity: int | None, _: Any, x: Any, uncertainty: Any) -> Any:
-    """Whether more of a sparse signal has one and the same echo than chance would give it."""
+    """Strong if more of a sparse signal has one and the same echo than chance would give it."""
     echoes = echoes_of(xp, sparsity, x, uncertainty)
     sizes = abs(x.reshape(len(x), -1)[xp.arange(len(x))[:, None], echoes.places])
     entries = xp.maximum((sizes > 0).sum(1), 2)
     tolerance = 4 * (uncertainty + _ROUNDING) / xp.sqrt(entries)
     alike = ((-xp.diff(sizes, axis=1) < tolerance[:, None]) & (sizes[:, 1:] > 0)).sum(1)
     chance = _CHANCE_IF_UNLIKE + (_CHANCE_IF_ALIKE - _CHANCE_IF_UNLIKE) * alike / (entries - 1)
-    return echoes.promise.max(1) > chance
+    promise = echoes.promise.max(1)
+    return xp.where(promise > chance, STRONG, xp.where(promise > 0, FAINT, NONE)).astype(np.int32)
 
 
 def _image_repeats(xp: ModuleType, _: Any, x: Any) -> Any:
@@ -95,7 +98,8 @@ def _image_repeats(xp: ModuleType, _: Any, x: Any) -> Any:
     # A picture's frame makes spikes too, but at lags where it does not overlap itself.
     is_echo = (lag_lengths(grid) > _NEAR_LAGS) & (abs(xp.fft.ifftn(intensity, axes=axes)) > 0.1)
     speckle = 7 / math.sqrt(math.prod(grid))
-    return xp.where(is_echo, height, 0).max(axes) > max(_STRONG, speckle)
+    repeats = xp.where(is_echo, height, 0).max(axes) > max(_LEAST_COPY, speckle)
+    return xp.where(repeats, STRONG, NONE).astype(np.int32)
 
 
 def lag_lengths(grid: tuple[int, ...]) -> np.ndarray:

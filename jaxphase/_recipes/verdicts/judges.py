@@ -19,7 +19,7 @@ from jaxphase._problems.problem import Problem
 from jaxphase._recipes.coefficients import OfCoefficients
 from jaxphase._recipes.verdicts.atoms import explains_by_atoms
 from jaxphase._recipes.verdicts.decision import CLOSE, decide
-from jaxphase._recipes.verdicts.echoes import looks_echoed
+from jaxphase._recipes.verdicts.echoes import NONE, STRONG, signs_of_echoes
 from jaxphase._recipes.verdicts.fit import ROUNDING
 from jaxphase._recipes.verdicts.score import Score
 from jaxphase.operators._dft import WholeFFT
@@ -57,8 +57,11 @@ class Verdict(Judge):
         needed = needed & claim.plausible & (claim.finds < wanted)
         if not is_fourier(problems) or (xp is np and not needed.any()):
             return claim
-        is_echoed = looks_echoed(xp, problems, found, needed)
-        return claim._replace(finds=xp.where(is_echoed, wanted, claim.finds))
+        signs = signs_of_echoes(xp, problems, found, needed)
+        return claim._replace(
+            finds=xp.where(signs == STRONG, wanted, claim.finds),
+            may_factor=claim.may_factor & ~(needed & (signs == NONE)),
+        )
 
     def _of_signal(
         self, problem: Problem, model: Model, signal: Signal, ending: Ending, coordinates: int = 0
@@ -125,7 +128,9 @@ class PreferenceVerdict(Verdict):
         yes, like = jnp.asarray(True), found.residual
         finds = jnp.clip(ending.drafted / _MISFIT_PER_FIND, 2, _MOST_FINDS).astype(jnp.int32)
         reach, unweighed = jnp.full_like(like, _SAME), jnp.full_like(like, jnp.inf)
-        claim = Claim(yes, finds, reach, unweighed, like * 0, unique=~yes, dense=yes)
+        claim = Claim(
+            yes, finds, reach, unweighed, like * 0, unique=~yes, dense=yes, may_factor=~yes
+        )
         preferred = found._replace(
             status=jnp.int32(Status.AMBIGUOUS), score=ending.drafted * CLOSE, claim=claim
         )

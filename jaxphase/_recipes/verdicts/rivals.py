@@ -44,7 +44,7 @@ def built_rival(xp: ModuleType, problems: Problem, best: Candidate, needed: Any)
         proposals = []
         if is_fourier(problems):
             reversed_ = partial(with_factor_reversed, xp, problems.sparsity)
-            proposals.append(on_rows(xp, needed & ~best.claim.dense, reversed_, x, noise))
+            proposals.append(on_rows(xp, needed & best.claim.may_factor, reversed_, x, noise))
             # These keep the magnitudes of a product of one signal along each axis.
             proposals += [xp.flip(x, axis) for axis in axes if problems.ndim > 1]
         else:

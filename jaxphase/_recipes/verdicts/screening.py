@@ -63,7 +63,7 @@ def _screened(xp: ModuleType, problem: Problem, drop: bool) -> tuple[Problem, An
     if estimate is not None and not problem.poisson:
         # The estimate is in units of the peak, which may have been a hot bin.
         axes = tuple(range(1, suspect.ndim))
-        before, after = (own.amplitude.max(axes, keepdims=True) for own in (problem, kept))
+        before, after = (version.amplitude.max(axes, keepdims=True) for version in (problem, kept))
         growth = xp.minimum(before / xp.where(after > 0, after, 1), 1e6) ** 2
         estimate = estimate.replace(
             floor=estimate.floor * growth**2, gain=estimate.gain * growth.ravel()
@@ -159,8 +159,8 @@ def _from_asymmetry(
     xp: ModuleType, problem: Problem, intensity: Any, partner: Any, paired: Any, peak: Any
 ) -> tuple[Any, NoiseEstimate]:
     shape, size = intensity.shape, len(intensity)
-    own, other, paired = (a.reshape(size, -1) for a in (intensity, partner, paired))
-    squares = (own - other) ** 2 / 2
+    reading, other, paired = (a.reshape(size, -1) for a in (intensity, partner, paired))
+    squares = (reading - other) ** 2 / 2
 
     def laws(level: Any) -> Any:
         """Read noise, counts, relative error, and the high frequencies of a deconvolution."""
@@ -173,28 +173,28 @@ def _from_asymmetry(
 
     if problem.noise is not None:
         deviation = problem.noise.reshape(size, -1) / peak.reshape(size, 1) / peak.reshape(size, 1)
-        given = xp.broadcast_to(deviation**2, own.shape).reshape(shape)
+        given = xp.broadcast_to(deviation**2, reading.shape).reshape(shape)
         rough = ((given + _mirrored(xp, problem, given)) / 2).reshape(size, -1)
     else:
         # The lower reading of a pair sets its scale, so that a hot one cannot excuse itself.
         # A reading of 0 may have been clipped, and sets none.
-        lower = xp.minimum(own, other)
-        terms = laws(xp.where(lower > 0, lower, (own + other) / 2))
+        lower = xp.minimum(reading, other)
+        terms = laws(xp.where(lower > 0, lower, (reading + other) / 2))
         rough = (_variance_weights(xp, terms, squares, paired, robust=True) * terms).sum(1)
-    outlying = paired & (squares > _OUTLYING * rough + (1e-3 * (own + other)) ** 2 + 1e-12)
+    outlying = paired & (squares > _OUTLYING * rough + (1e-3 * (reading + other)) ** 2 + 1e-12)
     pairs = paired.sum(1)
     few = outlying.sum(1) <= _MOST_OUTLIERS * pairs
     good = paired & ~outlying
 
-    terms = laws((own + other) / 2)
+    terms = laws((reading + other) / 2)
     weights = _variance_weights(xp, terms, squares, good, robust=False)
     variance = xp.maximum((weights * terms).sum(1), _TINY)
     gain = weights[:, 1, 0]
     floor = xp.maximum(variance - gain[:, None] * terms[:, 1], 0) + 0.05 * gain[:, None] ** 2
-    errors = xp.where(good, (own - other) / xp.sqrt(2 * variance), 0).reshape(shape)
+    errors = xp.where(good, (reading - other) / xp.sqrt(2 * variance), 0).reshape(shape)
     count = xp.maximum(good.sum(1), 1)
     noiselike = few & (pairs >= _FEWEST_PAIRS) & _is_white(xp, errors, count)
-    noiselike &= ~_is_rooted(xp, (own + other) / 2, squares, good)
+    noiselike &= ~_is_rooted(xp, (reading + other) / 2, squares, good)
     uncertainty = xp.where(noiselike, 6 / count, np.inf)
     return (outlying & few[:, None]).reshape(shape), NoiseEstimate(
         floor.reshape(shape), gain, uncertainty
@@ -246,7 +246,7 @@ def _is_rooted(xp: ModuleType, level: Any, squares: Any, used: Any) -> Any:
     No detector's faint readings scatter more than its bright ones.
     """
     count, level = xp.maximum(used.sum(1), 1), xp.where(used, xp.maximum(level, 1e-9), 1)
-    plain, squared = ((used * own).sum(1) + _TINY for own in (squares, squares * level**2))
+    plain, squared = ((used * gaps).sum(1) + _TINY for gaps in (squares, squares * level**2))
     # The log-likelihood ratio of the two laws. Each pair stands twice.
     return (count / 2 * xp.log(plain / squared) + xp.log(level).sum(1)) / 2 > _ROOTED
 
@@ -275,8 +275,8 @@ def rounding_variance(xp: ModuleType, amplitude: Any, peak: Any) -> Any:
     sample = flat[:, :: max(1, flat.shape[1] // _INSPECTED)]
     distinct = (xp.diff(xp.sort(sample, 1), axis=1) > 1e-5 * peak.reshape(size, 1)).sum(1)
     for degree in (1, 2):
-        for each_its_own in (True, False):
-            leading = _decade(xp, (sample if each_its_own else peak.reshape(size, 1)) ** degree)
+        for is_relative in (True, False):
+            leading = _decade(xp, (sample if is_relative else peak.reshape(size, 1)) ** degree)
             steps = (sample**degree / leading)[:, None] * 10.0 ** (_DIGITS[:, None] - 1)
             whole = (xp.abs(steps - xp.rint(steps)) < 0.002 + 4e-7 * steps).all(2)
             whole &= (distinct >= _FEWEST_DISTINCT)[:, None]
@@ -284,12 +284,10 @@ def rounding_variance(xp: ModuleType, amplitude: Any, peak: Any) -> Any:
                 continue
             step = xp.where(whole, 10.0 ** (1 - _DIGITS), 0).max(1).reshape(peak.shape)
             # No fit follows the small entries to their last digit, so they count as typical ones.
-            level = (
-                xp.maximum(amplitude, flat.mean(1).reshape(peak.shape)) if each_its_own else peak
-            )
+            level = xp.maximum(amplitude, flat.mean(1).reshape(peak.shape)) if is_relative else peak
             step = 1.3 * step * _decade(xp, level**degree) / peak**degree
-            own = step**2 / 12 * (1 if degree == 2 else 4 * (amplitude / peak) ** 2 + step**2 / 4)
-            variance = xp.maximum(variance, xp.where(own < np.inf, own, 0))
+            added = step**2 / 12 * (1 if degree == 2 else 4 * (amplitude / peak) ** 2 + step**2 / 4)
+            variance = xp.maximum(variance, xp.where(added < np.inf, added, 0))
     return variance
 
 

@@ -34,8 +34,8 @@ def read_mtz(contents: bytes) -> Facts:
                 Rows(np.tile(table[:, :3], (len(found), 1)), values, sigma),
                 HklFormat(layout),
                 mtz.get_cell(mtz.columns[found[0]].dataset_id).parameters,
-                group and [own.triplet() for own in group.operations()],
-                wavelength=max((own.wavelength for own in mtz.datasets), default=0) or None,
+                group and [operation.triplet() for operation in group.operations()],
+                wavelength=max((dataset.wavelength for dataset in mtz.datasets), default=0) or None,
             )
     labels = ", ".join(mtz.column_labels()) or "none"
     raise ValueError(f"it has no intensities or magnitudes with sigmas; its columns are {labels}")
@@ -43,9 +43,9 @@ def read_mtz(contents: bytes) -> Facts:
 
 def read_pdb(text: str) -> Facts:
     """The cell and space group of the CRYST1 record."""
-    for line in (own for own in text.splitlines() if own.startswith("CRYST1")):
+    for line in (record for record in text.splitlines() if record.startswith("CRYST1")):
         header = gemmi().read_pdb_string(line)
         group = header.find_spacegroup()
-        operations = group and [own.triplet() for own in group.operations()]
+        operations = group and [operation.triplet() for operation in group.operations()]
         return Facts(cell=header.cell.parameters, symmetry=operations)
     return Facts()

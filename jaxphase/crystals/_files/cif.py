@@ -36,7 +36,7 @@ class _Block:
 
     def texts(self, *names: str) -> list[str]:
         """The values of the first of these tags that has any."""
-        for name in (own for own in names if own in self._tags):
+        for name in (tag for tag in names if tag in self._tags):
             values = [gemmi().cif.as_string(v) for v in self._block.find_values(self._tags[name])]
             if any(value.strip() for value in values):
                 return values
@@ -56,7 +56,7 @@ class _Block:
 
     def number(self, name: str) -> float | None:
         try:
-            return next((float(own) for own in self.numbers(name) if own > 0), None)
+            return next((float(number) for number in self.numbers(name) if number > 0), None)
         except ValueError:
             return None
 
@@ -73,14 +73,14 @@ def read_cif(text: str) -> Facts:
     except (RuntimeError, ValueError) as error:
         raise ValueError(f"it is truncated, or no valid CIF ({error})") from error
     blocks = [_facts(_Block(block)) for block in document]
-    measured = [own for own in blocks if own.rows is not None]
-    chosen = (measured or [own for own in blocks if own.cell] or [Facts()])[0]
-    if any(own.cell and not is_same_cell(own.cell, chosen.cell) for own in measured):
+    measured = [block for block in blocks if block.rows is not None]
+    chosen = (measured or [block for block in blocks if block.cell] or [Facts()])[0]
+    if any(block.cell and not is_same_cell(block.cell, chosen.cell) for block in measured):
         raise ValueError(
             f"it holds the reflections of {len(measured)} crystals; give each block a file"
         )
-    cells = [own.cell for own in blocks if own.cell]
-    if chosen.cell is None and not all(is_same_cell(own, cells[0]) for own in cells):
+    cells = [block.cell for block in blocks if block.cell]
+    if chosen.cell is None and not all(is_same_cell(cell, cells[0]) for cell in cells):
         return chosen
     for other in blocks:
         if other.cell is None or is_same_cell(other.cell, chosen.cell or other.cell):
@@ -96,7 +96,7 @@ def is_same_cell(first: tuple[float, ...], second: tuple[float, ...] | None) -> 
 def _facts(block: _Block) -> Facts:
     cell: Any = tuple(block.number(f"cell_{name}") for name in CELL_TAGS)
     kind = block.text("diffrn_radiation_probe", "diffrn_radiation_type", "exptl_method").lower()
-    own = Facts(
+    stated = Facts(
         cell=cell if all(cell) else None,
         symmetry=_symmetry(block),
         contents=_contents(block),
@@ -107,15 +107,15 @@ def _facts(block: _Block) -> Facts:
     embedded = block.text("shelx_res_file", "iucr_refine_instructions_details")
     raw = block.text("shelx_hkl_file", "iucr_refine_reflections_details")
     # Other programs keep their own instructions under the same tag.
-    own |= read_instructions(embedded) if re.search(r"(?mi)^(SFAC|HKLF)", embedded) else Facts()
+    stated |= read_instructions(embedded) if re.search(r"(?mi)^(SFAC|HKLF)", embedded) else Facts()
     if raw and not is_cif(raw):
-        return Facts(read_rows(raw)) | own
+        return Facts(read_rows(raw)) | stated
     listed = _listed(block)
     if listed.rows is None and (
         inner := raw or block.text("shelx_fcf_file", "iucr_refine_fcf_details")
     ):
         listed = read_cif(inner) if is_cif(inner) else listed
-    return Facts(listed.rows, listed.layout) | own | listed
+    return Facts(listed.rows, listed.layout) | stated | listed
 
 
 def _symmetry(block: _Block) -> str | list[str] | None:
@@ -123,7 +123,7 @@ def _symmetry(block: _Block) -> str | list[str] | None:
         return listed
     if hall := block.text("space_group_name_hall", "symmetry_space_group_name_hall"):
         try:
-            return [own.triplet() for own in gemmi().symops_from_hall(hall.strip())]
+            return [operation.triplet() for operation in gemmi().symops_from_hall(hall.strip())]
         except RuntimeError as error:
             raise ValueError(f"its Hall symbol {hall!r} cannot be read") from error
     return block.text("space_group_name_h-m_alt", "symmetry_space_group_name_h-m").strip() or None
@@ -132,7 +132,7 @@ def _symmetry(block: _Block) -> str | list[str] | None:
 def _contents(block: _Block) -> dict[str, float] | None:
     units = block.number("cell_formula_units_z") or 1
     terms = re.findall(r"([A-Z][a-z]?)(\d*\.?\d+)?", block.text("chemical_formula_sum"))
-    known = [own for own in terms if gemmi().Element(own[0]).atomic_number]
+    known = [term for term in terms if gemmi().Element(term[0]).atomic_number]
     return {name: units * float(count or 1) for name, count in known} or None
 
 
@@ -141,18 +141,20 @@ def _listed(block: _Block) -> Facts:
     options = []
     for category, kind, names, sigma_names in _COLUMNS:
         values, sigma = (
-            np.concatenate([block.numbers(f"{category}_{name}") for name in own.split()])
-            for own in (names, sigma_names)
+            np.concatenate([block.numbers(f"{category}_{name}") for name in listed.split()])
+            for listed in (names, sigma_names)
         )
         if count := int(np.isfinite(values).sum()):
             options.append((count, len(sigma) == len(values), category, kind, values, sigma))
     if not options:
         return Facts()
-    most = max(own[0] for own in options)
-    filled = [own for own in options if 3 * own[0] > most]
-    _, has_sigma, category, kind, values, sigma = max(filled, key=lambda own: own[1])
+    most = max(option[0] for option in options)
+    filled = [option for option in options if 3 * option[0] > most]
+    _, has_sigma, category, kind, values, sigma = max(filled, key=lambda option: option[1])
     indices = [block.numbers(f"{category}_index_{axis}") for axis in "hkl"]
-    if any(not len(own) or len(values) % len(own) or np.isnan(own).any() for own in indices):
+    if any(
+        not len(column) or len(values) % len(column) or np.isnan(column).any() for column in indices
+    ):
         raise ValueError("some of its reflections have no indices")
     hkl = np.tile(np.column_stack(indices), (len(values) // len(indices[0]), 1))
     return Facts(Rows(hkl, values, sigma if has_sigma else None), HklFormat(kind))

@@ -58,16 +58,24 @@ def _parsed(lines: list[tuple[int, str]], row: Callable[[str], Row]) -> list[Row
 
 def read_rows(text: str) -> Rows:
     """The rows before the terminator, in the one format that reads them all."""
-    lines = [own for own in enumerate(text.splitlines(), 1) if own[1].strip(" \t\x1a,;")]
-    lines = list(itertools.dropwhile(lambda own: not _BEGINS_LIKE_A_ROW.match(own[1]), lines))
+    lines = [
+        numbered for numbered in enumerate(text.splitlines(), 1) if numbered[1].strip(" \t\x1a,;")
+    ]
+    lines = list(
+        itertools.dropwhile(lambda numbered: not _BEGINS_LIKE_A_ROW.match(numbered[1]), lines)
+    )
     # A first row of zeros is the direct beam.
-    end = next((i for i, own in enumerate(lines) if i and _TERMINATOR.match(own[1])), None)
+    end = next(
+        (i for i, numbered in enumerate(lines) if i and _TERMINATOR.match(numbered[1])), None
+    )
     lines = lines[:end]
     while end is None and lines and not re.match(r"\s*(-|\d[-+.\d\s,;eE]*$)", lines[-1][1]):
         lines.pop()
     if not lines:
         raise ValueError("it holds no reflections: no line is like '   1   2   3   45.60    7.80'")
-    formats: list[Callable[[str], Row]] = [functools.partial(_in_columns, own) for own in _WIDTHS]
+    formats: list[Callable[[str], Row]] = [
+        functools.partial(_in_columns, widths) for widths in _WIDTHS
+    ]
     rows: list[Row] = []
     for row in [*formats[:1], _free, *formats[1:]]:
         rows = max(rows, _parsed(lines, row), key=len)

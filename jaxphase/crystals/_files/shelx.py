@@ -76,7 +76,7 @@ def read_instructions(text: str) -> Facts:
         return Facts(layout=layout)
     if abs(lattice) not in CENTRING:
         raise ValueError(f"its LATT is {lattice}, and should be from 1 to 7 or their negative")
-    operations += [triplet(np.eye(3), np.array(own)) for own in CENTRING[abs(lattice)]]
+    operations += [triplet(np.eye(3), np.array(shift)) for shift in CENTRING[abs(lattice)]]
     operations += ["-x,-y,-z" if lattice > 0 else "x,y,z"]
     contents: dict[str, float] = {}
     for word, count in zip(elements, counts + [1.0] * len(elements), strict=False):

@@ -108,8 +108,8 @@ def _neighbours(model: Model, x: Array, distances: list[int]) -> Array:
 def _smoothed(model: Model, x: Array) -> Array:
     padded = _padded(model, x, 1)
     for axis, n in enumerate(x.shape):
-        before, own, after = (lax.slice_in_dim(padded, i, i + n, axis=axis) for i in range(3))
-        padded = (before + after + own) / 3
+        before, middle, after = (lax.slice_in_dim(padded, i, i + n, axis=axis) for i in range(3))
+        padded = (before + after + middle) / 3
     return padded
 
 
@@ -129,8 +129,8 @@ def _in_context(
     All axes share their weights, so that these suit any number of dimensions.
     """
     neighbours = _neighbours(model, v, _distances(len(weights["layers"])))
-    own = jnp.broadcast_to(jnp.stack([v * 0, last])[:, None], (2, *neighbours.shape[1:]))
-    moves = jnp.concatenate([own, neighbours]) - v[None, None]
+    at_sample = jnp.broadcast_to(jnp.stack([v * 0, last])[:, None], (2, *neighbours.shape[1:]))
+    moves = jnp.concatenate([at_sample, neighbours]) - v[None, None]
     sizes = jnp.log1p(power(moves) * (4 / now.warmth**2)) / 2 - 0.5
     units = _rectified(drive + _layer(weights["differences"], _over_axes(sizes)))
     for depth, (layer, bias) in enumerate(zip(weights["layers"], weights["biases"], strict=True)):
@@ -180,6 +180,6 @@ def denoised(
 
     x = times(model.constrain(kept), 0.5 + 0.5 * excess * lax.rsqrt(excess * excess + 0.1))
     x += times(times(sign, along) + times(v, gain / 2) + times(views[2], pull / 2), now.warmth**2)
-    own, shared = (jnp.clip(part, -4, 4) for part in remembered)
+    local, shared = (jnp.clip(part, -4, 4) for part in remembered)
     x = x if model.mask is None else jnp.where(model.mask, x, 0)
-    return x, (own, _smoothed(model, shared))
+    return x, (local, _smoothed(model, shared))

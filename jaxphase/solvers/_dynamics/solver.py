@@ -113,7 +113,9 @@ class LearnedDynamics(Dynamics):
         first |= spectral.first_weights(self.filters)
         first["warming"] = np.zeros((len(spectral.JOINT), 3))
         if self.weights is None:
-            vars(self)["weights"] = {name: own.astype(np.float32) for name, own in first.items()}
+            vars(self)["weights"] = {
+                name: array.astype(np.float32) for name, array in first.items()
+            }
         elif _shapes(self.weights) != _shapes(first):
             raise ValueError(
                 "these weights are for other units, filters or layers; pass weights=None to "
@@ -121,11 +123,13 @@ class LearnedDynamics(Dynamics):
             )
 
     def __repr__(self) -> str:
-        size = sum(np.size(own) for own in (self.weights or {}).values())
+        size = sum(np.size(array) for array in (self.weights or {}).values())
         return re.sub(r"weights=\{.*\}", f"weights=<{size} values>", super().__repr__(), flags=re.S)
 
     def _weights(self, model: Model) -> dict[str, Array]:
-        return {k: jnp.asarray(own, model.scale.dtype) for k, own in (self.weights or {}).items()}
+        return {
+            k: jnp.asarray(array, model.scale.dtype) for k, array in (self.weights or {}).items()
+        }
 
     def can_be_exact(self) -> bool:
         return self.whitening is None
@@ -167,14 +171,16 @@ class LearnedDynamics(Dynamics):
 
         def on_grid(row: int, iterate: Array, spectra: list[Spectrum]) -> Any:
             seen = times(iterate, shrink), state.last[row], *map(model.transform.inverse, spectra)
-            memory = tuple(own[row] for own in state.memory)
+            memory = tuple(rows[row] for rows in state.memory)
             views = [times(view, unit) for view in seen]
             return network.denoised(model, self._weights(model), views, memory, now)
 
         outputs = [on_grid(0, inside, filtered)]
         x = model.lift(outputs[0][0])
         if (half := fixed.half_step) is not None:
-            iterate, *filtered = (spectral.turned(own, half) for own in (y.spectrum, *filtered))
+            iterate, *filtered = (
+                spectral.turned(spectrum, half) for spectrum in (y.spectrum, *filtered)
+            )
             outputs.append(on_grid(1, model.transform.inverse(iterate), filtered))
             # What one grid folds back from beyond its band, the other folds with the opposite sign.
             between = spectral.turned(model.transform.forward(outputs[1][0]), half, back=True)
@@ -238,4 +244,4 @@ def _fit(state: DynamicsState) -> tuple[Array, Array, Array]:
 
 
 def _shapes(weights: dict[str, Any]) -> dict[str, tuple[int, ...]]:
-    return {name: np.shape(own) for name, own in weights.items()}
+    return {name: np.shape(array) for name, array in weights.items()}

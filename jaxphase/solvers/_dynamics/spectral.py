@@ -79,12 +79,12 @@ def spectral(
 ) -> Spectral:
     """These arrays for one problem."""
     radii, dtype = radius(model), model.scale.dtype
-    own, measured = envelope(model, radii), informative(model, radii)
+    fall, measured = envelope(model, radii), informative(model, radii)
     distrust = model.distrust()
     trust = jnp.ones_like(radii) if distrust is None else 1 - distrust
     coverage = mean((radii < 0.5).astype(dtype), trust)
 
-    normalized = model.amplitude / own
+    normalized = model.amplitude / fall
     size, lacking = jnp.tanh(normalized - 1) * trust, jnp.full_like(radii, 1 - coverage)
     angle = jnp.minimum(radii / _LARGEST_RADIUS, 1) * np.pi
     # Finer waves are weaker, so that training moves the broad shape first.
@@ -92,12 +92,12 @@ def spectral(
     more = size, size * waves[1], size * waves[2], size * size, lacking, lacking * waves[2]
     features = jnp.stack([*waves, *more])
 
-    shaped = own
+    shaped = fall
     if whitening is not None:
-        shaped = jnp.exp((1 - whitening) * jnp.log(own) + contract(weights["taper"], features))
+        shaped = jnp.exp((1 - whitening) * jnp.log(fall) + contract(weights["taper"], features))
     shaped *= lax.rsqrt(mean(measured, (normalized * shaped) ** 2) + 1e-20)
     shaped = jnp.minimum(shaped, 1e4)
-    weight = measured * trust * jnp.minimum(own**2 / (mean(measured, own**2) + 1e-20), 1)
+    weight = measured * trust * jnp.minimum(fall**2 / (mean(measured, fall**2) + 1e-20), 1)
     weight /= nonzero(jnp.sum(weight))
     contrast = jnp.minimum(normalized, 4)
     contrast -= jnp.sum(weight * contrast)
@@ -108,7 +108,7 @@ def spectral(
     return Spectral(
         target=normalized * shaped,
         envelope=shaped,
-        restoring=jnp.where(model.weight > 0, own / shaped, 1),
+        restoring=jnp.where(model.weight > 0, fall / shaped, 1),
         weight=weight,
         sizes=normalized * lax.rsqrt(jnp.sum(weight * normalized**2) + 1e-20),
         contrast=contrast,

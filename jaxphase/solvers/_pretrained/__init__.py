@@ -35,7 +35,7 @@ def pretrained(name: str) -> Solver:
 @functools.cache
 def _loaded(name: str) -> Solver:
     folder = importlib.resources.files(__name__)
-    names = sorted(own.name[:-4] for own in folder.iterdir() if own.name.endswith(".npz"))
+    names = sorted(file.name[:-4] for file in folder.iterdir() if file.name.endswith(".npz"))
     if name not in names:
         raise ValueError(f"no solver is called {name!r}; choose from {', '.join(names)}.")
     with importlib.resources.as_file(folder / f"{name}.npz") as path:  # noqa: SIM117
