@@ -1,5 +1,6 @@
 """The entry point that turns a request into plans, and their outcome into a `Result`."""
 
+import math
 from typing import Any
 
 import jax
@@ -90,7 +91,9 @@ def solve(
     max_steps = None if max_steps is None else as_count("max_steps", max_steps, least=0)
     stops_early = _stops_early(tol)
     tol = None if tol is None or not stops_early else tol * np.ones((), problem.amplitude.dtype)
-    earlier = x0 if isinstance(x0, Result) else None
+    # The results of a whole batch may be several starts for one problem, and are then no more.
+    is_same_run = isinstance(x0, Result) and np.size(x0.residual) in (1, math.prod(problem.batch))
+    earlier = x0 if isinstance(x0, Result) and is_same_run else None
     x0 = signal_in(x0)
     on_host = is_concrete((problem, solver, prior, key, tol, x0)) and not is_tracing()
     searching = solver is None or bool(search)
@@ -136,7 +139,7 @@ def solve(
     )
     fields = placed_like(fields, problem.amplitude, len(problem.batch))
     x, residual, solved, status, residuals, state, extras = fields
-    return Result(
+    result = Result(
         x,
         residual,
         solved,
@@ -149,6 +152,19 @@ def solve(
         **extras,
         trained_steps=None if searching else _length_reached(solver, max_steps),
     )
+    return result if earlier is None or is_concrete(earlier) else _laid_out_like(earlier, result)
+
+
+def _laid_out_like(earlier: Result, result: Result) -> Result:
+    """The result in the form of the one that it goes on from, so that a loop can carry it."""
+    if (result.state_kind, result.batch) != (earlier.state_kind, earlier.batch):
+        return result
+    before, now = earlier.restart_residuals, result.restart_residuals
+    if before is not None and now is not None and now.shape[-1] == 1:
+        # The other restarts stay where they were.
+        is_best = jax.nn.one_hot(jnp.argmin(before, -1), before.shape[-1], dtype=bool)
+        result = result.replace(restart_residuals=jnp.where(is_best, now, before))
+    return result.replace(recipe=earlier.recipe, trained_steps=earlier.trained_steps)
 
 
 def _length_reached(solver: Solver | None, max_steps: int | None) -> int | None:

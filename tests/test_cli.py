@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 import sys
 import tracemalloc
@@ -267,3 +268,15 @@ def test_the_demo(capsys):
     assert run("demo --json") == 0
     assert json.loads(capsys.readouterr().out)["relative_error"] < 1e-4
     assert Path("demo.png").stat().st_size > 10_000
+
+
+def test_an_interrupt_during_the_imports_leaves_no_traceback(tmp_path):
+    # This stands in for a library that is slow to import.
+    (tmp_path / "optax.py").write_text("import os, signal\nos.kill(os.getpid(), signal.SIGINT)\n")
+    done = subprocess.run(
+        [sys.executable, "-m", "jaxphase", "--version"],
+        cwd=tmp_path,
+        capture_output=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    assert (done.returncode, done.stderr) == (130, b"")

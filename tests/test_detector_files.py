@@ -207,3 +207,15 @@ def test_python_treats_saturation_and_a_detector_mask_as_the_command_line_does()
     with pytest.warns(UserWarning, match="1 entries are at the largest uint16"):
         problem = jp.problem(intensity=counts, missing=BAD & (counts[2] < 65535), real=False)
     np.testing.assert_array_equal(problem.missing, BAD & (counts[2] < 65535) | (counts == 65535))
+
+
+@pytest.mark.parametrize("prefix", ["counts_", ""])
+@pytest.mark.parametrize("offset", [-5.0, -np.arange(7.0)], ids=["one offset", "one a column"])
+def test_nexus_scales_its_signal_by_the_fields_beside_it(tmp_path, prefix, offset):
+    with h5py.File(path := tmp_path / "scan.nxs", "w") as file:
+        group = file.create_group("entry/data")
+        group.attrs.update(NX_class="NXdata", signal="counts")
+        group["counts"] = group["monitor"] = IMAGE
+        group[f"{prefix}offset"], group[f"{prefix}scaling_factor"] = offset, 0.5
+    np.testing.assert_array_equal(read(path), (IMAGE + offset) * 0.5)
+    np.testing.assert_array_equal(read(path, dataset="entry/data/monitor"), IMAGE)

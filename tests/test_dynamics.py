@@ -43,7 +43,9 @@ def test_shipped_atoms_lock_on_and_stay_there():
     stopped = jp.solve(problem, atoms, restarts=1, max_steps=2000)
     going_on = jp.solve(problem, atoms.replace(lock=2.0), restarts=1, max_steps=2000)
     assert stopped.iterations < 200 and going_on.iterations == 2000
-    assert max(stopped.residual, going_on.residual) < 0.3
+    for found in (stopped.x, going_on.x):
+        aligned = np.asarray(jp.metrics.align(found, x, subpixel=True))
+        assert np.corrcoef(aligned.ravel(), x.ravel())[0, 1] > 0.9
 
 
 @pytest.mark.parametrize(("grid", "real"), [((63,), True), ((9, 15), False), ((5, 7, 9), True)])

@@ -6,7 +6,10 @@ import pytest
 
 import jaxphase as jp
 from jaxphase._learn.examples import Source
+from jaxphase._learn.lessons import Lesson, Score
 from jaxphase._learn.objective import clipped_sum
+from jaxphase._learn.updates import next_generation
+from jaxphase._similarity import likeness
 
 SOLVER = jp.FISTAPH(jp.priors.L1(0.2))
 SIZE_LOSSES = {s: lambda x, problem, truth, s=s: s * jnp.max(x) for s in (1, -1)}
@@ -200,3 +203,101 @@ def test_resuming_equals_an_unbroken_run(tmp_path):
 def test_bad_requests(options, message):
     with pytest.raises((ValueError, TypeError, OSError), match=message):
         jp.learn(**{"solver": SOLVER, "sample": sample} | QUICK | options)
+
+
+def solved_share(solver, steps):
+    x = jp.signals.sparse(77, 64, 8, batch=600, family="gaussian")
+    problems = jp.problem(amplitude=jp.signals.measure(x, ndim=1), support=32, sparsity=8, ndim=1)
+    result = jp.solve(problems, solver, restarts=32, max_steps=steps)
+    return np.mean(jp.metrics.relative_error(result.x, x, ndim=1) < 0.2)
+
+
+@pytest.mark.heavy
+def test_learned_schedules_beat_the_best_constants_and_survive_a_longer_run(capsys):
+    solver = jp.learn(SOLVER, supervised, steps=24, updates=400).solver
+    grid = [(lam, momentum) for lam in (0.03, 0.045, 0.06) for momentum in (0.9, 1.0, 1.1)]
+    best = max(solved_share(jp.FISTAPH(jp.priors.L1(lam), momentum), 24) for lam, momentum in grid)
+    assert solved_share(solver, 200) >= solved_share(solver, 24) > best
+    assert "problems solved" in capsys.readouterr().err
+
+
+def test_beyond_its_length_a_solver_settles_or_says_that_it_was_trained():
+    problems, truth = supervised(jax.random.key(0))
+    wild = jp.FISTAPH(jp.priors.L1(0.02), [0.5, 0.5, 3.0], trained_steps=3)
+    kept, calmed = (
+        jp.solve(problems, it, x0=truth, max_steps=40) for it in (wild, wild.settling())
+    )
+    errors = [jp.metrics.relative_error(result.x, truth, ndim=1) for result in (kept, calmed)]
+    assert np.median(errors[0]) > 0.5 and np.median(errors[1]) < 0.05
+    assert "trained for 3 steps" in kept.message and "max_steps" not in kept.message
+    smooth = jp.SmoothFISTAPH(trained_steps=3).settling()
+    assert (jp.solve(problems, smooth, x0=truth, max_steps=40).iterations == 3).all()
+
+
+def test_an_example_with_nan_is_left_out():
+    def flawed(key):
+        problems, truth = supervised(key)
+        return problems, truth.at[3].set(jnp.nan)
+
+    with pytest.warns(UserWarning, match="has NaN.* in problem 3; it is left out") as said:
+        learned = jp.learn(SOLVER, flawed, updates=2, **QUICK)
+    assert any("for update 2," in str(warning.message) for warning in said)
+    assert np.isfinite(learned.history["loss"]).all()
+
+
+def test_a_blank_wave_is_no_success():
+    wave = np.exp(0.3j * (np.arange(64) % 5 == 0)).astype("F")[None]
+    masks = jp.operators.Masks(np.ones((2, 64)))
+    problem = jp.problem(amplitude=abs(masks(wave[0])), operator=masks, real=False)
+    assert jp.metrics.relative_error(wave**0, wave, ndim=1, operator=masks) < 0.15
+    assert likeness(np, wave**0, wave, problem) < 0.5 < 0.99 < likeness(np, wave, wave, problem)
+
+
+class Parabola(Lesson):
+    """Gradient descent on `curvature * x ** 2 / 2`, whose best step is `1 / curvature`."""
+
+    curvature: jax.Array
+    batch = property(lambda self: self.curvature.shape)
+    samples = 1
+
+    def start(self, solver, key):
+        return self.curvature, jax.random.normal(key)
+
+    def score(self, solver, fixed, state, k):
+        return Score(state**2, 1 - state**2, state**2)
+
+
+class Descending(jp.Solver):
+    rate: float = jp.solvers.schedule(0.05, nonnegative=True)
+
+    def step(self, curvature, x, k):
+        return x - jp.solvers.at_step(self.rate, k, x) * curvature * x
+
+
+def test_anything_that_can_start_step_and_score_is_trained():
+    learned = jp.learn(
+        Descending(),
+        lambda key: Parabola(np.full(32, 4, np.float32)),
+        optimizer=optax.adam(0.05),
+        **QUICK | {"steps": 1, "per_step": False, "updates": 100, "temperature": 1e3},
+    )
+    assert (
+        learned.solver.rate == pytest.approx(0.25, rel=0.1) and learned.history["solved"][-1] == 1
+    )
+
+
+def test_evolution_finds_what_no_gradient_shows():
+    def steps_from_the_target(offsets):
+        return np.floor(20 * np.linalg.norm(offsets[:2] - [0.3, -0.2]))
+
+    offsets, covariance, rng = np.zeros(3), None, np.random.default_rng(0)
+    for _ in range(40):
+        offsets, covariance = next_generation(offsets, covariance, 2, steps_from_the_target, rng)
+    np.testing.assert_allclose(offsets, [0.3, -0.2, 0], atol=0.06)
+
+
+@pytest.mark.heavy
+def test_generations_alone_improve_a_mistuned_annealer():
+    mistuned = jp.Annealer(heating=0.3 * jp.Annealer().heating)
+    learned = jp.learn(mistuned, supervised, steps=8, updates=0, generations=20, progress=False)
+    assert success(learned.solver, 32, 1.0) > 1.05 * success(mistuned, 32, 1.0) > 0

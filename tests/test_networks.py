@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from flax import nnx
 
 import jaxphase as jp
 from tests.networks import CALLS, Handmade, Net, priors
@@ -55,9 +56,9 @@ def test_networks_load_in_a_fresh_process_and_run_no_constructor(tmp_path):
         "import sys, numpy as np, jaxphase as jp, tests.networks\n"
         "files = [*map(jp.load, sys.argv[1:])]\n"
         "assert not tests.networks.CALLS\n"
-        "for own in files:\n"
-        "    assert len(own['priors']) == 10\n"
-        "    for prior, y in own['priors'].values():\n"
+        "for file in files:\n"
+        "    assert len(file['priors']) == 10\n"
+        "    for prior, y in file['priors'].values():\n"
         "        np.testing.assert_allclose(prior.prox(own['probe']), y, 1e-5, 1e-6)"
     )
     released = SAVED / "format-2-networks.npz"
@@ -111,3 +112,38 @@ def test_a_file_can_name_only_data(tmp_path, name, old, new, message):
         np.savez(file, **entries | {"jaxphase": str(entries["jaxphase"]).replace(old, new)})
     with pytest.raises(ValueError, match=message):
         jp.load(path)
+
+
+class Layer(jp.priors.Prior):
+    layer: object
+
+    def prox(self, x, step=1.0):
+        return x + 0.1 * self.layer(x[None])[0]
+
+
+def test_equinox_keeps_its_python_scalars():
+    problems = sample(jax.random.key(0))[0][:2]
+    dropout = eqx.nn.inference_mode(eqx.nn.Dropout(0.5))
+    solver = jp.FISTAPH(Layer(eqx.nn.Sequential([dropout, eqx.nn.AvgPool1d(1, 1)])))
+    plain = jp.FISTAPH(jp.priors.Custom(lambda x, _: 1.1 * x))
+
+    def run(solver):
+        return jp.solve(problems, solver, restarts=1, max_steps=2, tol=0).x
+
+    np.testing.assert_allclose(run(solver), run(plain), atol=1e-5)
+    weighted = Layer(eqx.nn.Sequential([dropout, eqx.nn.Conv1d(1, 1, 1, key=jax.random.key(0))]))
+    flags = jax.tree.map(lambda _: True, weighted)
+    assert jax.tree.structure(flags) == jax.tree.structure(weighted)
+
+
+def test_running_statistics_are_not_trained():
+    layer = nnx.BatchNorm(32, use_running_average=True, rngs=nnx.Rngs(0))
+    options = {"steps": 2, "updates": 2, "restarts": 1, "progress": False}
+    learned = jp.learn(
+        jp.Fienup(Layer(layer)),
+        sample(jax.random.key(0)),
+        loss=lambda x, _, truth: jnp.sum(x**2),
+        **options,
+    ).solver.prior.layer
+    assert (learned.scale[...] != 1).any()
+    assert (learned.var[...] == 1).all() and not learned.mean[...].any()

@@ -223,3 +223,42 @@ def test_factorisations_are_never_batched_since_that_can_hang_the_threads():
     program = str(jax.jit(jax.vmap(scale)).lower(np.ones((3, 12, 5), np.float32)).as_text())
     calls = [line for line in program.splitlines() if "@lapack_" in line]
     assert calls and not any("tensor<3x5x5" in line for line in calls)
+
+
+class Scan(jp.operators.Operator):
+    probe: jax.Array
+    shape: tuple = jp.solvers.static((14, 14))
+
+    def forward(self, x):
+        corners = [(row, column) for row in range(0, 7, 2) for column in range(0, 7, 2)]
+        return jnp.fft.fft2(self.probe * jnp.stack([x[r : r + 8, c : c + 8] for r, c in corners]))
+
+
+def test_the_way_back_reaches_the_faint_edges_of_a_scan():
+    scan = Scan(np.exp(-((np.indices((8, 8)) - 3.5) ** 2).sum(0) / 5).astype("F"))
+    x = np.exp(1j * np.arange(196.0).reshape(14, 14) ** 2).astype("F")
+    model = jp.problem(amplitude=abs(scan(x)), operator=scan, real=False).model()
+    signal = model.start(x)
+    back = model.with_spectrum(signal * 0, signal.spectrum)
+    np.testing.assert_allclose(model.answer(back.box), x, atol=0.02)
+
+
+class Unitary(jp.operators.Operator):
+    phase: jax.Array
+
+    def forward(self, x):
+        return jnp.stack([x, jnp.fft.fft(x * jnp.exp(1j * self.phase), norm="ortho")])
+
+    def gram_diagonal(self):
+        return 2
+
+
+def test_an_integer_gram_diagonal_can_be_differentiated():
+    x, phase = np.exp(1j * np.arange(6.0) ** 2).astype("F"), np.arange(6, dtype="f")
+
+    def misfit(guess):
+        problem = jp.problem(amplitude=abs(Unitary(phase)(x)), operator=Unitary(guess), real=False)
+        return jp.unroll(problem, jp.Fienup(), x, 1).objective[-1]
+
+    moved = phase + 0.1 * np.cos(phase**2)
+    assert np.dot(jax.jit(jax.grad(misfit))(moved), moved - phase) > 0

@@ -1,3 +1,5 @@
+import inspect
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -48,3 +50,29 @@ def test_runs_schedules_and_printing():
     assert "resolution 1.00" in jp.plot.prtf(jp.imaging.prtf(problem, x)).axes[0].get_title()
     assert "OUT_OF_STEPS, residual 0." in repr(result) and "45 steps" in repr(result)
     assert "raise max_steps" in result.message
+
+
+def test_histories_and_several_schedules():
+    problem, _ = sparse_problem()
+    solver = jp.FISTAPH(jp.priors.L1([0.1, 0.3, 0.2]), 0.5)
+    result = jp.solve(problem, solver, restarts=5, max_steps=9, history=True)
+    (line,) = jp.plot.convergence(result).axes[0].lines
+    np.testing.assert_array_equal(line.get_xydata().T, [result.history_steps, result.history])
+    with pytest.raises(ValueError, match="history=True"):
+        jp.plot.convergence(result.replace(history=None))
+    lam, momentum = jp.plot.schedules({"mine": solver, "paper": jp.FISTAPH(jp.priors.L1(0.2))}).axes
+    assert [line.get_label() for line in lam.lines] == ["mine", "paper"]
+    assert momentum.lines[1].get_ydata().tolist() == [0, 0, 0.25]
+
+
+@pytest.mark.parametrize("panels", [1, 2])
+def test_every_plot_draws_into_given_axes(panels):
+    assert all(
+        "ax" in inspect.signature(getattr(jp.plot, name)).parameters for name in jp.plot.__all__
+    )
+    problem, x = sparse_problem()
+    figure, axes = plt.subplots(2, panels)
+    assert jp.plot.reconstruction(problem, x, ax=axes[0]) is figure
+    assert jp.plot.schedules(jp.FISTAPH(jp.priors.L1(0.2)), jp.FISTAPH(), ax=axes[1]) is figure
+    drawn = [part for ax in figure.axes for part in ax.child_axes or [ax]]
+    assert len(plt.get_fignums()) == 1 and len(drawn) == 4 and all(ax.lines for ax in drawn)

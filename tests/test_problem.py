@@ -133,3 +133,28 @@ def test_traced_problems_equal_concrete_ones():
         jax.jit(make)(C, jnp.ones(5, bool), missing)
     with pytest.raises(TypeError, match="sparsity sets array shapes"):
         jax.jit(lambda k: jp.problem(amplitude=C, sparsity=k))(3)
+
+
+def test_a_blank_problem_does_not_fail_its_batch():
+    x = np.zeros((3, 16))
+    x[:, [0, 1, 5]] = 3, -1, 2
+    amplitude = abs(np.fft.fft(x))
+    amplitude[1] = np.nan
+    with pytest.warns(UserWarning, match="nothing is measured in problem 1,"):
+        problems = jp.problem(amplitude=amplitude, missing=np.isnan(amplitude), support=8, ndim=1)
+    result = jp.solve(problems, jp.Fienup(), x0=x, max_steps=1)
+    assert result.status.tolist() == [0, jp.Status.BAD_INPUT, 0]
+    with pytest.raises(ValueError, match="mostly negative in problem 2,"):
+        jp.problem(amplitude=np.ones((3, 16)) * [[1], [1], [-1]], ndim=1)
+
+
+def test_centred_frames_are_noticed_under_masks_and_a_blur():
+    rows, columns = np.indices((16, 16)) - 8
+    wave = np.exp(-(rows**2 + columns**2) / 9)
+    for operator in (jp.operators.Masks([wave, wave**2]), jp.operators.Fourier(np.ones((16, 16)))):
+        frames = np.fft.fftshift(abs(np.asarray(operator(wave))), (-2, -1))
+        with pytest.warns(UserWarning, match="look centred"):
+            jp.problem(amplitude=frames, operator=operator, real=False)
+        jp.problem(amplitude=frames, operator=operator, real=False, centered=True)
+    carrier = jp.operators.Masks([(-1.0) ** (rows + columns)] * 2)
+    jp.problem(amplitude=abs(carrier(wave)), operator=carrier, real=False)

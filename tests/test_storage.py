@@ -1,3 +1,4 @@
+import collections
 import dataclasses
 import json
 import subprocess
@@ -173,3 +174,30 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         jp.save(path, jp.HIO(0.7))
     assert jp.load(path).beta == 0.5 and list(tmp_path.iterdir()) == [path]
+
+
+HASHED = []
+
+
+@dataclasses.dataclass(frozen=True)
+class Key:
+    number: float
+
+    def __hash__(self):
+        HASHED.append(self)
+        return 1
+
+
+class Tabled(priors.Prior):
+    table: object
+
+
+@pytest.mark.parametrize("kind", [dict, collections.OrderedDict])
+def test_loading_hashes_no_key_by_its_own_code(tmp_path, kind):
+    jp.save(tmp_path / "named", Tabled(kind({"a": 1.0, "b": 2.0})))
+    assert jp.load(tmp_path / "named").table == kind({"a": 1.0, "b": 2.0})
+    jp.save(tmp_path / "keyed", Tabled(kind({Key(1.0): 1.0})))
+    HASHED.clear()
+    with pytest.raises(ValueError, match="not known to be plain data"):
+        jp.load(tmp_path / "keyed")
+    assert not HASHED

@@ -39,8 +39,10 @@ class Tally(NamedTuple):
     nearest: Any
     # The largest relative error between the best answer and a find of it.
     scatter: Any
-    # Whether another attempt came to much the same image, at much the same score.
-    repeated: Any
+    # How many other attempts came to much the same image at much the same score, and whether any
+    # came to another image.
+    repeats: Any
+    is_disputed: Any
     rivals: Any
     costs: Any
 
@@ -54,6 +56,7 @@ def empty(xp: ModuleType, problems: Problem) -> Tally:
         xp.zeros(size, np.int32),
         xp.full(size, np.inf, dtype),
         xp.zeros(size, dtype),
+        xp.zeros(size, np.int32),
         xp.zeros(size, bool),
         xp.zeros((size, slots, *problems.signal_shape), signal_dtype(problems)),
         xp.full((size, slots), np.inf, dtype),
@@ -99,6 +102,9 @@ def updated(
     same = solutions & (gaps <= best.claim.reach[:, None])
     repeats = (gaps < _ALIKE) & (found.score[None] < _LEVEL * best.score[:, None])
     repeats_before = (from_before < _ALIKE) & (before.score < _LEVEL * best.score)
+    earlier_repeats = xp.where(
+        replaced, xp.where(repeats_before, tally.repeats + 1, 0), tally.repeats
+    )
     errors, error_before = gaps, from_before
     is_found_again = replaced & ~moved & before.claim.plausible
     if not problems.sparsity:
@@ -112,7 +118,8 @@ def updated(
         agreeing=agreeing + same.sum(1, dtype=np.int32),
         nearest=xp.minimum(gaps.min(1), xp.where(replaced, from_before, tally.nearest)),
         scatter=xp.maximum(scatter, xp.where(same, errors, 0).max(1)),
-        repeated=repeats.any(1) | xp.where(replaced, repeats_before, tally.repeated),
+        repeats=repeats.sum(1, dtype=np.int32) + earlier_repeats.astype(np.int32),
+        is_disputed=tally.is_disputed | _differ(gaps).any(1) | _differ(from_before),
     )
 
     # The cheapest different solution of this round may be kept.
@@ -142,14 +149,21 @@ def updated(
     return tally._replace(rivals=rivals, costs=xp.where(place, cost[:, None], costs))
 
 
+def _differ(distances: Any) -> Any:
+    return (distances >= _ALIKE) & (distances < np.inf)
+
+
 def _rivalling(tally: Tally, best: Candidate) -> Any:
     limit = best.claim.cost + best.claim.margin
     return (tally.costs < np.inf) & (tally.costs <= limit[:, None]) & best.claim.plausible[:, None]
 
 
 def has_reached_floor(tally: Tally, best: Candidate) -> Any:
-    """Whether the best answer's misfit seems to be the data's own, as two runs end on it."""
-    return tally.repeated & (best.residual > _ROUGH)
+    """Whether the best answer's misfit seems to be the data's own, as several runs end on it.
+
+    Two are enough while all runs agree. Where some do not, two may share a poor image by chance.
+    """
+    return (tally.repeats > tally.is_disputed.astype(np.int32)) & (best.residual > _ROUGH)
 
 
 def is_complete(tally: Tally, best: Candidate) -> Any:
