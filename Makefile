@@ -29,8 +29,9 @@ paper-quick: $(VENV)/has-test
 	$(BIN)/python -m bench.paper --quick --folder build/paper
 	again="$$($(BIN)/python -m bench.paper --quick --folder build/paper)" && test -z "$$again"
 
-docs: $(VENV)/has-plot
-	$(BIN)/python docs/make_api.py
+# The manual as a site, in build/manual. Any warning is an error.
+docs: $(VENV)/has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/manual
 
 wheel-check: $(VENV)/has-dev
 	bash .ci/check-install $(BIN)/python

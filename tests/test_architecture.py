@@ -1,6 +1,7 @@
 """The rooms import only from earlier ones, and no module reads another's private attributes."""
 
 import ast
+import collections
 from pathlib import Path
 
 import jaxphase
@@ -45,3 +46,10 @@ def test_private_attributes_stay_at_home():
                     path,
                     node.attr,
                 )
+
+
+def test_each_class_name_has_one_meaning():
+    classes = (node for tree in MODULES.values() for node in tree.body)
+    names = collections.Counter(node.name for node in classes if isinstance(node, ast.ClassDef))
+    # Both of these are public: an operator, and a basis.
+    assert {name for name, count in names.items() if count > 1} == {"Matrix"}

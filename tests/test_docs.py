@@ -1,19 +1,21 @@
+import inspect
 import re
-import runpy
 import shlex
+import sys
 from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
 import pytest
 
+import jaxphase as jp
 from jaxphase._cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     text, names = page.read_text(), {}
     for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
@@ -29,6 +31,13 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
-def test_the_api_reference_is_current():
-    generator = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
-    assert generator["PAGE"].read_text() == generator["render"](), "run `make docs`"
+def test_the_reference_has_every_public_name():
+    listed = []
+    for page in (ROOT / "docs" / "reference").glob("*.md"):
+        for module, block in re.findall(r"currentmodule:: (\S+)(.*?)```", page.read_text(), re.S):
+            names = re.findall(r"auto(?:class|function):: (\w+)", block)
+            listed += [getattr(sys.modules[module], name) for name in names]
+    modules = [jp, *(item for item in vars(jp).values() if inspect.ismodule(item))]
+    for module in (it for it in modules if not it.__name__.startswith("jaxphase._")):
+        for name in module.__all__:
+            assert not callable(item := getattr(module, name)) or item in listed, name
