@@ -35,10 +35,10 @@ def race(functions, rounds=5):
     return {name: float(np.median([row[name] for row in times[1:]])) for name in functions}
 
 
-def probe(name, library=ROOT, **options):
+def probe(name, **options):
     """The figures of a function of bench/probes.py, from a fresh process."""
     command = [sys.executable, "-P", ROOT / "bench" / "probes.py", name, json.dumps(options)]
-    environment = os.environ | {"PYTHONPATH": str(library)}
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
     return json.loads(subprocess.check_output(command, env=environment))
 
 

@@ -1,7 +1,4 @@
-"""Measurements that run in a process of their own, on this checkout or on the latest release.
-
-They use only what both have: python -P bench/probes.py NAME OPTIONS_AS_JSON
-"""
+"""Measurements that need a fresh process: python -P bench/probes.py NAME OPTIONS_AS_JSON"""
 
 import functools
 import json
@@ -36,21 +33,6 @@ def problems(seed, count, n=128, sparsity=8, gaussian=False, support=True):
     return jp.problem(amplitude=abs(np.fft.fft(x.squeeze())), **known), x
 
 
-def step_rate(n, restarts=1024, steps=300, rounds=9, devices=1):
-    jax.config.update("jax_num_cpu_devices", devices)
-    problem, solver = problems(n, 1, n, 12)[0], jp.FISTAPH(jp.priors.L1(0.2))
-    solve = functools.partial(jp.solve, solver=solver, restarts=restarts, max_steps=steps, tol=0)
-    runs = {
-        "eager": functools.partial(solve, problem),
-        "jit": functools.partial(jax.jit(solve), problem),
-    }
-    if devices > 1:
-        on_mesh = functools.partial(solve, mesh=jax.make_mesh((devices,), ("work",)))
-        runs["jit on a mesh"] = functools.partial(jax.jit(on_mesh), problem)
-    times = [[timed(run)[1] for run in runs.values()] for _ in range(rounds + 1)]
-    return dict(zip(runs, np.median(times[1:], 0) / (restarts * steps) * 1e9, strict=True))
-
-
 def search(seed, **family):
     """The untuned solve of a batch, after a call on easy problems that compiles most of it."""
     batch, x = problems(seed, **family)
@@ -67,23 +49,35 @@ def calls(count=30):
     return {"first": seconds[0], "later": np.median(seconds[1:])}
 
 
-def compiling(ndim):
-    """Processor seconds to trace and compile the untuned solve under `jit`."""
-    shape, known = ((128,), {"support": 64, "sparsity": 12})
-    if ndim == 2:
-        shape, known = (32, 32), {"support": 16, "nonnegative": True}
-    solve = jax.jit(lambda amplitude: jp.solve(jp.problem(amplitude=amplitude, **known)))
-    began = time.process_time()
-    solve.lower(np.ones(shape, np.float32)).compile()
-    return {"seconds": time.process_time() - began}
+def waiting_example(kind, count):
+    """Magnitudes of `count` easy problems, and what is known of them."""
+    if kind == "sparse":
+        amplitude = problems(0, count, sparsity=12)[0].amplitude
+        return np.asarray(amplitude), {"support": 64, "sparsity": 12, "ndim": 1}
+    images = np.random.default_rng(0).random((count, 14, 14), np.float32)
+    return abs(np.fft.fft2(images, (32, 32))), {"support": 14, "nonnegative": True, "ndim": 2}
 
 
-def memory(count=100_000):
+def waits(kind, mode, count=32, rounds=5):
+    """Seconds to the first answers of the untuned solve, with nothing cached, and to later ones."""
+    amplitude, known = waiting_example(kind, count)
+
+    def solve(amplitude):
+        return jp.solve(jp.problem(amplitude=amplitude, **known))
+
+    run = {"eager": solve, "jit": jax.jit(solve), "jit(vmap)": jax.jit(jax.vmap(solve))}[mode]
+    result, first = timed(lambda: run(amplitude))
+    later = [timed(lambda: run(amplitude))[1] for _ in range(rounds)]
+    return {"first": first, "later": np.median(later), "solved": int(result.solved.sum())}
+
+
+def memory(jitted, count=100_000):
     """What a batch needs beyond its data and its answers, over the size of the data."""
     amplitude = np.tile(np.float32(problems(0, 1000, sparsity=4)[0].amplitude), (count // 1000, 1))
     known = {"support": 64, "sparsity": 4}
     solver = jp.FISTAPH(jp.priors.L1(0.2))
     solve = functools.partial(jp.solve, solver=solver, restarts=4, max_steps=20)
+    solve = jax.jit(solve) if jitted else solve
 
     def resident(field):
         return 1024 * int(re.search(f"{field}:(.*)kB", Path("/proc/self/status").read_text())[1])
@@ -92,13 +86,8 @@ def memory(count=100_000):
     before = resident("VmRSS")
     result = solve(jp.problem(amplitude=amplitude, ndim=1, **known))
     answers = sum(leaf.nbytes for leaf in jax.tree.leaves(result))
-    figures = {"answers": answers, "eager": resident("VmHWM") - before - answers}
-    for name, method in (("jit", solve), ("jit, untuned", jp.solve)):
-        mapped = jax.jit(
-            jax.vmap(lambda a, method=method: method(jp.problem(amplitude=a, **known)))
-        )
-        figures[name] = mapped.lower(amplitude).compile().memory_analysis().temp_size_in_bytes
-    return {name: size / amplitude.nbytes for name, size in figures.items()}
+    working = resident("VmHWM") - before - answers
+    return {"answers": answers / amplitude.nbytes, "working": working / amplitude.nbytes}
 
 
 def pattern(which, seed):
@@ -132,16 +121,6 @@ def peak_count(x):
     """Local maxima above a fifth of the highest. A solution has exactly one for each atom."""
     x = np.asarray(x)
     return int(np.sum((x == ndimage.maximum_filter(x, 3, mode="wrap")) & (x > x.max() / 5)))
-
-
-def crystals(names, seed):
-    """The untuned solve of some of those. One that is missed counts with the steps that it took."""
-    folder, steps, right = Path(os.environ["JAXPHASE_DATA"]), [], 0
-    for name in names:
-        result = jp.solve(elser(folder, name), max_steps=200_000, key=seed)
-        steps.append(int(result.iterations))
-        right += peak_count(result.x) == int(name[:-1])
-    return {"geometric mean steps": np.exp(np.mean(np.log(steps))), "right": right}
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Step rates, time to an answer, compiling and memory, for sparse 1-D problems."""
 
 import functools
+import itertools
 
 import jax
 import numpy as np
@@ -9,7 +10,6 @@ import jaxphase as jp
 from bench import baselines
 from bench.common import probe, race, run_parts, sparse_batch
 from jaxphase._core.arrays import take
-from jaxphase._engine.parallel import core_count
 from jaxphase.operators._dft import choose
 
 SOLVER = jp.FISTAPH(jp.priors.L1(0.2))
@@ -48,19 +48,11 @@ def step_rate():
         yield f"n = {n}", figures
 
 
-def mesh():
-    """Under `jit`, with a device for each core."""
-    for n, steps in ((128, 300), (1024, 100)):
-        yield (
-            f"n = {n}, ns a step",
-            probe("step_rate", n=n, steps=steps, devices=core_count()),
-        )
+def medians(runs):
+    return {key: np.median([run[key] for run in runs]) for key in runs[0]}
 
 
 def answers():
-    def medians(runs):
-        return {key: np.median([run[key] for run in runs]) for key in runs[0]}
-
     yield "one easy problem, seconds", medians([probe("calls") for _ in range(3)])
     family = {"count": 200, "sparsity": 24, "gaussian": True}
     runs = [probe("search", seed=seed, **family) for seed in range(500_000, 500_005)]
@@ -68,11 +60,17 @@ def answers():
     yield "recovered of those 1,000", sum(run["right"] for run in runs)
 
 
+def waits():
+    for kind, mode in itertools.product(("sparse", "image"), ("eager", "jit", "jit(vmap)")):
+        runs = [probe("waits", kind=kind, mode=mode) for _ in range(3)]
+        yield f"32 {kind} problems, {mode}", medians(runs)
+
+
 def footprint():
-    for ndim in (1, 2):
-        yield f"compiling under jit, {ndim}-D", probe("compiling", ndim=ndim)
-    yield "memory over the data's, 100,000 problems", probe("memory")
+    for mode in ("eager", "jit"):
+        figures = probe("memory", jitted=mode == "jit")
+        yield f"memory over the data's, 100,000 problems, {mode}", figures
 
 
 if __name__ == "__main__":
-    run_parts("speed", __doc__, [step_rate, mesh, answers, footprint])
+    run_parts("speed", __doc__, [step_rate, answers, waits, footprint])

@@ -1,5 +1,4 @@
 import json
-import signal
 import subprocess
 import sys
 import tracemalloc
@@ -273,10 +272,11 @@ def test_the_demo(capsys):
 def test_an_interrupt_during_the_imports_leaves_no_traceback(tmp_path):
     # This stands in for a library that is slow to import.
     (tmp_path / "optax.py").write_text("import os, signal\nos.kill(os.getpid(), signal.SIGINT)\n")
-    done = subprocess.run(
-        [sys.executable, "-m", "jaxphase", "--version"],
-        cwd=tmp_path,
-        capture_output=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    # A job in the background inherits an ignored SIGINT, so the program sets it as a shell would.
+    program = (
+        "import os, signal, sys\n"
+        "signal.signal(signal.SIGINT, signal.SIG_DFL)\n"
+        "os.execv(sys.executable, [sys.executable, '-m', 'jaxphase', '--version'])"
     )
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
     assert (done.returncode, done.stderr) == (130, b"")

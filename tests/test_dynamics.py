@@ -160,8 +160,9 @@ def test_a_collapse_is_rolled_back(tmp_path):
     options = {"steps": 16, "restarts": 4, "frozen": "lam", "updates": 1, "progress": False}
     ruinous = optax.stateless(lambda gradient, _: gradient * 0 + 30)
     learned = jp.learn(solver, sample, optimizer=ruinous, checkpoint=path, **options)
-    before, after = learned.history["success"]
-    assert after < before / 2 and learned.solver is solver
+    given, best_constants, after = learned.history["success"]
+    assert after < given / 2 and given <= best_constants
+    np.testing.assert_allclose(learned.solver.momentum, jp.load(path)["start"].momentum, 1e-6)
     assert not jp.load(path)["offsets"].any() and jp.load(path)["pace"] < 1
 
 

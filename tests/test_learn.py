@@ -61,9 +61,12 @@ def test_both_methods_improve_momentum_with_lambda_frozen(method):
 
 def test_a_ruinous_optimiser_returns_nothing_worse():
     solver = jp.FISTAPH(jp.priors.L1(0.05))
-    learned = jp.learn(solver, sample, updates=3, frozen="lam", optimizer=optax.sgd(-1e5), **QUICK)
-    assert learned.solver is solver
-    assert learned.history["validation"][1] > learned.history["validation"][0]
+    ruined, unmoved = (
+        jp.learn(solver, sample, updates=3, frozen="lam", optimizer=optax.sgd(rate), **QUICK)
+        for rate in (-1e5, 0.0)
+    )
+    np.testing.assert_array_equal(ruined.solver.momentum, unmoved.solver.momentum)
+    assert ruined.history["validation"][-1] > ruined.history["validation"][0]
 
 
 @pytest.mark.heavy
@@ -77,14 +80,16 @@ def test_backpropagation_makes_the_smooth_solver_succeed(examples):
     assert learned.history["success"].max() > 3 * learned.history["success"][0]
 
 
-def test_an_optimiser_that_never_moves_learns_nothing():
-    learned = jp.learn(SOLVER, supervised, updates=2, optimizer=optax.sgd(0.0), **QUICK)
-    momentum = learned.solver.with_schedules(8).momentum
+def test_an_optimiser_that_never_moves_returns_constants_and_keeps_what_is_frozen():
+    options = QUICK | {"updates": 2, "optimizer": optax.sgd(0.0)}
+    free = jp.learn(SOLVER, supervised, **options).solver
+    assert np.ptp(free.prior.lam) == 0 and np.ptp(free.momentum) == 0
+    frozen = jp.learn(SOLVER, supervised, frozen="momentum", **options).solver
+    momentum = frozen.with_schedules(8).momentum
     np.testing.assert_allclose(
         momentum, np.maximum(np.arange(8) - 1, 0) / np.arange(2, 10), atol=1e-6
     )
-    # At most, lambda has been put into the data's units.
-    assert np.ptp(learned.solver.prior.lam) == 0
+    assert np.ptp(frozen.prior.lam) == 0
 
 
 def test_one_wild_gradient_does_not_set_the_direction():

@@ -59,7 +59,7 @@ def test_networks_load_in_a_fresh_process_and_run_no_constructor(tmp_path):
         "for file in files:\n"
         "    assert len(file['priors']) == 10\n"
         "    for prior, y in file['priors'].values():\n"
-        "        np.testing.assert_allclose(prior.prox(own['probe']), y, 1e-5, 1e-6)"
+        "        np.testing.assert_allclose(prior.prox(file['probe']), y, 1e-5, 1e-6)"
     )
     released = SAVED / "format-2-networks.npz"
     subprocess.run([sys.executable, "-c", program, path, released], check=True)

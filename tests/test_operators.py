@@ -33,7 +33,7 @@ CASES = {
     "real matrix": (Matrix(RNG.normal(size=(50, 12))), RNG.normal(size=12)),
     "stft": (STFT(100, 16, 4), RNG.normal(size=100)),
     "odd stft": (STFT(101, 15, 4, "hamming"), RNG.normal(size=101)),
-    "own": (Planes(KERNELS), complex_normal(10, 9)),
+    "custom": (Planes(KERNELS), complex_normal(10, 9)),
 }
 
 
@@ -69,7 +69,7 @@ def test_stft_equals_scipys(size, hop, window):
     np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["masks", "matrix", "real matrix", "stft", "own"])
+@pytest.mark.parametrize("name", ["masks", "matrix", "real matrix", "stft", "custom"])
 def test_a_step_is_the_least_squares_way_back(name):
     problem, x = case(name, 1e-12)
     operator, start = CASES[name][0], x + 1e-12 * RNG.normal(size=x.shape)
@@ -84,7 +84,7 @@ def test_a_step_is_the_least_squares_way_back(name):
     np.testing.assert_allclose(np.ravel(found), np.linalg.lstsq(a, wanted)[0], atol=1e-14)
 
 
-@pytest.mark.parametrize("name", ["transfer", "masks", "matrix", "odd stft", "own"])
+@pytest.mark.parametrize("name", ["transfer", "masks", "matrix", "odd stft", "custom"])
 def test_every_solver_converges_from_nearby(name):
     problem, x = case(name, support=(3, 3)) if name == "transfer" else case(name)
     if name == "transfer":
@@ -107,7 +107,7 @@ def test_every_solver_converges_from_nearby(name):
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("name", ["masks", "own"])
+@pytest.mark.parametrize("name", ["masks", "custom"])
 def test_the_untuned_search(name):
     problem, x = case(name, 1e9)
     result = jp.solve(problem)

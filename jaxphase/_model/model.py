@@ -239,14 +239,19 @@ class Model(Node):
             raise ValueError(
                 f"{type(prior).__name__} must see the whole grid; use problem.model(solver)."
             )
-        project = self.constrain if self.mask is not None or self.nonnegative else None
+
+        def checked(y: Array) -> Array:
+            if y.shape != x.shape or jnp.iscomplexobj(y) > jnp.iscomplexobj(x):
+                raise ValueError(
+                    f"{type(prior).__name__}'s prox turned a {x.dtype} array of shape {x.shape} "
+                    f"into {y.dtype} of shape {y.shape}; it must keep both."
+                )
+            return y
+
+        is_constrained = self.mask is not None or self.nonnegative
+        project = (lambda y: self.constrain(checked(y))) if is_constrained else None
         y = _frozen_at(prior, k, x).prox_within(times(x, self.scale), step, project)
-        if y.shape != x.shape or jnp.iscomplexobj(y) > jnp.iscomplexobj(x):
-            raise ValueError(
-                f"{type(prior).__name__}'s prox turned a {x.dtype} array of shape {x.shape} into "
-                f"{y.dtype} of shape {y.shape}; it must keep both."
-            )
-        return times(y.astype(x.dtype), 1 / self.scale)
+        return times(checked(y).astype(x.dtype), 1 / self.scale)
 
     def penalty(self, prior: Prior | None, x: Array, k: ArrayLike) -> Array:
         """`g(x)`, in units of `scale ** 2`."""
