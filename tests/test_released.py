@@ -86,3 +86,25 @@ def test_format_2_results_and_checkpoints_go_on(tmp_path):
     learned = jp.learn(solver, with_truth, checkpoint=path, optimizer=optax.adam(0.01), **options)
     assert len(learned.history["loss"]) == 3
     np.testing.assert_array_equal(learned.history["loss"][:2], saved["learned"].history["loss"])
+
+
+@pytest.mark.parametrize(
+    "name", ["Annealer", "LearnedDynamics", "SmoothFISTAPH", "total variation"]
+)
+def test_the_later_solvers_of_format_2_go_on(name):
+    saved = jp.load(SAVED / "format-2-dynamics.npz")
+    run = saved["runs"][name]
+    later = jp.solve(saved["problem"], run["solver"], x0=run["result"], max_steps=3, tol=0)
+    np.testing.assert_allclose(later.x, run["later"], atol=2e-2)
+    assert saved["untuned"].solved.all() and "SOLVED" in repr(saved["untuned"][0])
+
+
+def test_a_format_2_checkpoint_of_dynamics_goes_on(tmp_path):
+    path = shutil.copy(SAVED / "format-2-checkpoint-annealer.npz", tmp_path)
+    options = {"steps": 4, "restarts": 2, "validate_every": 2, "progress": False, "updates": 3}
+    learned = jp.learn(
+        jp.Annealer(), with_truth, checkpoint=path, optimizer=optax.adam(0.01), **options
+    )
+    earlier = jp.load(SAVED / "format-2-dynamics.npz")["learned"]
+    assert len(learned.history["loss"]) == 3 and "2 updates" in repr(earlier)
+    np.testing.assert_array_equal(learned.history["loss"][:2], earlier.history["loss"])
