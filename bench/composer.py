@@ -123,7 +123,7 @@ def _settings():
     yield wave._replace(name="three planes", operator=_planes(2, 7, 18))
     yield wave._replace(name="two planes", operator=_planes(0, 9), held_out=True)
     yield wave._replace(name="four masks", operator=_masks(4, [1, 1j, -1, -1j]))
-    yield wave._replace(name="binary masks", operator=_masks(4, [0, 1]), held_out=True)
+    yield wave._replace(name="binary masks", operator=_masks(4, [0.05, 1]), held_out=True)
 
 
 SETTINGS = list(_settings())

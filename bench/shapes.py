@@ -56,7 +56,7 @@ def on_a_lattice(rng, box, count, values):
 
 def _with_echoes(rng, box, taps, draw):
     """`draw(room)`, convolved with one strong tap and `taps - 1` weaker ones."""
-    reach = tuple(rng.integers(taps, n // 2) for n in box)
+    reach = tuple(rng.integers(taps, max(n // 2, taps + 1)) for n in box)
     kernel = np.zeros(reach)
     places = np.r_[0, kernel.size - 1, 1 + rng.permutation(kernel.size - 2)][:taps]
     kernel.flat[places] = np.r_[1, rng.uniform(0.2, 0.9, taps - 1) * rng.choice([1, 1, -1])]
@@ -131,7 +131,8 @@ def ringing(rng, box, count, values):
 
 def bumps(rng, box, count, values):
     """A smooth signal, which is not sparse at all."""
-    inner = np.pad(spread(rng, tuple(n // 2 for n in box), count // 3 + 1, values), 3)
+    margin = min(3, min(box) // 4)
+    inner = np.pad(spread(rng, tuple(n // 2 for n in box), count // 3 + 1, values), margin)
     return ndimage.gaussian_filter(inner, rng.uniform(0.6, 2), mode="constant")
 
 
