@@ -29,7 +29,7 @@ from jaxphase._recipes.choice import search_job, with_prior_as_facts
 from jaxphase._recipes.named import every_restart
 from jaxphase._recipes.verdicts.rivals import magnitudes
 from jaxphase._recipes.verdicts.screening import Screening
-from jaxphase.priors import Box, Modulus, Prior
+from jaxphase.priors import Box, MaxModulus, Modulus, Prior
 from jaxphase.solvers import Solver
 from jaxphase.solvers._base import require_solver
 
@@ -251,7 +251,8 @@ def _warn_if_wiped_out(problem: Problem, solver: Solver | None, best: Candidate)
 
 def _warn_of_scale(problems: Problem, method: Solver | Prior | None, best: Candidate) -> None:
     """A prior that fixes the signal's size may contradict the energy of the data."""
-    bounds = [type(node).__name__ for node in nodes(method) if isinstance(node, Modulus | Box)]
+    kinds = Box, MaxModulus, Modulus
+    bounds = [type(node).__name__ for node in nodes(method) if isinstance(node, kinds)]
     misfits = np.where(np.isfinite(best.residual), best.residual, 0)
     if not bounds or misfits.max() < 1 - 1 / _WRONG_SCALE:
         return

@@ -24,10 +24,12 @@ from jaxphase.crystals._molecules import laid_out
 from jaxphase.crystals._structure import Structure
 from jaxphase.imaging import PRTF
 from jaxphase.operators import STFT
+from jaxphase.optics import Hologram
 from jaxphase.solvers import Solver
 
 __all__ = [
     "convergence",
+    "hologram",
     "prtf",
     "reconstruction",
     "restarts",
@@ -35,6 +37,7 @@ __all__ = [
     "signal",
     "structure",
     "training",
+    "wave",
 ]
 
 _COLOURS = {"C": "0.35", "N": "#2b5fd9", "O": "#d92b2b", "F": "#7ccf4f", "S": "#e0c020"}
@@ -203,6 +206,32 @@ def _data(ax: Any, problem: Problem, x: np.ndarray) -> None:
         )
         ax.figure.colorbar(image, ax=ax, shrink=0.8)
         ax.set(title="log10 of the measured intensity", xticks=[], yticks=[])
+
+
+def _map(ax: Any, values: np.ndarray, title: str, **style: Any) -> None:
+    ax.figure.colorbar(ax.imshow(values, **style), ax=ax, shrink=0.8)
+    ax.set(title=title, xticks=[], yticks=[])
+
+
+def wave(x: Any, *, ax: Any = None) -> Any:
+    """The modulus and the phase of a 2-D wave, or of the result of `optics.reconstruct`."""
+    if (x := _answer(x)).ndim != 2:
+        raise ValueError(f"x has shape {x.shape}; pass one 2-D wave.")
+    axes = _axes(ax, 2, 2)
+    _map(axes[0], abs(x), "modulus", cmap="gray")
+    _map(axes[1], np.angle(x), "phase in radians", cmap="viridis")
+    return axes[0].figure
+
+
+def hologram(mask: Hologram, *, ax: Any = None) -> Any:
+    """A mask from `optics.hologram`, beside the far field that it makes."""
+    if mask.batch:
+        raise ValueError("this hologram is a batch; pick one, as mask[0].")
+    axes = _axes(ax, 2, 2)
+    _map(axes[0], np.asarray(mask.phase), "phase in radians", cmap="twilight")
+    title = f"error {float(mask.error):.1%}, efficiency {float(mask.efficiency):.0%}"
+    _map(axes[1], np.asarray(mask.intensity), title, cmap="inferno")
+    return axes[0].figure
 
 
 def convergence(runs: Any, *, ax: Any = None) -> Any:

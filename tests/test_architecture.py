@@ -18,7 +18,7 @@ ORDER = [
     "_recipes _implicit",
     "_solve _spikes",
     "_learn",
-    "imaging diagnostics files crystals",
+    "imaging diagnostics files crystals optics",
     "plot",
     "_cli __init__ __main__",
 ]

@@ -59,7 +59,8 @@ def one_of_everything():
     prior = priors.L1(0.2) + priors.L0(8) + priors.Box(-1, 9) + priors.NonNegative()
     bases = [priors.InBasis(prior, b) for b in (priors.DCT(), priors.Wavelet(), np.eye(2))]
     others = priors.L0Penalty(0.1), priors.Support([True]), priors.TotalVariation()
-    others += (priors.Modulus([1.0, 2.0]),)
+    others += priors.Modulus([1.0, 2.0]), priors.MaxModulus(2.0)
+    others += (operators.Propagation((8, 8), [1.0, 2.0], wavelength=0.5, pixel=1.0),)
     wrappers = solvers.HalfSupport, solvers.LimitMissingPower, solvers.Shrinkwrap
     plain = jp.Fienup, jp.FISTAPH, jp.WirtingerFlow, jp.GESPAR, jp.RAAR, jp.RRR, jp.DifferenceMap
     stages = [kind() for kind in plain] + [kind(jp.HIO()) for kind in wrappers]
@@ -68,6 +69,8 @@ def one_of_everything():
     one = np.ones(1)
     results = (
         jp.Result(*[one] * 6, (one,), "kind", "recipe", rivals=one, agreement=one, outliers=one),
+        jp.optics.Reconstruction(*[one] * 6, (), "", "recipe", distances=one, shifts=one),
+        jp.optics.Hologram(*[one] * 5),
         jp.Unrolled(one, one, one, trajectory=one),
         jp.Spikes(*[one] * 6),
         jp.Learned(jp.Chain(stages, [1] * len(stages)), {"loss": one}),
@@ -78,9 +81,8 @@ def one_of_everything():
 def test_every_class_loads_in_a_fresh_process(tmp_path):
     jp.save(tmp_path / "all.npz", everything := one_of_everything())
     header = str(np.load(tmp_path / "all.npz")["jaxphase"])
-    public = [
-        item for module in (jp, priors, jp.solvers, jp.operators) for item in vars(module).values()
-    ]
+    modules = jp, priors, jp.solvers, jp.operators, jp.optics
+    public = [item for module in modules for item in vars(module).values()]
     bases = {"Solver", "Prior", "Basis", "Operator", "Model", "Signal", "Custom"}
     for cls in (
         kind for kind in public if dataclasses.is_dataclass(kind) and kind.__name__ not in bases

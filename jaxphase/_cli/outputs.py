@@ -38,6 +38,13 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Any]) -> None
         taken.append(output)
 
 
+def suffix_among(path: Path, allowed: str) -> str:
+    """The output's extension in lower case, which must be one of these words."""
+    if (suffix := path.suffix.lower()) not in allowed.split():
+        raise ValueError(f"cannot write {path}; end the name in {', '.join(allowed.split())}.")
+    return suffix
+
+
 def check_picture(path: Path | None) -> None:
     """Refuse, before any work, a picture that cannot be drawn."""
     if path is None:

@@ -8,12 +8,16 @@ from typing import NamedTuple
 _SOLVER = "trained_steps settles"
 _RELAXED = "momentum reflection memory relaxation"
 _LEARNED = f"{_SOLVER} prior {_RELAXED} jump width slope knee tail"
+_RESULT = (
+    "x residual solved status iterations restart_residuals _state=state _state_kind=state_kind "
+    "recipe rivals agreement outliers uncertainty history history_steps trained_steps"
+)
 _TABLE = {
     "Problem": "_problems.Problem amplitude missing noise _mask=mask _origin=origin _valid=valid "
     "_box=box sparsity real nonnegative centered operator shapes poisson estimate bound lattice",
-    "Result": "_engine.Result x residual solved status iterations restart_residuals _state=state "
-    "_state_kind=state_kind recipe rivals agreement outliers uncertainty history history_steps "
-    "trained_steps",
+    "Result": f"_engine.Result {_RESULT}",
+    "Reconstruction": f"optics.Reconstruction {_RESULT} distances shifts",
+    "Hologram": "optics.Hologram phase intensity unevenness error efficiency",
     "Unrolled": "_engine.Unrolled x objective valid trajectory state state_kind",
     "Spikes": "_spikes.Spikes positions amplitudes x residual solved status",
     "Learned": "_learn.Learned solver history",
@@ -23,6 +27,8 @@ _TABLE = {
     "Masks": "operators.Masks masks",
     "STFT": "operators.STFT length size hop window padding",
     "MatrixOperator": "operators.Matrix a",
+    "Propagation": "operators.Propagation shape distances wavelength pixel magnification shifts "
+    "padding band_limit",
     "L1": "priors.L1 lam",
     "L0": "priors.L0 k",
     "L0Penalty": "priors.L0Penalty lam",
@@ -30,6 +36,7 @@ _TABLE = {
     "NonNegative": "priors.NonNegative",
     "Support": "priors.Support mask",
     "Modulus": "priors.Modulus values",
+    "MaxModulus": "priors.MaxModulus bound",
     "Sum": "priors.Sum terms",
     "TotalVariation": "priors.TotalVariation lam iterations",
     "Custom": "priors.Custom function value lam",

@@ -10,10 +10,10 @@ from jax.typing import DTypeLike
 
 from jaxphase._core.arrays import Shape, is_concrete, is_tracing
 from jaxphase._problems.support import Region, region_mask
-from jaxphase.operators import STFT, Fourier, Masks, Matrix, Operator
+from jaxphase.operators import STFT, Fourier, Masks, Matrix, Operator, Propagation
 from jaxphase.operators._base import ends_with, lenient, output_shape, probe
 
-_BUILT_IN = (Fourier, Masks, Matrix, STFT)
+_BUILT_IN = (Fourier, Masks, Matrix, Propagation, STFT)
 
 
 def shapes_of(

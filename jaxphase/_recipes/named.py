@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxphase._core.pytree import nodes
 from jaxphase._data import has_support, is_fourier, samples_of
 from jaxphase._engine import parallel
 from jaxphase._engine.jobs import Job, SolveOptions
@@ -17,7 +18,7 @@ from jaxphase._recipes import dense, sparse
 from jaxphase._recipes.stages import Budget, Stage
 from jaxphase._recipes.verdicts.judges import PreferenceVerdict, Verdict
 from jaxphase._recipes.views import MOST_ENTRIES
-from jaxphase.priors import L0, L1, L0Penalty, Prior
+from jaxphase.priors import L0, L1, L0Penalty, Prior, TotalVariation
 from jaxphase.priors._base import hard_constraint
 from jaxphase.priors._sum import Sum
 from jaxphase.solvers import Fienup, Solver
@@ -87,6 +88,7 @@ def inside_the_search(problem: Problem, solver: Solver) -> Stage:
     """A user's solver in the place of the shipped ones."""
     name, prior = f"search with {type(solver).__name__}", getattr(solver, "prior", None)
     is_sparse = _is_sparse(problem) and isinstance(prior, L0 | L1 | L0Penalty | Sum | None)
+    is_sparse &= not any(isinstance(node, TotalVariation) for node in nodes(prior))
     ends = (steps, steps) if (steps := solver.planned_steps()) else (128, 2048)
     dense_steps = max(dense.short_rrr(problem).scaled(0.3).steps, 4 * ends[0])
     locks_on = getattr(solver, "locks_on", False)

@@ -19,6 +19,7 @@ from jaxphase._core.numerics import contract, solve_definite
 from jaxphase._core.pytree import Node, static
 from jaxphase.operators._base import Operator, derived_adjoint, lenient, probe
 from jaxphase.operators._dft.base import Spectrum, half_multiplicity
+from jaxphase.operators._propagation import Filters, Propagation
 from jaxphase.operators._simple import Matrix
 from jaxphase.operators._stft import STFT
 
@@ -138,6 +139,16 @@ class Frames(Diagonal):
         return half_multiplicity(self.operator.size)[None]
 
 
+class Filtered(Prepared):
+    """Convolutions, whose way back is one division of the spectrum."""
+
+    operator: Filters
+
+    def inverse(self, spectrum: Spectrum) -> Array:
+        y = times(lax.complex(spectrum.re, spectrum.im), self.gain)
+        return self._in_box(self.operator.least_squares(y))
+
+
 class Factored(Prepared):
     """A matrix and its pseudo-inverse, both real, with real and imaginary parts side by side."""
 
@@ -182,6 +193,10 @@ def prepare(
     def common(gain: Array) -> tuple:
         return operator, origin, mask, nonzero(gain.astype(one.dtype)), grid, box, real, size
 
+    if isinstance(operator, Propagation):
+        way_back = Prepared if operator.padding else Filtered
+        operator = operator.tabulated()
+        return way_back(*common(one / math.sqrt(math.prod(grid))))
     if isinstance(operator, Matrix):
         a = jnp.asarray(operator.a)[
             :, (origin[0] + jnp.arange(box[0], dtype=origin.dtype)) % grid[0]

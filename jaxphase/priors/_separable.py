@@ -83,7 +83,10 @@ class L0Penalty(Prior):
 
 
 class Box(Prior):
-    """`lower <= x <= upper`, entry by entry. A bound of None is open. For real signals."""
+    """`lower <= x <= upper`, entry by entry. A bound of None is open. For real signals.
+
+    `MaxModulus` bounds a complex one.
+    """
 
     needs_grid = False
     lower: Schedule | None = schedule(None)
@@ -132,6 +135,23 @@ def _real_signal(prior: Prior, x: Array) -> Array:
     if jnp.iscomplexobj(x := as_signal(x)):
         raise TypeError(f"{type(prior).__name__} needs a real signal; drop it, or pass real=True.")
     return x
+
+
+class MaxModulus(Prior):
+    """`abs(x) <= bound`, entry by entry, as for a sample that only absorbs. For any signal.
+
+    >>> import jaxphase as jp
+    >>> jp.priors.MaxModulus(2.0).prox([4j, 1, -8]).tolist()
+    [2j, (1+0j), (-2+0j)]
+    """
+
+    needs_grid = False
+    bound: Schedule = schedule(1.0, nonnegative=True)
+
+    def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
+        x = as_signal(x)
+        size, bound = modulus(x), weight(self.bound, x)
+        return times(x, jnp.where(size > bound, bound / nonzero(size), 1))
 
 
 class Modulus(Prior):

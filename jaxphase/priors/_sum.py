@@ -9,9 +9,11 @@ from jax.typing import ArrayLike
 from jaxphase._core.arrays import is_concrete, nonzero, power, root, times, wide_norm
 from jaxphase._core.selection import largest
 from jaxphase.priors._base import Prior, Projection, as_signal, weight
-from jaxphase.priors._separable import L0, L1, Box, L0Penalty, NonNegative, Support
+from jaxphase.priors._separable import L0, L1, Box, L0Penalty, MaxModulus, NonNegative, Support
+from jaxphase.priors._total_variation import TotalVariation
 
-_SEPARABLE = (L1, Box, NonNegative, Support, L0Penalty, L0)
+_CONSTRAINTS = (Box, NonNegative, Support, MaxModulus)
+_SEPARABLE = (L1, *_CONSTRAINTS, L0Penalty, L0)
 
 
 class Sum(Prior):
@@ -19,6 +21,8 @@ class Sum(Prior):
 
     The convex terms act on each entry alone: shrink, then clip. The L0 terms then compare, for
     each entry, the cost of that value with the cost of zero, and keep the best savings.
+
+    Or it is a total variation with constraints, which its dual iteration then projects onto.
     """
 
     needs_grid = False
@@ -32,10 +36,15 @@ class Sum(Prior):
 
     def prox_within(self, x: Array, step: ArrayLike, project: Projection | None) -> Array:
         terms = {type(term): term for term in self.terms}
-        y = x
-        for kind in (L1, Box, NonNegative, Support):
-            y = terms[kind].prox(y, step) if kind in terms else y
-        y = y if project is None else project(y)
+
+        def constrained(y: Array) -> Array:
+            for kind in _CONSTRAINTS:
+                y = terms[kind].prox(y) if kind in terms else y
+            return y if project is None else project(y)
+
+        if TotalVariation in terms:
+            return terms[TotalVariation].prox_within(x, step, constrained)
+        y = constrained(terms[L1].prox(x, step) if L1 in terms else x)
         if L0 not in terms and L0Penalty not in terms:
             return y
 
@@ -61,14 +70,15 @@ def combine(first: Prior, second: Prior) -> Prior:
     )
     kinds = [type(term) for term in terms]
     names = " + ".join(kind.__name__ for kind in kinds)
-    if any(kind not in _SEPARABLE for kind in kinds):
+    allowed = (TotalVariation, *_CONSTRAINTS) if TotalVariation in kinds else _SEPARABLE
+    if any(kind not in allowed for kind in kinds):
         raise ValueError(
-            f"{names} has no exact prox; only {', '.join(k.__name__ for k in _SEPARABLE)} add up. "
+            f"{names} has no exact prox; only {', '.join(k.__name__ for k in allowed)} add up. "
             "Add those inside InBasis, or write the joint prox with Custom."
         )
     if len(set(kinds)) < len(kinds):
         raise ValueError(f"{names} repeats a prior; merge the two into one.")
-    needs_zero = {L0, L0Penalty, Support, NonNegative} & set(kinds)
+    needs_zero = {L0, L0Penalty, Support, NonNegative, MaxModulus} & set(kinds)
     for box in (term for term in terms if isinstance(term, Box) and is_concrete(term)):
         above = box.lower is not None and np.max(box.lower) > 0 and needs_zero - {NonNegative}
         below = box.upper is not None and np.min(box.upper) < 0 and needs_zero

@@ -12,7 +12,7 @@ from jaxphase.priors._base import Prior, Projection, as_signal, weight
 
 
 class TotalVariation(Prior):
-    """`g(x) = lam * sum(norm(grad x))`, with periodic forward differences.
+    """`g(x) = lam * sum(norm(grad x))`, with periodic forward differences. `x` may be complex.
 
     The prox has no closed form. It is approached by `iterations` steps of Beck and Teboulle's
     fast gradient projection on the dual, which takes the problem's support and sign into account.
@@ -48,7 +48,8 @@ class TotalVariation(Prior):
 
         def primal(dual: Field) -> Array:
             y = x + variation.divergence(dual)
-            return y if project is None else project(y)
+            # Bounds are in the signal's units.
+            return y if project is None else times(project(times(y, scale)), 1 / scale)
 
         def ascend(carry: tuple[Field, Field], k: Array) -> tuple[tuple[Field, Field], None]:
             dual, ahead = carry

@@ -28,7 +28,7 @@ _FINDS_IF_UNDETERMINED, _FINDS_IF_DOUBTFUL = 24, 5
 # The distance within which two answers are one, for exact data and for noisy ones.
 _SPARSE_REACH, _DENSE_REACH = (0.015, 0.2), (0.08, 0.17)
 # The most that the noise may let a picture move, beside its contrast.
-_MOST_ERROR_IN_CONTRAST = 0.35
+MOST_ERROR_IN_CONTRAST = 0.35
 # The largest share of an answer's moves that the data may be blind to.
 _MOST_SLACK = 0.05
 # A rival's deviance is within this of the answer's, a likelihood ratio of 20. An answer with a
@@ -86,7 +86,7 @@ def decide(
     # A symmetric signal's spectrum feels some moves only to second order, yet may have no rival.
     is_held = pattern.suffices & ((leeway.slack < _MOST_SLACK) | is_fourier)
     contrast = contrast_of(jnp, x.box[None], problem)[0]
-    most_error = jnp.minimum(MOST_UNCERTAINTY, _MOST_ERROR_IN_CONTRAST * contrast)
+    most_error = jnp.minimum(MOST_UNCERTAINTY, MOST_ERROR_IN_CONTRAST * contrast)
     unique = is_held & (leeway.error < most_error)
     status = jnp.where(fits & ~unique, jnp.int32(Status.AMBIGUOUS), status)
 

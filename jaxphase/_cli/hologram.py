@@ -1,0 +1,79 @@
+"""Design a modulator's phase mask for spots or a picture."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+import jaxphase as jp
+from jaxphase._cli import outputs
+from jaxphase._core.atomic import atomic_path
+from jaxphase._core.messages import require
+
+_PICTURES = {".png": "PNG", ".bmp": "BMP", ".tif": "TIFF", ".tiff": "TIFF"}
+_GREYS = 256
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, metavar="TARGET", help="the wanted intensity, on the modulator's grid")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        help="OUT.png, .bmp or .tif, in which 256 grey levels are 2 pi; OUT.npy in radians; or "
+        "OUT.npz for jaxphase.load",
+    )
+    add("--beam", type=Path, metavar="IMAGE", help="the intensity of the light on the modulator")
+    add("--free", type=Path, metavar="MASK", help="nonzero where stray light does no harm")
+    add("--levels", type=int, metavar="N", help="how many phases the modulator has")
+    add("--max-steps", type=int, metavar="N", help="the limit on the steps")
+    add("--dataset", metavar="NAME", help="which array, in a file that holds several")
+    add("--plot", type=Path, metavar="OUT.png", help="draw the mask and its far field")
+
+
+def _image(path: Path, dataset: str | None = None) -> np.ndarray:
+    image = np.ma.filled(jp.files.read(path, dataset=dataset, image=True), 0)
+    if image.ndim != 2 or image.dtype.kind == "c" or image.min() < 0:
+        raise ValueError(f"{path} must hold one image of intensities, which are not negative.")
+    return image.astype(float)
+
+
+def _write(path: Path, mask: jp.optics.Hologram) -> None:
+    suffix, phase = path.suffix.lower(), np.asarray(mask.phase)
+    if suffix == ".npz":
+        return jp.save(path, mask)
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        if suffix == ".npy":
+            return np.save(file, phase)
+        greys = (np.rint(phase / (2 * np.pi) * _GREYS) % _GREYS).astype(np.uint8)
+        require("PIL.Image", "files").fromarray(greys).save(file, _PICTURES[suffix])
+
+
+def run(options: argparse.Namespace) -> int:
+    levels = options.levels
+    if outputs.suffix_among(options.output, " ".join([*_PICTURES, ".npy", ".npz"])) in _PICTURES:
+        require("PIL.Image", "files")
+        levels = _GREYS if levels is None else levels
+        if levels > _GREYS:
+            raise ValueError(f"a picture holds {_GREYS} levels, not {levels}; write OUT.npy.")
+    outputs.check_picture(options.plot)
+    inputs = options.file, options.beam, options.free
+    outputs.check_outputs([options.output, options.plot], inputs)
+    mask = jp.optics.hologram(
+        _image(options.file, options.dataset),
+        beam=options.beam and np.sqrt(_image(options.beam)),
+        free=options.free and jp.files.read_mask(options.free),
+        levels=levels,
+        max_steps=options.max_steps,
+        key=options.key,
+    )
+    _write(options.output, mask)
+    if options.plot is not None:
+        outputs.write_picture(options.plot, lambda: jp.plot.hologram(mask))
+    figures = {name: float(getattr(mask, name)) for name in ("unevenness", "error", "efficiency")}
+    line = ", ".join(f"{name} {value:.2%}" for name, value in figures.items())
+    summary = figures | {"output": str(options.output), "version": jp.__version__}
+    outputs.summarize(summary, f"{line}\nWritten to {options.output}", options.json)
+    return 0

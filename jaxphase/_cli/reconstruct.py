@@ -1,0 +1,108 @@
+"""Recover a wave from an in-line hologram, or from defocused images."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+
+import jaxphase as jp
+from jaxphase._cli import outputs
+from jaxphase._core.atomic import atomic_path
+from jaxphase._core.messages import require
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no list of numbers") from None
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", type=Path, nargs="+", metavar="IMAGE", help="one for each plane, or one stack")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        help="OUT.npz for jaxphase.load, OUT.npy for the wave, or OUT.tif for modulus and phase",
+    )
+    add(
+        "--distances",
+        type=_numbers,
+        nargs="+",
+        required=True,
+        metavar="Z",
+        help="one for each plane; write negative ones as --distances=-1e-3,0,1e-3",
+    )
+    add("--wavelength", type=float, required=True, help="in the unit of the distances")
+    add("--pixel", type=float, required=True, help="its size, in the same unit")
+    add("--magnification", type=float, default=1.0, help="that of a diverging beam")
+    add("--flat", type=Path, metavar="IMAGE", help="an image with no sample")
+    add("--missing", type=Path, metavar="MASK", help="nonzero where nothing was measured")
+    add("--noise", type=float, metavar="SIGMA", help="that of the images, if they are no counts")
+    add("--no-refine", action="store_true", help="keep the distances, and do not align the planes")
+    add("--dataset", metavar="NAME", help="which array, in files that hold several")
+    add("--plot", type=Path, metavar="OUT.png", help="draw the modulus and the phase")
+
+
+def _stack(paths: list[Path], dataset: str | None) -> np.ndarray:
+    arrays = [jp.files.read(path, dataset=dataset, image=True) for path in paths]
+    for path, array in zip(paths, arrays, strict=True):
+        if array.ndim not in (2, 3) or array.shape[-2:] != arrays[0].shape[-2:]:
+            raise ValueError(f"{path} has shape {array.shape}; pass images that are of one size.")
+    return np.ma.concatenate([array.reshape(-1, *array.shape[-2:]) for array in arrays])
+
+
+def _write(path: Path, result: jp.Result) -> None:
+    if path.suffix.lower() == ".npz":
+        return jp.save(path, result)
+    wave = np.asarray(result.x)
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        if path.suffix.lower() == ".npy":
+            return np.save(file, wave)
+        pages = np.stack([abs(wave), np.angle(wave)]).astype(np.float32)
+        require("tifffile", "files").imwrite(file, pages, photometric="minisblack")
+
+
+def run(options: argparse.Namespace) -> int:
+    if outputs.suffix_among(options.output, ".npz .npy .tif .tiff").startswith(".tif"):
+        require("tifffile", "files")
+    outputs.check_picture(options.plot)
+    inputs = *options.files, options.flat, options.missing
+    outputs.check_outputs([options.output, options.plot], inputs)
+    began = time.perf_counter()
+    result = jp.optics.reconstruct(
+        _stack(options.files, options.dataset),
+        np.concatenate(options.distances),
+        wavelength=options.wavelength,
+        pixel=options.pixel,
+        magnification=options.magnification,
+        flat=options.flat and jp.files.read(options.flat, image=True),
+        missing=options.missing and jp.files.read_mask(options.missing),
+        noise=options.noise,
+        refine=not options.no_refine,
+        progress=not options.quiet,
+    )
+    seconds = time.perf_counter() - began
+    _write(options.output, result)
+    if options.plot is not None:
+        outputs.write_picture(options.plot, lambda: jp.plot.wave(result))
+    outputs.say(result.message)
+    summary = {
+        "solved": bool(result.solved),
+        "status": jp.Status(int(result.status)).name,
+        "residual": float(result.residual),
+        "recipe": result.recipe,
+        "distances": np.asarray(result.distances).tolist(),
+        "shifts": np.asarray(result.shifts).tolist(),
+        "seconds": seconds,
+        "output": str(options.output),
+        "version": jp.__version__,
+    }
+    distances = ", ".join(f"{distance:.5g}" for distance in np.asarray(result.distances))
+    lines = f"{result!r}\nDistances: {distances}\nWritten to {options.output}"
+    outputs.summarize(summary, lines, options.json)
+    return 0 if result.solved else 1

@@ -1,0 +1,112 @@
+"""Runs of the solver in which the distances and sideways shifts of the planes move too."""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxphase._core.alignment import best_shift
+from jaxphase._core.arrays import power, times
+from jaxphase._model import Model, build_model
+from jaxphase._problems.problem import Problem
+from jaxphase.operators import Propagation
+from jaxphase.operators._base import lenient
+from jaxphase.operators._inverses import Prepared
+from jaxphase.optics._images import Images
+from jaxphase.optics._solver import STEPS, WaveSolver, WaveState, roughness
+
+# How many times its rms a correlation's peak must be, to show a drift.
+_CLEAR_PEAK = 6.0
+# The wave takes shape for this many steps before the planes move.
+_FIRST_MOVE = 4
+_PACE, _MOMENTUM = 0.5, 0.9
+# How far a distance may move, as a share of itself; and a shift, in pixels.
+_MOST_CHANGE, _MOST_SHIFT = 0.3, 8.0
+
+
+class Trial(NamedTuple):
+    # The mean squared error of the amplitudes, and what the wave pays for its detail.
+    misfit: Array
+    roughness: Array
+    distances: Array
+    shifts: Array
+
+
+def drifts(images: Images, optics: Propagation) -> np.ndarray:
+    """Each plane's shift against the first, roughly, from its correlation with its neighbour.
+
+    Defocus reverses the contrast of some frequencies, and the known propagation undoes that.
+    """
+    shape = images.intensity.shape[1:]
+    transfer = np.asarray(optics.replace(shape=shape).transfer())
+    taper = np.sqrt(np.outer(*map(np.hanning, shape)))
+    spectra = np.fft.fft2((images.intensity - 1) * taper)
+    order = np.argsort(np.asarray(optics.distances))
+    shifts = np.zeros((len(order), 2))
+    for near, far in itertools.pairwise(order):
+        crossed = spectra[far] * spectra[near].conj() * (transfer[far] * transfer[near].conj()).real
+        crossed /= np.sqrt(abs(crossed)) + 1e-30
+        (shift,), (peak,) = best_shift(np, crossed[None], refinements=1)
+        is_clear = peak.real > _CLEAR_PEAK * np.linalg.norm(crossed) / crossed.size
+        shift = (shift + np.array(shape) / 2) % shape - np.array(shape) / 2
+        shifts[far] = shifts[near] + shift * is_clear
+    return shifts - shifts[0]
+
+
+@jax.jit
+def trial(problem: Problem, solver: WaveSolver, shifts: Array, moves: Array) -> Trial:
+    """A run from the flat wave. If the planes `move`, they descend on the misfit as it goes."""
+    model, optics = build_model(problem), problem.operator
+    transform = model.transform
+    assert isinstance(optics, Propagation) and isinstance(transform, Prepared)
+    stated = jnp.asarray(optics.distances)
+    # One row for each plane: its distance, in units that blur by a pixel, and its shifts.
+    unit = jnp.min(jnp.asarray(optics.pixel)) ** 2 / optics.wavelength / optics.magnification
+    first = jnp.concatenate([stated[:, None] / unit, shifts.astype(stated.dtype)], 1)
+    # The first plane sets the origin, and a distance of 0 is the sample's plane by definition.
+    is_free = jnp.ones(first.shape, bool).at[0, 1:].set(False).at[:, 0].set(stated != 0)
+    reach = jnp.full_like(first, _MOST_SHIFT).at[:, 0].set(_MOST_CHANGE * jnp.abs(first[:, 0]))
+
+    def model_at(planes: Array) -> Model:
+        moved = optics.replace(distances=planes[:, 0] * unit, shifts=planes[:, 1:])
+        return model.replace(transform=transform.replace(operator=moved.tabulated()))
+
+    def misfit(planes: Array, wave: Array) -> Array:
+        moved = model_at(planes)
+        return 2 * moved.distance(moved.lift(times(wave, 1 / model.scale)))
+
+    def newton_step(planes: Array, wave: Array) -> Array:
+        move = -jax.grad(misfit)(planes, wave) * len(planes) / _curvatures(wave)[None]
+        # With no clear ground, nothing shows the focus. Only the planes' spacing can be found.
+        weights = 1 / jnp.where(stated == 0, 1e-6, first[:, 0]) ** 2
+        common = jnp.sum(weights * jnp.where(stated == 0, 0, move[:, 0])) / jnp.sum(weights)
+        move = move.at[:, 0].add(jnp.where(solver.sign == 0, -common, 0))
+        return jnp.where(is_free, _PACE * move, 0)
+
+    def step(k: Array, carry: tuple[WaveState, Array, Array]) -> tuple[WaveState, Array, Array]:
+        state, planes, velocity = carry
+        state = solver.step(model_at(planes), state, k)
+        is_moving = moves & (k >= _FIRST_MOVE)
+        move = lax.cond(is_moving, newton_step, lambda planes, _: 0 * planes, planes, state.wave)
+        velocity = _MOMENTUM * velocity + move
+        return state, jnp.clip(planes + velocity, first - reach, first + reach), velocity
+
+    start = solver.init(model, model.start(jnp.ones(problem.signal_shape)), jax.random.key(0))
+    state, planes, _ = lax.fori_loop(0, STEPS, step, (start, first, 0 * first))
+    share_measured = jnp.sum(model.weight) / model.size
+    figures = misfit(planes, state.wave) / share_measured, roughness(state.wave)
+    return Trial(*figures, planes[:, 0] * unit, planes[:, 1:])
+
+
+def _curvatures(wave: Array) -> Array:
+    """About those of one plane's misfit, along its distance and its two shifts."""
+    spectrum = power(jnp.fft.fft2(wave)) / wave.size**2
+    rows, columns = (jnp.fft.fftfreq(n, dtype=spectrum.dtype) ** 2 for n in wave.shape)
+    with lenient():
+        slopes = (jnp.pi * (rows[:, None] + columns)) ** 2, rows[:, None], columns
+        scales = 1, (2 * jnp.pi) ** 2, (2 * jnp.pi) ** 2
+        sums = [scale * jnp.sum(spectrum * it) for scale, it in zip(scales, slopes, strict=True)]
+    return jnp.stack(sums) + 1e-7

@@ -1,0 +1,196 @@
+"""A wave from its images at some distances, with no settings."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from dataclasses import KW_ONLY
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxphase._core.messages import Progress, warn
+from jaxphase._core.pytree import map_schedules
+from jaxphase._core.status import Status
+from jaxphase._engine.result import Result
+from jaxphase._solve import solve
+from jaxphase.operators import Propagation
+from jaxphase.optics._calibration import Trial, drifts, trial
+from jaxphase.optics._images import Images, busiest_part, fringe_width, normalized, problem_of
+from jaxphase.optics._solver import STEPS, WaveSolver, shipped
+from jaxphase.optics._verdict import FieldOfView, judged
+
+# The least and the most width of the part on which the sample and the planes are tried.
+_TRIAL_SIZES = 128, 320
+# In units of the noise, a trial costs its misfit and this much of its roughness.
+_PRICE_OF_ROUGHNESS = 0.4
+# The planes are moved if that leaves less than this share of the cost.
+_WORTH_MOVING = 0.92
+# Beside a trial with no ground, one on clear ground may have this much roughness and misfit.
+_MOST_ROUGHNESS, _MOST_MISFIT = 1.1, 2.5
+# Several planes say more of the coarse phase, but only to a long run. It has this many further
+# steps, and at most this many pixels in them.
+_FURTHER_STEPS, _FURTHER_PIXELS = 640, 3e8
+_LATE_MOMENTUM, _LATE_LAMBDA = 0.98, 0.04
+# Fringes this much wider than the images are more likely a slip in the units.
+_WIDEST_FRINGES = 4.0
+_SAMPLES = {1: "clear ground, phase delay", -1: "clear ground, phase advance", 0: "no clear ground"}
+
+
+class Reconstruction(Result):
+    """A `Result` whose `x` is the wave at distance 0, with the geometry that it was fitted in.
+
+    Attributes:
+        distances: those that were given, or better ones if those fit clearly worse.
+        shifts: for each plane, by how many rows and columns it has drifted from the first.
+    """
+
+    _: KW_ONLY
+    distances: Array
+    shifts: Array
+
+    def _remarks(self) -> Iterator[str]:
+        if self.status == Status.AMBIGUOUS.value:
+            yield (
+                "x rests on the priors that recipe names. To do without them takes three or more "
+                "planes, far enough apart to show the coarsest phase."
+            )
+        if self.status == Status.OUT_OF_STEPS.value:
+            yield "Check the lengths and the flat field; and pass noise= if these are no counts."
+        yield from super()._remarks()
+
+
+class _Findings(NamedTuple):
+    sign: int
+    optics: Propagation
+    is_moved: bool
+
+
+def reconstruct(
+    intensities: ArrayLike,
+    distances: ArrayLike,
+    *,
+    wavelength: float,
+    pixel: ArrayLike,
+    magnification: float = 1.0,
+    flat: ArrayLike | None = None,
+    missing: ArrayLike | None = None,
+    noise: ArrayLike | Literal["poisson"] | None = None,
+    refine: bool = True,
+    progress: bool = False,
+) -> Reconstruction:
+    """Recover the wave at distance 0 from one in-line hologram, or from several defocused images.
+
+    Each plane is divided by its mean, so exposures may differ. The wave has a mean intensity of
+    about 1; with a flat field, it is the sample's transmission.
+
+    Args:
+        intensities: one image, or `(planes, rows, columns)`, with any dark level taken off.
+        distances: one for each plane, along the beam. All lengths are in one unit.
+        wavelength: in the medium.
+        pixel: the size of the detector's pixels, or of their image in a microscope.
+        magnification: that of a diverging beam, as for `operators.Propagation`.
+        flat: an image with no sample, or one for each plane.
+        missing: boolean, True where nothing was measured. A masked array's mask adds to it.
+        noise: the standard deviation of the intensities, or "poisson". By default whole numbers
+            are taken for counts, and the noise of other values is estimated.
+        refine: correct distances that are off by up to about a tenth, and align the planes.
+        progress: report on standard error.
+
+    >>> import jaxphase as jp, numpy as np
+    >>> wave = np.exp(0.5j * (np.hypot(*np.indices((48, 48)) - 24) < 6))
+    >>> optics = {"distances": [20.0, 50.0, 90.0], "wavelength": 0.5, "pixel": 1.0}
+    >>> counts = np.rint(1e4 * abs(jp.operators.Propagation((48, 48), **optics)(wave)) ** 2)
+    >>> phase = np.angle(jp.optics.reconstruct(counts, **optics).x)
+    >>> round(float(phase[24, 24] - phase[0, 0]), 1)
+    0.5
+    """
+    images = normalized(intensities, flat, missing, noise)
+    planes, rows, columns = images.intensity.shape
+    lengths: dict[str, Any] = {"wavelength": wavelength, "pixel": pixel}
+    lengths["magnification"] = magnification
+    # Images that are not periodic get a margin, in which what wraps around is never seen.
+    optics = Propagation((rows, columns), np.atleast_1d(distances), **lengths, band_limit=False)
+    _check_geometry(optics, planes)
+
+    report = Progress("reconstruct", progress)
+    solver = shipped().replace(noise=np.float32(images.noise / math.sqrt(planes)))
+    sign, optics, is_moved = _findings(images, optics, solver, refine, report)
+    problem = problem_of(images, optics)
+    further = min(_FURTHER_STEPS, int(_FURTHER_PIXELS / problem.amplitude.size))
+    steps = STEPS + (further if planes > 1 else 0)
+    solver = _for_a_long_run(solver, sign).replace(prior=FieldOfView((rows, columns)))
+    flat_wave = np.ones(problem.signal_shape, np.float32)
+    result = solve(problem, solver, x0=flat_wave, max_steps=steps, tol=0)
+    result = judged(problem, solver, result, images)
+    report.finish(Status(int(result.status)).name)
+
+    wave = np.asarray(result.x)[:rows, :columns] * math.sqrt(images.level)
+    recipe = f"total variation, {_SAMPLES[sign]}" + ", planes refined" * is_moved
+    # The state includes the margin, so a later run goes on from the wave alone.
+    result = result.replace(x=jnp.asarray(wave), state=(), state_kind="", recipe=recipe)
+    return Reconstruction(
+        **{field.name: getattr(result, field.name) for field in dataclasses.fields(result)},
+        distances=jnp.asarray(optics.distances),
+        shifts=jnp.asarray(np.zeros((planes, 2)) if optics.shifts is None else optics.shifts),
+    )
+
+
+def _check_geometry(optics: Propagation, planes: int) -> None:
+    if (count := np.size(optics.distances)) != planes:
+        raise ValueError(f"there are {planes} images but {count} distances; pass one for each.")
+    width, size = fringe_width(optics), max(optics.shape)
+    if width < 0.05:
+        raise ValueError(
+            f"over these distances a point spreads by {width:.2g} pixels, so the images show no "
+            "phase; defocus further, or check that all lengths are in one unit."
+        )
+    if width > _WIDEST_FRINGES * size:
+        warn(
+            f"a point's fringes are {width:,.0f} pixels wide and the images {size:,}, so they miss "
+            "the finer detail; check that all lengths are in one unit."
+        )
+
+
+def _findings(
+    images: Images, optics: Propagation, solver: WaveSolver, refine: bool, report: Progress
+) -> _Findings:
+    """What kind of sample it is, and where the planes are, from trials on a part of the images."""
+    part = busiest_part(images, int(np.clip(2 * fringe_width(optics), *_TRIAL_SIZES)))
+    problem = problem_of(part, optics)
+    unmoved = np.zeros((len(part.intensity), 2), np.float32)
+    shifts = drifts(part, optics).astype(np.float32) if refine else unmoved
+
+    def tried(sign: int, moves: bool) -> Trial:
+        report.update(0, _SAMPLES[sign])
+        start = shifts if moves else unmoved
+        return trial(problem, solver.replace(sign=np.float32(sign)), start, np.bool_(moves))
+
+    def cost(found: Trial) -> float:
+        return float(found.misfit + _PRICE_OF_ROUGHNESS * images.noise * found.roughness)
+
+    trials = {sign: tried(sign, refine) for sign in _SAMPLES}
+    sign = min((1, -1), key=lambda sign: cost(trials[sign]))
+    grounded, plain = trials[sign], trials[0]
+    # One image can be fitted with any misfit, so there only the roughness speaks.
+    most_misfit = max(1.2 * images.noise**2, _MOST_MISFIT * float(plain.misfit))
+    fits = len(unmoved) == 1 or grounded.misfit <= most_misfit
+    sign = sign if fits and grounded.roughness <= _MOST_ROUGHNESS * plain.roughness else 0
+    if not refine or cost(moved := trials[sign]) > _WORTH_MOVING * cost(tried(sign, False)):
+        return _Findings(sign, optics, False)
+    refined = optics.replace(distances=np.asarray(moved.distances), shifts=np.asarray(moved.shifts))
+    return _Findings(sign, refined, True)
+
+
+def _for_a_long_run(solver: WaveSolver, sign: int) -> WaveSolver:
+    """The solver for this kind of sample, with one more entry in each schedule, which holds."""
+    late = {"heat": 0.0} | ({} if sign else {"momentum": _LATE_MOMENTUM, "lam": _LATE_LAMBDA})
+
+    def extended(name: str, values: Any, _: bool) -> Any:
+        values = np.broadcast_to(values, STEPS)
+        usual = np.median(values[STEPS // 2 :])
+        return np.append(values, late.get(name, usual)).astype(np.float32)
+
+    return map_schedules(extended, solver.replace(sign=np.float32(sign)))

@@ -1,0 +1,75 @@
+"""The library's verdict, applied to a wave that soft priors have shaped."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxphase._core.arrays import Shape
+from jaxphase._core.pytree import map_schedules, static
+from jaxphase._core.status import Status
+from jaxphase._engine.parts import MOST_UNCERTAINTY
+from jaxphase._engine.result import Result
+from jaxphase._problems.problem import Problem
+from jaxphase._recipes.verdicts.decision import MOST_ERROR_IN_CONTRAST
+from jaxphase._solve import solve
+from jaxphase.operators import Propagation
+from jaxphase.optics._images import Images, fringe_width
+from jaxphase.optics._solver import WaveSolver
+from jaxphase.priors import Prior
+
+_PLAIN_STEPS, _PLAIN_MOMENTUM = 24, 0.7
+# The priors may leave this much more residual than the noise would.
+_MOST_RESIDUAL = 1.1
+# The coarsest few waves of phase together have this many times the error of one.
+_COARSE_WAVES = 3.0
+# A run finds a wave of phase once its steps, times the contrast that the wave makes, reach this.
+_REACHED = 3.0
+
+
+class FieldOfView(Prior):
+    """It tells the verdict that the margin around the images is no part of the answer."""
+
+    shape: Shape = static()
+
+    def allowed_move(self, x: Array, move: Array) -> Array:
+        window = tuple(map(slice, self.shape))
+        return jnp.zeros_like(move).at[window].set(move[window])
+
+
+def judged(problem: Problem, solver: WaveSolver, result: Result, images: Images) -> Result:
+    """The result of a run of this solver, with its final status and uncertainty."""
+    if int(result.status) not in (Status.SOLVED, Status.AMBIGUOUS):
+        result = _by_a_plain_fit(problem, solver, result, images.noise)
+    if not result.solved:
+        return result
+    # The verdict's few steps do not feel the coarsest phase, which defocus hardly shows.
+    optics, size = problem.operator, max(images.intensity.shape[1:])
+    assert isinstance(optics, Propagation) and result.uncertainty is not None
+    depth = np.ptp(optics.distances) / np.max(np.abs(optics.distances)) * fringe_width(optics)
+    coarsest_contrast = np.pi * depth / size**2 + 1e-30
+    noise = min(images.noise, 2 * float(result.residual))
+    error = np.hypot(float(result.uncertainty), _COARSE_WAVES * noise / (coarsest_contrast * size))
+    wave = np.asarray(result.x)[tuple(map(slice, images.intensity.shape[1:]))]
+    is_reached = solver.sign != 0 or coarsest_contrast * int(result.iterations) >= _REACHED
+    is_held = is_reached and error < min(MOST_UNCERTAINTY, MOST_ERROR_IN_CONTRAST * wave.std())
+    return result.replace(
+        solved=jnp.asarray(is_held),
+        status=jnp.int32(Status.SOLVED if is_held else Status.AMBIGUOUS),
+        uncertainty=jnp.full_like(result.uncertainty, error if is_reached else np.inf),
+    )
+
+
+def _by_a_plain_fit(problem: Problem, solver: WaveSolver, result: Result, noise: float) -> Result:
+    """The priors keep the noise out of a wave, whereas the verdict expects a fit to take it in.
+
+    So it is given the nearest plain fit. If that is a solution and the wave is not, it replaces it.
+    """
+    plain = map_schedules(
+        lambda name, values, _: np.full_like(values, _PLAIN_MOMENTUM * (name == "momentum")),
+        solver.replace(sign=np.float32(0)),
+    )
+    fitted = solve(problem, plain, x0=result.x, max_steps=_PLAIN_STEPS, tol=0)
+    fitted = fitted.replace(iterations=result.iterations + fitted.iterations)
+    if fitted.solved and result.residual > _MOST_RESIDUAL * noise:
+        return fitted
+    return fitted.replace(x=result.x, residual=result.residual)

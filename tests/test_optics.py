@@ -1,0 +1,156 @@
+import json
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from PIL import Image
+
+import jaxphase as jp
+from bench import samples
+from bench.optics import OPTICS, counts_of, figures_of, from_the_truth, spot_targets
+from bench.samples import contrast_error
+from jaxphase._cli import main
+
+RNG = np.random.default_rng(0)
+N, THREE = 64, np.array([25.0, 60.0, 110.0])
+
+
+def reconstruct(counts, distances, **options):
+    return jp.optics.reconstruct(counts, distances, **OPTICS | options)
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("sign", [1, -1])
+def test_one_hologram_gives_the_cells_but_is_not_vouched_for(sign):
+    errors = []
+    for family in samples.CELLS * 2:
+        wave = family(RNG, N)
+        wave = wave if sign > 0 else wave.conj()
+        result = reconstruct(counts_of(RNG, wave, [80.0]), 80.0)
+        errors.append(contrast_error(result.x, wave))
+        assert not result.solved
+    assert np.median(errors) < 0.25
+
+
+@pytest.mark.heavy
+def test_three_planes_are_no_worse_than_a_start_from_the_truth():
+    for family in samples.CELLS:
+        counts = counts_of(RNG, wave := family(RNG, N), THREE)
+        result = reconstruct(counts, THREE)
+        best = contrast_error(from_the_truth(counts, THREE, wave), wave)
+        assert result.solved and contrast_error(result.x, wave) < best
+        np.testing.assert_array_equal(result.distances, THREE)
+
+
+@pytest.mark.heavy
+def test_rough_distances_are_refined_and_drifts_aligned():
+    wave, shifts = samples.round_cells(RNG, N), [[0, 0], [2.3, -1.2], [-3.5, 0.4]]
+    counts = counts_of(RNG, wave, THREE, shifts=shifts)
+    result = reconstruct(counts, THREE * [1.08, 0.94, 1.05])
+    np.testing.assert_allclose(result.distances, THREE, rtol=0.02)
+    np.testing.assert_allclose(result.shifts, shifts, atol=0.05)
+    assert contrast_error(result.x, wave) < 0.05
+    assert not reconstruct(counts, THREE * [1.08, 0.94, 1.05], refine=False).solved
+    single = reconstruct(counts[2], 1.08 * THREE[2])
+    assert single.distances[0] == pytest.approx(THREE[2], rel=0.03)
+
+
+@pytest.mark.heavy
+def test_a_camera_sees_part_of_a_sample_through_an_uneven_beam():
+    wave, window = samples.flat_cells(RNG, 128), np.s_[30:94, 20:100]
+    flat = 1 + 0.5 * np.sin(np.arange(80) / 9) * np.ones((64, 1))
+    exposures = np.array([1, 2, 0.7])[:, None, None]
+    counts = RNG.poisson(counts_of(RNG, wave, THREE, 1e8)[:, *window] / 1e4 * flat * exposures)
+    counts[:, 20:23, 40] = 0
+    result = reconstruct(np.ma.masked_equal(counts, 0), THREE, flat=1e4 * flat)
+    assert contrast_error(result.x, wave[window]) < 0.15
+    assert np.mean(abs(result.x)) == pytest.approx(np.mean(abs(wave[window])), rel=0.02)
+
+
+@pytest.mark.heavy
+def test_exact_images_of_a_sample_with_no_clear_ground():
+    wave = samples.tissue(RNG, N)
+    planes = jp.operators.Propagation((N, N), THREE, **OPTICS)
+    result = reconstruct(abs(planes(wave)) ** 2, THREE)
+    assert "no clear ground" in result.recipe and contrast_error(result.x, wave) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"distances": [1.0, 2.0]}, "3 images but 2 distances"),
+        ({"wavelength": 5e-7}, "one unit"),
+        ({"counts": np.ones(9)}, "one image"),
+        ({"counts": np.full((3, 16, 16), np.nan)}, "NaN"),
+        ({"counts": np.ones((3, 16, 16)) * [[[1]], [[0]], [[1]]]}, "plane 1 holds no light"),
+        ({"flat": np.ones((4, 4))}, "flat has shape"),
+        ({"noise": -1.0}, "noise is negative"),
+    ],
+)
+def test_bad_images_are_named(changes, cause):
+    with pytest.raises(ValueError, match=cause):
+        reconstruct(**{"counts": np.ones((3, 16, 16)), "distances": THREE / 4} | changes)
+
+
+@pytest.mark.heavy
+def test_spots_are_even_and_the_figures_are_those_of_the_phase():
+    targets = np.array([target for _, target in spot_targets(RNG, count=4)])
+    masks = jax.jit(jp.optics.hologram)(targets)
+    for index, target in enumerate(targets):
+        figures = figures_of(masks.phase[index], target)
+        assert figures["unevenness"] < 0.01 and figures["efficiency"] > 0.78
+        for name, value in figures.items():
+            assert getattr(masks[index], name) == pytest.approx(value, abs=1e-4)
+
+
+def far_field(beam, phase):
+    return abs(np.fft.fftshift(np.fft.fft2(beam * np.exp(1j * np.asarray(phase))))) ** 2
+
+
+def test_a_mask_respects_the_beam_the_levels_and_each_spots_share():
+    rows, columns = np.indices((65, 80))
+    beam = np.exp(-((rows - 32) ** 2 + (columns - 40) ** 2) / 900 + 0.01j * rows**2)
+    target = np.zeros((65, 80))
+    target[[10, 20, 50, 41], [15, 60, 33, 70]] = shares = [1, 2, 3, 0.5]
+    mask = jp.optics.hologram(target, beam=beam, levels=8)
+    assert len(np.unique(mask.phase)) == 8 and mask.phase.max() < 2 * np.pi
+    light = far_field(beam, mask.phase)[[10, 20, 50, 41], [15, 60, 33, 70]]
+    np.testing.assert_allclose(light / light[0], shares, rtol=0.03)
+
+
+def test_a_free_zone_takes_the_stray_light_of_a_picture():
+    distance = np.hypot(*np.indices((64, 64)) - 28)
+    target, free = 1.0 * (distance < 8), distance > 16
+    dark = (target == 0) & ~free
+    plain, cleared = (jp.optics.hologram(target, free=zone) for zone in (None, free))
+    assert plain.error < 0.02 and plain.efficiency > 0.9 and cleared.error < 0.05
+    assert far_field(1, cleared.phase)[dark].sum() < 0.2 * far_field(1, plain.phase)[dark].sum()
+
+
+def test_bad_targets_are_named_or_give_nan_when_traced():
+    for target, cause in [(np.zeros((8, 8)), "dark everywhere"), (-np.eye(8), "negative")]:
+        with pytest.raises(ValueError, match=cause):
+            jp.optics.hologram(target)
+        assert np.isnan(jax.jit(jp.optics.hologram)(target).efficiency)
+
+
+def test_the_commands_read_and_write_images(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    wave = samples.round_cells(RNG, 32)
+    for index, image in enumerate(counts_of(RNG, wave, [-20.0, 25.0, 60.0])):
+        Image.fromarray(image.astype(np.uint16)).save(f"{index}.png")
+    words = "reconstruct 0.png 1.png 2.png --distances=-2e1,25,60 --wavelength 0.5 --pixel 1"
+    assert main([*words.split(), "-o", "wave.tif", "--plot", "wave.png", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["distances"] == [-20, 25, 60]
+    modulus, phase = jp.files.read("wave.tif")
+    assert contrast_error(modulus * np.exp(1j * phase), wave) < 0.05
+    assert main([*words.split(), "-o", "0.png"]) == 2
+
+    target = np.zeros((64, 64), np.uint8)
+    target[10:30:6, 20:50:7] = 255
+    Image.fromarray(target).save("spots.png")
+    assert main(["hologram", "spots.png", "-o", "mask.bmp", "--plot", "mask.png"]) == 0
+    figures = figures_of(jp.files.read("mask.bmp") / 256 * 2 * np.pi, target / 255)
+    assert figures["unevenness"] < 0.01
+    assert plt.imread("wave.png").std() > 0 and plt.imread("mask.png").std() > 0
