@@ -16,7 +16,7 @@ from jaxphase.operators import Propagation
 from jaxphase.operators._base import lenient
 from jaxphase.operators._inverses import Prepared
 from jaxphase.optics._images import Images
-from jaxphase.optics._solver import STEPS, WaveSolver, WaveState, roughness
+from jaxphase.optics._solver import STEPS, WaveSolver, WaveState, mean_misfit, roughness
 
 # How many times its rms a correlation's peak must be, to show a drift.
 _CLEAR_PEAK = 6.0
@@ -76,10 +76,11 @@ def trial(problem: Problem, solver: WaveSolver, shifts: Array, moves: Array) -> 
 
     def misfit(planes: Array, wave: Array) -> Array:
         moved = model_at(planes)
-        return 2 * moved.distance(moved.lift(times(wave, 1 / model.scale)))
+        return mean_misfit(moved, moved.lift(times(wave, 1 / model.scale)))
 
     def newton_step(planes: Array, wave: Array) -> Array:
-        move = -jax.grad(misfit)(planes, wave) * len(planes) / _curvatures(wave)[None]
+        slopes = jax.grad(misfit)(planes, wave) * (jnp.sum(model.weight) / wave.size)
+        move = -slopes / _curvatures(wave)[None]
         # With no clear ground, nothing shows the focus. Only the planes' spacing can be found.
         weights = 1 / jnp.where(stated == 0, 1e-6, first[:, 0]) ** 2
         common = jnp.sum(weights * jnp.where(stated == 0, 0, move[:, 0])) / jnp.sum(weights)
@@ -96,8 +97,7 @@ def trial(problem: Problem, solver: WaveSolver, shifts: Array, moves: Array) -> 
 
     start = solver.init(model, model.start(jnp.ones(problem.signal_shape)), jax.random.key(0))
     state, planes, _ = lax.fori_loop(0, STEPS, step, (start, first, 0 * first))
-    share_measured = jnp.sum(model.weight) / model.size
-    figures = misfit(planes, state.wave) / share_measured, roughness(state.wave)
+    figures = misfit(planes, state.wave), roughness(state.wave)
     return Trial(*figures, planes[:, 0] * unit, planes[:, 1:])
 
 

@@ -84,9 +84,9 @@ class WaveSolver(Solver):
         ahead = model.lift(times(state.ahead, 1 / model.scale))
         fitted = times(model.replace(soft=False).project(ahead).box, model.scale)
         noise, planes = now(self.noise), len(model.amplitude)
-        if planes > 2:
-            # These cannot fit their noise, so a closer fit shows that there is less of it.
-            noise = jnp.minimum(noise, 2 * root(2 * model.distance(ahead) / planes))
+        if planes > 2 and model.noise is None:
+            # These cannot fit their noise, so a close fit shows that it was overestimated.
+            noise = jnp.minimum(noise, 2 * root(mean_misfit(model, ahead) / planes))
         weight = noise + now(self.heat)
         radius = weight * now(self.lam) / (1 + _jumps(state.wave) / _CLEAR)
         smoothed = fitted + variation.divergence(state.dual)
@@ -107,6 +107,11 @@ class WaveSolver(Solver):
 
     def progress(self, model: Model, before: WaveState, after: WaveState, k: Array) -> Array:
         return never(model)
+
+
+def mean_misfit(model: Model, wave: Signal) -> Array:
+    """The mean squared error of the measured amplitudes."""
+    return 2 * model.distance(wave) * model.size / jnp.sum(model.weight)
 
 
 def _jumps(wave: Array) -> Array:

@@ -50,7 +50,10 @@ def judged(problem: Problem, solver: WaveSolver, result: Result, images: Images)
     noise = min(images.noise, 2 * float(result.residual))
     error = np.hypot(float(result.uncertainty), _COARSE_WAVES * noise / (coarsest_contrast * size))
     wave = np.asarray(result.x)[tuple(map(slice, images.intensity.shape[1:]))]
-    is_reached = solver.sign != 0 or coarsest_contrast * int(result.iterations) >= _REACHED
+    # With no clear ground, unknown surroundings can bend the phase of all that is seen.
+    is_reached = problem.signal_shape == wave.shape
+    is_reached &= coarsest_contrast * int(result.iterations) >= _REACHED
+    is_reached |= bool(solver.sign)
     is_held = is_reached and error < min(MOST_UNCERTAINTY, MOST_ERROR_IN_CONTRAST * wave.std())
     return result.replace(
         solved=jnp.asarray(is_held),
