@@ -27,7 +27,7 @@ _PACE, _MOMENTUM = 0.5, 0.9
 _MOST_CHANGE, _MOST_SHIFT = 0.3, 8.0
 
 
-class Trial(NamedTuple):
+class TrialRun(NamedTuple):
     # The mean squared error of the amplitudes, and what the wave pays for its detail.
     misfit: Array
     roughness: Array
@@ -57,7 +57,7 @@ def drifts(images: Images, optics: Propagation) -> np.ndarray:
 
 
 @jax.jit
-def trial(problem: Problem, solver: WaveSolver, shifts: Array, moves: Array) -> Trial:
+def trial(problem: Problem, solver: WaveSolver, shifts: Array, moves: Array) -> TrialRun:
     """A run from the flat wave. If the planes `move`, they descend on the misfit as it goes."""
     model, optics = build_model(problem), problem.operator
     transform = model.transform
@@ -98,7 +98,7 @@ def trial(problem: Problem, solver: WaveSolver, shifts: Array, moves: Array) -> 
     start = solver.init(model, model.start(jnp.ones(problem.signal_shape)), jax.random.key(0))
     state, planes, _ = lax.fori_loop(0, STEPS, step, (start, first, 0 * first))
     figures = misfit(planes, state.wave), roughness(state.wave)
-    return Trial(*figures, planes[:, 0] * unit, planes[:, 1:])
+    return TrialRun(*figures, planes[:, 0] * unit, planes[:, 1:])
 
 
 def _curvatures(wave: Array) -> Array:

@@ -134,7 +134,7 @@ def _of_shape(name: str, value: Any, shape: Shape, kinds: str) -> Any:
     return array
 
 
-class _Run(NamedTuple):
+class _Design(NamedTuple):
     k: Array
     # The far field that the next mask aims at, and the phases of the last one's.
     weights: Array
@@ -179,7 +179,7 @@ def _design(
         mask = jnp.fft.ifft2(aim) * (beam.conj() if jnp.iscomplexobj(beam) else jnp.sign(beam))
         return _unit(mask) if levels is None else jnp.exp(1j * _phase(mask, levels))
 
-    def step(run: _Run) -> _Run:
+    def step(run: _Design) -> _Design:
         far = jnp.fft.fft2(beam * mask_for(run.aim), norm="ortho")
         intensity = power(far)
         unevenness, error = _figures(intensity, target, free)
@@ -199,13 +199,13 @@ def _design(
         # The first steps may be even by chance, but are not yet efficient.
         is_best = (error < run.least_error) | (run.k <= _FREE_STEPS) | is_even
         best_aim, least = select(is_best, (run.aim, error), (run.best_aim, run.least_error))
-        return _Run(
+        return _Design(
             run.k + 1, weights, next_phases, phases, darkening, aim, best_aim, least, is_even
         )
 
     aim, no_light = wanted * start, jnp.zeros((() if free is None else start.shape), start.dtype)
     worst = jnp.full((), jnp.inf, target.dtype)
-    first = _Run(jnp.int32(0), wanted, start, start, no_light, aim, aim, worst, jnp.array(False))
+    first = _Design(jnp.int32(0), wanted, start, start, no_light, aim, aim, worst, jnp.array(False))
     last = lax.while_loop(lambda run: (run.k < steps) & ~run.is_even, step, first)
 
     phase = _phase(mask_for(last.best_aim), levels)

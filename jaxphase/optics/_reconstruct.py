@@ -17,7 +17,7 @@ from jaxphase._core.status import Status
 from jaxphase._engine.result import Result
 from jaxphase._solve import solve
 from jaxphase.operators import Propagation
-from jaxphase.optics._calibration import Trial, drifts, trial
+from jaxphase.optics._calibration import TrialRun, drifts, trial
 from jaxphase.optics._images import Images, busiest_part, fringe_width, normalized, problem_of
 from jaxphase.optics._solver import STEPS, WaveSolver, shipped
 from jaxphase.optics._verdict import FieldOfView, judged
@@ -163,12 +163,12 @@ def _findings(
     unmoved = np.zeros((len(part.intensity), 2), np.float32)
     shifts = drifts(part, optics).astype(np.float32) if refine else unmoved
 
-    def tried(sign: int, moves: bool) -> Trial:
+    def tried(sign: int, moves: bool) -> TrialRun:
         report.update(0, _SAMPLES[sign])
         start = shifts if moves else unmoved
         return trial(problem, solver.replace(sign=np.float32(sign)), start, np.bool_(moves))
 
-    def cost(found: Trial) -> float:
+    def cost(found: TrialRun) -> float:
         return float(found.misfit + _PRICE_OF_ROUGHNESS * images.noise * found.roughness)
 
     trials = {sign: tried(sign, refine) for sign in _SAMPLES}
