@@ -13,7 +13,7 @@ from jaxphase._recipes.refinements.loosening import Loosening
 from jaxphase._recipes.refinements.smoothing import Smoothing, Unsmoothing
 from jaxphase._recipes.stages import Budget, Stage
 from jaxphase._recipes.verdicts.judges import CrystalVerdict, SmoothVerdict, Verdict
-from jaxphase._recipes.verdicts.score import Score, SmoothScore
+from jaxphase._recipes.verdicts.merit import Merit, SmoothMerit
 from jaxphase.priors import Prior, TotalVariation
 from jaxphase.priors._base import hard_constraint
 from jaxphase.solvers import HIO, RAAR, RRR, Chain, HalfSupport, Solver, pretrained
@@ -55,7 +55,7 @@ def growing_runs(
     return Plan(
         solver,
         budget.growing(lanes, ends, 2, rounds * STEPS_PER_ROUND),
-        Verdict(Score(prior), hard_constraint(prior)),
+        Verdict(Merit(prior), hard_constraint(prior)),
         lanes,
         start=starts.dense_start,
         refinement=Descent(np.int32(rounds), prior, spares_fits=has_learned),
@@ -125,7 +125,7 @@ def smooth_image(problem: Problem, prior: TotalVariation) -> Stage:
         return Plan(
             CoolingRRR(),
             budget.growing(1, (_COOLING_STEPS, _COOLING_STEPS), 1, finish + exact),
-            SmoothVerdict(SmoothScore(prior)),
+            SmoothVerdict(SmoothMerit(prior)),
             refinement=Smoothing(np.int32(finish), np.int32(exact), prior),
         )
 
@@ -176,7 +176,7 @@ def _shrinkwrap(problem: Problem, prior: Prior | None, positive: bool) -> Stage:
         return Plan(
             SoftShrinkwrap() if positive else SoftShrinkwrap(1.5, threshold=0.17, sigma=1.3),
             Lengths(*map(np.int32, (restarts, longest, shortest, 4))),
-            Verdict(Score(prior, counts_area=True), hard_constraint(prior)),
+            Verdict(Merit(prior, counts_area=True), hard_constraint(prior)),
             view=views.Coarse(positive),
             refinement=Loosening(np.int32(share * _LOOSENING_STEPS), Descent(rounds, prior)),
             enough_attempts=np.int32(2),
@@ -191,7 +191,7 @@ def _on_found_support(problem: Problem, prior: Prior | None) -> Stage:
     usual = image(problem, prior)
 
     def plan(budget: Budget) -> Plan:
-        score = Score(prior, counts_area=True, handicap=_HANDICAP_OF_HIO)
+        score = Merit(prior, counts_area=True, handicap=_HANDICAP_OF_HIO)
         return usual.plan(budget).replace(
             view=views.FoundSupport(),
             judge=Verdict(score, hard_constraint(prior)),

@@ -13,8 +13,11 @@ from jaxphase.operators import Propagation
 # A jump across the edge of an image that is this many times its neighbours' shows a cut.
 _SEAM = 1.6
 _LEAST_MARGIN = 16
-# Integers that scatter less than this share of Poisson's law are no counts.
-_TOO_QUIET = 0.7
+# Integers that scatter less than this share of Poisson's law are no counts, unless they are
+# too faint to tell.
+_TOO_QUIET, _FAINT = 0.7, 0.1
+# The noise is judged where the intensity is above this share of the mean.
+_DARK = 0.1
 
 
 class Images(NamedTuple):
@@ -66,13 +69,14 @@ def normalized(intensities: Any, flat: Any, missing: Any, noise: Any) -> Images:
     if not (means > 0).all():
         raise ValueError(f"plane {np.argmin(means)} holds no light; leave it out.")
     intensity = np.where(unusable, 1, np.maximum(counts, 0) / (illumination * means))
-    estimate = _scatter(np.sqrt(intensity), unusable)
+    is_lit = ~unusable & (intensity > _DARK)
+    estimate = _scatter(np.sqrt(intensity), is_lit)
     deviations = _deviations(counts, noise)
     level = 1.0 if flat is None else float(means.flat[0])
     if deviations is not None:
         deviations = np.where(unusable, 0, deviations / (illumination * means))
-        typical = float(np.median((deviations / (2 * np.sqrt(intensity + deviations)))[~unusable]))
-        if noise is not None or estimate > _TOO_QUIET * typical:
+        typical = float(np.median((deviations / (2 * np.sqrt(intensity + deviations)))[is_lit]))
+        if noise is not None or typical > _FAINT or estimate > _TOO_QUIET * typical:
             return Images(intensity.astype(dtype), unusable, deviations, typical, level)
     return Images(intensity.astype(dtype), unusable, None, estimate, level)
 
@@ -95,9 +99,9 @@ def _deviations(counts: np.ndarray, noise: Any) -> np.ndarray | None:
     return given[:, None, None] if given.ndim == 1 else given
 
 
-def _scatter(amplitude: np.ndarray, missing: np.ndarray) -> float:
+def _scatter(amplitude: np.ndarray, is_lit: np.ndarray) -> float:
     """The noise that the finest detail shows. Fine fringes make it too large."""
-    detail = np.diff(np.diff(np.where(missing, np.nan, amplitude), 2, axis=1), 2, axis=2) / 6
+    detail = np.diff(np.diff(np.where(is_lit, amplitude, np.nan), 2, axis=1), 2, axis=2) / 6
     detail = detail[np.isfinite(detail)]
     return float(np.median(abs(detail)) / 0.6745) if detail.size else 0.01
 

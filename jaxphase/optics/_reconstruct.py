@@ -51,14 +51,22 @@ class Reconstruction(Result):
     distances: Array
     shifts: Array
 
+    @property
+    def message(self) -> str:
+        """The status in words."""
+        if self.status != Status.OUT_OF_STEPS.value:
+            return super().message
+        return (
+            "OUT_OF_STEPS: x does not explain the images down to their noise; check the lengths "
+            "and the flat field, and state the noise if the values are no photon counts."
+        )
+
     def _remarks(self) -> Iterator[str]:
         if self.status == Status.AMBIGUOUS.value:
             yield (
                 "x rests on the priors that recipe names. To do without them takes three or more "
                 "planes, far enough apart to show the coarsest phase."
             )
-        if self.status == Status.OUT_OF_STEPS.value:
-            yield "Check the lengths and the flat field; and pass noise= if these are no counts."
         yield from super()._remarks()
 
 
@@ -111,7 +119,7 @@ def reconstruct(
     planes, rows, columns = images.intensity.shape
     lengths: dict[str, Any] = {"wavelength": wavelength, "pixel": pixel}
     lengths["magnification"] = magnification
-    # Images that are not periodic get a margin, in which what wraps around is never seen.
+    # Images that are not periodic get a margin, which does the work of the band limit.
     optics = Propagation((rows, columns), np.atleast_1d(distances), **lengths, band_limit=False)
     _check_geometry(optics, planes)
 

@@ -11,7 +11,7 @@ from jaxphase._engine.parts import Refinement
 from jaxphase._model import Model, build_model
 from jaxphase._problems.problem import Problem
 from jaxphase._recipes.refinements.descent import Descent, descend
-from jaxphase._recipes.verdicts.score import by_area
+from jaxphase._recipes.verdicts.merit import by_area
 from jaxphase._recipes.views import SUPPORT_THRESHOLD, low_frequencies
 from jaxphase.operators._dft.base import fftn
 from jaxphase.solvers import HIO

@@ -21,13 +21,13 @@ from jaxphase._recipes.verdicts.atoms import explains_by_atoms
 from jaxphase._recipes.verdicts.decision import CLOSE, decide
 from jaxphase._recipes.verdicts.echoes import NONE, STRONG, signs_of_echoes
 from jaxphase._recipes.verdicts.fit import ROUNDING
-from jaxphase._recipes.verdicts.score import Score
+from jaxphase._recipes.verdicts.merit import Merit
 from jaxphase.operators._dft import WholeFFT
 from jaxphase.priors import Prior
 
 # In a search, a solution outranks a closer fit that had too much freedom to count as one.
 _SOLVED_PREFERENCE = 1e-6
-_RESIDUAL = Score()
+_RESIDUAL = Merit()
 # The distance within which two of a solver's preferred answers are one.
 _SAME = 0.05
 _MISFIT_PER_FIND, _MOST_FINDS = 0.001, 12
@@ -39,7 +39,7 @@ _FINDS_IF_ECHOED = 5, 16
 class Verdict(Judge):
     """The judge of a signal on the grid."""
 
-    score: Score = _RESIDUAL
+    score: Merit = _RESIDUAL
     # A prior that leaves fewer unknowns than a count of the nonzeros would find.
     constraint: Prior | None = None
     searching: bool = static(True)

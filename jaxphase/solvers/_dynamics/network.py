@@ -25,7 +25,7 @@ _CORNER = 0.5
 _HIGHEST = 2.5
 
 
-class Conditions(NamedTuple):
+class Situation(NamedTuple):
     """What all samples of a run share in one step."""
 
     overall: Array
@@ -120,7 +120,7 @@ def _layer(weights: Array, inputs: Array, bias: Array | None = None) -> Array:
 
 
 def _in_context(
-    model: Model, weights: dict[str, Array], drive: Array, v: Array, last: Array, now: Conditions
+    model: Model, weights: dict[str, Array], drive: Array, v: Array, last: Array, now: Situation
 ) -> tuple[Array, Array, Array]:
     """The units after the layers, `v` pulled to its neighbours, and a shift of its threshold.
 
@@ -154,7 +154,7 @@ def denoised(
     weights: dict[str, Array],
     views: list[Array],
     memory: tuple[Array, ...],
-    now: Conditions,
+    now: Situation,
 ) -> tuple[Array, tuple[Array, ...]]:
     """The output and the new memory, from the iterate, the last output and the filtered views.
 

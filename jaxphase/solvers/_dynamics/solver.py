@@ -166,7 +166,7 @@ class LearnedDynamics(Dynamics):
         threshold = network.level(model, at_step(self.density, k, model.scale))
         facts = jnp.maximum(threshold, 0) - 1, jnp.log(energy), 1 - fixed.coverage
         overall = jnp.stack([jnp.ones_like(energy), *facts, *_fit(state)])
-        now = network.Conditions(overall, threshold, warmth)
+        now = network.Situation(overall, threshold, warmth)
         filtered = [y.spectrum * (a * shrink) + state.x.spectrum * b for a, b in fixed.views]
 
         def on_grid(row: int, iterate: Array, spectra: list[Spectrum]) -> Any:

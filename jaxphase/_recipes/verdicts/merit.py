@@ -12,7 +12,7 @@ from jaxphase.priors import Prior, TotalVariation
 from jaxphase.solvers._smoothing import total_variation
 
 
-class Score(Node):
+class Merit(Node):
     """The residual, with the prior's penalty added in the same units."""
 
     prior: Prior | None = None
@@ -27,7 +27,7 @@ class Score(Node):
         return self.handicap * (by_area(residual, x) if self.counts_area else residual)
 
 
-class SmoothScore(Score):
+class SmoothMerit(Merit):
     """What `Smoothing` lowers."""
 
     def of(self, model: Model, residual: Array, x: Array) -> Array:
