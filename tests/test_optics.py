@@ -57,6 +57,14 @@ def test_rough_distances_are_refined_and_drifts_aligned():
 
 
 @pytest.mark.heavy
+def test_an_image_whose_squared_size_overflows_an_integer():
+    rng = np.random.default_rng(1)
+    wave = samples.round_cells(rng, 224)
+    result = reconstruct(counts_of(rng, wave, THREE), THREE * 1.03)
+    assert contrast_error(result.x, wave) < 0.05
+
+
+@pytest.mark.heavy
 def test_a_camera_sees_part_of_a_sample_through_an_uneven_beam():
     wave, window = samples.flat_cells(RNG, 128), np.s_[30:94, 20:100]
     flat = 1 + 0.5 * np.sin(np.arange(80) / 9) * np.ones((64, 1))

@@ -103,7 +103,7 @@ def trial(problem: Problem, solver: WaveSolver, shifts: Array, moves: Array) -> 
 
 def _curvatures(wave: Array) -> Array:
     """About those of one plane's misfit, along its distance and its two shifts."""
-    spectrum = power(jnp.fft.fft2(wave)) / wave.size**2
+    spectrum = power(jnp.fft.fft2(wave, norm="forward"))
     rows, columns = (jnp.fft.fftfreq(n, dtype=spectrum.dtype) ** 2 for n in wave.shape)
     with lenient():
         slopes = (jnp.pi * (rows[:, None] + columns)) ** 2, rows[:, None], columns
