@@ -11,6 +11,7 @@ from jaxphase import (
     optics,
     plot,
     priors,
+    ptycho,
     signals,
     solvers,
 )
@@ -74,6 +75,7 @@ __all__ = [
     "plot",
     "priors",
     "problem",
+    "ptycho",
     "save",
     "signals",
     "solve",

@@ -1,14 +1,17 @@
 """Compare signals modulo what magnitudes cannot see: shift, reversal and global phase.
 
 Every function takes batches: `ndim` trailing axes (default: all of the reference's) are a signal.
-With `operator=`, only what that operator cannot see is allowed for.
+With `operator=`, only what that operator cannot see is allowed for. `align_object` and
+`object_error` are for the objects of ptychography, one at a time.
 """
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -17,7 +20,7 @@ from jaxphase._core.arrays import mirror, nonzero, norm, times, wide_norm
 from jaxphase.operators import Ambiguities, Fourier, Operator
 from jaxphase.operators._dft.base import fftn
 
-__all__ = ["align", "correlation", "recovered", "relative_error"]
+__all__ = ["align", "align_object", "correlation", "object_error", "recovered", "relative_error"]
 
 
 def align(
@@ -61,6 +64,56 @@ def correlation(
 ) -> Array:
     """The largest normalised inner product of `abs(x)` and `abs(reference)` over alignments."""
     return _over_pairs(_correlation, x, reference, ndim, operator)
+
+
+def align_object(x: ArrayLike, reference: ArrayLike, *, weights: ArrayLike | None = None) -> np.ndarray:
+    """A scan's object, with the factor, phase ramp and shift that bring it closest to `reference`.
+
+    The two may differ in shape, and the answer has the reference's. `weights`, of that shape too,
+    say which pixels count: pass the illumination, since a scan says nothing of the others.
+    """
+    x, reference = np.asarray(x, complex), np.asarray(reference, complex)
+    weights = np.ones(reference.shape) if weights is None else np.asarray(weights, float)
+    if x.ndim != 2 or reference.ndim != 2 or weights.shape != reference.shape:
+        raise ValueError("pass two 2-D objects, and weights of the reference's shape.")
+    grid = np.maximum(x.shape, reference.shape) * 5 // 4
+    window = slice(reference.shape[0]), slice(reference.shape[1])
+    x = np.pad(x, [(0, size - n) for size, n in zip(grid, x.shape, strict=True)], "symmetric")
+    places = np.indices(grid) / grid[:, None, None]
+
+    def slopes(field: np.ndarray, weight: Any) -> np.ndarray:
+        # A ramp adds a constant to these, and a factor leaves them alone.
+        ratios = np.stack([np.roll(field, -1, axis) * field.conj() for axis in (0, 1)])
+        ratios /= np.mean(abs(ratios)) + 1e-300
+        changes = np.log(ratios * np.exp(-1j * np.angle(ratios.sum((1, 2), keepdims=True))) + 0.05)
+        return np.fft.fft2(weight * (changes - changes.mean((1, 2), keepdims=True)), grid)
+
+    inner = np.zeros(grid)
+    inner[: np.shape(x)[0] * 4 // 5, : np.shape(x)[1] * 4 // 5] = 1
+    crossed = np.sum(slopes(reference, weights) * slopes(x, inner).conj(), 0)
+    shift = best_shift(np, crossed[None])[0][0].astype(float)
+    for _ in range(4):
+        moved = np.fft.ifft2(ramped(np, np.fft.fft2(x)[None], shift[None])[0])
+        product = np.zeros(grid, complex)
+        product[window] = weights * moved[window] * reference.conj()
+        turns = best_shift(np, np.fft.ifftshift(product)[None], 4)[0][0]
+        moved = moved * np.exp(2j * np.pi * np.tensordot(turns, places, 1))
+        # One least-squares step in what is left of the shift.
+        terms = np.stack([moved, *np.gradient(moved)])[:, *window] * np.sqrt(weights)
+        target = (reference * np.sqrt(weights)).ravel()
+        fit = np.linalg.lstsq(terms.reshape(3, -1).T, target, rcond=None)[0]
+        shift -= np.clip((fit[1:] / (fit[0] or 1)).real, -1, 1)
+    moved = moved[window]
+    return moved * np.vdot(moved, weights * reference) / (np.vdot(moved, weights * moved).real or 1)
+
+
+def object_error(x: ArrayLike, reference: ArrayLike, *, weights: ArrayLike | None = None) -> float:
+    """The error that `align_object` leaves, as a share of the reference's contrast about its mean."""
+    reference = np.asarray(reference)
+    weights = np.ones(reference.shape) if weights is None else np.asarray(weights)
+    errors = abs(align_object(x, reference, weights=weights) - reference) ** 2
+    contrast = abs(reference - np.average(reference, weights=weights)) ** 2
+    return float(np.sqrt(np.sum(weights * errors) / np.sum(weights * contrast)))
 
 
 def _over_pairs(

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from jaxphase._cli import cache, demo, hologram, learn, reconstruct, solve, structure
+from jaxphase._cli import cache, demo, hologram, learn, ptycho, reconstruct, solve, structure
 from jaxphase._cli.outputs import say
 from jaxphase._startup import INTERRUPTED, restore_interrupts
 from jaxphase._version import __version__
@@ -34,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"jaxphase {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     modules = {"demo": demo, "solve": solve, "structure": structure, "learn": learn}
-    modules |= {"reconstruct": reconstruct, "hologram": hologram}
+    modules |= {"reconstruct": reconstruct, "hologram": hologram, "ptycho": ptycho}
     for name, module in modules.items():
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, epilog=_EXIT_CODES

@@ -18,6 +18,13 @@ _TABLE = {
     "Result": f"_engine.Result {_RESULT}",
     "Reconstruction": f"optics.Reconstruction {_RESULT} distances shifts",
     "Hologram": "optics.Hologram phase intensity unevenness error efficiency",
+    "ScanSolver": f"ptycho.ScanSolver {_SOLVER} prior object_step object_momentum object_damping "
+    "object_steadiness probe_step probe_momentum probe_damping probe_steadiness bound "
+    "coarse_boost fine_boost position_step",
+    "ScanResult": "ptycho.ScanResult object probe positions history status message explained "
+    "misfit calibration refined gains background illumination stated origin unit pixel held_out kind "
+    "centered transfer resolution ring_correlation interrupted",
+    "Calibration": "ptycho.Calibration stage offset rotation mirrored scale optics defocus diameter",
     "Unrolled": "_engine.Unrolled x objective valid trajectory state state_kind",
     "Spikes": "_spikes.Spikes positions amplitudes x residual solved status",
     "Learned": "_learn.Learned solver history",

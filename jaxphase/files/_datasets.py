@@ -55,11 +55,12 @@ def broken_link(file: Any, name: str, request: Request) -> FileError:
 def read_dataset(dataset: Any, request: Request) -> tuple[np.ndarray, np.ndarray | None]:
     """The values, and where a virtual dataset has no source for them."""
     request.check_size(Entry(dataset.shape, dataset.dtype.itemsize))
-    _require_sources(dataset, request, _MOST_NESTING)
+    require_sources(dataset, request)
     return np.asarray(dataset[()]), _unmapped(dataset) if dataset.is_virtual else None
 
 
-def _require_sources(dataset: Any, request: Request, depth: int) -> None:
+def require_sources(dataset: Any, request: Request, depth: int = _MOST_NESTING) -> None:
+    """Raise unless every filter and every file that the dataset needs is at hand."""
     h5py, settings = require("h5py", "files"), dataset.id.get_create_plist()
     for index in range(settings.get_nfilters()):
         if not h5py.h5z.filter_avail(code := settings.get_filter(index)[0]):
@@ -92,7 +93,7 @@ def _require_sources(dataset: Any, request: Request, depth: int) -> None:
                     f"{dataset.name} takes data from {source.dset_name} in {source.file_name}, "
                     "where they are absent or incomplete; copy that file again."
                 )
-            _require_sources(inner, request, depth - 1)
+            require_sources(inner, request, depth - 1)
 
 
 def _places(home: Path, name: str) -> list[Path]:

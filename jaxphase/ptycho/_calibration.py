@@ -1,0 +1,311 @@
+"""The first probe and the stage, chosen by short runs on the middle of the scan."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxphase._engine import parallel
+from jaxphase.ptycho import _probes
+from jaxphase.ptycho._canvas import first_object, fitted_stage, round_canvas
+from jaxphase.ptycho._model import ScanState, fresh_state
+from jaxphase.ptycho._orientation import MIRROR, curl_free, parallax, square_symmetries, turn
+from jaxphase.ptycho._run import Misfits, Runner, split_frames, visiting_order
+from jaxphase.ptycho._solver import Rates, pretrained
+from jaxphase.ptycho._source import FrameSource
+from jaxphase.ptycho._verdict import explained_share
+
+# A trial takes about this many samples, within these numbers of frames.
+_TRIAL_SAMPLES, _TRIAL_FRAMES = 2**20, (78, 182)
+_MOST_DIRECTIONS = 65
+_TRIAL_EPOCHS, _SETTLING_EPOCHS = 5, 7
+# From these shares of the held-out contrast, no other optics are tried; and no other scale.
+_PLAUSIBLE, _EXCELLENT = 0.85, 0.97
+# The stated stage, or a mere swap or flip of it, is kept unless another leaves this much less.
+_CLEARLY_LESS = 0.8
+_SCALES, _LARGEST_SCALE = (0.8, 0.9, 1.11, 1.25), 1.5
+# Widths of the beam, as shares of a frame; and radians of defocus at the rim of a pupil.
+_WIDTHS, _BENDS = (0.07, 0.16, 0.3, 0.5), (1.5, 3.5, 6.0, 10.0)
+
+
+class Guess(NamedTuple):
+    """A stage's matrix, and a first probe by its kind and its one number (see `_probes`)."""
+
+    matrix: np.ndarray
+    optics: str
+    size: float = 0.0
+
+
+class Trial(NamedTuple):
+    """How a short run from a guess ended."""
+
+    guess: Guess
+    state: ScanState
+    misfits: Misfits
+    explained: float
+
+    @property
+    def total(self) -> float:
+        """The misfit of the held-out frames."""
+        return float(np.nan_to_num(self.misfits.total.sum(), nan=np.inf))
+
+
+class Opening(NamedTuple):
+    """Where the main run begins."""
+
+    guess: Guess
+    probe: np.ndarray
+    # Whether held-out frames have shown that positions should be refined.
+    moves: bool
+
+
+def first_probe(source: FrameSource, guess: Guess) -> np.ndarray:
+    """The probe that a guess stands for."""
+    if guess.optics == "given":
+        assert source.scan.probe is not None
+        return _probes.at_level(source, source.scan.probe)
+    if guess.optics == "near field":
+        return _probes.near_probe(source)
+    makers = {
+        "lens": _probes.lens_probe,
+        "pinhole": _probes.pinhole_probe,
+        "pupil": _probes.pupil_probe,
+    }
+    return makers[guess.optics](source, guess.size)
+
+
+def plain_guess(source: FrameSource) -> Guess:
+    """The stage as it was stated, and the given probe or one with no defocus."""
+    scan = source.scan
+    optics = {"far": "lens", "near": "near field", "fourier": "pupil"}[scan.kind]
+    return Guess(np.eye(2), optics if scan.probe is None else "given")
+
+
+def _without_twin(guess: Guess) -> Guess:
+    """Half a turn of the stage, with the conjugate probe and object, gives the same frames.
+
+    Of the two, this is the one whose stage is nearer to the stated one.
+    """
+    (a, b), (c, d) = guess.matrix
+    is_mirrored = a * d < b * c
+    is_nearer = (a - d + 0.5 * (b + c) if is_mirrored else a + d + 0.01 * (c - b)) > 0
+    if is_nearer or guess.optics in ("given", "near field"):
+        return guess
+    return Guess(-guess.matrix, guess.optics, guess.size * (1 if guess.optics == "pinhole" else -1))
+
+
+def _scaled(guess: Guess, factor: float) -> Guess:
+    """A stage of another scale, with the defocus that gives the same parallax."""
+    size = guess.size * factor ** {"lens": 1, "pupil": -1}.get(guess.optics, 0)
+    return Guess(guess.matrix * factor, guess.optics, size)
+
+
+def _squared_up(matrix: np.ndarray) -> np.ndarray:
+    return min(square_symmetries(), key=lambda square: np.linalg.norm(square - matrix))
+
+
+class Trials:
+    """Runs guesses on the frames in the middle of the scan, and remembers how they did."""
+
+    def __init__(self, source: FrameSource, barred: np.ndarray, report: Callable[[str], None]) -> None:
+        scan = source.scan
+        self.source, self._report = source, report
+        self.done: list[Trial] = []
+        rows = np.setdiff1d(source.usable, barred)
+        if len(rows) < 2 * _TRIAL_FRAMES[0]:
+            # A small scan has no frames to spare, so the same ones are held out.
+            rows = source.usable
+        self._middle = np.zeros(2) if scan.kind == "fourier" else _densest(scan.positions[rows])
+        radii = np.hypot(*(scan.positions[rows] - self._middle).T)
+        count = int(np.clip(_TRIAL_SAMPLES // np.prod(scan.frame_shape), *_TRIAL_FRAMES))
+        count = _MOST_DIRECTIONS if scan.kind == "fourier" else count
+        self.rows = np.sort(rows[np.argsort(radii)[:count]])
+        self._canvas = round_canvas(scan, _LARGEST_SCALE * np.sort(radii)[:count].max())
+        split = split_frames(source, self.rows)
+        self._runner = Runner(source, split, pretrained(scan.kind), self._canvas.view)
+        self._object = first_object(source, self._canvas)
+        self._blind = source.blind_misfits(split.held_out)
+
+    @property
+    def best(self) -> Trial:
+        """The trial whose held-out frames fit best."""
+        return min(self.done, key=lambda trial: trial.total)
+
+    def _advanced(self, guess: Guess, state: ScanState, epochs: range, rates: Rates) -> Trial:
+        runner, rng = self._runner, np.random.default_rng(epochs.start)
+        for k in epochs:
+            order = visiting_order(self.source, runner.split.seen, k == 0, rng)
+            state = runner.epoch(state, order, k, rates)[0]
+        state = runner.refitted(state, rates)
+        misfits = runner.misfits(state, runner.split.held_out)
+        return Trial(guess, state, misfits, explained_share(misfits, self._blind))
+
+    def run(self, guess: Guess, probe: np.ndarray | None = None) -> Trial:
+        """One trial, from the guess's probe or from this one."""
+        scan = self.source.scan
+        corners = self._canvas.corners((scan.positions - self._middle) @ guess.matrix.T, scan.unit)
+        probe = first_probe(self.source, guess) if probe is None else probe
+        state = fresh_state(self._object, probe, corners)
+        return self._advanced(guess, state, range(_TRIAL_EPOCHS), Rates())
+
+    def add(self, guesses: Iterable[Guess]) -> None:
+        """Try those that are new, on all cores."""
+        new: list[Guess] = []
+        for guess in map(_without_twin, guesses):
+            known = [trial.guess for trial in self.done] + new
+            if not any(_is_same(guess, other) for other in known):
+                new.append(guess)
+        self._report(f"calibrating, {len(self.done) + len(new)} trials")
+        self.done += parallel.map_on_threads(lambda guess, _: self.run(guess), new)
+
+    def carried_on(self, trial: Trial, moves: bool) -> Trial:
+        """The trial after more epochs, in which positions may be refined."""
+        epochs = range(_TRIAL_EPOCHS, _TRIAL_EPOCHS + _SETTLING_EPOCHS)
+        return self._advanced(trial.guess, trial.state, epochs, Rates(positions=float(moves)))
+
+    def fitted_matrix(self, trial: Trial) -> np.ndarray:
+        """The stage that the trial's positions have moved to."""
+        scan, rows = self.source.scan, self._runner.split.seen
+        moved = np.asarray(trial.state.positions, float)[rows] * scan.unit
+        return fitted_stage(scan.positions[rows], moved, trial.guess.matrix).matrix
+
+
+def _densest(positions: np.ndarray) -> np.ndarray:
+    """The middle of the scan; or if nothing was scanned there, the position that is nearest."""
+    middle = positions.mean(0)
+    radii = np.sort(np.hypot(*(positions - middle).T))
+    if radii[0] < 0.5 * radii[min(len(radii) - 1, _TRIAL_FRAMES[0])]:
+        return middle
+    return positions[np.argmin(np.hypot(*(positions - middle).T))]
+
+
+def _is_same(first: Guess, second: Guess) -> bool:
+    return (
+        first.optics == second.optics
+        and np.allclose(first.matrix, second.matrix, rtol=0, atol=0.02)
+        and abs(first.size - second.size) <= 0.04 * abs(first.size)
+    )
+
+
+def _ladder(source: FrameSource) -> list[tuple[str, float]]:
+    """First probes over the range that a frame can hold."""
+    scan, n = source.scan, min(source.scan.frame_shape)
+    if scan.kind == "near":
+        return [("near field", 0.0)]
+    if scan.aperture is not None:
+        unit = (scan.unit.mean() / scan.aperture) ** 2 / np.pi
+        return [("pupil", bend * unit) for bend in (0, *_BENDS, *np.negative(_BENDS))]
+    squares = np.sum(_probes.beam_frequencies(source.mean) ** 2, 0)
+    band = 2 * np.sqrt(2 * np.average(squares, weights=source.mean**2)) + 1 / n
+    lenses = [("lens", width * n / band) for width in (0, *_WIDTHS, *np.negative(_WIDTHS))]
+    return lenses + [("pinhole", width * n) for width in _WIDTHS[1:]]
+
+
+def _first_guesses(trials: Trials) -> tuple[list[Guess], list[np.ndarray]]:
+    """What the frames themselves suggest, and the orientations that are worth other probes."""
+    source, rows = trials.source, trials.rows
+    if source.scan.kind == "fourier":
+        bright = rows[source.levels[rows] > 0.3 * source.levels.max()]
+        rows = bright if len(bright) >= 5 else rows
+    orientation, rate = parallax(source, rows)
+    if source.scan.kind == "near":
+        scale = float(np.clip(rate, 1 / _LARGEST_SCALE, _LARGEST_SCALE))
+        return [Guess(scale * orientation, "near field")], [orientation]
+    if source.scan.kind == "fourier":
+        return [Guess(orientation, "pupil", rate)], [_squared_up(orientation)]
+    turned = curl_free(source, rows)
+    pinhole = _probes.likeliest_pinhole(source)
+    guesses = [Guess(orientation, "lens", 1 / rate), Guess(turned[0], "pinhole", pinhole)]
+    return guesses, [*turned, orientation]
+
+
+def _search(trials: Trials, finds_probe: bool, finds_stage: bool) -> None:
+    """Try the likely guesses, and ever wider ones for as long as none is plausible."""
+    source, identity = trials.source, np.eye(2)
+    plain = plain_guess(source)
+    if plain.optics == "given" or not finds_probe:
+        trials.add([plain])
+        if trials.best.explained >= _EXCELLENT:
+            return
+    likely, orientations = _first_guesses(trials)
+    squares = square_symmetries()
+    if plain.optics == "given" or not finds_probe:
+        if finds_stage:
+            matrices = [likely[0].matrix, *orientations[:1]]
+            trials.add(plain._replace(matrix=sign * m) for m in matrices for sign in (1, -1))
+            if trials.best.explained < _PLAUSIBLE:
+                trials.add(plain._replace(matrix=matrix) for matrix in squares)
+        if trials.best.explained >= 0.5 * _PLAUSIBLE or not finds_probe:
+            return
+    if not finds_stage:
+        likely = [_without_twin(guess)._replace(matrix=identity) for guess in likely]
+        orientations, squares = [], []
+    trials.add(likely + [guess._replace(matrix=_squared_up(guess.matrix)) for guess in likely[:1]])
+    if trials.best.explained < _PLAUSIBLE:
+        leader = trials.best.guess
+        probes = {(guess.optics, guess.size) for guess in (leader, likely[-1])}
+        matrices = [identity, *orientations] + squares * (source.scan.kind != "far")
+        trials.add(Guess(matrix, *probe) for matrix in matrices for probe in sorted(probes))
+    ladder = _ladder(source)
+    for matrix in [trials.best.guess.matrix, *orientations[:1], identity]:
+        if trials.best.explained < _PLAUSIBLE:
+            trials.add(Guess(matrix, *probe) for probe in ladder)
+    if finds_stage and trials.best.explained < 0.6 * _PLAUSIBLE:
+        angles = np.arange(0, 2 if source.scan.kind == "near" else 1, 1 / 8) * np.pi
+        turns = [turn(angle) @ flip for angle in angles for flip in (identity, MIRROR)]
+        trials.add(trials.best.guess._replace(matrix=matrix) for matrix in turns)
+
+
+def _polish(trials: Trials, finds_probe: bool, finds_stage: bool) -> None:
+    """Move the best guess's probe, angle and scale for as long as that clearly helps."""
+    for _ in range(3):
+        leader = trials.best
+        if leader.explained >= _EXCELLENT:
+            return
+        guess, nearby = leader.guess, []
+        if finds_probe and guess.size:
+            nearby += [guess._replace(size=guess.size * factor) for factor in (0.8, 1.25)]
+        if finds_stage:
+            nearby += [_scaled(guess, factor) for factor in _SCALES]
+            nearby += [guess._replace(matrix=turn(angle) @ guess.matrix) for angle in (-0.1, 0.1)]
+        trials.add(g for g in nearby if np.linalg.norm(g.matrix, 2) <= _LARGEST_SCALE)
+        if trials.best.misfits.excess > _CLEARLY_LESS * leader.misfits.excess:
+            return
+
+
+def _is_clearly_better(trial: Trial, other: Trial) -> bool:
+    margin = (1 - _CLEARLY_LESS) * other.misfits.excess + 0.01 * other.misfits.noise.sum()
+    return trial.total < other.total - margin
+
+
+def _settled(trials: Trials) -> Trial:
+    """The best trial, with the stage that its positions move to; or with a plain one, if as good."""
+    best = trials.best
+    for _ in range(4):
+        moved = trials.carried_on(best, True)
+        matrix = trials.fitted_matrix(moved)
+        if not np.isfinite(moved.total) or abs(matrix - best.guess.matrix).max() < 0.004:
+            break
+        best = trials.run(best.guess._replace(matrix=matrix), np.asarray(moved.state.probe))
+    square = _squared_up(best.guess.matrix)
+    if 0 < abs(square - best.guess.matrix).max() < 0.3:
+        scale = np.sqrt(abs(np.linalg.det(best.guess.matrix)))
+        guess = _scaled(best.guess, 1 / scale)._replace(matrix=square)
+        probe = np.asarray(best.state.probe)
+        rivals = [(best.guess, probe), (guess, probe if abs(scale - 1) < 0.03 else None)]
+        found, plain = parallel.map_on_threads(lambda pair, _: trials.run(*pair), rivals)
+        return found if _is_clearly_better(found, plain) else plain
+    return best
+
+
+def calibrated(trials: Trials, finds_probe: bool, finds_stage: bool, may_move: bool) -> Opening:
+    """The probe and the stage to begin with."""
+    _search(trials, finds_probe, finds_stage)
+    _polish(trials, finds_probe, finds_stage)
+    best = _settled(trials) if finds_stage else trials.best
+    choices = [False, True] if may_move else [False]
+    runs = parallel.map_on_threads(lambda moves, _: trials.carried_on(best, moves), choices)
+    moves = _is_clearly_better(runs[-1], runs[0])
+    end = runs[moves]
+    probe = np.asarray(end.state.probe) if np.isfinite(end.total) else None
+    return Opening(best.guess, first_probe(trials.source, best.guess) if probe is None else probe, moves)

@@ -1,0 +1,182 @@
+"""What `ptycho.solve` returns."""
+
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxphase._core.atomic import PathLike
+from jaxphase._core.pytree import Node, static
+from jaxphase._core.status import Status
+from jaxphase._engine import kept
+from jaxphase.ptycho import _writing
+from jaxphase.ptycho._model import intensities
+from jaxphase.ptycho._scan import checked_positions
+from jaxphase.ptycho._source import given_layout
+
+_NEIGHBOURS = 4
+
+
+class Calibration(Node):
+    """The instrument, as it was found. Lengths are in metres if the geometry is known, or in pixels.
+
+    Attributes:
+        stage: the true positions are `stated @ stage.T + offset`, but for each one's own error.
+        offset: see `stage`.
+        rotation: of the stage in degrees, from the row axis toward the column axis.
+        mirrored: whether the column axis is flipped before that. Swapped axes are a mirror and a
+            rotation of 90 degrees.
+        scale: the true length of a stated step of 1.
+        optics: "lens", "pinhole", "near field", "pupil", or "given" if the given probe was used.
+        defocus: by how far the sample is behind the focus. With no geometry it is `wavelength * z /
+            pixel^2`. A pupil has the phase `-pi * wavelength * defocus * f^2`.
+        diameter: that of the circle which holds nine tenths of the probe's light.
+    """
+
+    stage: np.ndarray
+    offset: np.ndarray
+    rotation: float
+    mirrored: bool
+    scale: float
+    optics: str = static()
+    defocus: float | None = None
+    diameter: float | None = None
+
+
+class ScanResult(Node):
+    """The object, the probe and the verdict of a scan.
+
+    Attributes:
+        object: the complex transmission. Its lit part has an rms modulus of 1, no mean phase and no
+            dominant phase ramp. A Fourier scan's has the scale of the images' amplitudes.
+        probe: orthogonal modes, the strongest first. For a Fourier scan it is the pupil, with zero
+            frequency in the middle, an rms of 1 and no tilt.
+        positions: the calibrated and refined positions or directions, in the scan's unit. A patch
+            has its corner at the pixel `(positions - origin) / unit` of the object.
+        history: the rms misfit of the amplitudes in each epoch, over their rms.
+        status: `SOLVED` only if frames that the solver did not see are predicted.
+        message: the status in words, with what to do.
+        explained: the share of those frames' contrast that is predicted, beyond their noise.
+        misfit: their rms misfit, as in `history`.
+        calibration: the stage and the optics.
+        refined: which of "positions", "gains" and "background" were refined.
+        gains: the brightness of each frame, with a geometric mean of 1.
+        background: the smooth intensity that is added to every frame.
+        illumination: how much light fell on each pixel of the object, up to 1.
+        stated: the positions as they were given.
+        origin: see `positions`.
+        unit: see `positions`.
+        pixel: the size of the object's pixels in metres, or None if the geometry is not known.
+        held_out: the numbers of the frames that judged the answer.
+        resolution: if it was asked for, the half period at which the ring correlation of two halves
+            of the scan falls to the half-bit curve: in metres, or in pixels.
+        ring_correlation: three rows: frequencies in cycles a pixel, the correlation, and that curve.
+        interrupted: whether Ctrl-C ended the run.
+    """
+
+    object: np.ndarray
+    probe: np.ndarray
+    positions: np.ndarray
+    history: np.ndarray
+    status: Any
+    message: str = static()
+    explained: float  # type: ignore[misc]
+    misfit: float  # type: ignore[misc]
+    calibration: Calibration  # type: ignore[misc]
+    refined: tuple[str, ...] = static()
+    gains: np.ndarray  # type: ignore[misc]
+    background: np.ndarray  # type: ignore[misc]
+    illumination: np.ndarray  # type: ignore[misc]
+    stated: np.ndarray  # type: ignore[misc]
+    origin: np.ndarray  # type: ignore[misc]
+    unit: np.ndarray  # type: ignore[misc]
+    pixel: np.ndarray | None  # type: ignore[misc]
+    held_out: np.ndarray  # type: ignore[misc]
+    kind: str = static()
+    centered: bool = static()
+    transfer: np.ndarray | None = None
+    resolution: float | None = None
+    ring_correlation: np.ndarray | None = None
+    interrupted: bool = static(False)
+
+    @property
+    def solved(self) -> bool:
+        """Whether the status is `SOLVED`."""
+        return bool(self.status == Status.SOLVED)
+
+    def __repr__(self) -> str:
+        rows, columns = self.object.shape
+        return (
+            f"ScanResult({Status(int(self.status)).name}, object {rows} x {columns}, modes "
+            f"{len(self.probe)}, epochs {len(self.history)}, explained {self.explained:.1%})"
+        )
+
+    def describe(self) -> str:
+        """What was found of the instrument, in sentences."""
+        found, length = self.calibration, "px" if self.pixel is None else "m"
+        mirror = ", after its column axis is mirrored" * bool(found.mirrored)
+        lines = [
+            f"The {'LED array' if self.kind == 'fourier' else 'stage'} is turned by "
+            f"{found.rotation:.1f} degrees{mirror}, and its scale is {found.scale:.3f}."
+        ]
+        if found.diameter is not None:
+            lines.append(f"The probe ({found.optics}) is {found.diameter:.3g} {length} wide.")
+        if found.defocus is not None:
+            unit = "(wavelength z / pixel^2)" if self.pixel is None else "m"
+            lines.append(f"The defocus is {found.defocus:.3g} {unit}.")
+        if len(self.probe) > 1:
+            powers = np.sum(abs(self.probe) ** 2, (1, 2))
+            lines.append(f"Its modes hold {', '.join(f'{p:.0%}' for p in powers / powers.sum())}.")
+        if self.refined:
+            lines.append(f"Also refined: {', '.join(self.refined)}.")
+        if self.resolution is not None:
+            lines.append(f"The resolution is {self.resolution:.3g} {length} (half period).")
+        return "\n".join(lines)
+
+    def predict(self, positions: ArrayLike) -> np.ndarray:
+        """The intensities at positions or directions that are stated as the scan's were.
+
+        The calibration is applied. One of the scan's own positions also gets its refinement.
+        """
+        stated = checked_positions(positions, "positions")
+        true = stated @ self.calibration.stage.T + self.calibration.offset
+        gains, frame = np.ones(len(true)), np.array(self.probe.shape[1:])
+        if self.kind == "fourier":
+            # An LED's brightness varies smoothly with its direction.
+            gaps = np.linalg.norm(stated[:, None] - self.stated[None], axis=2)
+            gains = self.gains[np.argsort(gaps, 1)[:, :_NEIGHBOURS]].mean(1)
+        numbers = {tuple(place): number for number, place in enumerate(self.stated)}
+        for row, place in enumerate(stated):
+            if (number := numbers.get(tuple(place))) is not None:
+                true[row], gains[row] = self.positions[number], self.gains[number]
+        corners = (true - self.origin) / self.unit + frame
+        scanned = self.scanned()
+        if (outside := ((corners < 0) | (corners > np.add(scanned.shape, frame))).any(1)).any():
+            raise ValueError(
+                f"position {np.argmax(outside)} lies outside the object; state positions in the "
+                "unit of the scan's."
+            )
+        widths = [(n, n) for n in frame]
+        padded = np.pad(scanned, widths) if self.kind == "fourier" else np.pad(scanned, widths, "edge")
+        # Powers of intensities in any unit must stay within single precision.
+        scales = [float(abs(array).max()) or 1.0 for array in (padded, self.probe)]
+        frames = kept.call(
+            intensities,
+            (padded / scales[0]).astype(np.complex64),
+            (self.probe / scales[1]).astype(np.complex64),
+            corners.astype(np.float32),
+            self.transfer,
+        )
+        frames = given_layout(np.asarray(frames), self.kind, self.centered)
+        return frames * (gains * np.prod(scales) ** 2)[:, None, None] + self.background
+
+    def scanned(self) -> np.ndarray:
+        """What the probe moves over: the object, or a Fourier scan's centred spectrum."""
+        if self.kind != "fourier":
+            return self.object
+        spectrum = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(self.object), norm="forward"))
+        return spectrum * self.probe[0].size ** 0.5
+
+    def write(self, path: PathLike) -> None:
+        """Write .npz or .cxi, which `ptycho.load` reads back; or .tif, with the phase and modulus."""
+        _writing.write(self, path)

@@ -1,0 +1,208 @@
+"""The main run: rounds of epochs, between which held-out frames decide what to refine and when to stop."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxphase.ptycho import _probes
+from jaxphase.ptycho._gauge import gauged, light_centre
+from jaxphase.ptycho._model import ScanState
+from jaxphase.ptycho._run import Misfits, Runner, at_rest, visiting_order
+from jaxphase.ptycho._solver import TRAINED_EPOCHS, Rates, ScanSolver
+
+_MOST_EPOCHS = 600
+# A round must remove this share of the misfit beyond the noise, and this share of the noise.
+_PROGRESS = 0.04, 0.002
+# So must a further kind of unknown, to be refined; and by this factor more than chance would.
+_WORTH, _BEYOND_CHANCE = 0.05, 3.0
+# The weakest mode's share of the light from which two more are tried, and the most that are.
+_STRONG_MODE, _MOST_MODES = 0.07, 7
+_FINAL_EPOCHS = 2
+# Amplitudes cannot be fitted more closely than this in single precision.
+_EXACT = 1e-10
+# How many numbers each kind of unknown has for a frame. A smooth background has about 40 in all.
+_UNKNOWNS = {"positions": 2.0, "gains": 1.0, "background": 5.0}
+
+
+class Choices(NamedTuple):
+    """What the user has fixed. None leaves it to the held-out frames."""
+
+    modes: int | None = None
+    positions: bool | None = None
+    gains: bool | None = None
+    background: bool | None = None
+
+
+class Checkpoint(NamedTuple):
+    """A state between rounds, with the rates that led to it and its held-out misfits."""
+
+    state: ScanState
+    rates: Rates
+    misfits: Misfits
+
+    @property
+    def total(self) -> float:
+        """The whole held-out misfit."""
+        return float(np.nan_to_num(self.misfits.total.sum(), nan=np.inf))
+
+
+class Rounds:
+    """One run. `best` is its answer at any time, also after an interrupt."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        solver: ScanSolver,
+        first: ScanState,
+        rates: Rates,
+        choices: Choices,
+        rng: np.random.Generator,
+        report: Callable[[list[float]], None],
+    ) -> None:
+        self._runner, self._choices, self._rng, self._report = runner, choices, rng, report
+        self._length = solver.planned_steps() or TRAINED_EPOCHS
+        self._has_prior = solver.prior is not None
+        self._centre, self._stated = light_centre(first.probe), np.array(first.positions)
+        self._modes_tried = len(first.probe)
+        self._dropped: set[str] = set()
+        self.latest, self.history, self.is_finished = first, list[float](), False
+        self.best = Checkpoint(first, rates, Misfits(np.array([np.inf]), np.zeros(1)))
+
+    def _advanced(self, state: ScanState, entries: range, rates: Rates, rows: np.ndarray) -> ScanState:
+        for k in entries:
+            order = visiting_order(self._runner.source, rows, k == 0, self._rng)
+            state, misfit = self._runner.epoch(state, order, k, rates, self._remember)
+            self.history.append(misfit)
+            self._report(self.history)
+        return state
+
+    def _remember(self, state: ScanState) -> None:
+        self.latest = state
+
+    def _judged(self, state: ScanState, rates: Rates) -> Checkpoint:
+        # The background was fitted to the other frames, and stays as it is.
+        state = self._runner.refitted(state, rates._replace(background=0))
+        return Checkpoint(state, rates, self._misfits(state))
+
+    def _misfits(self, state: ScanState) -> Misfits:
+        return self._runner.misfits(state, self._runner.split.held_out)
+
+    def tidied(self, state: ScanState) -> ScanState:
+        """The state in the convention, with gains of mean 1. A prior has fixed its own scale."""
+        gains = np.asarray(state.gains)
+        level = np.exp(np.mean(np.log(gains[self._runner.split.seen])))
+        probe = _probes.orthogonal(np.asarray(state.probe)) * np.sqrt(level)
+        state = at_rest(state._replace(gains=gains / level, probe=probe))
+        return state if self._has_prior else gauged(self._runner.source.scan, state, self._centre)
+
+    def consider(self, state: ScanState) -> None:
+        """Take this state for the answer, if it predicts better."""
+        if (point := self._judged(state, self.best.rates)).total < self.best.total:
+            self.best = point
+
+    def run(self, epochs: int | None, is_resumed: bool) -> None:
+        """Go on until the held-out frames gain no more, or the epochs are spent."""
+        budget = _MOST_EPOCHS if epochs is None else epochs
+        budget -= self._reserve(budget)
+        half = self._length // 2
+        later = range(half, self._length)
+        opening = [range(half)] * (half > 0 and not is_resumed)
+        state, rates, stalls = self.latest, self.best.rates, 0
+        if is_resumed:
+            self.consider(state)
+        for entries in itertools.chain(opening, itertools.repeat(later)):
+            # A last round that must be short takes the calm end of the schedule.
+            left = budget - len(self.history)
+            entries = entries[:left] if entries.start == 0 else entries[-left:]
+            state = self._advanced(state, entries, rates, self._runner.split.seen)
+            before, point = self.best, self._judged(state, rates)
+            self.best = min(before, point, key=lambda it: it.total)
+            if len(self.history) >= budget:
+                return
+            if point.total < _EXACT * self._runner.split.held_out.size * state.background.size:
+                break
+            gain = before.total - point.total
+            wanted = np.dot(_PROGRESS, (point.misfits.excess, point.misfits.noise.sum()))
+            if not point.total < before.total + 5 * wanted:
+                point = self.best
+            if not np.isfinite(point.total):
+                state, stalls = point.state, stalls + 1
+            else:
+                is_quick = gain > 2 * point.misfits.excess and entries.start > 0
+                state, rates, is_changed = self._revised(point, is_quick, entries.start == 0)
+                stalls += not (gain > wanted or is_changed)
+            if stalls == 3:
+                break
+            # Smaller steps average the noise of the batches, and are safe where large ones are not.
+            rates = rates._replace(object=0.45**stalls, probe=0.45**stalls)
+        self.is_finished = True
+
+    def _reserve(self, epochs: int) -> int:
+        return min(_FINAL_EPOCHS, epochs // 10)
+
+    def finish(self, epochs: int | None) -> None:
+        """Give the solver the held-out frames too, now that they have judged it."""
+        count = self._reserve(_MOST_EPOCHS if epochs is None else epochs)
+        state, rates, _ = self.best
+        rows = np.union1d(*self._runner.split)
+        entries = range(max(1, self._length - count), max(1, self._length - count) + count)
+        state = self._advanced(self.tidied(state), entries, rates, rows)
+        if count and self._misfits(state).total.sum() <= self.best.total:
+            self.best = self.best._replace(state=state)
+
+    def _revised(self, point: Checkpoint, is_quick: bool, is_opening: bool) -> tuple[ScanState, Rates, bool]:
+        """The state and rates for the next round, and whether that has new unknowns."""
+        state, rates = point.state, point.rates
+        if not is_opening:
+            state = self.tidied(state)
+        if is_quick:
+            return state, rates, False
+        is_changed = False
+        for name in ("positions",) if is_opening else _UNKNOWNS:
+            if getattr(self._choices, name) is not None or name in self._dropped:
+                continue
+            if not getattr(rates, name):
+                fitted = self._runner.refitted(state, Rates(**{name: 1.0}))
+                if self._is_worth(name, point.misfits, self._misfits(fitted)):
+                    rates, is_changed = rates._replace(**{name: 1.0}), True
+            elif name == "positions" and not is_opening:
+                unmoved = state._replace(positions=self._stated)
+                if self._misfits(unmoved).total.sum() <= point.total + self._chance(name):
+                    state, rates = unmoved, rates._replace(positions=0.0)
+                    self._dropped.add(name)
+        if self._choices.modes is None:
+            state, has_more = self._with_useful_modes(state, point.misfits, is_opening)
+            is_changed |= has_more
+        return state, rates, is_changed
+
+    def _chance(self, name: str) -> float:
+        """By how much fitting these unknowns lowers a misfit that is only noise."""
+        return _UNKNOWNS[name] * len(self._runner.split.held_out) * self._runner.source.quantum / 4
+
+    def _is_worth(self, name: str, without: Misfits, fitted: Misfits) -> bool:
+        gain = without.total.sum() - fitted.total.sum()
+        return bool(gain > max(_WORTH * without.excess, _BEYOND_CHANCE * self._chance(name)))
+
+    def _with_useful_modes(self, state: ScanState, misfits: Misfits, is_opening: bool) -> tuple[ScanState, bool]:
+        """Drop the modes that held-out frames do not need, or add two if more might help."""
+        probe = _probes.orthogonal(np.asarray(state.probe))
+        shares = _probes.mode_shares(probe)
+        count = int(np.sum(shares > 1e-8))
+        allowed = self._misfits(state).total.sum() + 0.5 * _WORTH * misfits.excess
+        while count > 1 and not is_opening:
+            # Zeros in place of the dropped modes spare compiling for another shape.
+            kept = (np.arange(len(probe)) < count - 1) / np.sqrt(shares[: count - 1].sum())
+            fewer = probe * kept.astype(np.float32)[:, None, None]
+            trial = at_rest(state._replace(probe=fewer))
+            if self._misfits(trial).total.sum() > allowed:
+                break
+            state, count = trial, count - 1
+        is_full = count == self._modes_tried < _MOST_MODES and shares[count - 1] > _STRONG_MODE
+        if is_full and misfits.excess > _WORTH * misfits.noise.sum():
+            self._modes_tried = count + 2
+            return at_rest(state._replace(probe=_probes.with_modes(probe[:count], count + 2))), True
+        if count == 1 < len(probe):
+            state = at_rest(state._replace(probe=np.asarray(state.probe)[:1]))
+        return state, False

@@ -1,0 +1,210 @@
+"""Epochs driven from the host, which streams the frames and shares them among cores or devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxphase._core.arrays import Shape
+from jaxphase._engine import kept, parallel
+from jaxphase.ptycho._model import Frames, ScanState, Sums, accumulated, no_sums
+from jaxphase.ptycho._solver import BATCHES, Rates, ScanSolver
+from jaxphase.ptycho._source import FrameSource
+
+# The most samples that one call takes, the fewest that are worth a thread, and the most to keep.
+_SHARE_SAMPLES, _THREAD_SAMPLES, _KEPT_SAMPLES = 2**21, 2**15, 2**25
+_MOST_HELD_OUT, _FEWEST_HELD_OUT = 64, 3
+# Frames within this many pixels of one another are repeats.
+_REPEAT = 0.25
+_REFITS = 4
+
+
+class Split(NamedTuple):
+    """The numbers of the frames that the solver sees, and of those that judge it."""
+
+    seen: np.ndarray
+    held_out: np.ndarray
+
+
+def split_frames(source: FrameSource, rows: np.ndarray, held_out: Any = None) -> Split:
+    """Hold out about a thirteenth of the frames, far from one another and from the scan's rim."""
+    corners = source.scan.positions / source.scan.unit
+    if held_out is None:
+        count = int(np.clip(len(rows) // (BATCHES + 1), _FEWEST_HELD_OUT, _MOST_HELD_OUT))
+        held_out = _spread(corners, _candidates(source, rows, count), count)
+    nearest = functools.reduce(np.minimum, (np.hypot(*(corners[rows] - corners[i]).T) for i in held_out))
+    return Split(rows[nearest > _REPEAT], np.asarray(held_out))
+
+
+def _candidates(source: FrameSource, rows: np.ndarray, count: int) -> np.ndarray:
+    """Frames that others surround, from the middle outward."""
+    positions = source.scan.positions[rows]
+    if source.scan.kind == "fourier":
+        # The most direct light is all that shows the coarsest detail, so it stays in.
+        return rows[np.argsort(np.hypot(*positions.T))][1 : max(count + 1, len(rows) * 6 // 10)]
+    offsets = positions - positions.mean(0)
+    distances = np.hypot(*(offsets / (offsets.std(0) + 1e-3 * offsets.std())).T)
+    return rows[np.argsort(distances)][: max(count, len(rows) * 6 // 10)]
+
+
+def _spread(corners: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    chosen, gaps = [], np.full(len(rows), np.inf)
+    for _ in range(count):
+        chosen.append(rows[np.argmax(gaps)])
+        gaps = np.minimum(gaps, np.hypot(*(corners[rows] - corners[chosen[-1]]).T))
+    return np.unique(chosen)
+
+
+def visiting_order(
+    source: FrameSource, rows: np.ndarray, is_first: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """A random order; but a spectrum must first grow outward from what is known of it."""
+    if is_first and source.scan.kind == "fourier":
+        return rows[np.argsort(np.hypot(*source.scan.positions[rows].T), kind="stable")]
+    return rng.permutation(rows)
+
+
+class Misfits(NamedTuple):
+    """For each of some frames: the squared misfit, and how much of it counting would explain."""
+
+    total: np.ndarray
+    noise: np.ndarray
+
+    @property
+    def excess(self) -> float:
+        """What a better answer could remove."""
+        return max(float(self.total.sum() - self.noise.sum()), 0.0)
+
+
+def _sums(frames: Frames, state: ScanState, moves: Any) -> Sums:
+    return accumulated(no_sums(state), frames, state, moves)
+
+
+def _added(total: Sums, more: Sums) -> Sums:
+    return jax.tree.map(jnp.add, total, more)
+
+
+def _device_sums(shared: tuple[Frames, ScanState, Any], share: tuple[Any, Any]) -> Sums:
+    frames, state, moves = shared
+    return _sums(frames.replace(intensity=share[0], numbers=share[1]), state, moves)
+
+
+def _updated(
+    solver: ScanSolver, frames: Frames, state: ScanState, parts: list[Sums], k: Any, rates: Rates
+) -> ScanState:
+    return solver.updated(frames, state, functools.reduce(_added, parts), k, rates)
+
+
+def at_rest(state: ScanState) -> ScanState:
+    """The state with no momentum."""
+    return state._replace(object_ahead=state.object, probe_ahead=state.probe)
+
+
+class Runner:
+    """Runs a solver on some of a scan's frames. It holds no state of a run."""
+
+    def __init__(
+        self,
+        source: FrameSource,
+        split: Split,
+        solver: ScanSolver,
+        view: tuple[Shape, ...],
+        threads: int = 1,
+        mesh: Mesh | None = None,
+    ) -> None:
+        self.source, self.split, self._mesh = source, split, mesh
+        self._solver = jax.tree.map(np.asarray, solver)
+        self._template = source.frames(np.zeros(()), np.zeros(()), view)
+        samples = int(np.prod(source.scan.frame_shape))
+        rows = np.union1d(*split)
+        batch = -(-len(split.seen) // BATCHES)
+        useful = max(1, batch * samples // _THREAD_SAMPLES)
+        self._workers = min(threads, useful) if mesh is None else mesh.size
+        calls = -(-batch * samples // (self._workers * _SHARE_SAMPLES))
+        self._share = -(-batch // (self._workers * calls))
+        self._kept = (rows, source.intensity(rows)) if len(rows) * samples <= _KEPT_SAMPLES else None
+
+    def _read(self, numbers: np.ndarray) -> np.ndarray:
+        rows = np.where(numbers < 0, self.split.seen[0], numbers)
+        if self._kept is None:
+            return self.source.intensity(rows)
+        return self._kept[1][np.searchsorted(self._kept[0], rows)]
+
+    def _sums(self, rows: np.ndarray, state: ScanState, moves: bool) -> list[Sums]:
+        """The sums of these frames, in parts."""
+        filled = np.pad(rows, (0, -len(rows) % (self._workers * self._share)), constant_values=-1)
+        shares = filled.astype(np.int32).reshape(self._workers, -1, self._share)
+        if self._mesh is not None:
+            return [self._on_mesh(shares, state, moves, self._mesh)]
+
+        def work(numbers: np.ndarray, _: Any = None) -> Sums:
+            total = None
+            for share in numbers:
+                frames = self._template.replace(intensity=self._read(share), numbers=share)
+                sums = kept.call(_sums, frames, state, np.bool_(moves))
+                # Waiting keeps one share in memory, and not all of them.
+                total = jax.block_until_ready(sums if total is None else kept.call(_added, total, sums))
+            return total  # type: ignore[return-value]
+
+        return [work(shares[0])] if self._workers == 1 else parallel.map_on_threads(work, shares)
+
+    def _on_mesh(self, shares: np.ndarray, state: ScanState, moves: bool, mesh: Mesh) -> Sums:
+        shared, total = (self._template, state, np.bool_(moves)), None
+        for numbers in shares.swapaxes(0, 1):
+            slices = np.stack([self._read(share) for share in numbers]), numbers
+            parts = parallel.map_on_mesh(_device_sums, shared, slices, mesh)
+            sums = jax.tree.map(lambda part: part.sum(0), parts)
+            total = sums if total is None else jax.tree.map(np.add, total, sums)
+        return total  # type: ignore[return-value]
+
+    def _step(self, rows: np.ndarray, state: ScanState, k: int, rates: Rates) -> tuple[ScanState, list[Sums]]:
+        parts = self._sums(rows, state, rates.positions > 0)
+        factors = Rates(*map(np.float32, rates))
+        arguments = self._solver, self._template, state, parts, np.int32(k), factors
+        return kept.call(_updated, *arguments), parts
+
+    def epoch(
+        self,
+        state: ScanState,
+        order: np.ndarray,
+        k: int,
+        rates: Rates,
+        after_batch: Callable[[ScanState], None] = lambda _: None,
+    ) -> tuple[ScanState, float]:
+        """The state after visiting the frames in `order`, and their mean misfit on the way."""
+        misfit = 0.0
+        for rows in np.array_split(order, min(BATCHES, len(order))):
+            state, parts = self._step(rows, state, k, rates)
+            misfit += sum(float(np.sum(np.asarray(part.misfits))) for part in parts)
+            after_batch(state)
+        return state, misfit / len(order)
+
+    def misfits(self, state: ScanState, rows: np.ndarray) -> Misfits:
+        """Those of these frames."""
+        parts = self._sums(rows, at_rest(state), False)
+        return Misfits(
+            np.sum([np.asarray(part.misfits)[rows] for part in parts], 0, float),
+            np.sum([np.asarray(part.noise)[rows] for part in parts], 0, float),
+        )
+
+    def refitted(self, state: ScanState, rates: Rates, steps: int = _REFITS) -> ScanState:
+        """The state with the held-out frames' positions and gains fitted, if those are refined.
+
+        These are three numbers for each frame, so the frames can still judge.
+        """
+        if not (rates.positions or rates.gains or rates.background):
+            return state
+        still = Rates(0, 0, *(float(rate > 0) for rate in rates[2:]))
+        fitted = at_rest(state)
+        for _ in range(steps):
+            moved = self._step(self.split.held_out, fitted, 0, still)[0]
+            fitted = fitted._replace(
+                positions=moved.positions, gains=moved.gains, background=moved.background
+            )
+        return state._replace(
+            positions=fitted.positions, gains=fitted.gains, background=fitted.background
+        )
