@@ -202,7 +202,7 @@ def _baseline(scan, rows, apart, probes):
         frames, first = ptycho.start(dataclasses.replace(scan, probe=modes))
         for state in scan_baselines.run(frames.take(rows), first, constants, count):
             arguments = state.object, state.probe, state.positions[apart], frames.transfer
-            frames_now = np.asarray(ptycho._model.intensities(*arguments)) * source.scale
+            frames_now = np.asarray(ptycho._model.intensities(scan.kind == "fourier", *arguments)) * source.scale
             given = ptycho._source.given_layout(frames_now, scan.kind, scan.centered)
             yield np.nan_to_num(error(given, measured, scan.missing), nan=np.inf)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxphase as jp
 from bench.common import data_folder, run_parts, timed
-from bench.structure_checks import match, match_of
+from bench.structure_checks import match, whole_cell
 from bench.train import UNTRAINED_MOLECULES
 
 KEY, SHORT_BUDGET = 100, 1000
@@ -65,6 +65,22 @@ def without_wedge(original):
     ).T
     kept = (abs(first) > np.tan(np.radians(WEDGE_DEGREES / 2)) * abs(second)).any(1)
     return changed(original, original.hkl[kept], original.intensity[kept], original.sigma[kept])
+
+
+def match_in(original, structure, published):
+    """The match of a structure that may have been given in another cell than the data's."""
+    axes = np.linalg.lstsq(*_common_rows(original, structure.reflections), rcond=None)[0]
+    sites, z = whole_cell(structure)
+    steps = np.indices((3, 3, 3)).reshape(3, -1).T - 1
+    copies = ((sites[:, None] + steps) @ axes.T).reshape(-1, 3) % 1
+    once = np.sort(np.unique(np.rint(copies * 1000 + 0.123) % 1000, axis=0, return_index=True)[1])
+    true = (published[name] for name in ("sites", "z", "occupancy"))
+    return match(original.basis, copies[once], np.repeat(z, len(steps))[once], *true)
+
+
+def _common_rows(original, restated):
+    on_lattice = original.group.is_on_lattice(original.unmerged[0]) | (original is restated)
+    return original.unmerged[0][on_lattice], restated.unmerged[0]
 
 
 def ours(name, resolution=None, change=lambda original: original, **options):

@@ -6,30 +6,36 @@ from pathlib import Path
 
 import jaxphase as jp
 from jaxphase._cli import outputs
-from jaxphase.crystals._read import read_with_sources
 from jaxphase.crystals._structure import output_suffix
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="reflections: .hkl, .cif, .fcf or .mtz")
-    add("-o", "--output", type=Path, required=True, help="OUT.res, OUT.cif or OUT.ccp4")
+    add("file", type=Path, metavar="FILE", help="reflections: .hkl, XDS_ASCII, .cif, .fcf or .mtz")
+    add("-o", "--output", type=Path, required=True, help="OUT.res, .cif, .pdb, .mmcif, .mtz or .ccp4")
     add("--plot", type=Path, metavar="OUT.png", help="draw the molecules")
     add("--resolution", type=float, metavar="D", help="leave out data beyond D angstroms")
     add("--max-steps", type=int, metavar="N", help="the budget over all runs")
     add = parser.add_argument_group("in place of the .ins, .res or .cif beside FILE").add_argument
     add("--instructions", type=Path, metavar="INS", help="another file with cell and symmetry")
     add("--cell", type=float, nargs=6, metavar="X", help="a b c alpha beta gamma")
-    add("--spacegroup", metavar="NAME", help="such as 'P 21/c'")
+    add("--spacegroup", metavar="NAME", help="such as 'P 21/c', or auto")
     add("--contents", metavar="FORMULA", help="the atoms in the cell, such as 'C24 N4 O8'")
+    add("--radiation", choices=("xray", "electron", "neutron"))
+    add("--wavelength", type=float, metavar="A", help="in angstroms")
 
 
 def run(options: argparse.Namespace) -> int:
     output_suffix(options.output)
     outputs.check_picture(options.plot)
-    stated = options.instructions, options.cell, options.spacegroup, options.contents
-    reflections, sources = read_with_sources(options.file, *stated)
-    outputs.check_outputs([options.output, options.plot], sources)
+    names = "cell", "spacegroup", "contents", "radiation", "wavelength"
+    stated = {name: getattr(options, name) for name in names}
+    reflections = jp.crystals.read(options.file, options.instructions, **stated)
+    sources = reflections.experiment.sources
+    # A .res that was only found beside the data may be replaced, since a copy is kept.
+    named = options.file, options.instructions
+    inputs = [path for path in sources if path in named or path.suffix.lower() != ".res"]
+    outputs.check_outputs([options.output, options.plot], inputs)
     began = time.perf_counter()
     structure = jp.crystals.solve(
         reflections,
@@ -39,7 +45,7 @@ def run(options: argparse.Namespace) -> int:
         progress=not options.quiet,
     )
     seconds = time.perf_counter() - began
-    structure.write(options.output)
+    written = structure.write(options.output)
     if options.plot is not None:
         outputs.write_picture(options.plot, lambda: jp.plot.structure(structure))
     outputs.say(structure.message.replace("max_steps", "--max-steps"))
@@ -48,6 +54,9 @@ def run(options: argparse.Namespace) -> int:
         "status": structure.status.name,
         "atoms": len(structure.atoms),
         "spacegroup": structure.spacegroup,
+        "cell": list(structure.cell),
+        "candidates": [candidate._asdict() for candidate in structure.candidates],
+        "flack": structure.flack and structure.flack._asdict(),
         "r1": structure.r1,
         "r_free": structure.r_free,
         "iterations": structure.iterations,
@@ -57,5 +66,5 @@ def run(options: argparse.Namespace) -> int:
         "version": jp.__version__,
     }
     lines = f"{structure!r}\nRead from {' and '.join(map(str, sources))}\n"
-    outputs.summarize(summary, f"{lines}Written to {options.output}", options.json)
+    outputs.summarize(summary, f"{lines}Written to {' and '.join(map(str, written))}", options.json)
     return 0 if structure.solved else 1

@@ -1,5 +1,7 @@
 """From phases to atoms: pick peaks, refine them, and look for what is still missing."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxphase.crystals._elements import assigned
@@ -79,6 +81,13 @@ def settled(scattering: Scattering, model: AtomicModel, used: np.ndarray) -> Ato
     return scattering.refined(whole, used, _CYCLES + 1, heights=False)
 
 
+def polished(scattering: Scattering, model: AtomicModel, shares: dict[int, float]) -> AtomicModel:
+    """Refined against all the data, which also decide the elements once more."""
+    everything = np.ones(len(scattering.data), bool)
+    model = scattering.refined(model, everything, 2 * _CYCLES, heights=True)
+    return settled(scattering, _pruned(scattering, assigned(scattering, model, shares)), everything)
+
+
 def scaled_factors(scattering: Scattering, model: AtomicModel, used: np.ndarray) -> np.ndarray:
     """The model's structure factors, on the scale and with the fall-off of the data."""
     factors = scattering.factors(model)
@@ -93,13 +102,36 @@ def _reliability(scattering: Scattering, factors: np.ndarray) -> float:
     return float(np.sqrt(np.clip(np.nan_to_num(np.corrcoef(squares)[0, 1]), 0.1, 0.95)))
 
 
-def phased(scattering: Scattering, factors: np.ndarray) -> np.ndarray:
-    """The measured magnitudes with the model's phases, less as far as those are in doubt."""
+def _merit(scattering: Scattering, factors: np.ndarray) -> np.ndarray:
+    """The expected cosine of each phase's error."""
     data, sure = scattering.data, _reliability(scattering, factors)
     x = sure * abs(factors) * data.magnitude / (data.typical**2 * (1 - sure**2) + data.error**2)
     # For acentric reflections this is close to the ratio of Bessel functions, I1(2x) / I0(2x).
-    merit = np.where(data.is_centric, np.tanh(x), x / (0.25 + np.sqrt(0.5625 + x * x)))
-    return merit * data.magnitude * np.exp(1j * np.angle(factors))
+    return np.where(data.is_centric, np.tanh(x), x / (0.25 + np.sqrt(0.5625 + x * x)))
+
+
+def phased(scattering: Scattering, factors: np.ndarray) -> np.ndarray:
+    """The measured magnitudes with the model's phases, less as far as those are in doubt."""
+    return _merit(scattering, factors) * scattering.data.magnitude * np.exp(1j * np.angle(factors))
+
+
+class MapColumns(NamedTuple):
+    """For each reflection, on the data's scale. The last two are 2mFo - DFc and mFo - DFc."""
+
+    magnitude: np.ndarray
+    error: np.ndarray
+    calculated: np.ndarray
+    merit: np.ndarray
+    best: np.ndarray
+    difference: np.ndarray
+
+
+def map_columns(scattering: Scattering, factors: np.ndarray) -> MapColumns:
+    """Read's (1986) coefficients, which hold the least of the model's bias."""
+    data, observed = scattering.data, phased(scattering, factors)
+    difference = observed - _reliability(scattering, factors) * factors
+    best = observed + difference * ~data.is_centric
+    return MapColumns(data.magnitude, data.error, factors, _merit(scattering, factors), best, difference)
 
 
 def _pruned(scattering: Scattering, model: AtomicModel) -> AtomicModel:

@@ -12,6 +12,8 @@ _SCATTER, _STRAY = 0.085, 0.03
 # The most covalent bonds to atoms other than hydrogen and metals.
 _MOST_BONDS = {7: 3, 8: 2, 9: 1}
 _BOND_SLACK = 0.35
+# A peak that is this many times the formula's heaviest atom gets one of these elements.
+_TOO_HIGH, _COMMON = 1.55, (8, 16, 17, 20, 26, 29, 35, 46, 53, 64, 78, 82)
 
 
 def bond_reach(z: np.ndarray) -> np.ndarray:
@@ -34,6 +36,21 @@ def assigned(scattering: Scattering, model: AtomicModel, shares: dict[int, float
 
     The heights' scale is unknown, so it is the one under which they suit the formula best.
     """
+    named = _among(scattering, model, shares)
+    is_too_high = named.occupancy > _TOO_HIGH
+    is_too_high &= named.z == max(shares, key=scattering.weight)
+    if not is_too_high.any() or scattering.radiation == "neutron":
+        return named
+    # The formula is only a guess.
+    heavier = np.array([z for z in _COMMON if z > max(shares)] or [max(shares)])
+    levels = np.array([scattering.weight(z) for z in heavier])
+    ratios = scattering.heights(named)[:, None] / levels
+    nearest = np.argmin(abs(np.log(ratios + 1e-9)), 1)
+    occupancy = np.where(is_too_high, ratios[np.arange(len(ratios)), nearest], named.occupancy)
+    return named._replace(z=np.where(is_too_high, heavier[nearest], named.z), occupancy=occupancy)
+
+
+def _among(scattering: Scattering, model: AtomicModel, shares: dict[int, float]) -> AtomicModel:
     elements, wanted = np.array(list(shares)), np.array(list(shares.values()))
     levels = np.log([scattering.weight(z) for z in elements])
     heights = np.log(scattering.heights(model) + 1e-9)

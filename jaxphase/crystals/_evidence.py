@@ -15,6 +15,11 @@ _SHARE, _FEWEST, _MOST, _LARGEST_SHARE = 0.05, 36, 300, 0.2
 _HEAVY = 1.7
 _MOST_UNEXPLAINED, _AMPLE, _SIGNIFICANT = 0.7, 0.55, 3.5
 
+# Translations by a half, a third or a quarter of the cell, in twelfths.
+_TWELFTHS = np.unique([step for n in (3, 4) for step in np.indices((n,) * 3).reshape(3, -1).T * 12 // n], axis=0)[1:]
+# The share of the intensities' variance that such a translation must explain, to make a class.
+_CLASS_SHARE, _FAINTEST_CLASS = 0.06, 0.25
+
 
 class Evidence(NamedTuple):
     """`unexplained` is the held-out error over that of the best guess that lacks the light atoms.
@@ -50,17 +55,48 @@ class Evidence(NamedTuple):
         return self._replace(significance=self.significance / repeats**0.5)
 
 
-def working_set(data: Data, rng: np.random.Generator) -> np.ndarray:
-    """True for the reflections that may be used. The rest are a random few of the clear ones."""
-    count = min(np.clip(_SHARE * len(data), _FEWEST, _MOST), _LARGEST_SHARE * len(data))
+def working_set(data: Data, families: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """True for the reflections that may be used. The rest are a few whole families of clear ones."""
+    order = np.unique(families, return_index=True)[1]
+    order = order[np.argsort(data.squares[order])]
+    count = min(np.clip(_SHARE * len(order), _FEWEST, _MOST), _LARGEST_SHARE * len(order))
     # Chosen by place, never by strength: in a shell of noise, no model could show its worth.
-    order = np.argsort(data.squares)
-    window = np.ones(min(len(data), 51))
+    window = np.ones(min(len(order), 51))
     noise = np.convolve((data.error / data.typical)[order], window / len(window), "same")
     odds = 1 / (1 + (noise / 0.2) ** 4)
-    used = np.ones(len(data), bool)
-    used[rng.choice(order, int(count), replace=False, p=odds / odds.sum())] = False
-    return used
+    chosen = rng.choice(order, max(int(count), 1), replace=False, p=odds / odds.sum())
+    return ~np.isin(families, families[chosen])
+
+
+def _class_levels(data: Data) -> np.ndarray:
+    """For each reflection, the rms E of the class that translations within the cell put it in.
+
+    Atoms that nearly repeat at such a step make whole classes weak, and any model that repeats in
+    the same way predicts that much.
+    """
+    squares, labels = np.minimum((data.magnitude / data.typical)[data.source], 2.5) ** 2, 0
+    for _ in range(3):
+        known = np.unique(labels + np.zeros(len(squares), int), return_inverse=True)[1]
+        rest = squares - (np.bincount(known, squares) / np.bincount(known))[known]
+        is_kept = data.whole @ _TWELFTHS.T % 12 == 0
+        counts = is_kept.sum(0)
+        gains = (rest @ is_kept) ** 2 * len(rest) / np.maximum(counts * (len(rest) - counts), 1)
+        if gains.max() < _CLASS_SHARE * len(rest) * squares.var():
+            break
+        labels = 2 * known + is_kept[:, np.argmax(gains)]
+    # Equivalent reflections may fall in different classes, so each takes its mates' mean level.
+    known = np.unique(labels + np.zeros(len(squares), int), return_inverse=True)[1]
+    levels = (np.bincount(known, squares) / np.bincount(known))[known]
+    return np.sqrt(np.bincount(data.source, levels) / np.bincount(data.source))
+
+
+def empty_share(data: Data) -> float:
+    """The share of reflections that a translation within the cell leaves unmeasured, or mere noise."""
+    is_kept = data.whole @ _TWELFTHS.T % 12 == 0
+    is_seen = (data.intensity > 3 * data.sigma + 0.005 * data.typical**2)[data.source]
+    strays = np.sum(is_seen[:, None] & ~is_kept, 0)
+    periods = 12 // np.gcd.reduce(np.column_stack([_TWELFTHS, np.full(len(_TWELFTHS), 12)]), 1)
+    return float(np.max(1 - 1 / periods, where=strays < 0.01 * is_seen.sum(), initial=0))
 
 
 def r_factor(data: Data, sizes: np.ndarray, which: np.ndarray) -> float:
@@ -74,7 +110,8 @@ def r_factor(data: Data, sizes: np.ndarray, which: np.ndarray) -> float:
 def evidence_for(scattering: Scattering, model: AtomicModel, used: np.ndarray) -> Evidence:
     """What the reflections outside `used` say of a model."""
     data, held = scattering.data, ~used
-    observed = data.magnitude / data.typical
+    levels = np.maximum(_class_levels(data), _FAINTEST_CLASS)
+    observed = data.magnitude / data.typical / levels
     heights = scattering.heights(model)
     heavy = model.only(heights > _HEAVY * np.median(heights))
     sizes = abs(scaled_factors(scattering, model, used))
@@ -83,7 +120,7 @@ def evidence_for(scattering: Scattering, model: AtomicModel, used: np.ndarray) -
         """Of the best straight-line guess from these sizes, with no fall-off left in them."""
         if sizes is None:
             return abs(observed - np.median(observed[used]))[held]
-        normalized = sizes / data.typical_of(sizes**2)
+        normalized = sizes / data.typical_of(sizes**2) / levels
         slope, offset = np.polyfit(normalized[used], observed[used], 1)
         return abs(observed - (slope * normalized + offset))[held]
 
@@ -91,6 +128,8 @@ def evidence_for(scattering: Scattering, model: AtomicModel, used: np.ndarray) -
     rival = errors(abs(scattering.factors(heavy))) if len(heavy.z) else blind
     rival = min(rival, blind, key=np.sum)
     gain = rival - ours
+    if not len(gain) or not rival.sum() > 0:
+        return Evidence(r_factor(data, sizes, used), 1.0, 1.0, 0.0, 1.0)
     return Evidence(
         r_factor(data, sizes, used),
         r_factor(data, sizes, held),

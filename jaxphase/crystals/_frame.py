@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxphase._core.arrays import Shape
 from jaxphase.crystals._normalization import expected_intensity, normalized
+from jaxphase.crystals._reflections import merged_in
 from jaxphase.crystals._symmetry import SpaceGroup, decoded, encoded, primitive
 
 
@@ -32,6 +33,11 @@ class Frame(NamedTuple):
         """Every equivalent of these reflections, with its structure factor."""
         turns = np.exp(-2j * np.pi * self.group.shifts @ hkl.T)
         return (hkl @ self.group.rotations).reshape(-1, 3), (factors * turns).ravel()
+
+    def unique_among(self, hkl: np.ndarray) -> np.ndarray:
+        """Of one Friedel half of reflections, those that stand for their mates, and are allowed."""
+        unique = hkl[(self.group.unique(hkl) == hkl).all(1)]
+        return unique[~self.group.is_absent(unique)]
 
     def lattice_points(self, resolution: float) -> np.ndarray:
         """One Friedel half of all reflections up to this resolution."""
@@ -88,16 +94,36 @@ class Data:
     def __len__(self) -> int:
         return len(self.hkl)
 
-    def cut(self, resolution: float) -> "Data":
-        """Without the reflections beyond this resolution."""
-        if (kept := self.squares * resolution**2 < 1 + 1e-9).all():
-            return self
-        return Data(self.frame, self.hkl[kept], self.intensity[kept], self.sigma[kept])
 
-    def in_p1(self) -> "Data":
-        """The same data with no symmetry."""
-        frame = self.frame._replace(group=self.frame.group.translations())
-        return Data(frame, self.whole, self.intensity[self.source], self.sigma[self.source])
+class Measured(NamedTuple):
+    """Unmerged reflections in a primitive cell, which can be merged in any group.
+
+    Attributes:
+        merging: the rotations of the Laue class that the search takes them to have.
+        possible: the proper rotations that the intensities do not rule out.
+    """
+
+    hkl: np.ndarray
+    intensity: np.ndarray
+    sigma: np.ndarray
+    merging: np.ndarray
+    possible: np.ndarray
+
+    def cut(self, frame: Frame, resolution: float) -> "Measured":
+        """Without the reflections beyond this resolution."""
+        kept = np.sum(frame.vectors(self.hkl) ** 2, 1) * resolution**2 < 1 + 1e-9
+        return Measured(self.hkl[kept], self.intensity[kept], self.sigma[kept], *self[3:])
+
+    def data(self, frame: Frame) -> Data:
+        """Merged in the frame's group. A reflection that the file lacks is taken from its mates."""
+        group, rows = frame.group, merged_in(frame.group, *self[:3])
+        laue = SpaceGroup(self.merging, np.zeros((len(self.merging), 3)), group.centring)
+        hkl, intensity, sigma = merged_in(laue, *self[:3])
+        mates = group.unique((hkl @ self.merging).reshape(-1, 3))
+        codes, first = np.unique(encoded(mates), return_index=True)
+        first = first[~np.isin(codes, encoded(rows[0])) & ~group.is_absent(mates[first])]
+        lacking = mates[first], intensity[first % len(hkl)], sigma[first % len(hkl)]
+        return Data(frame, *map(np.concatenate, zip(rows, lacking, strict=True)))
 
 
 def density(frame: Frame, hkl: np.ndarray, factors: np.ndarray, grid: Shape) -> np.ndarray:

@@ -6,15 +6,10 @@ import numpy as np
 
 from jaxphase.crystals._frame import Frame
 from jaxphase.crystals._grids import fits, quick_size
-from jaxphase.crystals._symmetry import encoded, gemmi
 
 # The origin is sought with this many pairs of the strongest equivalent reflections.
 _PAIRS = 12_000
 _TRIED_ORIGINS, _NEWTON_STEPS = 12, 2
-# A lattice may have a symmetry if its angles are within this many degrees of having it.
-_OBLIQUITY = 1.0
-# The correlation with its own image at which a structure has a symmetry.
-_OBEYED = 0.95
 
 
 class Placed(NamedTuple):
@@ -38,19 +33,24 @@ def placed(frame: Frame, spectrum: np.ndarray, hkl: np.ndarray) -> Placed:
     if group.order == 1:
         return Placed(found[0], 1.0)
     first, second = np.triu_indices(group.order, 1)
-    strong = np.argsort(-np.sum(abs(found) ** 2, 0))[: max(60, _PAIRS // len(first))]
+    order = np.argsort(-np.sum(abs(found) ** 2, 0))
+    strong = order[: max(60, _PAIRS // len(first))]
     gaps = (images[:, strong][first] - images[:, strong][second]).reshape(-1, 3)
     options = []
-    # Only a group with screws of a hand can tell the map from its inverse.
-    is_handed = not np.allclose(np.sin(2 * np.pi * group.shifts), 0, atol=1e-6)
-    for copies in (found * turns, found.conj() * turns)[: 1 + is_handed]:
+    for copies in (found * turns, found.conj() * turns)[: 1 + _is_handed(group.shifts)]:
         products = copies[:, strong][first] * copies[:, strong][second].conj()
-        shift, agreement = _best_shift(gaps, products.ravel())
-        options.append(Placed(np.mean(copies * np.exp(-2j * np.pi * images @ shift), 0), agreement))
+        moved = copies * np.exp(-2j * np.pi * images @ _best_shift(gaps, products.ravel())[0])
+        options.append(Placed(moved.mean(0), _agreement(moved[:, order[: max(60, len(order) // 3)]])))
     return max(options, key=lambda origin: origin.agreement)
 
 
-def _best_shift(indices: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, float]:
+def _agreement(copies: np.ndarray) -> float:
+    """The weighted mean cosine between the phases of each reflection's copies."""
+    alone = np.sum(abs(copies) ** 2)
+    return float((np.sum(abs(copies.sum(0)) ** 2) - alone) / (np.sum(abs(copies).sum(0) ** 2) - alone + 1e-30))
+
+
+def _best_shift(indices: np.ndarray, terms: np.ndarray, tries: int = _TRIED_ORIGINS) -> tuple[np.ndarray, float]:
     """Where the Fourier series with these terms is largest, and its share of the most possible."""
     # An axis along which all indices are even repeats itself, and a polar one does not vary.
     steps = np.maximum(np.gcd.reduce(indices, 0), 1)
@@ -58,7 +58,7 @@ def _best_shift(indices: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, flo
     series = np.zeros(grid, np.complex64)
     np.add.at(series, tuple((indices // steps % grid).T), terms)
     values, angles = np.fft.fftn(series).real.ravel(), 2 * np.pi * indices
-    count = min(_TRIED_ORIGINS, values.size)
+    count = min(tries, values.size)
     best = np.zeros(3), -1.0
     for start in np.argpartition(-values, count - 1)[:count]:
         shift = np.array(np.unravel_index(start, grid)) / grid / steps
@@ -71,31 +71,15 @@ def _best_shift(indices: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, flo
     return best
 
 
-def unstated_symmetry(frame: Frame, hkl: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """The lattice's rotations that a structure obeys, about some axis, and its group lacks."""
-    lengths = np.linalg.norm(frame.basis, axis=0)
-    units = frame.basis / lengths
-    angles = np.degrees(np.arccos(np.sum(units[:, [1, 0, 0]] * units[:, [2, 2, 1]], 0)))
-    lattice = gemmi().find_lattice_symmetry(gemmi().UnitCell(*lengths, *angles), "P", _OBLIQUITY)
-    proper = np.array([np.array(operation.rot) // operation.DEN for operation in lattice.sym_ops])
-    hkl, factors = frame.expanded(hkl, factors)
-    hkl, factors = np.vstack([hkl, -hkl]), np.concatenate([factors, factors.conj()])
-    codes, first = np.unique(encoded(hkl), return_index=True)
-    hkl, factors = hkl[first], factors[first]
-    # A heavy atom's own symmetry shows mostly in the strongest, so all sizes take part.
-    few, extra = np.argsort(np.sum(frame.vectors(hkl) ** 2, 1))[:3000], []
-    for rotation in np.concatenate([-proper, proper]):
-        if not (frame.group.rotations == rotation).all((1, 2)).any():
-            wanted = encoded(hkl[few] @ rotation)
-            places = np.minimum(np.searchsorted(codes, wanted), len(codes) - 1)
-            paired = codes[places] == wanted
-            unturned, turned = factors[few][paired], factors[places][paired]
-            products, power = (
-                turned * unturned.conj(),
-                np.sum(abs(unturned) ** 2 + abs(turned) ** 2) / 2,
-            )
-            if paired.sum() > 50 and (likeness := abs(products).sum() / power) > _OBEYED:
-                extra += [rotation] * bool(
-                    _best_shift(hkl[few][paired], products)[1] * likeness > _OBEYED
-                )
-    return np.array(extra)
+def agreement_with(spectrum: np.ndarray, hkl: np.ndarray, rotation: np.ndarray, shift: np.ndarray) -> float:
+    """How well a map, or its inverse, obeys one operation wherever that suits it best, up to 1."""
+    images = hkl @ rotation
+    products = factors_at(spectrum, images) * factors_at(spectrum, hkl).conj()
+    options = [products, products.conj()][: 1 + _is_handed(shift)]
+    turns = np.exp(2j * np.pi * hkl @ shift)
+    return max(_best_shift(images - hkl, terms * turns, tries=3)[1] for terms in options)
+
+
+def _is_handed(shifts: np.ndarray) -> bool:
+    """Only screws with a hand can tell a map from its inverse."""
+    return not np.allclose(np.sin(2 * np.pi * shifts), 0, atol=1e-6)

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from jaxphase.crystals._frame import Frame, density
 from jaxphase.crystals._grids import quick_size
@@ -27,23 +28,35 @@ def peaks(
     grid = tuple(quick_size(_SAMPLES_PER_SPACING * finest * n + 1) for n in lengths)
     values = density(frame, hkl, factors, grid)
     values /= max(float(values.std()), 1e-30)
-    sites, heights = _maxima(values, int(2 * most) + len(taken) * frame.group.order + 8)
+    sites, heights = highest_maxima(values, int(2 * most) + len(taken) * frame.group.order + 8)
     is_free = np.ones(len(sites), bool)
-
-    def take(site: np.ndarray) -> None:
-        copies = frame.group.images(site[None])
-        is_free[frame.distances(copies - sites).min(0) < CLOSEST] = False
-
-    for site in taken:
-        take(site)
+    is_free[close_pairs(frame, sites, taken, CLOSEST)[0]] = False
+    first, second = close_pairs(frame, sites, sites, CLOSEST)[:2]
+    rivals = np.split(second, np.searchsorted(first, np.arange(1, len(sites))))
     chosen: list[int] = []
-    while is_free.any() and len(chosen) * frame.group.order < most + 2 * frame.group.order:
-        chosen.append(int(is_free.argmax()))
-        take(sites[chosen[-1]])
+    for number in range(len(sites)):
+        if is_free[number] and len(chosen) * frame.group.order < most + 2 * frame.group.order:
+            chosen.append(number)
+            is_free[rivals[number]] = False
     return sites[chosen], heights[chosen]
 
 
-def _maxima(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def close_pairs(
+    frame: Frame, sites: np.ndarray, others: np.ndarray, reach: float
+) -> tuple[np.ndarray, ...]:
+    """Each site with each copy of another within `reach`: their numbers, the way there, its length."""
+    margins = reach * np.linalg.norm(np.linalg.inv(frame.basis), axis=1)
+    spans = np.ceil(margins).astype(int)
+    cells = np.indices(2 * spans + 1).reshape(3, -1).T - spans
+    copies = (frame.group.images(others) % 1 + cells[:, None, None]).reshape(-1, 3)
+    near = np.flatnonzero((abs(copies - 0.5) < 0.5 + margins).all(1))
+    trees = (KDTree(points @ frame.basis.T) for points in (sites % 1, copies[near]))
+    pairs = np.sort(KDTree.sparse_distance_matrix(*trees, reach, output_type="ndarray"), order="i")
+    first, second = pairs["i"], near[pairs["j"]]
+    return first, second % max(len(others), 1), copies[second] - sites[first] % 1, pairs["v"]
+
+
+def highest_maxima(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The highest, between the samples, in falling order."""
     highest = values
     for axis in range(3):

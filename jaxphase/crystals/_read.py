@@ -1,5 +1,6 @@
 """Find a measurement's files, and put together what they say."""
 
+import dataclasses
 import gzip
 import re
 import zlib
@@ -9,14 +10,17 @@ from pathlib import Path
 from jaxphase._core.atomic import PathLike
 from jaxphase.crystals._files.ccp4 import read_mtz, read_pdb
 from jaxphase.crystals._files.cif import is_cif, is_same_cell, read_cif
-from jaxphase.crystals._files.facts import Facts
+from jaxphase.crystals._files.facts import Experiment, Facts
 from jaxphase.crystals._files.hkl import read_rows
+from jaxphase.crystals._files.instruments import is_xds, read_p4p, read_xds
+from jaxphase.crystals._files.seals import is_ours
 from jaxphase.crystals._files.shelx import read_instructions
-from jaxphase.crystals._reflections import Reflections
+from jaxphase.crystals._reflections import AUTO, Reflections
 from jaxphase.crystals._symmetry import gemmi
 
 # The files that may lie beside another, in the order in which they are believed.
-_DESCRIBING, _MEASURED = (".ins", ".res", ".cif", ".pdb"), (".hkl", ".fcf", ".mtz", ".cif")
+_DESCRIBING = ".ins", ".res", ".cif", ".pdb", ".cif_od", ".p4p"
+_MEASURED = ".hkl", ".fcf", ".mtz", ".cif"
 
 
 def read(
@@ -26,44 +30,69 @@ def read(
     cell: Iterable[float] | None = None,
     spacegroup: str | Iterable[str] | None = None,
     contents: Mapping[str, float] | str | None = None,
+    radiation: str | None = None,
+    wavelength: float | None = None,
 ) -> Reflections:
     """Measured reflections, with their cell, symmetry and contents. No atom is ever read.
 
     Args:
-        path: a SHELX .hkl (HKLF 3, 4 or 5), a CIF with embedded or looped reflections, an .fcf,
-            an MTZ or mmCIF structure factors; any of them gzipped.
-        instructions: the .ins, .res, CIF or PDB file that describes them. By default it is the
-            one of the same name beside them, or else the only one in their folder.
-        cell, spacegroup, contents: as for `Reflections`, in place of what the files say.
+        path: a SHELX .hkl (HKLF 3, 4 or 5), XDS_ASCII, a CIF with embedded or looped reflections,
+            an .fcf, an MTZ or mmCIF structure factors; any of them gzipped.
+        instructions: the .ins, .res, CIF, PDB, .cif_od or .p4p file that describes them. By default
+            it is the one of the same name beside them, or else the only one in their folder.
+        cell, spacegroup, contents, radiation, wavelength: as for `Reflections`, in place of what
+            the files say. With "auto", or if no file states a group, it is determined; a centring
+            that the files state is kept.
     """
-    return read_with_sources(path, instructions, cell, spacegroup, contents)[0]
-
-
-def read_with_sources(
-    path: PathLike,
-    instructions: PathLike | None,
-    cell: Iterable[float] | None,
-    spacegroup: str | Iterable[str] | None,
-    contents: Mapping[str, float] | str | None,
-) -> tuple[Reflections, list[Path]]:
-    """`read`, and the files that it used."""
     gemmi()
-    sources = [Path(path)]
-    facts = _facts(sources[0])
+    facts, sources = _gathered(Path(path), instructions, cell is not None, spacegroup is not None)
+    given = {"contents": contents or None, "radiation": radiation, "wavelength": wavelength}
+    facts = Facts(cell=None if cell is None else tuple(cell), **given) | facts  # type: ignore[arg-type]
+    if facts.cell is None:
+        raise ValueError(
+            f"{path} comes with no cell: put {_stem(sources[0], False)}.ins, .res, .cif or .p4p "
+            "beside it, or give the cell."
+        )
+    symmetry = spacegroup or facts.symmetry or AUTO
+    described = facts.cell, symmetry, facts.contents, facts.probe, facts.wavelength
+    try:
+        hkl, intensity, sigma = facts.intensities()
+        lattice = facts.symmetry or facts.lattice
+        reflections = Reflections(hkl, intensity, sigma, *described, lattice=lattice)
+    except ValueError as error:
+        raise ValueError(f"{' with '.join(map(str, sources))}: {error}") from error
+    experiment = Experiment(cell_errors=facts.cell_errors, cards=facts.cards, sources=tuple(sources))
+    if facts.rows is not None and not facts.is_looped:
+        layout = facts.layout or experiment.layout
+        layout = layout._replace(kind=5) if facts.rows.has_overlaps else layout
+        experiment = experiment._replace(layout=layout, rows=facts.rows)
+    reflections.experiment = experiment
+    return reflections
+
+
+def _gathered(
+    path: Path, instructions: PathLike | None, has_cell: bool, has_group: bool
+) -> tuple[Facts, list[Path]]:
+    """What the file says, and those beside it; and the files that were used."""
+    sources, facts = [path], _facts(path)
     if instructions is not None:
         sources.append(Path(instructions))
-        facts = Facts(facts.rows, facts.rows and facts.layout) | _facts(sources[-1]) | facts
+        named = _facts(sources[-1])
+        named = named if facts.rows is None else _without_layout(named)
+        facts = Facts(facts.rows, facts.rows and facts.layout) | named | facts
     if facts.rows is None:
-        for other in _beside(sources[0], _MEASURED, may_differ=facts.cell is not None):
+        for other in _beside(path, _MEASURED, may_differ=facts.cell is not None):
             if (found := _facts(other)).rows is not None and _agree(facts, found):
                 facts, sources = Facts(found.rows, found.layout) | facts | found, [*sources, other]
                 break
     if facts.rows is None:
         raise ValueError(f"{path} holds no reflections, and no .hkl, .fcf or .mtz lies beside it.")
-    is_stated = cell is not None and spacegroup is not None
-    for other in _beside(sources[0], _DESCRIBING, may_differ=not (facts.cell or is_stated)):
+    for other in _beside(path, _DESCRIBING, may_differ=not (facts.cell or (has_cell and has_group))):
         is_needed = not (facts.cell and facts.symmetry)
         if other in sources or instructions is not None or (facts.contents and not is_needed):
+            continue
+        # An earlier answer is no evidence, unless it is all that describes the data.
+        if (facts.cell or has_cell) and is_ours(other):
             continue
         try:
             found = _facts(other)
@@ -72,26 +101,14 @@ def read_with_sources(
                 raise
             continue
         if _agree(facts, found):
-            # A CIF's own loop says nothing of how another file's rows are laid out.
-            facts |= Facts(**vars(found) | {"layout": None}) if found.is_looped else found
+            facts |= _without_layout(found)
             sources.append(other)
-    cell, spacegroup = facts.cell if cell is None else cell, spacegroup or facts.symmetry
-    if cell is None or spacegroup is None:
-        raise ValueError(
-            f"{path} comes with no {'cell' if cell is None else 'space group'}: put "
-            f"{_stem(sources[0], False)}.ins, .res or .cif beside it, with CELL, LATT and SYMM or "
-            "their CIF tags."
-        )
-    described = cell, spacegroup, contents or facts.contents, facts.probe, facts.wavelength
-    try:
-        hkl, intensity, sigma = facts.intensities()
-        reflections = Reflections(hkl, intensity, sigma, *described)
-    except ValueError as error:
-        raise ValueError(f"{' with '.join(map(str, sources))}: {error}") from error
-    if facts.rows is not None and not facts.is_looped:
-        layout = facts.layout or reflections.layout
-        reflections.layout = layout._replace(kind=5) if facts.rows.has_overlaps else layout
-    return reflections, sources
+    return facts, sources
+
+
+def _without_layout(facts: Facts) -> Facts:
+    """A CIF's own loop says nothing of how another file's rows are laid out."""
+    return dataclasses.replace(facts, layout=None) if facts.is_looped else facts
 
 
 def _agree(first: Facts, second: Facts) -> bool:
@@ -116,10 +133,12 @@ def _beside(path: Path, suffixes: tuple[str, ...], may_differ: bool) -> list[Pat
     ]
     found = [sibling for suffix in suffixes for sibling in others if _suffix(sibling) == suffix]
     if same := [sibling for sibling in found if _stem(sibling) == _stem(path)]:
-        return same
-    rivals = [sibling for sibling in others if _suffix(sibling) == _suffix(path)]
-    is_alone = len({_stem(sibling) for sibling in found}) == 1 and not rivals
-    return found if may_differ and is_alone else []
+        return sorted(same, key=is_ours)
+    if not may_differ:
+        return []
+    found = [sibling for sibling in found if not is_ours(sibling)]
+    rivals = (it for it in others if _suffix(it) == _suffix(path) and not is_ours(it))
+    return found if len({_stem(sibling) for sibling in found}) == 1 and not any(rivals) else []
 
 
 def _facts(path: Path) -> Facts:
@@ -132,6 +151,10 @@ def _facts(path: Path) -> Facts:
         is_wide = contents[:2] in (b"\xff\xfe", b"\xfe\xff")
         text = contents.decode("utf-16" if is_wide else "utf-8-sig", "replace")
         text = text.replace("\r\n", "\n").replace("\r", "\n")
+        if is_xds(text):
+            return read_xds(text)
+        if _suffix(path) == ".p4p":
+            return read_p4p(text)
         if _suffix(path) not in (".ins", ".res") and is_cif(text):
             return read_cif(text)
         if _suffix(path) in (".pdb", ".ent"):

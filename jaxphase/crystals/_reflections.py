@@ -1,44 +1,58 @@
 """Measured reflections: merged, and checked against their cell and symmetry."""
 
-import re
+import copy
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxphase.crystals._files.facts import HklFormat
-from jaxphase.crystals._normalization import expected_intensity
-from jaxphase.crystals._symmetry import SpaceGroup, basis_of, decoded, encoded, gemmi, group_of
+from jaxphase._core.messages import warn
+from jaxphase.crystals._files.facts import Experiment, HklFormat
+from jaxphase.crystals._laue import Intensities
+from jaxphase.crystals._symmetry import (
+    SpaceGroup,
+    basis_of,
+    cell_of,
+    decoded,
+    encoded,
+    formula_counts,
+    gemmi,
+    group_of,
+)
 
+AUTO = "auto"
+# Counted with no symmetry but Friedel's.
 FEWEST_REFLECTIONS = 40
 _LARGEST_INDEX = 999
 _RADIATIONS = "xray", "electron", "neutron"
-# Equivalent reflections that are no more alike than this are unrelated.
-_LEAST_LIKENESS = 0.4
-# Extinguished reflections that are this bright, beside the others, are not extinguished.
-_BRIGHTEST_ABSENCES = 0.4
+
+Columns = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Reflections:
     """A crystal's measured intensities, with its cell, symmetry and contents.
 
     `read` makes one from a file. Equivalent reflections and Friedel mates are merged, and
-    systematic absences are checked and dropped.
+    systematic absences are checked and dropped. If the data contradict the stated group, a warning
+    says so, and the group is determined as for "auto".
 
     Args:
         hkl: Miller indices, one row a measurement.
         intensity: squared magnitudes, on any scale. They may be negative.
         sigma: their standard deviations, or None if unknown.
         cell: a, b and c in angstroms, and the angles in degrees.
-        spacegroup: a symbol such as "P 21/c", or operations such as `["-x,y+1/2,-z"]`.
+        spacegroup: a symbol such as "P 21/c", operations such as `["-x,y+1/2,-z"]`, or "auto".
         contents: the atoms in the cell, as `{"C": 24, "O": 4}` or "C24 O4". Only the elements and
             their rough proportions matter.
         radiation: "xray", "electron" or "neutron".
-        wavelength: in angstroms. It is only passed on to the files that are written.
+        wavelength: in angstroms. It is needed to find the hand.
+        lattice: a group whose centring is kept when the group is determined.
 
     Attributes:
         hkl, intensity, sigma: one entry for each unique reflection.
-        cell, spacegroup, contents, radiation, wavelength: as given.
+        cell, spacegroup, contents, radiation, wavelength: as given. If the group is still to be
+            determined, `spacegroup` is the Laue class.
+        is_stated: whether the group is the one that was given.
         resolution: the least spacing, in angstroms.
     """
 
@@ -52,22 +66,62 @@ class Reflections:
         contents: Mapping[str, float] | str | None = None,
         radiation: str = "xray",
         wavelength: float | None = None,
+        *,
+        lattice: str | Iterable[str] | None = None,
     ) -> None:
         if radiation not in _RADIATIONS:
             raise ValueError(f"radiation is {radiation!r}; choose from {', '.join(_RADIATIONS)}.")
-        self.cell, self.group = _checked_cell(cell), group_of(spacegroup)
+        if wavelength is not None and not 0 <= wavelength < 20:
+            raise ValueError(f"wavelength is {wavelength}; give it in angstroms, such as 0.71073.")
+        self.cell = _checked_cell(cell)
         self.contents, self.radiation, self.wavelength = _elements(contents), radiation, wavelength
-        # How SHELX must read the file that these came from.
-        self.layout = HklFormat()
-        _require_suitable_cell(self.basis, self.group)
-        rows = _usable_rows(hkl, intensity, sigma)
-        distinct = _merged(decoded(abs(encoded(rows[0]))), *rows[1:])
-        require_enough(len(distinct[0]))
-        _require_symmetric_data(self, *distinct)
-        present = ~self.group.is_absent(rows[0])
-        hkl, intensity, sigma = (column[present] for column in rows)
-        self.hkl, self.intensity, self.sigma = _merged(self.group.unique(hkl), intensity, sigma)
-        require_enough(len(self.hkl))
+        self.experiment = Experiment()
+        self.is_stated = not (isinstance(spacegroup, str) and spacegroup.strip().lower() == AUTO)
+        self.group = group_of(spacegroup if self.is_stated else lattice or "P 1", self.cell)
+        if self.is_stated:
+            _require_suitable_cell(self.basis, self.group)
+        self.unmerged = rows = _usable_rows(hkl, intensity, sigma)
+        intensities = Intensities(self.basis, *_distinct(*rows))
+        if self.is_stated and (objection := intensities.objection(self.group, radiation)):
+            warn(
+                f"the data contradict the symmetry {self.group.name}: {objection}. The space group "
+                "will be determined from them."
+            )
+            self.is_stated = False
+        centring = self.group.centring
+        if not self.is_stated and (len(centring) == 1 or not intensities.has_centring(self.group)):
+            centring = intensities.centring()
+        # The proper rotations, in the reduced primitive cell, that the intensities do not rule out.
+        laue, self.possible_rotations = intensities.classes(centring, radiation)
+        self.group = self.group if self.is_stated else laue
+        self.hkl, self.intensity, self.sigma = merged_in(self.group, *rows)
+        require_enough(len(np.unique(abs(encoded(self.hkl @ self.group.rotations)))))
+
+    @property
+    def layout(self) -> HklFormat:
+        """How SHELX must read the file that these came from."""
+        return self.experiment.layout
+
+    def restated(self, group: SpaceGroup, axes: np.ndarray, rows: Columns) -> "Reflections":
+        """In another group and cell, whose edges are the columns of `axes` in this cell.
+
+        `rows` are the merged reflections there.
+        """
+        other, (hkl, intensity, sigma) = copy.copy(self), self.unmerged
+        other.group, other.is_stated = group, True
+        other.hkl, other.intensity, other.sigma = rows
+        kept = self.group.is_on_lattice(hkl)
+        other.unmerged = np.rint(hkl[kept] @ axes).astype(int), intensity[kept], sigma[kept]
+        basis = self.basis @ axes
+        # The cell must have the group's shape exactly.
+        metric = np.mean(group.rotations.mT @ (basis.T @ basis) @ group.rotations, 0)
+        other.cell = tuple(round(n, 6) for n in cell_of(np.linalg.cholesky(metric).T))
+        growth = abs(np.linalg.det(axes))
+        other.contents = {name: growth * count for name, count in self.contents.items()}
+        other.experiment = self.experiment.restated(axes)
+        intensities = Intensities(other.basis, *_distinct(*other.unmerged))
+        other.possible_rotations = intensities.classes(group.centring, self.radiation)[1]
+        return other
 
     @property
     def basis(self) -> np.ndarray:
@@ -118,14 +172,7 @@ def _checked_cell(cell: Iterable[float]) -> tuple[float, ...]:
 
 
 def _elements(contents: Mapping[str, float] | str | None) -> dict[str, float]:
-    pairs: Iterable[tuple[str, float]]
-    if isinstance(contents, str):
-        term = r"([A-Z][a-z]?)(\d*\.?\d*)"
-        if re.sub(rf"{term}|[\s,]", "", contents):
-            raise ValueError(f"cannot read the formula {contents!r}; write it as 'C6 H5 Cl'.")
-        pairs = [(name, float(count or 1)) for name, count in re.findall(term, contents)]
-    else:
-        pairs = (contents or {}).items()
+    pairs = (formula_counts(contents) if isinstance(contents, str) else contents or {}).items()
     counts: dict[str, float] = {}
     for name, count in pairs:
         element = gemmi().Element(name)
@@ -138,7 +185,7 @@ def _elements(contents: Mapping[str, float] | str | None) -> dict[str, float]:
 def _usable_rows(
     hkl: ArrayLike, intensity: ArrayLike, sigma: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Without those that are marked as unmeasured: by NaN, or by a negative sigma."""
+    """Without those that are marked as unmeasured: by NaN, a negative sigma, or 0 with sigma 0."""
     indices, values = np.asarray(hkl, float), np.asarray(intensity, float)
     errors = np.zeros_like(values) if sigma is None else np.asarray(sigma, float)
     if values.ndim != 1 or indices.shape != (len(values), 3) or errors.shape != values.shape:
@@ -151,14 +198,26 @@ def _usable_rows(
     if np.isinf(values).any() or np.isinf(errors).any():
         raise ValueError("some intensities or sigmas are infinite; mark unmeasured ones with NaN.")
     errors = np.nan_to_num(errors)
-    kept = ~np.isnan(values) & (errors >= 0) & indices.any(1)
+    is_blank = (values == 0) & (errors == 0) & errors.any()
+    kept = ~np.isnan(values) & (errors >= 0) & indices.any(1) & ~is_blank
     indices, values, errors = np.rint(indices[kept]).astype(int), values[kept], errors[kept]
-    require_enough(len(values))
+    # Symmetry can make 24 of each.
+    require_enough(len(values) * (24 if len(values) > 8 else 1))
     if not values.mean() > 0 or values.min() == values.max():
         raise ValueError("the intensities are all alike, or negative on average: they are no data.")
     # A sigma of zero was rounded to it, or is unknown.
     least = errors[errors > 0].min() if errors.any() else 1e-4 * abs(values).mean()
     return indices, values, np.maximum(errors, least)
+
+
+def merged_in(group: SpaceGroup, hkl: np.ndarray, intensity: np.ndarray, sigma: np.ndarray) -> Columns:
+    """One row for each unique reflection that the group allows."""
+    present = ~group.is_absent(hkl)
+    return _merged(group.unique(hkl[present]), intensity[present], sigma[present])
+
+
+def _distinct(hkl: np.ndarray, intensity: np.ndarray, sigma: np.ndarray) -> Columns:
+    return _merged(decoded(abs(encoded(hkl))), intensity, sigma)
 
 
 def _merged(
@@ -179,36 +238,3 @@ def _require_suitable_cell(basis: np.ndarray, group: SpaceGroup) -> None:
     scale = np.sqrt(np.outer(np.diag(metric), np.diag(metric)))
     if np.max(abs(group.rotations.mT @ metric @ group.rotations - metric) / scale) > 0.04:
         raise ValueError(f"the cell's shape contradicts the symmetry {group.name}; check both.")
-
-
-def _require_symmetric_data(
-    owner: Reflections, hkl: np.ndarray, intensity: np.ndarray, sigma: np.ndarray
-) -> None:
-    """Raise if reflections that should be equal are unrelated, or absent ones are bright."""
-    group, vectors = owner.group, hkl @ np.linalg.inv(owner.basis)
-    expected = expected_intensity(vectors, intensity)
-    sizes, noise = np.clip(intensity / expected, 0, 4), sigma / expected
-    clear = np.minimum(noise, noise / np.maximum(sizes, 1e-3)) < 0.3
-    problem = f"the data contradict the symmetry {group.name}"
-    absent, codes = group.is_absent(hkl), encoded(hkl)
-    for rotation in group.rotations[1:]:
-        mates = abs(encoded(hkl @ rotation))
-        places = np.minimum(np.searchsorted(codes, mates), len(codes) - 1)
-        paired = (codes[places] == mates) & (mates != codes) & clear & clear[places] & ~absent
-        first, second = sizes[paired], sizes[places[paired]]
-        if paired.sum() >= 60 and np.var(first - second) > (1 - _LEAST_LIKENESS) * (
-            np.var(first) + np.var(second)
-        ):
-            raise ValueError(
-                f"{problem}: reflections that it makes equal are unrelated. Check the space group "
-                "and the cell's setting, or state a lower symmetry."
-            )
-    # Electrons scatter more than once, and so light up the absences of screws and glides.
-    centred = ~group.is_on_lattice(hkl)
-    for kind in (centred, absent & ~centred & (owner.radiation != "electron")):
-        judged = kind & clear
-        if judged.sum() >= 8 and np.mean(np.minimum(sizes[judged], 1.5)) > _BRIGHTEST_ABSENCES:
-            raise ValueError(
-                f"{problem}: {judged.sum()} reflections that it extinguishes are about as bright "
-                "as the others. Check the space group, or state a lower symmetry."
-            )

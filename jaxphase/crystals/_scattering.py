@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxphase.crystals._frame import Data, Frame
-from jaxphase.crystals._peaks import on_special_positions
+from jaxphase.crystals._gridding import Gridding
+from jaxphase.crystals._peaks import close_pairs, on_special_positions
 from jaxphase.crystals._symmetry import gemmi
 
 # Reflections times atoms in one block of the sums, which then stays in the processor's cache.
 _BLOCK = 2**16
+# From this many terms of those sums for each cubic resolution of the cell, a grid is quicker.
+_GRID_FROM, _SHELLS = 500, 64
 _U_RANGE = 0.004, 0.35
 # Atoms overlap, which each one's own Newton step ignores; and the most it may move, in angstroms.
 _DAMPING, _LONGEST_STEP = 0.75, 0.25
@@ -33,11 +36,23 @@ class AtomicModel(NamedTuple):
         return AtomicModel(*(column[which] for column in self))
 
 
+class Slopes(NamedTuple):
+    """A model's structure factors and misfit; and how that falls, and bends, for each atom."""
+
+    factors: np.ndarray
+    misfit: float
+    # In the site, in angstroms; and in the logarithm of the occupancy, and in U.
+    by_site: np.ndarray
+    by_size: np.ndarray
+    # The second derivatives in those last two.
+    bends: np.ndarray
+
+
 @functools.cache
 def _coefficients(z: int, radiation: str) -> tuple[np.ndarray, np.ndarray]:
     element = gemmi().Element(min(z, 98))
     if radiation == "neutron":
-        return np.abs(element.neutron92.get_coefs()[:1]), np.zeros(1)
+        return np.array(element.neutron92.get_coefs()[:1]), np.zeros(1)
     if radiation == "electron":
         return np.array(element.c4322.a), np.array(element.c4322.b)
     return np.array([*element.it92.a, element.it92.c]), np.array([*element.it92.b, 0])
@@ -59,6 +74,19 @@ class Scattering:
         )
         self._weight = functools.cache(lambda z: float(np.mean(self._form(z) / self._form(6))))
 
+    def form(self, z: int) -> np.ndarray:
+        """An element's scattering factor at each reflection."""
+        return self._form(int(z))
+
+    @functools.cached_property
+    def _gridding(self) -> Gridding:
+        return Gridding(self.data, _U_RANGE[0])
+
+    def _is_large(self, model: AtomicModel) -> bool:
+        frame = self.data.frame
+        terms = len(self.data) * len(model.z) * frame.group.order
+        return terms > _GRID_FROM * frame.volume / self.data.resolution**3
+
     def weight(self, z: int) -> float:
         """How high an element's peaks are in these data."""
         return self._weight(int(z))
@@ -66,6 +94,9 @@ class Scattering:
     def heights(self, model: AtomicModel) -> np.ndarray:
         """Those of a model's atoms, where a whole carbon atom has 1."""
         return model.occupancy * [self.weight(z) for z in model.z]
+
+    def _shares(self, model: AtomicModel) -> np.ndarray:
+        return model.occupancy * model.copies / self.data.frame.group.order
 
     def _blocks(
         self, model: AtomicModel
@@ -75,7 +106,7 @@ class Scattering:
         images = (2 * np.pi * (group.images(model.sites) % 1)).astype(np.float32).mT
         elements, which = np.unique(model.z, return_inverse=True)
         forms = np.column_stack([self._form(int(z)) for z in elements])
-        shares = (model.occupancy * model.copies / group.order).astype(np.float32)
+        shares = self._shares(model).astype(np.float32)
         decay = (-2 * np.pi**2 * model.u).astype(np.float32)
         hkl, squares = data.hkl.astype(np.float32), data.squares.astype(np.float32)
         count = max(16, _BLOCK // (len(model.z) * group.order))
@@ -88,6 +119,11 @@ class Scattering:
     def factors(self, model: AtomicModel) -> np.ndarray:
         """The model's structure factors, in electrons for X-rays."""
         found = np.zeros(len(self.data), complex)
+        if self._is_large(model):
+            for z in np.unique(model.z):
+                atoms = model.only(model.z == z)
+                found += self.form(z) * self._gridding.transform(atoms.sites, atoms.u, self._shares(atoms))
+            return found
         for rows, real, imaginary, _ in self._blocks(model) if len(model.z) else ():
             found[rows] = real.sum((0, 2)) + 1j * imaginary.sum((0, 2))
         return found
@@ -119,33 +155,60 @@ class Scattering:
             scale /= max(np.sum(weights * abs(factors) ** 2), 1e-30)
         return model
 
-    def _stepped(
-        self, model: AtomicModel, used: np.ndarray, scale: float, heights: bool
-    ) -> tuple[AtomicModel, np.ndarray]:
+    def _pull(
+        self, factors: np.ndarray, used: np.ndarray, scale: float, rows: slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """For some reflections: the misfit's descent in their factors, their weights, and its sum."""
+        data = self.data
+        errors = data.magnitude[rows] / scale - abs(factors)
+        variance = ((0.25 * data.typical[rows]) ** 2 + data.error[rows] ** 2) / scale**2
+        # A few wild readings, such as those behind the beamstop, must not steer the rest.
+        weights = used[rows] / (variance + errors**2 / 9)
+        pull = (weights * errors * factors / (abs(factors) + 1e-12)).astype(np.complex64)
+        return pull, (weights * (1 + data.is_centric[rows]) / 2).astype(np.float32), weights @ errors**2
+
+    def _summed_slopes(self, model: AtomicModel, used: np.ndarray, scale: float) -> Slopes:
         data, frame = self.data, self.data.frame
-        observed, factors = data.magnitude / scale, np.zeros(len(data), complex)
-        variance = ((0.25 * data.typical) ** 2 + data.error**2) / scale**2
         hkl, fall = data.hkl.astype(np.float32), -2 * np.pi**2 * data.squares
         powers = np.stack([np.ones(len(data)), fall, fall**2]).astype(np.float32)
-        count, misfit = len(model.z), 0.0
+        count, misfit, factors = len(model.z), 0.0, np.zeros(len(data), complex)
         moves, slopes = np.zeros((frame.group.order, 3, count)), np.zeros((2, count))
         bends = np.zeros((3, count))
         for rows, real, imaginary, sizes in self._blocks(model):
-            factors[rows] = calculated = real.sum((0, 2)) + 1j * imaginary.sum((0, 2))
-            errors = observed[rows] - abs(calculated)
-            # A few wild readings, such as those behind the beamstop, must not steer the rest.
-            weights = used[rows] / (variance[rows] + errors**2 / 9)
-            pull = (weights * errors * calculated / (abs(calculated) + 1e-12)).astype(np.complex64)
+            factors[rows] = real.sum((0, 2)) + 1j * imaginary.sum((0, 2))
+            pull, weights, part = self._pull(factors[rows], used, scale, rows)
             along, across = pull.real, pull.imag
             moves += (hkl[rows].T * across) @ real - (hkl[rows].T * along) @ imaginary
             slopes += (powers[:2, rows] * along) @ real.sum(0)
             slopes += (powers[:2, rows] * across) @ imaginary.sum(0)
-            weights32 = (weights * (1 + data.is_centric[rows]) / 2).astype(np.float32)
-            bends += (powers[:, rows] * weights32) @ sizes**2
-            misfit += weights @ errors**2
-        bends *= frame.group.order**2 / model.copies
+            bends += (powers[:, rows] * weights) @ sizes**2
+            misfit += part
         gradient = 2 * np.pi * np.einsum("gij,gin->nj", frame.group.rotations, moves)
-        steps = gradient @ np.linalg.inv(frame.basis) / (-2 / 3 * bends[1, :, None] + 1e-12)
+        return Slopes(factors, misfit, gradient @ np.linalg.inv(frame.basis), slopes, bends)
+
+    def _gridded_slopes(self, model: AtomicModel, used: np.ndarray, scale: float) -> Slopes:
+        factors, shares = self.factors(model), self._shares(model)
+        pull, weights, misfit = self._pull(factors, used, scale)
+        slopes, bends = np.zeros((5, len(model.z))), np.zeros((3, len(model.z)))
+        # The bends depend on a reflection only through its resolution, so shells will do.
+        squares = self.data.squares
+        shells = np.rint(squares / squares.max() * _SHELLS).astype(int)
+        fall = -2 * np.pi**2 * squares.max() * np.arange(_SHELLS + 1) / _SHELLS
+        for z in np.unique(model.z):
+            atoms = model.z == z
+            slopes[:, atoms] = self._gridding.slopes(model.sites[atoms], model.u[atoms], pull * self.form(z))
+            sums = np.bincount(shells, weights * self.form(z) ** 2) * fall ** np.arange(3)[:, None]
+            bends[:, atoms] = sums @ np.exp(2 * np.outer(fall, model.u[atoms]))
+        return Slopes(factors, misfit, (shares * slopes[2:]).T, shares * slopes[:2], shares**2 * bends)
+
+    def _stepped(
+        self, model: AtomicModel, used: np.ndarray, scale: float, heights: bool
+    ) -> tuple[AtomicModel, np.ndarray]:
+        frame = self.data.frame
+        derive = self._gridded_slopes if self._is_large(model) else self._summed_slopes
+        factors, misfit, gradient, slopes, bends = derive(model, used, scale)
+        bends *= frame.group.order**2 / model.copies
+        steps = gradient / (-2 / 3 * bends[1, :, None] + 1e-12)
         steps *= _DAMPING / np.maximum(1, np.linalg.norm(steps, axis=1) / _LONGEST_STEP)[:, None]
         sites = model.sites + steps @ np.linalg.inv(frame.basis).T
         # Few reflections cannot tell a weak atom from a restless one, so U leans to the typical.
@@ -165,17 +228,8 @@ class Scattering:
 
 def neighbours(frame: Frame, sites: np.ndarray, reach: float) -> tuple[np.ndarray, ...]:
     """Pairs within `reach`: the first atom, the second, the fractional way there, its length."""
-    images, pairs = frame.group.images(sites), []
-    # In a short cell, an atom may be near several translations of another.
-    spans = np.floor(reach * np.linalg.norm(np.linalg.inv(frame.basis), axis=1) + 0.5).astype(int)
-    for cell in np.indices(2 * spans + 1).reshape(3, -1).T - spans:
-        for copies in images:
-            gaps = copies - sites[:, None]
-            gaps += cell - np.rint(gaps)
-            lengths = np.sqrt(np.square(gaps @ frame.basis.T) @ np.ones(3))
-            first, second = np.nonzero((lengths < reach) & (lengths > 0.05))
-            pairs.append((first, second, gaps[first, second], lengths[first, second]))
-    first, second, gaps, lengths = map(np.concatenate, zip(*pairs, strict=True))
+    pairs = close_pairs(frame, sites, sites, reach)
+    first, second, gaps, lengths = (column[pairs[3] > 0.05] for column in pairs)
     # An atom on a special position is its own copy.
     keys = np.column_stack([first, second, np.rint(gaps * 500 + 0.123)])
     once = np.unique(keys, axis=0, return_index=True)[1]

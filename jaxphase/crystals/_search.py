@@ -1,72 +1,111 @@
-"""One attempt at a structure: dynamics in P1, the group's origin, atoms, and their evidence."""
+"""One attempt at a structure: a map in P1, the groups that it obeys, atoms, and their evidence."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxphase._core.status import Status
+from jaxphase._engine import parallel
 from jaxphase._solve import solve
 from jaxphase.crystals._building import built
 from jaxphase.crystals._evidence import Evidence, evidence_for, working_set
-from jaxphase.crystals._frame import Data
+from jaxphase.crystals._frame import Data, Measured
 from jaxphase.crystals._grids import EXTENDED, as_problem, grid_for, on_grid
-from jaxphase.crystals._origin import placed
+from jaxphase.crystals._groups import GroupTests, Ranked, is_subgroup
+from jaxphase.crystals._origin import factors_at, placed
 from jaxphase.crystals._scattering import AtomicModel, Scattering
+from jaxphase.crystals._settings import Setting
+from jaxphase.crystals._superposition import Superposition
+from jaxphase.crystals._symmetry import encoded
 from jaxphase.solvers import Solver
 
 # Finer data than this, in angstroms, make a step slower and a run no shorter.
 FINEST = 0.85
-# A map that obeys its group this well is worth a model; and one under the second does not obey it.
+# A map that obeys a group this well is worth a model; and one over the second surely has it.
 _PROMISING, _OBEYING = 0.62, 0.8
-# After this many attempts, and at the end, the stated group is itself doubted.
+# After this many attempts, and at the end, a map that obeys no group gets a model with none.
 _DOUBTING = 4
+# The most groups that one map is built in; and by how much a subgroup must agree better, to be one.
+_MOST_BUILT, _CLOSER = 4, 0.04
+# A map from the Patterson function is worth a model if held-out reflections correlate so well.
+_PREDICTIVE = 0.22
 
 
 class Trial(NamedTuple):
-    """A model, with the data that it is of."""
+    """A model in one setting, with the data that it is of."""
 
+    setting: Setting
     scattering: Scattering
     model: AtomicModel
     evidence: Evidence
+    # How well the map obeyed this group, and the other groups that it was tested against.
+    agreement: float
+    rivals: tuple[Ranked, ...] = ()
+
+    @property
+    def is_passed(self) -> bool:
+        return self.evidence.status == Status.SOLVED
 
 
 class Search:
-    """`shares` are the elements' expected proportions. The dynamics never see them."""
+    """Makes attempts. `shares` are the elements' expected proportions, which the dynamics never see.
+
+    Attributes:
+        setting: the stated group, or else the Laue class. The search's data are merged in it.
+    """
 
     def __init__(
-        self, data: Data, radiation: str, shares: dict[int, float], solver: Solver
+        self,
+        measured: Measured,
+        setting: Setting,
+        is_stated: bool,
+        radiation: str,
+        shares: dict[int, float],
+        solver: Solver,
     ) -> None:
-        self._data, self._shares, self._solver = data, shares, solver
-        self._scattering = Scattering(data, radiation)
+        self.setting, self._measured, self._is_stated = setting, measured, is_stated
+        self._radiation, self._shares, self._solver = radiation, shares, solver
+        self.data = data = measured.data(setting.frame)
+        self.tests = GroupTests(data.frame, measured.possible)
         self._resolution = max(data.resolution, FINEST)
         self.grid = grid_for(data.frame.basis, self._resolution)
         # A map has frequencies that were not measured, as the dynamics fill them in.
         self._points = data.frame.lattice_points(min(self._resolution, EXTENDED))
-        is_absent = data.frame.group.is_absent(self._points)
-        is_unique = (data.frame.group.unique(self._points) == self._points).all(1)
-        self._absent, self._unique = self._points[is_absent], self._points[is_unique & ~is_absent]
+        self._absent = self._points[data.frame.group.is_absent(self._points)]
         self._attempts, self._best_agreement = 0, -1.0
+        self._superposition: Superposition | None = None
+        self._vectors_tried = 0
 
     def attempt(self, steps: int, rng: np.random.Generator, is_last: bool) -> list[Trial]:
-        """What one run finds. Each holds out reflections of its own, so luck does not build up."""
-        data, used = self._data, working_set(self._data, rng)
+        """What one run of the dynamics finds. Each holds out other reflections, so luck cannot add up."""
+        used = self._working_set(rng)
         spectrum = np.fft.ifftn(self._run(used, steps, int(rng.integers(2**31))))
-        factors, agreement = placed(data.frame, spectrum, self._unique)
-        found = []
-        if agreement > min(_PROMISING, self._best_agreement):
-            found.append(self._candidate(self._scattering, self._unique, factors, used))
         self._attempts += 1
-        self._best_agreement = max(self._best_agreement, agreement)
-        if (self._attempts == _DOUBTING or is_last) and agreement < _OBEYING:
-            free = Scattering(data.in_p1(), self._scattering.radiation)
-            factors = placed(free.data.frame, spectrum, self._points).factors
-            unconstrained = self._candidate(free, self._points, factors, used[data.source])
-            # Equivalent reflections are one measurement.
-            evidence = unconstrained.evidence.discounted(len(free.data) / len(data))
-            found += [unconstrained._replace(evidence=evidence)] * evidence.is_ample
-        return found
+        return self._trials(spectrum, used, self._attempts == _DOUBTING or is_last)
+
+    def superposed(self, count: int, steps: int, rng: np.random.Generator) -> list[Trial]:
+        """What runs from the next few vectors of the Patterson map find."""
+        self._superposition = runs = self._superposition or Superposition(self.data)
+        used, data = self._working_set(rng), self.data
+        judges = ~used & np.isfinite(data.normalized)
+
+        def run(number: int, _: object) -> tuple[float, np.ndarray]:
+            spectrum = np.fft.ifftn(runs.run(number, used, steps))
+            found = np.mean(abs(factors_at(spectrum, data.hkl[judges] @ data.frame.group.rotations)), 0)
+            return float(np.nan_to_num(np.corrcoef(found, data.normalized[judges])[0, 1])), spectrum
+
+        numbers = range(self._vectors_tried, self._vectors_tried + count)
+        self._vectors_tried += count
+        correlation, spectrum = max(parallel.map_on_threads(run, numbers), key=lambda it: it[0])
+        return self._trials(spectrum, used, True) if correlation > _PREDICTIVE else []
+
+    def _working_set(self, rng: np.random.Generator) -> np.ndarray:
+        # Mates under any symmetry that the crystal may turn out to have are held out together.
+        families = np.max(abs(encoded(self.data.hkl @ self._measured.possible)), 0)
+        return working_set(self.data, families, rng)
 
     def _run(self, used: np.ndarray, steps: int, seed: int) -> np.ndarray:
-        data = self._data
+        data = self.data
         hkl = np.vstack([data.whole, self._absent])
         known = np.pad(np.where(used, data.normalized, np.nan)[data.source], (0, len(self._absent)))
         kept = np.linalg.norm(data.frame.vectors(hkl), axis=1) * self._resolution < 1 + 1e-9
@@ -74,8 +113,55 @@ class Search:
         found = solve(problem, self._solver, key=seed, restarts=1, max_steps=steps, tol=0)
         return np.asarray(found.x)
 
-    def _candidate(
-        self, scattering: Scattering, hkl: np.ndarray, factors: np.ndarray, used: np.ndarray
+    def _trials(self, spectrum: np.ndarray, used: np.ndarray, is_doubting: bool) -> list[Trial]:
+        """Models of one map: in the stated group if it obeys that, and otherwise in those it does."""
+        found, agreement = [], 0.0
+        if self._is_stated:
+            unique, factors, agreement = self._placed(self.setting, spectrum)
+            if agreement > min(_PROMISING, self._best_agreement):
+                found.append(self._trial(self.setting, unique, factors, agreement, used))
+            self._best_agreement = max(self._best_agreement, agreement)
+            if agreement >= _OBEYING:
+                return found
+        ranked = tuple(self.tests.ranked(spectrum, self._points))
+        promising = [it for it in ranked if it.agreement > max(_PROMISING, agreement + _CLOSER)]
+        tried: list[Trial] = []
+        for candidate in promising:
+            if len(tried) < _MOST_BUILT and not any(_outranks(it, candidate) for it in tried):
+                tried.append(self._trial(candidate.setting, *self._placed(candidate.setting, spectrum), used))
+        is_first_guess = not self._is_stated and self._best_agreement < 0
+        self._best_agreement = max(self._best_agreement, 0)
+        is_open = not any(it.is_passed and it.agreement >= _OBEYING for it in found + tried)
+        has_no_class = not self._is_stated and self.setting.frame.group.order == 2
+        if is_open and (is_doubting or is_first_guess or has_no_class):
+            trivial = self.tests.trivial
+            free = self._trial(trivial, *self._placed(trivial, spectrum), used)
+            tried += [free] * (free.evidence.is_ample or not self._is_stated)
+        return found + [trial._replace(rivals=ranked) for trial in tried]
+
+    def _placed(self, setting: Setting, spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        unique = setting.frame.unique_among(self._points)
+        return unique, *placed(setting.frame, spectrum, unique)
+
+    def _trial(
+        self, setting: Setting, hkl: np.ndarray, factors: np.ndarray, agreement: float, used: np.ndarray
     ) -> Trial:
+        data: Data = self.data if setting is self.setting else self._measured.data(setting.frame)
+        families = [np.max(abs(encoded(it @ self._measured.possible)), 0) for it in (data.hkl, self.data.hkl[~used])]
+        used = ~np.isin(*families)
+        scattering = Scattering(data, self._radiation)
         model = built(scattering, hkl, factors, used, self._shares)
-        return Trial(scattering, model, evidence_for(scattering, model, used))
+        # Equivalent reflections are one measurement.
+        repeats = np.sum(~used) / max(len(np.unique(families[0][~used])), 1)
+        evidence = evidence_for(scattering, model, used).discounted(max(repeats, 1))
+        return Trial(setting, scattering, model, evidence, agreement)
+
+
+def _outranks(trial: Trial, candidate: Ranked) -> bool:
+    """Whether a model makes it needless to build another, in a group that agrees hardly better."""
+    if candidate.agreement > trial.agreement + _CLOSER:
+        return False
+    if candidate.order > trial.setting.frame.group.order:
+        return candidate.agreement < trial.agreement - 4 * _CLOSER
+    is_part = is_subgroup(candidate.setting.frame.group, trial.setting.frame.group)
+    return trial.evidence.is_ample or (is_part and not trial.is_passed and trial.agreement < _OBEYING)

@@ -8,30 +8,35 @@ from jax.typing import ArrayLike
 from jaxphase._core.arrays import as_count
 from jaxphase._core.machine import require_memory
 from jaxphase._core.messages import Progress, warn
-from jaxphase._core.status import Status
 from jaxphase._engine.jobs import raw_key
-from jaxphase.crystals import _building as building
 from jaxphase.crystals._elements import expected_shares
-from jaxphase.crystals._evidence import r_factor
-from jaxphase.crystals._frame import Data, Frame, frame_of
-from jaxphase.crystals._molecules import gathered
-from jaxphase.crystals._origin import unstated_symmetry
+from jaxphase.crystals._finishing import finished
+from jaxphase.crystals._frame import Data, Measured, frame_of
 from jaxphase.crystals._reflections import Reflections, require_enough
-from jaxphase.crystals._scattering import Scattering
+from jaxphase.crystals._scattering import form_factor
 from jaxphase.crystals._search import FINEST, Search, Trial
-from jaxphase.crystals._structure import Atom, Structure, labels
-from jaxphase.crystals._symmetry import gemmi, triplet
+from jaxphase.crystals._settings import Setting
+from jaxphase.crystals._structure import Structure
+from jaxphase.crystals._symmetry import gemmi
 from jaxphase.solvers import Solver, pretrained
 from jaxphase.solvers._base import require_solver
 
 # The default budget, in steps times samples of the grid, and its limits in steps.
 _WORK, _FEWEST_STEPS, _MOST_STEPS = 5e8, 2500, 12_000
 _SHORTEST_RUN, _LONGEST_RUN, _RUNS_PER_LENGTH = 48, 768, 2
+# From this volume of the primitive cell, in cubic angstroms, runs also set out from the Patterson map.
+_LARGE_CELL = 7000.0
+# Those runs: how many go together, their steps, and how many of those cost one of the dynamics.
+_VECTORS, _SUPERPOSED_STEPS, _CHEAPER = 2, 60, 10
 # Data beyond the search's resolution help to build the model, up to this many reflections in all.
 _BUILDING_REFLECTIONS = 4000
 _LEAST_COMPLETENESS, _COARSEST_ATOMIC = 0.25, 1.65
+# The signal ends where the mean intensity falls to this many sigmas, but not before this spacing.
+_FAINTEST, _SURELY_KEPT = 0.6, 1.3
 # For each cubic angstrom of the cell.
 _BYTES = 12_000
+# Less symmetry must lower R1 to this share of what more symmetry leaves, since it has more atoms.
+_WORTH_LESS_SYMMETRY, _SURELY_OBEYED = 0.72, 0.95
 
 
 def solve(
@@ -43,11 +48,12 @@ def solve(
     progress: bool = False,
     solver: Solver | None = None,
 ) -> Structure:
-    """Find a crystal's atoms from its reflections.
+    """Find a crystal's atoms from its reflections, and its space group if that is not known.
 
     Args:
         reflections: from `read`, or a `Reflections` of your own arrays.
-        resolution: leave out the data beyond this spacing, in angstroms.
+        resolution: leave out the data beyond this spacing, in angstroms. By default, only those
+            beyond the end of the signal are left out.
         key: a random key or a seed; None is a fixed key.
         max_steps: the budget over all runs; by default 2,500 to 12,000, by the cell's size.
         progress: report on standard error.
@@ -55,48 +61,109 @@ def solve(
     """
     if not isinstance(reflections, Reflections):
         raise TypeError(f"pass jaxphase.crystals.read(path), not a {type(reflections).__name__}.")
-    solver = pretrained("molecules") if solver is None else solver
+    is_untuned, solver = solver is None, pretrained("molecules") if solver is None else solver
     require_solver(solver)
-    whole = _data(reflections, resolution)
-    affordable = np.sort(whole.squares)[:_BUILDING_REFLECTIONS][-1] ** -0.5
+    _require_positive_scatterers(reflections)
+    setting = Setting(reflections.group, frame_of(reflections.basis, reflections.group))
+    whole, data = _measured(reflections, setting, resolution)
+    affordable = np.sort(data.squares)[:_BUILDING_REFLECTIONS][-1] ** -0.5
     shares = expected_shares(reflections.contents, abs(np.linalg.det(reflections.basis)))
-    search = Search(whole.cut(min(FINEST, affordable)), reflections.radiation, shares, solver)
+    measured = whole.cut(setting.frame, min(FINEST, affordable))
+    search = Search(measured, setting, reflections.is_stated, reflections.radiation, shares, solver)
     usual = int(np.clip(_WORK / np.prod(search.grid), _FEWEST_STEPS, _MOST_STEPS))
     budget = usual if max_steps is None else as_count("max_steps", max_steps, least=0)
     rng = np.random.default_rng(np.asarray(raw_key(key)))
-    report, found, spent = Progress("structure", progress), [], 0
-    for steps in _lengths(budget):
+    report, found, spent = Progress("structure", progress), list[Trial](), 0
+    superposes = is_untuned and setting.frame.volume > _LARGE_CELL
+    for steps, trials in _attempts(search, budget, superposes, rng):
         spent += steps
-        found += search.attempt(steps, rng, is_last=spent == budget)
-        passed = [trial for trial in found if trial.evidence.status == Status.SOLVED]
-        if len(passed) > 1 or any(trial.evidence.is_ample for trial in passed):
+        found += trials
+        passed = [number for number, trial in enumerate(found) if trial.is_passed]
+        # A pass that is not ample must come again, from another attempt.
+        is_repeated = bool(passed) and passed[0] < len(found) - len(trials) <= passed[-1]
+        if is_repeated or any(trial.evidence.is_ample for trial in trials):
             break
         report.update(spent / max(budget, 1), f"{spent:,} steps")
-    best = min(passed or found, key=lambda trial: trial.evidence.rank)
-    structure = _finished(reflections, whole, best, spent)
+    structure = finished(reflections, whole, search, _preferred(found, search), found, shares, spent)
     report.finish(f"{structure.status.name} in {spent:,} steps")
     return structure
 
 
-def _lengths(budget: int) -> Iterator[int]:
-    """Those of the runs: they double, and add up to the budget."""
-    runs = 0
+def _attempts(
+    search: Search, budget: int, superposes: bool, rng: np.random.Generator
+) -> Iterator[tuple[int, list[Trial]]]:
+    """The steps and the models of each. The dynamics' runs double in length."""
+    runs, cost = 0, _VECTORS * _SUPERPOSED_STEPS // _CHEAPER
     while budget or not runs:
         usual = min(_SHORTEST_RUN << min(runs // _RUNS_PER_LENGTH, 8), _LONGEST_RUN)
-        yield (steps := usual if budget >= 1.5 * usual else budget)
+        # The larger the cell, the less the dynamics can do from noise.
+        turns = round(usual / cost * (search.data.frame.volume / _LARGE_CELL / 2) ** 2) * superposes
+        for _ in range(min(turns, max(budget - _SHORTEST_RUN, 0) // cost)):
+            budget -= cost
+            yield cost, search.superposed(_VECTORS, _SUPERPOSED_STEPS, rng)
+        steps = usual if budget >= 1.5 * usual else budget
         budget, runs = budget - steps, runs + 1
+        yield steps, search.attempt(steps, rng, is_last=not budget)
 
 
-def _data(reflections: Reflections, resolution: float | None) -> Data:
+def _preferred(found: list[Trial], search: Search) -> Trial:
+    """Of the models that pass, the one with the most symmetry that costs little in fit."""
+    passed = [trial for trial in found if trial.is_passed]
+    if not passed:
+        stated = [trial for trial in found if trial.setting is search.setting]
+        return min(stated or found, key=lambda trial: trial.evidence.rank)
+    closest = min(passed, key=lambda trial: trial.evidence.r1)
+    # A large group leaves few reflections to hold out, so it may borrow its subgroup's evidence.
+    larger = [
+        trial._replace(evidence=closest.evidence._replace(r1=trial.evidence.r1))
+        for trial in found
+        if closest.rivals and trial.rivals is closest.rivals and not trial.is_passed
+        if trial.agreement > _SURELY_OBEYED
+    ]
+    limit = (closest.evidence.r1 + 0.01) / _WORTH_LESS_SYMMETRY
+    close = [trial for trial in passed + larger if trial.evidence.r1 <= limit]
+    return min(close, key=lambda trial: (-trial.setting.frame.group.order, trial.evidence.rank))
+
+
+def _require_positive_scatterers(reflections: Reflections) -> None:
+    if reflections.radiation != "neutron":
+        return
+    numbers = {name: gemmi().Element(name).atomic_number for name in reflections.contents if name != "D"}
+    negative = [name for name, z in numbers.items() if reflections.contents[name] and form_factor(z, "neutron", np.zeros(1)) < 0]
+    if negative:
+        raise ValueError(
+            f"{' and '.join(negative)} scatter{'s' * (len(negative) == 1)} neutrons with a negative "
+            "sign, and the search assumes a positive density. For a deuterated crystal, write D "
+            "for H; to look for the other atoms all the same, leave these out of the contents."
+        )
+
+
+def _end_of_signal(reflections: Reflections) -> float:
+    """The spacing beyond which shells hold only noise; or 0."""
+    spacings = reflections.spacings
+    shells = np.array_split(np.argsort(-spacings), max(1, min(len(spacings) // 100, 40)))
+    strengths = np.array([np.mean((reflections.intensity / reflections.sigma)[it]) for it in shells])
+    clear = np.flatnonzero(strengths > _FAINTEST)
+    if not len(clear) or clear[-1] == len(shells) - 1:
+        return 0.0
+    return min(float(spacings[shells[clear[-1]]].min()), _SURELY_KEPT)
+
+
+def _measured(reflections: Reflections, setting: Setting, resolution: float | None) -> tuple[Measured, Data]:
+    """The reflections that are used, as they were measured and as they merge in the setting."""
     if resolution is not None and not 0 < resolution < np.inf:
         raise ValueError(f"resolution is {resolution}; give a spacing in angstroms, such as 1.1.")
-    frame, spacings = frame_of(reflections.basis, reflections.group), reflections.spacings
+    frame, spacings = setting.frame, reflections.spacings
     what = f"a primitive cell of {frame.volume:,.0f} cubic angstroms"
     require_memory(_BYTES * frame.volume, what, "check the cell's size and units")
-    kept = spacings >= (resolution or 0)
-    require_enough(int(kept.sum()), f" to {resolution} A")
-    hkl = np.rint(reflections.hkl[kept] @ frame.edges).astype(int)
-    data = Data(frame, hkl, reflections.intensity[kept], reflections.sigma[kept])
+    limit = resolution or _end_of_signal(reflections)
+    kept = spacings >= limit
+    require_enough(int(kept.sum()) * len(frame.group.rotations), f" to {resolution} A")
+    hkl, intensity, sigma = reflections.unmerged
+    allowed = reflections.group.is_on_lattice(hkl)
+    rows = np.rint(hkl[allowed] @ frame.edges).astype(int), intensity[allowed], sigma[allowed]
+    measured = Measured(*rows, frame.group.rotations, reflections.possible_rotations).cut(frame, limit)
+    data = measured.data(frame)
     # The corners of a detector reach further than the data are complete.
     reach = max(float(np.quantile(spacings[kept], 0.2)), 1.0)
     possible = 2 * np.pi / 3 * frame.volume / reach**3
@@ -110,49 +177,4 @@ def _data(reflections: Reflections, resolution: float | None) -> Data:
         warn(
             f"the data end at {data.resolution:.2f} A, which does not resolve atoms; expect little."
         )
-    return data
-
-
-def _finished(reflections: Reflections, whole: Data, best: Trial, steps: int) -> Structure:
-    """Refined against all the data, gathered into molecules, and in the stated cell."""
-    group, status = reflections.group, best.evidence.status
-    if best.scattering.data.frame.group.order < whole.frame.group.order:
-        whole, group = whole.in_p1(), group.translations()
-        warn(
-            f"the solution does not have the symmetry {reflections.spacegroup}, so it is given "
-            "with no rotations; determine the space group from it."
-        )
-    frame, everything = whole.frame, np.ones(len(whole), bool)
-    scattering = Scattering(whole, reflections.radiation)
-    model = building.settled(scattering, best.model, everything)
-    model = model.only(np.argsort(-scattering.heights(model), kind="stable"))
-    factors = building.scaled_factors(scattering, model, everything)
-    scale = scattering.scale(scattering.factors(model), everything)[0]
-    if status == Status.SOLVED and group is reflections.group:
-        _warn_of_more_symmetry(frame, whole, factors, group.name)
-    sites, molecules = gathered(frame, model.sites, model.z)
-    elements = [gemmi().Element(int(z)).name for z in model.z]
-    copies = np.rint(model.copies * len(group.centring)).astype(int)
-    columns = (column.tolist() for column in (model.occupancy, model.u, copies, molecules))
-    places = map(tuple, (sites @ frame.edges.T).tolist())
-    hkl = np.rint(whole.hkl @ np.linalg.inv(frame.edges)).astype(int)
-    return Structure(
-        atoms=tuple(map(Atom, labels(elements), elements, places, *columns)),
-        status=status,
-        r1=r_factor(whole, abs(factors), everything),
-        r_free=best.evidence.r_free,
-        iterations=steps,
-        resolution=whole.resolution,
-        reflections=reflections,
-        group=group,
-        scale=scale,
-        coefficients=(hkl, building.phased(scattering, factors) * len(group.centring) / scale),
-    )
-
-
-def _warn_of_more_symmetry(frame: Frame, data: Data, factors: np.ndarray, name: str) -> None:
-    if len(extra := unstated_symmetry(frame, data.hkl, factors / data.typical)):
-        inverts = (np.trace(extra, axis1=1, axis2=2) == -3).any()
-        example = triplet(frame.edges @ extra[0] @ np.linalg.inv(frame.edges), np.zeros(3))
-        what = "a centre of inversion" if inverts else f"the operation {example}, with some shift"
-        warn(f"the solution has more symmetry than {name}: {what}. Check the space group.")
+    return measured, data

@@ -7,16 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxphase._core.atomic import PathLike, atomic_path
+from jaxphase._core.atomic import PathLike
+from jaxphase._core.messages import warn
 from jaxphase._core.status import Status
+from jaxphase.crystals._building import MapColumns
 from jaxphase.crystals._elements import bond_reach
+from jaxphase.crystals._files.seals import is_ours, write_sealed
 from jaxphase.crystals._frame import Frame, density, frame_of
 from jaxphase.crystals._grids import quick_size
+from jaxphase.crystals._hand import Flack
+from jaxphase.crystals._macromolecules import as_map, as_mmcif, as_mtz, as_pdb
 from jaxphase.crystals._molecules import grown
 from jaxphase.crystals._reflections import Reflections
 from jaxphase.crystals._symmetry import SpaceGroup, gemmi
-from jaxphase.crystals._writing import as_cif, as_res, write_map
+from jaxphase.crystals._writing import as_cif, as_hkl, as_res
 
+_FORMATS = {".res": as_res, ".ins": as_res, ".cif": as_cif, ".ccp4": as_map}
+_FORMATS |= {".pdb": as_pdb, ".mmcif": as_mmcif, ".mtz": as_mtz}
 _MESSAGES = {
     Status.SOLVED: "the atoms predict reflections that were held out of the search.",
     Status.UNVERIFIED: "the atoms predict held-out reflections better than chance, but not well "
@@ -38,6 +45,14 @@ class Atom(NamedTuple):
     molecule: int
 
 
+class Candidate(NamedTuple):
+    """A space group, how well the phases obey it (up to 1), and R1 if a model was built in it."""
+
+    spacegroup: str
+    agreement: float
+    r1: float | None
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Structure:
     """What `crystals.solve` returns. It is a start for refinement, and has no hydrogen.
@@ -45,7 +60,10 @@ class Structure:
     Attributes:
         atoms: those of the asymmetric unit, the highest first. Each has a `label`, `element`,
             fractional `site`, `occupancy`, `u_iso`, `multiplicity` and `molecule` number.
-        cell, spacegroup: those of the reflections, unless a warning said otherwise.
+        cell, spacegroup: as they were stated; or the group that was found, in a conventional cell.
+        reflections: the data in that cell and group.
+        candidates: that group, and the runners-up.
+        flack: Flack's `x` and its `deviation`, or None if there are no Friedel pairs to judge by.
         density: the map of the whole cell, with a mean of zero, from the model's phases.
         r1: R1 of the reflections above twice their sigma.
         r_free: the same for those that were held out, before they joined the last refinement.
@@ -65,6 +83,11 @@ class Structure:
     # The data's magnitudes over the model's; and the map, as unique indices and their factors.
     scale: float
     coefficients: tuple[np.ndarray, np.ndarray]
+    flack: Flack | None = None
+    candidates: tuple[Candidate, ...] = ()
+    # Why a model that predicts the data is not to be believed.
+    doubt: str | None = None
+    map_columns: MapColumns | None = None
 
     @property
     def solved(self) -> bool:
@@ -83,16 +106,27 @@ class Structure:
         return " ".join(self._remarks())
 
     def _remarks(self) -> list[str]:
-        hand = [] if self.group.is_centric else ["The hand is undetermined: it may need inverting."]
-        verdict = f"{self.status.name}: {_MESSAGES[self.status]}"
-        return [verdict, "This is a start for refinement.", *hand]
+        reason = f"the atoms fit the data, but {self.doubt}." if self.doubt else _MESSAGES[self.status]
+        remarks = [f"{self.status.name}: {reason}", "This is a start for refinement."]
+        if others := [f"{it.spacegroup} ({it.agreement:.2f})" for it in self.candidates[1:]]:
+            remarks.append(
+                f"The phases obey {self.spacegroup} with an agreement of "
+                f"{self.candidates[0].agreement:.2f}; the runners-up are {', '.join(others)}."
+            )
+        if self.flack is not None and self.flack.is_decisive:
+            remarks.append("Friedel pairs give this hand: Flack's x is {:.2f} +- {:.2f}.".format(*self.flack))
+        elif not self.group.is_centric:
+            figure = " (Flack's x is {:.2f} +- {:.2f})".format(*self.flack) if self.flack else ""
+            remarks.append(f"The hand is undetermined{figure}: it may need inverting.")
+        return remarks
 
     @functools.cached_property
     def density(self) -> np.ndarray:
         basis = self.reflections.basis
         # A multiple of twelve has a sample at every copy of a sample.
         lengths = np.linalg.norm(basis, axis=0)
-        grid = tuple(12 * quick_size(n / max(self.resolution, 0.6) / 4) for n in lengths.round(2))
+        finest = min(max(self.resolution, 0.6), 1.45 * self.resolution)
+        grid = tuple(12 * quick_size(n / finest / 4) for n in lengths.round(2))
         whole = Frame(basis, self.group, np.eye(3))
         return density(whole, *self.coefficients, grid).astype(np.float32)
 
@@ -110,16 +144,31 @@ class Structure:
         atoms = [self.atoms[i]._replace(site=tuple(site)) for i, site in pairs]
         return atoms, places, np.argwhere(np.triu(is_near, 1))
 
-    def write(self, path: PathLike) -> None:
-        """Write the atoms as SHELX .res (or .ins) or as .cif, or the density as .ccp4."""
-        suffix = output_suffix(path)
+    def write(self, path: PathLike) -> list[Path]:
+        """Write the file that the name's ending asks for, and return all that were written.
+
+        The atoms go to SHELX's .res (or .ins), with the reflections in an .hkl beside it; to .cif;
+        or to .pdb or .mmcif, with the phases in an .mtz beside it. The density goes to .ccp4.
+        A file of that name which jaxphase did not write is first copied to NAME.bak.
+        """
+        path, suffix = Path(path), output_suffix(path)
         figures = f"R1 = {self.r1:.3f}, and {self.r_free:.3f} on held-out reflections."
-        with atomic_path(path) as temporary:
-            if suffix == ".ccp4":
-                write_map(self, temporary)
-            else:
-                as_text = as_cif if suffix == ".cif" else as_res
-                temporary.write_text(as_text(self, [*self._remarks(), figures]))
+        remarks = [*self._remarks(), figures]
+        write_sealed(path, _FORMATS[suffix](self, remarks))
+        if suffix in (".pdb", ".mmcif"):
+            if (phases := path.with_suffix(".mtz")).exists() and not is_ours(phases):
+                phases = path.with_name(f"{path.stem}_phases.mtz")
+            write_sealed(phases, as_mtz(self, remarks))
+            return [path, phases]
+        if suffix in (".res", ".ins"):
+            rows, experiment = path.with_suffix(".hkl"), self.reflections.experiment
+            is_source = rows.exists() and any(it.exists() and rows.samefile(it) for it in experiment.sources)
+            if not rows.exists() or (is_ours(rows) and not is_source):
+                write_sealed(rows, as_hkl(self.reflections))
+                return [path, rows]
+            if not is_source or experiment.rows is None:
+                warn(f"{rows} is left as it is; to refine, check that it holds these reflections.")
+        return [path]
 
     def __repr__(self) -> str:
         elements = [atom.element for atom in self.atoms]
@@ -133,10 +182,8 @@ class Structure:
 
 def output_suffix(path: PathLike) -> str:
     """The suffix, if a structure can be written so."""
-    if (suffix := Path(path).suffix.lower()) not in (".res", ".ins", ".cif", ".ccp4"):
-        raise ValueError(
-            f"cannot write a structure to {path}; end the name in .res, .cif or .ccp4."
-        )
+    if (suffix := Path(path).suffix.lower()) not in _FORMATS:
+        raise ValueError(f"cannot write a structure to {path}; end the name in {', '.join(_FORMATS)}.")
     return suffix
 
 

@@ -1,6 +1,7 @@
 """A space group as arrays, in whatever setting it was given."""
 
 import itertools
+import re
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -8,6 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxphase._core.messages import require
+
+
+_HALF, _THIRD = 1 / 2, 1 / 3
+_SHIFTS = {
+    "P": [],
+    "I": [(_HALF, _HALF, _HALF)],
+    "R": [(2 * _THIRD, _THIRD, _THIRD), (_THIRD, 2 * _THIRD, 2 * _THIRD)],
+    "F": [(0, _HALF, _HALF), (_HALF, 0, _HALF), (_HALF, _HALF, 0)],
+    "A": [(0, _HALF, _HALF)],
+    "B": [(_HALF, 0, _HALF)],
+    "C": [(_HALF, _HALF, 0)],
+    "reverse R": [(_THIRD, 2 * _THIRD, _THIRD), (2 * _THIRD, _THIRD, 2 * _THIRD)],
+}
+# The translations of each kind of lattice, in the order of SHELX's LATT numbers.
+CENTRINGS = {letter: np.array([(0, 0, 0), *shifts], float) for letter, shifts in _SHIFTS.items()}
 
 
 def gemmi() -> ModuleType:
@@ -107,13 +123,72 @@ def triplet(rotation: np.ndarray, shift: np.ndarray) -> str:
     return operation.triplet()
 
 
-def group_of(symmetry: str | Iterable[str]) -> SpaceGroup:
+def _is_rhombohedral(cell: tuple[float, ...] | None) -> bool:
+    return cell is not None and np.ptp(cell[3:]) < 1 and np.ptp(cell[:3]) < 0.02 * cell[0]
+
+
+def lattice_operations(letter: str, cell: tuple[float, ...] | None = None) -> list[str]:
+    """The translations of a lattice with this centring."""
+    shifts = CENTRINGS["P" if letter == "R" and _is_rhombohedral(cell) else letter]
+    return [triplet(np.eye(3), shift) for shift in shifts]
+
+
+def _entry(symbol: str, cell: tuple[float, ...] | None) -> Any:
+    """gemmi's entry for a symbol as people spell it: P2(1)/n, P2_1/n, P 21/n (No. 14), R3-bar."""
+    name = symbol.translate(str.maketrans("₁₂₃₄₅₆\u2212\u2013", "123456--")).strip(" '\"")
+    name = re.sub(r"(?i)\(\s*(no\.?|#)\s*\d+\s*\)", "", name)
+    name = re.sub(r"(?i)(\d)(?:-?bar|\u0304|\u0305)", r"-\1", name)
+    name = re.sub(r"(\d)(?:\((\d)\)|_\{?(\d)\}?|~(\d)~)", r"\1\2\3\4", name).replace("_", " ")
+    # The cell tells a rhombohedral group's axes. SHELX needs the origin on a centre of inversion.
+    prefer = "2R" if _is_rhombohedral(cell) else "2H"
+    for spelling in (name, name.replace(" ", "")):
+        if (listed := gemmi().find_spacegroup_by_name(spelling.strip(), prefer=prefer)) is not None:
+            return listed
+    raise ValueError(f"{symbol!r} is no space group; give one such as 'P 21/c', or 'auto'.")
+
+
+def closed(generators: list[np.ndarray]) -> np.ndarray:
+    """All products of some integer matrices, the identity first. At most 49 are found."""
+    found = [np.eye(3, dtype=int)]
+    known = {found[0].tobytes()}
+    for member in found:
+        for generator in generators:
+            if (product := member @ generator).tobytes() not in known and len(found) <= 48:
+                known.add(product.tobytes())
+                found.append(product)
+    return np.array(found)
+
+
+def formula_counts(formula: str, strict: bool = True) -> dict[str, float]:
+    """The atoms of a formula such as "C6 H5 Cl". In capitals throughout, FE1 is iron."""
+    words = re.split(r"[\s,]+", formula)
+    if formula.isupper() and len(words) > 1:
+        pairs = (re.fullmatch(r"([A-Z]{2})[\d.]*", word) for word in words)
+        names = {pair[1] for pair in pairs if pair and gemmi().Element(pair[1]).atomic_number}
+        words = [word.capitalize() if word[:2] in names else word for word in words]
+    text, term = " ".join(words), r"([A-Z][a-z]?)(\d*\.?\d+)?"
+    if strict and re.sub(rf"{term}|[\s.]", "", text):
+        raise ValueError(f"cannot read the formula {formula!r}; write it as 'C6 H5 Cl'.")
+    counts: dict[str, float] = {}
+    for name, count in re.findall(term, text):
+        if strict or gemmi().Element(name).atomic_number:
+            counts[name] = counts.get(name, 0) + float(count or 1)
+    return counts
+
+
+def cell_of(basis: np.ndarray) -> tuple[float, ...]:
+    """The lengths and angles of the cell with these edges."""
+    lengths = np.linalg.norm(basis, axis=0)
+    units = basis / lengths
+    angles = np.degrees(np.arccos(np.sum(units[:, [1, 0, 0]] * units[:, [2, 2, 1]], 0)))
+    return tuple(np.concatenate([lengths, angles]).tolist())
+
+
+def group_of(symmetry: str | Iterable[str], cell: tuple[float, ...] | None = None) -> SpaceGroup:
     """From a symbol, or from operations that generate the group."""
     library = gemmi()
     if isinstance(symmetry, str) and "," not in symmetry:
-        if (listed := library.find_spacegroup_by_name(symmetry)) is None:
-            raise ValueError(f"{symmetry!r} is no space group; give one such as 'P 21/c'.")
-        symmetry = [operation.triplet() for operation in listed.operations()]
+        symmetry = [operation.triplet() for operation in _entry(symmetry, cell).operations()]
     given = symmetry.split(";") if isinstance(symmetry, str) else list(symmetry)
     try:
         generators = [library.Op("".join(text.lower().split())) for text in given]

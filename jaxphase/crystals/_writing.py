@@ -1,18 +1,22 @@
-"""Write a structure as SHELX instructions, as a CIF, or as a map."""
+"""Write a structure as SHELX instructions and reflections, or as a CIF."""
 
 import textwrap
-from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
 from jaxphase.crystals._files.cif import CELL_TAGS
-from jaxphase.crystals._files.facts import HklFormat
-from jaxphase.crystals._files.shelx import CENTRING
+from jaxphase.crystals._files.facts import HklFormat, Rows
+from jaxphase.crystals._files.seals import SEAL
+from jaxphase.crystals._files.shelx import LATTICES
 from jaxphase.crystals._reflections import Reflections
-from jaxphase.crystals._symmetry import SpaceGroup, gemmi, triplet
+from jaxphase.crystals._symmetry import SpaceGroup, gemmi, lattice_operations, triplet
 
-_MO_K_ALPHA = 0.71073
+# The usual wavelengths, for data that state none: molybdenum's, and that of electrons at 200 kV.
+_WAVELENGTHS = {"xray": 0.71073, "electron": 0.02508, "neutron": 1.0}
+_PROBES = {"xray": "x-ray", "electron": "electron", "neutron": "neutron"}
+# The largest value that fits SHELX's eight columns.
+_LARGEST_VALUE = 99999.0
 
 
 class Writable(Protocol):
@@ -30,15 +34,22 @@ class Writable(Protocol):
     def r1(self) -> float: ...
     @property
     def scale(self) -> float: ...
+    @property
+    def flack(self) -> Any: ...
+    @property
+    def coefficients(self) -> tuple[np.ndarray, np.ndarray]: ...
+    @property
+    def map_columns(self) -> Any: ...
+
+
+def wrapped(remarks: list[str], width: int) -> list[str]:
+    """The lines of some sentences."""
+    return [line for remark in remarks for line in textwrap.wrap(remark, width)]
 
 
 def _symmetry_cards(group: SpaceGroup) -> list[str]:
-    identity, centring = np.eye(3), [triplet(np.eye(3), shift) for shift in group.centring[1:]]
-    numbers = [
-        number
-        for number, shifts in CENTRING.items()
-        if {triplet(identity, np.array(shift)) for shift in shifts} == set(centring)
-    ]
+    centring = {triplet(np.eye(3), shift) for shift in group.centring}
+    numbers = [n for n, letter in LATTICES.items() if set(lattice_operations(letter)) == centring]
     if not numbers:
         return ["LATT -1", *(f"SYMM {operation.upper()}" for operation in group.triplets[1:])]
     is_inverted = "-x,-y,-z" in group.triplets
@@ -50,31 +61,104 @@ def _symmetry_cards(group: SpaceGroup) -> list[str]:
     return [f"LATT {numbers[0] if is_inverted else -numbers[0]}", *listed]
 
 
-def as_res(structure: Writable, remarks: list[str]) -> str:
+def _card(name: str, numbers: Any) -> str:
+    lines = textwrap.wrap(" ".join([name, *(f"{number:.6g}" for number in numbers)]), 74)
+    return " =\n  ".join(lines)
+
+
+def _unit(structure: Writable) -> dict[str, float]:
+    """The atoms in the cell: as stated, if the model bears that out; otherwise as found."""
+    found: dict[str, float] = {}
+    for atom in structure.atoms:
+        found[atom.element] = found.get(atom.element, 0) + atom.multiplicity * atom.occupancy
+    stated = structure.reflections.contents
+    ratio = sum(n for name, n in stated.items() if name not in ("H", "D")) / sum(found.values())
+    is_true = 0.8 < ratio < 1.25 and all(stated.get(name) for name in found)
+    hydrogen = {name: round(stated[name] / ratio) for name in ("H", "D") if name in stated and ratio}
+    contents = stated if is_true else dict.fromkeys(stated, 0.0) | found | hydrogen
+    return {name: contents[name] for name in sorted(contents, key=lambda it: (it != "C", it != "H", it))}
+
+
+def _scattering_cards(names: list[str], radiation: str) -> list[str]:
+    """A short SFAC card means X-rays, so electrons need each element's coefficients."""
+    if radiation != "electron":
+        return [*["NEUT"] * (radiation == "neutron"), "SFAC " + " ".join(names)]
+    cards = []
+    for name in names:
+        element = gemmi().Element(name)
+        heights, widths = np.array(element.c4322.a), np.array(element.c4322.b)
+        # SHELX has four Gaussians and a constant, where the tables have five Gaussians.
+        squares = np.linspace(0, 0.8, 80)[:, None] ** 2
+        curve = np.exp(-squares * widths) @ heights
+        widths = np.sort(widths)[1:]
+        terms = np.column_stack([np.exp(-squares * widths), np.ones(len(squares))])
+        *heights, constant = np.linalg.lstsq(terms / curve[:, None], np.ones(len(curve)), rcond=None)[0]
+        pairs = np.column_stack([heights, widths]).ravel()
+        rest = constant, 0, 0, 0, element.covalent_r, element.weight
+        cards.append(_card(f"SFAC {name}", np.round([*pairs, *rest], 4)))
+    return cards
+
+
+def _twin_cards(source: Reflections) -> list[str]:
+    cards, rows = dict(source.experiment.cards or {}), source.experiment.rows
+    if source.layout.kind == 5 and rows is not None and rows.batch is not None:
+        cards.pop("TWIN", None)
+        domains = max(int(abs(rows.batch).max()), 2)
+        cards.setdefault("BASF", [round(1 / domains, 3)] * (domains - 1))
+    elif "TWIN" not in cards:
+        cards.pop("BASF", None)
+    return [_card(name, numbers) for name, numbers in cards.items()]
+
+
+def _list_scale(source: Reflections) -> float:
+    """The factor on the intensities with which they fit the columns of an .hkl."""
+    if source.experiment.rows is not None:
+        return 1.0
+    _, intensity, sigma = source.unmerged
+    return float(_LARGEST_VALUE / max(intensity.max(), sigma.max(), -10 * intensity.min()))
+
+
+def _eight_columns(value: float) -> str:
+    texts = (f"{value:#8.{places}f}" for places in (2, 1, 0))
+    return next((text for text in texts if len(text) == 8), f"{value:8.1e}")
+
+
+def as_hkl(source: Reflections) -> bytes:
+    """The unmerged reflections, as `as_res` says that they are laid out."""
+    if (rows := source.experiment.rows) is None:
+        hkl, intensity, sigma = source.unmerged
+        rows = Rows(hkl, intensity * _list_scale(source), np.maximum(sigma * _list_scale(source), 0.01))
+    assert rows.sigma is not None
+    batches = np.zeros(len(rows.hkl)) if rows.batch is None else rows.batch
+    lines = [
+        "{:4.0f}{:4.0f}{:4.0f}".format(*(index + 0))
+        + f"{_eight_columns(value)}{_eight_columns(error)}"
+        + f"{batch:4.0f}" * bool(batch)
+        for index, value, error, batch in zip(rows.hkl, rows.values, rows.sigma, batches, strict=True)
+    ]
+    return "\n".join([*lines, "   0   0   0    0.00    0.00", "", f"REM {SEAL}", ""]).encode()
+
+
+def as_res(structure: Writable, remarks: list[str]) -> bytes:
     """A file to go on refining from."""
     atoms, source, group = structure.atoms, structure.reflections, structure.group
-    found: dict[str, float] = {}
-    for atom in atoms:
-        found[atom.element] = found.get(atom.element, 0) + atom.multiplicity * atom.occupancy
-    contents = found | source.contents
-    order = sorted(contents, key=lambda name: (name != "C", name != "H", name))
+    contents = _unit(structure)
+    order, wavelength = list(contents), source.wavelength or _WAVELENGTHS[source.radiation]
+    assumed = [] if source.wavelength else ["No wavelength was stated; correct the one on CELL."]
     lines = [
         "TITL jaxphase" + (f" in {group.name}" if group.listed else ""),
-        *(
-            f"REM {line}"
-            for remark in remarks
-            for line in textwrap.wrap(remark.replace(" =", ""), 72)
-        ),
-        f"CELL {source.wavelength or _MO_K_ALPHA:.5f} " + " ".join(f"{n:.4f}" for n in source.cell),
-        f"ZERR {group.order} 0 0 0 0 0 0",
+        *(f"REM {line}".replace(" =", "") for line in wrapped([*remarks, *assumed, SEAL], 72)),
+        f"CELL {wavelength:.5f} " + " ".join(f"{n:.4f}" for n in source.cell),
+        f"ZERR {group.order} " + " ".join(f"{n:.5f}" for n in source.experiment.cell_errors or [0] * 6),
         *_symmetry_cards(group),
-        *["NEUT"] * (source.radiation == "neutron"),
-        "SFAC " + " ".join(order),
-        "UNIT " + " ".join(f"{round(contents[name], 2):g}" for name in order),
+        *_scattering_cards(order, source.radiation),
+        _card("UNIT", np.round(list(contents.values()), 2)),
+        *_twin_cards(source),
         "L.S. 10",
         "FMAP 2",
         "PLAN 20",
-        f"FVAR {structure.scale:.5f}",
+        "WGHT 0.1",
+        f"FVAR {structure.scale * _list_scale(source) ** 0.5:.5f}",
     ]
     for atom in atoms:
         # Ten added to an occupancy fixes it.
@@ -85,10 +169,10 @@ def as_res(structure: Writable, remarks: list[str]) -> str:
     turned = (
         "" if matrix == HklFormat().matrix else " 1 " + " ".join(f"{number:g}" for number in matrix)
     )
-    return "\n".join([*lines, f"HKLF {kind}{turned}", "END", ""])
+    return "\n".join([*lines, f"HKLF {kind}{turned}", "END", ""]).encode()
 
 
-def as_cif(structure: Writable, remarks: list[str]) -> str:
+def as_cif(structure: Writable, remarks: list[str]) -> bytes:
     """The cell, symmetry and atoms."""
     cif, atoms, group = gemmi().cif, structure.atoms, structure.group
     document = cif.Document()
@@ -103,9 +187,12 @@ def as_cif(structure: Writable, remarks: list[str]) -> str:
         }
     if structure.reflections.wavelength:
         pairs["_diffrn_radiation_wavelength"] = f"{structure.reflections.wavelength:.5f}"
+    pairs["_diffrn_radiation_probe"] = _PROBES[structure.reflections.radiation]
+    if structure.flack is not None:
+        pairs["_refine_ls_abs_structure_Flack"] = f"{structure.flack.x:.2f}({max(1, round(100 * structure.flack.deviation))})"
     pairs["_computing_structure_solution"] = "jaxphase"
     pairs["_refine_ls_R_factor_gt"] = f"{structure.r1:.4f}"
-    pairs["_refine_special_details"] = "\n".join(remarks)
+    pairs["_refine_special_details"] = "\n".join(wrapped(remarks, 78))
     for tag, value in pairs.items():
         block.set_pair(tag, cif.quote(value))
     loop = block.init_loop("_space_group_symop_", ["operation_xyz"])
@@ -116,15 +203,4 @@ def as_cif(structure: Writable, remarks: list[str]) -> str:
     for atom in atoms:
         numbers = (f"{number:.5f}" for number in (*atom.site, atom.u_iso, atom.occupancy))
         loop.add_row([atom.label, atom.element, *numbers, "Uiso"])
-    return document.as_string()
-
-
-def write_map(structure: Writable, path: Path) -> None:
-    """The density of the whole cell."""
-    library, density_map = gemmi(), gemmi().Ccp4Map()
-    group = structure.group.listed or library.SpaceGroup("P 1")
-    density_map.grid = library.FloatGrid(
-        structure.density, library.UnitCell(*structure.reflections.cell), group
-    )
-    density_map.update_ccp4_header()
-    density_map.write_ccp4_map(str(path))
+    return f"# {SEAL}\n{document.as_string()}".encode()

@@ -20,7 +20,7 @@ _TRIAL_SAMPLES, _TRIAL_FRAMES = 2**20, (78, 182)
 _MOST_DIRECTIONS = 65
 _TRIAL_EPOCHS, _SETTLING_EPOCHS = 5, 7
 # From these shares of the held-out contrast, no other optics are tried; and no other scale.
-_PLAUSIBLE, _EXCELLENT = 0.85, 0.97
+_PLAUSIBLE, _EXCELLENT = 0.6, 0.97
 # The stated stage, or a mere swap or flip of it, is kept unless another leaves this much less.
 _CLEARLY_LESS = 0.8
 _SCALES, _LARGEST_SCALE = (0.8, 0.9, 1.11, 1.25), 1.5
@@ -275,7 +275,7 @@ def _polish(trials: Trials, finds_probe: bool, finds_stage: bool) -> None:
 
 def _is_clearly_better(trial: Trial, other: Trial) -> bool:
     margin = (1 - _CLEARLY_LESS) * other.misfits.excess + 0.01 * other.misfits.noise.sum()
-    return trial.total < other.total - margin
+    return bool(trial.total < other.total - margin)
 
 
 def _settled(trials: Trials) -> Trial:

@@ -19,7 +19,7 @@ from jaxphase.ptycho._model import Frames, ScanState, accumulated, fresh_state, 
 from jaxphase.ptycho._run import at_rest, split_frames
 from jaxphase.ptycho._scan import Scan
 from jaxphase.ptycho._simulate import SimulatedScan
-from jaxphase.ptycho._solver import Rates, ScanSolver
+from jaxphase.ptycho._solver import BATCHES, Rates, ScanSolver
 from jaxphase.ptycho._source import FrameSource, solver_layout
 from jaxphase.solvers import Solver
 
@@ -104,7 +104,7 @@ class ScanLesson(Lesson):
 
     @property
     def samples(self) -> int:
-        return int(np.prod(self.seen.intensity.shape[-3:]))
+        return int(np.prod(self.seen.intensity.shape[-3:])) // BATCHES
 
     def start(self, solver: Solver, key: Array) -> tuple[Array, ScanState]:
         if not isinstance(solver, ScanSolver):
@@ -112,7 +112,9 @@ class ScanLesson(Lesson):
         return key, self.first
 
     def step(self, solver: Any, fixed: Array, state: ScanState, k: Array) -> ScanState:
-        return solver.epoch(self.seen, state, k, _order(self.seen, state, k, fixed), self.rates)
+        order = _order(self.seen, state, k, fixed)
+        # Storing what every frame computes is slower than computing it again.
+        return jax.checkpoint(type(solver).epoch)(solver, self.seen, state, k, order, self.rates)
 
     def score(self, solver: Solver, fixed: Array, state: ScanState, k: Array) -> Score:
         sums = accumulated(no_sums(state), self.held_out, at_rest(state), False)
@@ -159,7 +161,7 @@ def _lesson(item: Scan | SimulatedScan, radius: float, moves: bool) -> ScanLesso
     if isinstance(item, SimulatedScan):
         judges = solver_layout(item.expected[held_out] / source.scale, scan.kind, False)
         places[held_out] = item.positions[held_out]
-        if scan.kind == "far" and scan.probe is None:
+        if scan.kind != "near" and scan.probe is None:
             source.scan = dataclasses.replace(scan, probe=_rough_probe(source, item.probe))
     return ScanLesson(
         source.frames(source.intensity(seen), seen, canvas.view),
@@ -170,11 +172,13 @@ def _lesson(item: Scan | SimulatedScan, radius: float, moves: bool) -> ScanLesso
 
 
 def _rough_probe(source: FrameSource, truth: np.ndarray) -> np.ndarray:
-    """What calibration might find: the nearer of a lens and a pinhole, each a little off."""
+    """What calibration might find: ideal optics of the right kind, with a size that is a little off."""
     error = np.random.default_rng(int(1e6 * source.levels[0])).uniform(0.85, 1.15)
-    options = (
-        _probes.lens_probe(source, error * _probes.measured_defocus(source.scan, truth)),
-        _probes.pinhole_probe(source, error * _probes.measured_diameter(source.scan, truth)),
-    )
+    defocus = error * _probes.measured_defocus(source.scan, truth)
+    if source.scan.kind == "fourier":
+        options = [_probes.pupil_probe(source, defocus)]
+    else:
+        diameter = error * _probes.measured_diameter(source.scan, truth)
+        options = [_probes.lens_probe(source, defocus), _probes.pinhole_probe(source, diameter)]
     best = max(options, key=lambda probe: abs(np.vdot(probe[0], truth[0])))
     return _probes.with_modes(best, len(truth))

@@ -133,27 +133,68 @@ def _from_detector(waves: Array, transfer: Array | None) -> Array:
     return jnp.fft.ifft2(jnp.fft.fft2(waves) * jnp.broadcast_to(transfer.conj(), waves.shape))
 
 
-def _patch(object_: Array, position: Array, shape: Shape) -> tuple[Array, Array, Array]:
-    """The patch at a position, its corner in whole pixels, and the ramp that moves it the rest."""
-    limit = np.subtract(object_.shape, shape).astype(position.dtype)
-    whole = jnp.clip(jnp.round(lax.stop_gradient(position)), 0, limit)
-    angles = [
-        2 * np.pi * np.fft.fftfreq(n).astype(position.dtype) * (position - whole)[axis]
-        for axis, n in enumerate(shape)
-    ]
-    # Without the barrier, XLA computes these sines anew for every pixel.
-    rows, columns = lax.optimization_barrier([lax.complex(jnp.cos(a), jnp.sin(a)) for a in angles])
-    corner, ramp = whole.astype(jnp.int32), rows[:, None] * columns[None, :]
-    patch = lax.dynamic_slice(object_, (corner[0], corner[1]), shape)
-    return jnp.fft.ifft2(jnp.fft.fft2(patch) * ramp), corner, ramp
+def _between(values: Array, fraction: Array) -> Array:
+    """Images moved by less than a pixel along their last two axes, by linear interpolation."""
+    for axis in (-2, -1):
+        ahead, behind = jnp.maximum(fraction[axis], 0), jnp.maximum(-fraction[axis], 0)
+        moved = times(jnp.roll(values, 1, axis), ahead) + times(jnp.roll(values, -1, axis), behind)
+        values = times(values, 1 - ahead - behind) + moved
+    return values
 
 
-def intensities(object_: Array, probe: Array, positions: Array, transfer: Array | None) -> Array:
+class _Placement:
+    """The probe and the patch at one position, and the way from them back to the unknowns.
+
+    A position's fraction of a pixel moves the patch, by a Fourier ramp. But a spectrum has a sharp
+    peak, which would ring, so in a Fourier scan the pupil is moved the other way instead.
+    """
+
+    def __init__(self, object_: Array, probe: Array, position: Array, moves_probe: bool) -> None:
+        shape, self._moves_probe = probe.shape[1:], moves_probe
+        limit = np.subtract(object_.shape, shape).astype(position.dtype)
+        whole = jnp.clip(jnp.round(lax.stop_gradient(position)), 0, limit)
+        self.corner, self._fraction = whole.astype(jnp.int32), jnp.clip(position - whole, -1, 1)
+        self.patch = lax.dynamic_slice(object_, (self.corner[0], self.corner[1]), shape)
+        if moves_probe:
+            self.probe = _between(probe, self._fraction)
+            return
+        frequencies = [np.fft.fftfreq(n).astype(position.dtype) for n in shape]
+        angles = [2 * np.pi * frequencies[axis] * self._fraction[axis] for axis in (0, 1)]
+        # Without the barrier, XLA computes these sines anew for every pixel.
+        rows, columns = lax.optimization_barrier([lax.complex(jnp.cos(a), jnp.sin(a)) for a in angles])
+        self._ramp = rows[:, None] * columns[None, :]
+        self.probe, self.patch = probe, jnp.fft.ifft2(jnp.fft.fft2(self.patch) * self._ramp)
+
+    @property
+    def waves(self) -> Array:
+        """Each mode behind the object."""
+        return self.probe * self.patch[None]
+
+    def on_object(self, values: Array) -> Array:
+        """A pull on the patch, as one on the object's whole pixels."""
+        return values if self._moves_probe else jnp.fft.ifft2(jnp.fft.fft2(values) * self._ramp.conj())
+
+    def on_probe(self, values: Array) -> Array:
+        """The same for the probe."""
+        return _between(values, -self._fraction) if self._moves_probe else values
+
+    def slopes(self) -> Array:
+        """How the first mode's wave changes with the position, along each axis."""
+        moved, other = (-self.probe[0], self.patch) if self._moves_probe else (self.patch, self.probe[0])
+        differences = jnp.stack([jnp.roll(moved, -1, axis) - jnp.roll(moved, 1, axis) for axis in (0, 1)])
+        inside = np.zeros((1, *moved.shape), np.float32)
+        inside[:, 1:-1, 1:-1] = 0.5
+        return times(differences, inside) * other[None]
+
+
+def intensities(
+    is_fourier: bool, object_: Array, probe: Array, positions: Array, transfer: Array | None
+) -> Array:
     """The frames at these positions, before any gain or background."""
 
     def frame(position: Array) -> Array:
-        patch = _patch(object_, position, probe.shape[1:])[0]
-        return power(_to_detector(probe * patch[None], transfer)).sum(0)
+        waves = _Placement(object_, probe, position, is_fourier).waves
+        return power(_to_detector(waves, transfer)).sum(0)
 
     return lax.map(frame, positions, batch_size=_chunk_size(len(positions), probe.size))
 
@@ -163,28 +204,20 @@ def _chunk_size(frames: int, samples: int) -> int:
     return max(size for size in range(1, min(most, frames) + 1) if frames % size == 0)
 
 
-def _shift(
-    patch: Array, probe: Array, waves: Array, weight: Array, pull: Array, transfer: Array | None
-) -> Array:
-    """The Gauss-Newton step of one position, by the first mode. `pull` is that on the patch."""
-    slopes = jnp.stack([jnp.roll(patch, -1, axis) - jnp.roll(patch, 1, axis) for axis in (0, 1)])
-    inside = np.zeros((1, *patch.shape), np.float32)
-    inside[:, 1:-1, 1:-1] = 0.5
-    slopes = times(slopes, inside)
-    changes = (waves[:1].conj() * _to_detector(probe[:1] * slopes, transfer)).real
-    share = power(probe[0]).sum() / power(probe).sum()
-    curvature = jnp.sum(changes**2 * weight[None], (1, 2)) / share
-    descent = jnp.sum((slopes.conj() * pull[None]).real, (1, 2))
-    return descent / (curvature + 0.2 * curvature.sum() + _TINY)
+def _shift(slopes: Array, wave: Array, weight: Array, factor: Array, transfer: Array | None) -> Array:
+    """The Gauss-Newton step of one position, by the first mode's `wave` at the detector."""
+    changes = (wave.conj()[None] * _to_detector(slopes, transfer)).real
+    curvature = jnp.sum(changes**2 * weight[None], (1, 2))
+    return jnp.sum(changes * factor[None], (1, 2)) / (curvature + 0.2 * curvature.sum() + _TINY)
 
 
 def _of_frame(
-    frames: Frames, state: ScanState, moves: Array, measured: Array, number: Array
+    frames: Frames, state: ScanState, light: Array, moves: Array, measured: Array, number: Array
 ) -> tuple[Array, Sums]:
     """One frame's corner and its sums, in which the object's are those of its patch."""
-    probe, quantum, dtype = state.probe_ahead, frames.quantum, measured.dtype
-    patch, corner, ramp = _patch(state.object_ahead, state.positions[number], measured.shape)
-    waves = _to_detector(probe * patch[None], frames.transfer)
+    quantum, dtype, is_fourier = frames.quantum, measured.dtype, frames.pupil is not None
+    place = _Placement(state.object_ahead, state.probe_ahead, state.positions[number], is_fourier)
+    waves = _to_detector(place.waves, frames.transfer)
     beam = state.gains[number] * power(waves).sum(0)
     expected = beam + state.background
 
@@ -201,18 +234,17 @@ def _of_frame(
     weight = seen / amplitude**2
 
     change = _from_detector(times(waves, factor[None]), frames.transfer)
-    pull = jnp.sum(probe.conj() * change, 0)
     shift = lax.cond(
         moves,
-        lambda: _shift(patch, probe, waves, weight, pull, frames.transfer),
+        lambda: _shift(place.slopes(), waves[0], weight, factor, frames.transfer),
         lambda: jnp.zeros(2, dtype),
     )
     noise = -quantum / 4 * jnp.expm1(-1.3 * expected / (quantum + _TINY))
-    return corner, Sums(
-        object_pull=jnp.fft.ifft2(jnp.fft.fft2(pull) * ramp.conj()),
-        object_coverage=is_used * power(probe).sum(0),
-        probe_pull=patch.conj()[None] * change,
-        probe_coverage=is_used * power(patch),
+    return place.corner, Sums(
+        object_pull=place.on_object(jnp.sum(place.probe.conj() * change, 0)),
+        object_coverage=is_used * (power(place.probe).sum(0) if is_fourier else light),
+        probe_pull=place.on_probe(place.patch.conj()[None] * change),
+        probe_coverage=is_used * place.on_probe(power(place.patch)),
         background_pull=2 * factor,
         background_weight=weight,
         shifts=shift,
@@ -220,6 +252,15 @@ def _of_frame(
         misfits=jnp.sum(error**2),
         noise=jnp.sum(seen * noise),
     )
+
+
+def _reach_of_light(probe: Array) -> Array:
+    """The probe's intensity, widened: between pixels, a sharp edge also lights the next one."""
+    light = widened = power(probe).sum(0)
+    for axis in (0, 1):
+        beside = jnp.maximum(jnp.roll(widened, 1, axis), jnp.roll(widened, -1, axis))
+        widened = jnp.maximum(widened, beside)
+    return (light + widened) / 2
 
 
 def _with_patches(canvas: Array, corners: Array, patches: Array) -> Array:
@@ -230,9 +271,10 @@ def _with_patches(canvas: Array, corners: Array, patches: Array) -> Array:
 def accumulated(total: Sums, frames: Frames, state: ScanState, moves: Any) -> Sums:
     """`total` plus the sums of these frames. Their shifts are computed only if `moves`."""
     state = jax.tree.map(jnp.asarray, state)
+    light = _reach_of_light(state.probe_ahead)
 
     def added(total: Sums, chunk: tuple[Array, Array]) -> tuple[Sums, None]:
-        corners, parts = jax.vmap(lambda *frame: _of_frame(frames, state, moves, *frame))(*chunk)
+        corners, parts = jax.vmap(lambda *frame: _of_frame(frames, state, light, moves, *frame))(*chunk)
         on_canvas = (_with_patches(total[i], corners, parts[i]) for i in range(2))
         on_window = (total[i] + parts[i].sum(0) for i in range(2, 6))
         by_frame = (total[i].at[chunk[1]].add(parts[i]) for i in range(6, 10))

@@ -117,7 +117,7 @@ class ScanResult(Node):
         mirror = ", after its column axis is mirrored" * bool(found.mirrored)
         lines = [
             f"The {'LED array' if self.kind == 'fourier' else 'stage'} is turned by "
-            f"{found.rotation:.1f} degrees{mirror}, and its scale is {found.scale:.3f}."
+            f"{round(found.rotation, 1) + 0.0} degrees{mirror}, and its scale is {found.scale:.3f}."
         ]
         if found.diameter is not None:
             lines.append(f"The probe ({found.optics}) is {found.diameter:.3g} {length} wide.")
@@ -166,6 +166,7 @@ class ScanResult(Node):
             (self.probe / scales[1]).astype(np.complex64),
             corners.astype(np.float32),
             self.transfer,
+            static=(self.kind == "fourier",),
         )
         frames = given_layout(np.asarray(frames), self.kind, self.centered)
         return frames * (gains * np.prod(scales) ** 2)[:, None, None] + self.background

@@ -11,10 +11,13 @@ from jaxphase.ptycho._gauge import gauged, light_centre
 from jaxphase.ptycho._model import ScanState
 from jaxphase.ptycho._run import Misfits, Runner, at_rest, visiting_order
 from jaxphase.ptycho._solver import TRAINED_EPOCHS, Rates, ScanSolver
+from jaxphase.ptycho._verdict import explained_share
 
 _MOST_EPOCHS = 600
 # A round must remove this share of the misfit beyond the noise, and this share of the noise.
-_PROGRESS = 0.04, 0.002
+_PROGRESS = 0.08, 0.002
+# Until this share of the contrast is explained, a third of that will do.
+_WELL_EXPLAINED = 0.9
 # So must a further kind of unknown, to be refined; and by this factor more than chance would.
 _WORTH, _BEYOND_CHANCE = 0.05, 3.0
 # The weakest mode's share of the light from which two more are tried, and the most that are.
@@ -66,6 +69,7 @@ class Rounds:
         self._has_prior = solver.prior is not None
         self._centre, self._stated = light_centre(first.probe), np.array(first.positions)
         self._modes_tried = len(first.probe)
+        self.blind = runner.source.blind_misfits(runner.split.held_out)
         self._dropped: set[str] = set()
         self.latest, self.history, self.is_finished = first, list[float](), False
         self.best = Checkpoint(first, rates, Misfits(np.array([np.inf]), np.zeros(1)))
@@ -125,6 +129,8 @@ class Rounds:
                 break
             gain = before.total - point.total
             wanted = np.dot(_PROGRESS, (point.misfits.excess, point.misfits.noise.sum()))
+            if explained_share(point.misfits, self.blind) < _WELL_EXPLAINED:
+                wanted /= 3
             if not point.total < before.total + 5 * wanted:
                 point = self.best
             if not np.isfinite(point.total):
@@ -133,10 +139,10 @@ class Rounds:
                 is_quick = gain > 2 * point.misfits.excess and entries.start > 0
                 state, rates, is_changed = self._revised(point, is_quick, entries.start == 0)
                 stalls += not (gain > wanted or is_changed)
-            if stalls == 3:
+            if stalls == 2:
                 break
             # Smaller steps average the noise of the batches, and are safe where large ones are not.
-            rates = rates._replace(object=0.45**stalls, probe=0.45**stalls)
+            rates = rates._replace(object=0.4**stalls, probe=0.4**stalls)
         self.is_finished = True
 
     def _reserve(self, epochs: int) -> int:
@@ -146,6 +152,7 @@ class Rounds:
         """Give the solver the held-out frames too, now that they have judged it."""
         count = self._reserve(_MOST_EPOCHS if epochs is None else epochs)
         state, rates, _ = self.best
+        rates = rates._replace(object=0.6 * rates.object, probe=0.6 * rates.probe) if self.is_finished else rates
         rows = np.union1d(*self._runner.split)
         entries = range(max(1, self._length - count), max(1, self._length - count) + count)
         state = self._advanced(self.tidied(state), entries, rates, rows)

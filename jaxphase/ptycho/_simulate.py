@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.ndimage
 from jax.typing import ArrayLike
 
 from jaxphase._core.arrays import Shape, as_count, as_key, key_words
@@ -211,10 +212,11 @@ def _patterns(object_: np.ndarray, probe: np.ndarray, path: np.ndarray, transfer
 
 
 def _images(object_: np.ndarray, pupil: np.ndarray, path: np.ndarray) -> np.ndarray:
-    places = np.arange(len(object_)) / len(object_)
+    spectrum = np.fft.fftshift(np.fft.fft2(object_, norm="forward"))
     images = np.empty((len(path), *pupil.shape[1:]))
     for number, direction in enumerate(path):
-        tilted = object_ * np.outer(*np.exp(-2j * np.pi * np.outer(direction, places)))
-        patch = centred_in(np.fft.fftshift(np.fft.fft2(tilted, norm="forward")), pupil.shape[1:])
-        images[number] = np.sum(abs(np.fft.ifft2(pupil * patch, norm="forward")) ** 2, 0)
+        whole = np.round(direction).astype(int)
+        patch = centred_in(np.roll(spectrum, -whole, (0, 1)), pupil.shape[1:])
+        moved = scipy.ndimage.shift(pupil, (0, *(direction - whole)), order=1)
+        images[number] = np.sum(abs(np.fft.ifft2(moved * patch, norm="forward")) ** 2, 0)
     return images

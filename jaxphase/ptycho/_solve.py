@@ -240,7 +240,7 @@ def _judged(runner: Runner, rounds: Rounds) -> tuple[Status, str, float]:
     source, (state, _, misfits) = runner.source, rounds.best
     if not np.isfinite(rounds.best.total):
         return Status.DIVERGED, "The run diverged; use the default solver, or a weaker prior.", 0.0
-    blind = source.blind_misfits(runner.split.held_out)
+    blind = rounds.blind
     explained = _verdict.explained_share(misfits, blind)
     some = runner.split.seen[:: max(1, len(runner.split.seen) // 32)]
     fitted = _verdict.explained_share(runner.misfits(state, some), source.blind_misfits(some))

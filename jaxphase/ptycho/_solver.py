@@ -65,14 +65,14 @@ class ScanSolver(Solver):
     prior: Prior | None = None
     object_step: Schedule = schedule(1.0, nonnegative=True)
     object_momentum: Schedule = schedule(0.5, nonnegative=True)
-    object_damping: Schedule = schedule(0.1, nonnegative=True)
-    object_steadiness: Schedule = schedule(0.3, nonnegative=True)
+    object_damping: Schedule = schedule(0.2, nonnegative=True)
+    object_steadiness: Schedule = schedule(1.0, nonnegative=True)
     probe_step: Schedule = schedule(0.5, nonnegative=True)
-    probe_momentum: Schedule = schedule(0.5, nonnegative=True)
+    probe_momentum: Schedule = schedule(1.0, nonnegative=True)
     probe_damping: Schedule = schedule(0.1, nonnegative=True)
     probe_steadiness: Schedule = schedule(0.3, nonnegative=True)
-    bound: Schedule = schedule(0.5, nonnegative=True)
-    coarse_boost: Schedule = schedule(2.0, nonnegative=True)
+    bound: Schedule = schedule(0.3, nonnegative=True)
+    coarse_boost: Schedule = schedule(1.5, nonnegative=True)
     fine_boost: Schedule = schedule(0.5, nonnegative=True)
     position_step: Schedule = schedule(0.7, nonnegative=True)
 
@@ -190,11 +190,12 @@ def _with_prior(prior: Prior, frames: Frames, object_: Array, step: Array) -> Ar
 
 def _moved_probe(now: Any, frames: Frames, state: ScanState, sums: Sums, rate: Array) -> Array:
     light = power(state.probe_ahead).sum(0)
-    # The geometric mean is not ruled by the peak of a spectrum.
-    level = jnp.exp(jnp.sum(light * jnp.log(state.probe_coverage + 1e-9)) / jnp.sum(light))
+    level = jnp.sum(light * state.probe_coverage) / jnp.sum(light) + 1e-9
     coverage = sums.probe_coverage + now.probe_steadiness * state.probe_coverage
     factor = rate * now.probe_step / (coverage + now.probe_damping * level)
-    moved = state.probe_ahead + times(sums.probe_pull, factor[None])
+    move = times(sums.probe_pull, factor[None])
+    limit = now.bound**2 * _typical(light)
+    moved = state.probe_ahead + times(move, lax.rsqrt(1 + power(move) / limit))
     return moved if frames.pupil is None else times(moved, frames.pupil[None])
 
 

@@ -66,7 +66,8 @@ class FrameSource:
         is_counts = is_whole and (scan.intensity.dtype.kind != "f" or least < 2**20)
         self.quantum = (1.0 if is_counts else self._scaled_count(least)) / self.scale
         # A Fourier scan's dark fields are faint by nature.
-        floor = 0 if scan.kind == "fourier" else _BLANK * np.median(self.levels)
+        is_exempt = scan.kind == "fourier" and self.levels.any()
+        floor = -1 if is_exempt else _BLANK * np.median(self.levels)
         self.usable = np.flatnonzero(self.levels > floor)
         if 0 < len(self.usable) < len(scan):
             blank = np.flatnonzero(self.levels <= floor)

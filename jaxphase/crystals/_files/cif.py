@@ -1,14 +1,16 @@
 """CIF in its small-molecule and macromolecular dialects, .fcf among them."""
 
+import dataclasses
 import re
 from typing import Any
 
 import numpy as np
 
+from jaxphase._core.messages import warn
 from jaxphase.crystals._files.facts import Facts, HklFormat, Rows
-from jaxphase.crystals._files.hkl import read_rows
+from jaxphase.crystals._files.hkl import BEGINS_LIKE_A_ROW, read_rows
 from jaxphase.crystals._files.shelx import read_instructions
-from jaxphase.crystals._symmetry import gemmi
+from jaxphase.crystals._symmetry import formula_counts, gemmi
 
 CELL_TAGS = "length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma"
 # A category, its layout, and the columns of values and of their sigmas; the best come first.
@@ -62,14 +64,26 @@ class _Block:
 
 
 def is_cif(text: str) -> bool:
-    """Whether it has a data block."""
-    return re.search(r"(?mi)^\s*data_", text) is not None
+    """Whether a data block opens it. Scaling programs put one after a list of reflections."""
+    block = re.search(r"(?mi)^[ \t]*data_", text)
+    return block is not None and sum(map(bool, map(BEGINS_LIKE_A_ROW.match, text[: block.start()].splitlines()))) < 3
+
+
+def _mended(text: str) -> str:
+    """With the slips of hand-edited files put right: accents, and values of several bare words."""
+    lines, in_text = text.replace("\x1a", "").encode("ascii", "replace").decode().split("\n"), False
+    for number, line in enumerate(lines):
+        in_text ^= line.startswith(";")
+        bare = re.fullmatch(r"(\s*_\S+\s+)([^\s'\"#_]\S*(?:\s+[^\s#_]\S*)+)\s*", line)
+        if bare and not in_text and not bare[1].lower().lstrip().startswith("_cell"):
+            lines[number] = bare[1] + gemmi().cif.quote(bare[2])
+    return "\n".join(lines)
 
 
 def read_cif(text: str) -> Facts:
     """What the block with reflections says; with no reflections, the block with a cell."""
     try:
-        document = gemmi().cif.read_string(text, check_level=0)
+        document = gemmi().cif.read_string(_mended(text), check_level=0)
     except (RuntimeError, ValueError) as error:
         raise ValueError(f"it is truncated, or no valid CIF ({error})") from error
     blocks = [_facts(_Block(block)) for block in document]
@@ -80,7 +94,10 @@ def read_cif(text: str) -> Facts:
             f"it holds the reflections of {len(measured)} crystals; give each block a file"
         )
     cells = [block.cell for block in blocks if block.cell]
-    if chosen.cell is None and not all(is_same_cell(cell, cells[0]) for cell in cells):
+    are_alike = all(is_same_cell(cell, cells[0]) for cell in cells)
+    if not (are_alike or measured):
+        warn(f"a CIF describes {len(cells)} crystals; the first, with the cell {cells[0]}, is taken.")
+    if chosen.cell is None and not are_alike:
         return chosen
     for other in blocks:
         if other.cell is None or is_same_cell(other.cell, chosen.cell or other.cell):
@@ -103,11 +120,15 @@ def _facts(block: _Block) -> Facts:
         radiation=next((name for name in ("electron", "neutron") if name in kind), None),
         wavelength=block.number("diffrn_radiation_wavelength")
         or block.number("diffrn_radiation_wavelength_wavelength"),
+        cell_errors=_cell_errors(block),
     )
+    kelvin = block.number("diffrn_ambient_temperature") or block.number("cell_measurement_temperature")
     embedded = block.text("shelx_res_file", "iucr_refine_instructions_details")
     raw = block.text("shelx_hkl_file", "iucr_refine_reflections_details")
     # Other programs keep their own instructions under the same tag.
     stated |= read_instructions(embedded) if re.search(r"(?mi)^(SFAC|HKLF)", embedded) else Facts()
+    if kelvin:
+        stated = dataclasses.replace(stated, cards={"TEMP": [kelvin - 273.15]} | (stated.cards or {}))
     if raw and not is_cif(raw):
         return Facts(read_rows(raw)) | stated
     listed = _listed(block)
@@ -116,6 +137,13 @@ def _facts(block: _Block) -> Facts:
     ):
         listed = read_cif(inner) if is_cif(inner) else listed
     return Facts(listed.rows, listed.layout) | stated | listed
+
+
+def _cell_errors(block: _Block) -> tuple[float, ...] | None:
+    """From the brackets of values such as 6.9196(1)."""
+    found = (re.fullmatch(r"\d+\.?(\d*)\((\d+)\)", block.text(f"cell_{tag}")) for tag in CELL_TAGS)
+    errors = tuple(int(match[2]) / 10 ** len(match[1]) if match else 0.0 for match in found)
+    return errors if any(errors) else None
 
 
 def _symmetry(block: _Block) -> str | list[str] | None:
@@ -131,9 +159,8 @@ def _symmetry(block: _Block) -> str | list[str] | None:
 
 def _contents(block: _Block) -> dict[str, float] | None:
     units = block.number("cell_formula_units_z") or 1
-    terms = re.findall(r"([A-Z][a-z]?)(\d*\.?\d+)?", block.text("chemical_formula_sum"))
-    known = [term for term in terms if gemmi().Element(term[0]).atomic_number]
-    return {name: units * float(count or 1) for name, count in known} or None
+    formula = block.text("chemical_formula_sum", "chemical_oxdiff_formula")
+    return {name: units * count for name, count in formula_counts(formula, False).items()} or None
 
 
 def _listed(block: _Block) -> Facts:
@@ -157,4 +184,16 @@ def _listed(block: _Block) -> Facts:
     ):
         raise ValueError("some of its reflections have no indices")
     hkl = np.tile(np.column_stack(indices), (len(values) // len(indices[0]), 1))
+    values = np.where(np.resize(_is_set_aside(block, category, len(indices[0])), len(values)), np.nan, values)
     return Facts(Rows(hkl, values, sigma if has_sigma else None), HklFormat(kind))
+
+
+def _is_set_aside(block: _Block, category: str, count: int) -> np.ndarray:
+    """Which rows are declared unreliable, or are satellites of a modulated structure."""
+    states = block.texts(*(f"{category}_{tag}" for tag in ("status", "include_status", "observed_status")))
+    aside = np.char.lower(states) == "x" if len(states) == count else np.zeros(count, bool)
+    for number in (1, 2, 3):
+        if len(orders := block.numbers(f"{category}_index_m_{number}")) == count and orders.any():
+            warn("the structure is modulated. Its satellites are left out, so the answer is its average.")
+            aside |= orders != 0
+    return aside

@@ -1,6 +1,7 @@
 """What one file says of a measurement. Atoms are never among it."""
 
 import dataclasses
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,34 @@ class HklFormat(NamedTuple):
     matrix: tuple[float, ...] = (1, 0, 0, 0, 1, 0, 0, 0, 1)
 
 
+class Experiment(NamedTuple):
+    """What refinement needs, and the search does not. `rows` are a SHELX list, as it was read."""
+
+    layout: HklFormat = HklFormat()
+    rows: Rows | None = None
+    cell_errors: tuple[float, ...] | None = None
+    cards: dict[str, list[float]] | None = None
+    sources: tuple[Path, ...] = ()
+
+    def restated(self, axes: np.ndarray) -> "Experiment":
+        """For the cell whose edges are the columns of `axes`."""
+        if np.allclose(axes, np.eye(3)):
+            return self
+        layout, cards, errors = self.layout, dict(self.cards or {}), self.cell_errors
+        if self.rows is not None:
+            matrix = axes.T @ np.reshape(layout.matrix, (3, 3))
+            layout = layout._replace(matrix=tuple((matrix.round(6) + 0.0).ravel().tolist()))
+        if len(twin := cards.get("TWIN", [])) >= 9:
+            law = axes.T @ np.reshape(twin[:9], (3, 3)) @ np.linalg.inv(axes.T)
+            cards["TWIN"] = (law.round(6) + 0.0).ravel().tolist() + twin[9:]
+        if errors is not None:
+            # Correlations are not stated, so the errors add as if there were none.
+            shares = abs(axes) / abs(axes).max(0)
+            lengths, angles = np.square(errors[:3]) @ axes**2, np.square(errors[3:]) @ shares**2
+            errors = tuple(np.sqrt([*lengths, *angles]).tolist())
+        return self._replace(layout=layout, cards=cards, cell_errors=errors)
+
+
 @dataclasses.dataclass(frozen=True)
 class Facts:
     """None is what the file does not say."""
@@ -42,6 +71,11 @@ class Facts:
     contents: dict[str, float] | str | None = None
     radiation: str | None = None
     wavelength: float | None = None
+    # The translations of a centring that is stated with no group.
+    lattice: list[str] | None = None
+    cell_errors: tuple[float, ...] | None = None
+    # The numbers of SHELX's TEMP, SIZE, TWIN and BASF.
+    cards: dict[str, list[float]] | None = None
 
     def __or__(self, other: "Facts") -> "Facts":
         """These, with their gaps filled from the other's."""

@@ -5,20 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxphase._core.messages import warn
 from jaxphase.crystals._files.facts import Facts, HklFormat
-from jaxphase.crystals._symmetry import gemmi, triplet
+from jaxphase.crystals._symmetry import gemmi, lattice_operations
 
-_HALF, _THIRD = 1 / 2, 1 / 3
-# For each LATT number: P, I, R, F, A, B and C.
-CENTRING: dict[int, list[tuple[float, ...]]] = {
-    1: [],
-    2: [(_HALF, _HALF, _HALF)],
-    3: [(2 * _THIRD, _THIRD, _THIRD), (_THIRD, 2 * _THIRD, 2 * _THIRD)],
-    4: [(0, _HALF, _HALF), (_HALF, 0, _HALF), (_HALF, _HALF, 0)],
-    5: [(0, _HALF, _HALF)],
-    6: [(_HALF, 0, _HALF)],
-    7: [(_HALF, _HALF, 0)],
-}
+LATTICES = dict(enumerate("PIRFABC", 1))
+_KEPT_CARDS = "TEMP", "SIZE", "TWIN", "BASF"
 
 
 def _cards(text: str) -> Iterator[tuple[str, str]]:
@@ -34,12 +26,16 @@ def _cards(text: str) -> Iterator[tuple[str, str]]:
             yield line[:4].upper().strip(), line[4:]
 
 
-def _numbers(name: str, rest: str, least: int) -> list[float]:
+def _plain_numbers(rest: str) -> list[float]:
     try:
         numbers = [float(word) for word in rest.replace(",", " ").split()]
     except ValueError:
-        numbers = []
-    if len(numbers) < least or not np.isfinite(numbers).all():
+        return []
+    return numbers if np.isfinite(numbers).all() else []
+
+
+def _numbers(name: str, rest: str, least: int) -> list[float]:
+    if len(numbers := _plain_numbers(rest)) < least:
         raise ValueError(f"its line '{name} {rest.strip()}' should hold {least} or more numbers")
     return numbers
 
@@ -53,7 +49,9 @@ def _as_fraction(decimal: re.Match[str]) -> str:
 
 def read_instructions(text: str) -> Facts:
     """The cell, symmetry, contents and layout."""
-    cell = wavelength = layout = radiation = None
+    cell = wavelength = layout = radiation = errors = None
+    cards: dict[str, list[float]] = {}
+    is_whole = False
     lattice, operations, elements, counts = 1, [], [], []
     for name, rest in _cards(text):
         if name == "CELL":
@@ -66,17 +64,24 @@ def read_instructions(text: str) -> Facts:
             elements += re.findall(r"(?<![\w.])[A-Za-z]{1,2}", rest)
         elif name == "UNIT":
             counts = _numbers(name, rest, 1)
+        elif name == "ZERR":
+            errors = tuple(numbers[1:7]) if len(numbers := _plain_numbers(rest)) > 6 else None
+        elif name in _KEPT_CARDS:
+            cards[name] = cards.get(name, []) * (name == "BASF") + _plain_numbers(rest)
         elif name == "NEUT":
             radiation = "neutron"
         elif name == "HKLF":
             layout = _layout(_numbers(name, rest, 1))
+        is_whole |= name in ("SFAC", "UNIT", "HKLF", "END")
         if name in ("HKLF", "END"):
             break
     if cell is None:
         return Facts(layout=layout)
-    if abs(lattice) not in CENTRING:
+    if not is_whole:
+        warn("the instructions end before SFAC, UNIT and HKLF, so some of their symmetry may be cut off.")
+    if abs(lattice) not in LATTICES:
         raise ValueError(f"its LATT is {lattice}, and should be from 1 to 7 or their negative")
-    operations += [triplet(np.eye(3), np.array(shift)) for shift in CENTRING[abs(lattice)]]
+    operations += lattice_operations(LATTICES[abs(lattice)])
     operations += ["-x,-y,-z" if lattice > 0 else "x,y,z"]
     contents: dict[str, float] = {}
     for word, count in zip(elements, counts + [1.0] * len(elements), strict=False):
@@ -84,7 +89,8 @@ def read_instructions(text: str) -> Facts:
         name = word if gemmi().Element(word).atomic_number else word[0]
         if gemmi().Element(name).atomic_number:
             contents[name] = contents.get(name, 0) + count
-    return Facts(None, layout, tuple(cell), operations, contents or None, radiation, wavelength)
+    stated = tuple(cell), operations, contents or None, radiation, wavelength
+    return Facts(None, layout, *stated, cell_errors=errors, cards=cards or None)
 
 
 def _layout(numbers: list[float]) -> HklFormat:

@@ -1,0 +1,79 @@
+"""Which of a structure's two mirror images the Friedel pairs show."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxphase.crystals._frame import Data
+from jaxphase.crystals._scattering import AtomicModel, Scattering
+from jaxphase.crystals._symmetry import SpaceGroup, encoded, gemmi
+
+_FEWEST_PAIRS = 20
+# The data decide if Flack's x is this many deviations from one half, and about as near to 0 or 1.
+_DECISIVE, _FARTHEST = 3.0, 0.3
+
+
+class Flack(NamedTuple):
+    """The share `x` of the mirror image in the crystal, with its standard deviation."""
+
+    x: float
+    deviation: float
+
+    @property
+    def is_decisive(self) -> bool:
+        is_pure = min(abs(self.x), abs(self.x - 1)) < _FARTHEST + 2 * self.deviation
+        return is_pure and abs(self.x - 0.5) > _DECISIVE * self.deviation
+
+
+def flack(
+    scattering: Scattering, model: AtomicModel, rows: tuple[np.ndarray, ...], wavelength: float
+) -> Flack | None:
+    """From the quotients of Friedel pairs (Parsons, Flack and Wagner, 2013), if there are any.
+
+    `rows` are the unmerged indices in the data's frame, their intensities and their sigmas.
+    """
+    data, (hkl, intensity, sigma) = scattering.data, rows
+    means, variances = _mates(data, hkl, intensity, sigma)
+    total = means.sum(0)
+    paired = ~data.is_centric & np.isfinite(total) & (means > 3 * np.sqrt(variances)).all(0)
+    if paired.sum() < _FEWEST_PAIRS:
+        return None
+    factors, absorbed = scattering.factors(model), np.zeros(len(data), complex)
+    for z in np.unique(model.z[model.z <= 92]):
+        imaginary = gemmi().cromer_liberman(z=int(z), energy=gemmi().hc / wavelength)[1]
+        absorbed += imaginary * scattering.factors(model.only(model.z == z)) / scattering.form(z)
+    plus, minus = (abs(factors + sign * 1j * absorbed)[paired] ** 2 for sign in (1, -1))
+    calculated = (plus - minus) / (plus + minus + 1e-30)
+    measured = (means[0] - means[1])[paired] / total[paired]
+    errors = np.sqrt(variances.sum(0)[paired]) / total[paired]
+    # Where the model's intensity is far off, so is its quotient.
+    errors = np.hypot(errors, 0.3 * calculated)
+    calculated, measured = calculated / errors, np.clip(measured / errors, -6, 6)
+    if not (information := calculated @ calculated) > 0:
+        return None
+    slope = calculated @ measured / information
+    return Flack(float((1 - slope) / 2), float(np.std(measured - slope * calculated) / information**0.5 / 2))
+
+
+def _mates(data: Data, hkl: np.ndarray, intensity: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of each unique reflection, and of its Friedel mate; NaN if unmeasured."""
+    rotations = data.frame.group.rotations
+    codes = np.max([encoded(hkl @ rotation) for rotation in rotations], 0)
+    codes, which = np.unique(codes, return_inverse=True)
+    weights = np.bincount(which, sigma**-2.0)
+    merged = np.bincount(which, intensity * sigma**-2.0) / weights
+    wanted = np.stack([encoded(sign * data.hkl @ rotations).max(0) for sign in (1, -1)])
+    places = np.minimum(np.searchsorted(codes, wanted), len(codes) - 1)
+    return np.where(codes[places] == wanted, merged[places], np.nan), 1 / weights[places]
+
+
+def mirror_image(group: SpaceGroup) -> tuple[SpaceGroup, np.ndarray]:
+    """The group of the sites `shift - x`, and that shift. Only 22 groups change into another."""
+    shifts = np.array(list(itertools.product(np.arange(4) / 4, repeat=3)))
+    moves = np.einsum("gij,sj->sgi", np.eye(3) - group.rotations, shifts) - 2 * group.shifts
+    gaps = moves[:, :, None] - group.centring
+    is_same = (abs(gaps - np.rint(gaps)) < 1e-6).all(3).any(2).all(1)
+    if is_same.any():
+        return group, shifts[np.argmax(is_same)]
+    return group._replace(shifts=-group.shifts % 1), np.zeros(3)
