@@ -16,20 +16,22 @@ from jaxphase.ptycho._solver import TRAINED_EPOCHS
 FOLDER = Path(jp.ptycho.__file__).parent / "_pretrained"
 OPTICS = {"far": ("lens", "zone plate", "pinhole"), "near": ("near field",)}
 OPTICS["fourier"] = ("microscope",)
-UPDATES = {"far": 80, "near": 40, "fourier": 60}
+UPDATES = {"far": 80, "near": 40, "fourier": 40}
 # For each family: the frames, the modes, and the error of the positions.
 FAMILIES = {
     "far": ((130, 1, 0.0), (81, 2, 0.6)),
     "near": ((81, 1, 0.4),),
-    "fourier": ((81, 1, 0.1),),
+    "fourier": ((81, 1, 0.0),),
 }
 # A pupil must move more gently than a probe, since a spectrum lights it so unevenly.
 STARTS = {
     "fourier": {
         "probe_step": np.minimum(0.1 + 0.2 * np.arange(TRAINED_EPOCHS), 0.5),
-        "probe_damping": 0.7,
+        "probe_damping": 2.0,
         "probe_momentum": 0.3,
-        "object_steadiness": 0.3,
+        "probe_steadiness": 3.0,
+        "object_steadiness": 0.5,
+        "position_step": 0.3,
         "bound": 1.5,
     }
 }

@@ -34,7 +34,11 @@ FRESH = 5000
 def part_of(scan, rows, **changes):
     missing = scan.missing if np.ndim(scan.missing) < 3 else scan.missing[rows]
     return dataclasses.replace(
-        scan, intensity=scan.intensity[rows], positions=scan.positions[rows], missing=missing, **changes
+        scan,
+        intensity=scan.intensity[rows],
+        positions=scan.positions[rows],
+        missing=missing,
+        **changes,
     )
 
 
@@ -49,7 +53,9 @@ def divided(scan, seed=0):
 def error(predicted, reference, missing=None):
     """The squared error of the amplitudes, over their square."""
     seen = np.broadcast_to(True if missing is None else ~missing, reference.shape)
-    return float(np.sum((predicted**0.5 - reference**0.5) ** 2, where=seen) / np.sum(reference, where=seen))
+    return float(
+        np.sum((predicted**0.5 - reference**0.5) ** 2, where=seen) / np.sum(reference, where=seen)
+    )
 
 
 def random_scan(seed, samples=SAMPLES, optics=FAR):
@@ -202,7 +208,10 @@ def _baseline(scan, rows, apart, probes):
         frames, first = ptycho.start(dataclasses.replace(scan, probe=modes))
         for state in scan_baselines.run(frames.take(rows), first, constants, count):
             arguments = state.object, state.probe, state.positions[apart], frames.transfer
-            frames_now = np.asarray(ptycho._model.intensities(scan.kind == "fourier", *arguments)) * source.scale
+            frames_now = (
+                np.asarray(ptycho._model.intensities(scan.kind == "fourier", *arguments))
+                * source.scale
+            )
             given = ptycho._source.given_layout(frames_now, scan.kind, scan.centered)
             yield np.nan_to_num(error(given, measured, scan.missing), nan=np.inf)
 
@@ -218,9 +227,19 @@ def measured():
         scan = ptycho.read(data_folder() / "ptycho" / name, **options)
         rows, apart = divided(scan)
         result = ptycho.solve(part_of(scan, rows, probe=None))
-        ours = error(result.predict(scan.positions[apart]), scan.intensity[apart].astype(float), scan.missing)
+        ours = error(
+            result.predict(scan.positions[apart]), scan.intensity[apart].astype(float), scan.missing
+        )
         theirs = _baseline(scan, rows, apart, _published_probe(name, scan))
-        yield name, {"ours": ours, "baseline": min(theirs), "epochs": len(result.history), "solved": result.solved}
+        yield (
+            name,
+            {
+                "ours": ours,
+                "baseline": min(theirs),
+                "epochs": len(result.history),
+                "solved": result.solved,
+            },
+        )
 
 
 def _command(*words):

@@ -17,6 +17,9 @@ class Match(NamedTuple):
 
     found: float
     elements: float
+    # How many of the found atoms have their element, and how many were found; and so for nitrogen.
+    atoms: tuple[int, int] = (0, 0)
+    nitrogens: tuple[int, int] = (0, 0)
 
     @property
     def is_right(self):
@@ -50,7 +53,9 @@ def match(basis, sites, z, true_sites, true_z, occupancy):
                 gaps = (places - tree.data[nearest])[close]
                 shift = shift + np.linalg.solve(basis, gaps.sum(0) / max(len(gaps), 1))
             right = (z[nearest % len(z)] == true_z)[close]
-            best = max(best, Match(float(close.mean()), float(right.sum() / max(len(right), 1))))
+            counts = [(int(it.sum()), len(it)) for it in (right, right[true_z[close] == 7])]
+            share = float(right.sum() / max(len(right), 1))
+            best = max(best, Match(float(close.mean()), share, *counts))
     return best
 
 
@@ -64,6 +69,20 @@ def whole_cell(structure):
         sites += list(copies[same.argmax(1) == np.arange(len(copies))])
         z += [gemmi.Element(atom.element).atomic_number] * (len(sites) - len(z))
     return np.array(sites), np.array(z)
+
+
+def protein_sites(path):
+    """The atoms other than hydrogen of a deposited model, over the whole cell."""
+    model = gemmi.read_structure(str(path))
+    atoms = [site.atom for site in model[0].all() if not site.atom.is_hydrogen()]
+    places = [model.cell.fractionalize(atom.pos).tolist() for atom in atoms]
+    operations = list(model.find_spacegroup().operations())
+    return {
+        "sites": np.array([op.apply_to_xyz(place) for op in operations for place in places]),
+        "z": np.tile([atom.element.atomic_number for atom in atoms], len(operations)),
+        "occupancy": np.tile([atom.occ for atom in atoms], len(operations)),
+        "spacegroup": model.spacegroup_hm,
+    }
 
 
 def match_of(structure, published):

@@ -9,33 +9,39 @@ import time
 import warnings
 from pathlib import Path
 
+import gemmi
 import numpy as np
 
 import jaxphase as jp
+from bench import any_group
 from bench.common import data_folder, run_parts, timed
-from bench.structure_checks import match, whole_cell
+from bench.structure_checks import match, protein_sites, whole_cell
 from bench.train import UNTRAINED_MOLECULES
 
-KEY, SHORT_BUDGET = 100, 1000
+KEY, SHORT_BUDGET, HARD_BUDGET = 100, 1000, 600
 # Charge flipping gets this many processor seconds for one structure.
 PATIENCE = 20.0
 WEDGE_DEGREES = 40
-# These are left out: each attempt at them takes minutes.
-PROTEINS = "pdb1exr", "pdb4xof"
+# Published with these crystals' other files.
+PROTEINS = "3nir", "1aho", "2igd"
 
 
-def names(macromolecules=False):
+def names():
     index = json.loads((data_folder() / "crystals" / "index.json").read_text())
-    return [entry["name"] for entry in index if entry["name"].startswith("pdb") == macromolecules]
+    return [entry["name"] for entry in index if not entry["name"].startswith("pdb")]
 
 
 def data_file(name):
-    files = sorted((data_folder() / "crystals" / name).iterdir())
+    files = sorted(
+        (data_folder() / ("proteins" if name in PROTEINS else "crystals") / name).iterdir()
+    )
     suffixes = ".mtz", ".gz", ".hkl", ".fcf", ".cif"
     return next(file for suffix in suffixes for file in files if file.suffix == suffix)
 
 
 def reference(name):
+    if name in PROTEINS:
+        return protein_sites(next(data_file(name).parent.glob("*.pdb*")))
     with np.load(data_folder() / "crystals" / name / "reference.npz") as file:
         return dict(file)
 
@@ -84,15 +90,20 @@ def _common_rows(original, restated):
 
 
 def ours(name, resolution=None, change=lambda original: original, **options):
-    solve = functools.partial(jp.crystals.solve, change(measured(name)), resolution, key=KEY)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        structure, seconds = timed(lambda: solve(**options))
-    found = match_of(structure, reference(name))
+    with warnings.catch_warnings(record=True, action="always") as said:
+        given, published = change(measured(name)), reference(name)
+        structure, seconds = timed(lambda: jp.crystals.solve(given, resolution, key=KEY, **options))
+    found = match_in(given, structure, published)
     return {
         "right": found.is_right,
         "solved": structure.solved,
         "found": found.found,
         "elements": found.elements,
+        "atoms": found.atoms,
+        "nitrogens": found.nitrogens,
+        "group": structure.group.listed.number
+        == gemmi.SpaceGroup(str(published["spacegroup"])).number,
+        "warned": bool(said),
         "r1": structure.r1,
         "steps": structure.iterations,
         "seconds": seconds,
@@ -132,14 +143,18 @@ def summary(runs):
         return figures | {"cut short": sum(run["cut short"] for run in runs.values())}
     figures["right and SOLVED"] = sum(run["solved"] for run in right)
     figures["wrong but SOLVED"] = [name for name in figures["missed"] if runs[name]["solved"]]
-    for what, middle in (("elements", np.mean), ("r1", np.median), ("steps", np.median)):
-        figures[what] = float(middle([run[what] for run in right])) if right else None
+    figures["right group"] = sum(run["group"] for run in right)
+    figures["other group"] = [name for name, run in runs.items() if not run["group"]]
+    for what in ("atoms", "nitrogens"):
+        figures[f"{what} with their element"] = np.sum([run[what] for run in right], 0).tolist()
+    for what in ("r1", "steps", "seconds"):
+        figures[what] = float(np.median([run[what] for run in right])) if right else None
     return figures
 
 
-def over(method, macromolecules=False, every=1, **options):
+def over(method, every=1, **options):
     runs = {}
-    for name in [name for name in names(macromolecules) if name not in PROTEINS][::every]:
+    for name in names()[::every]:
         runs[name] = method(name, **options)
         print(name, runs[name], file=sys.stderr, flush=True)
     return summary(runs)
@@ -157,8 +172,78 @@ def coarse():
     yield "1.4 A", over(ours, resolution=1.4, max_steps=SHORT_BUDGET)
 
 
-def peptides():
-    yield "jaxphase", over(ours, True, max_steps=SHORT_BUDGET)
+def from_the_cell():
+    """With the space group to be determined."""
+    yield (
+        "jaxphase",
+        over(ours, change=lambda it: jp.crystals.read(it.experiment.sources[0], spacegroup="auto")),
+    )
+
+
+def proteins():
+    """From the reflections alone: not even the elements are given."""
+    for name in ("pdb1exr", "3nir", "pdb6mw0", "pdb4olr"):
+        yield name, ours(name, change=without_contents)
+
+
+def hard_proteins():
+    for name in ("pdb5awl", "1aho", "2igd", "pdb4xof"):
+        yield name, ours(name, change=without_contents, max_steps=HARD_BUDGET)
+
+
+def without_contents(original):
+    return jp.crystals.Reflections(*original.unmerged, original.cell, original.group.triplets)
+
+
+def _wrong_cell(original):
+    """An edge that the symmetry leaves free is a quarter too long, or else all three are."""
+    factors = (1, 1, 1.25) if len(original.group.rotations) < 12 else (1.25,) * 3
+    cell = *np.multiply(original.cell[:3], factors), *original.cell[3:]
+    return jp.crystals.Reflections(
+        *original.unmerged, cell, original.group.triplets, original.contents, original.radiation
+    )
+
+
+def _wrong_group(original):
+    """Its screws and glides become plain axes and mirrors; or else it gains or loses its centre."""
+    group = original.group
+    wrong = group._replace(shifts=0 * group.shifts)
+    if not group.shifts.any():
+        proper = group.rotations[np.linalg.det(group.rotations) > 0]
+        rotations = (
+            proper if group.is_centric else np.concatenate([group.rotations, -group.rotations])
+        )
+        wrong = group._replace(rotations=rotations, shifts=np.zeros((len(rotations), 3)))
+    return jp.crystals.Reflections(
+        *original.unmerged, original.cell, wrong.triplets, original.contents, original.radiation
+    )
+
+
+def wrong_inputs():
+    """A `SOLVED` with a wrong cell or group must come with a warning."""
+    for label, change in (("cell", _wrong_cell), ("group", _wrong_group)):
+        runs = {name: ours(name, change=change, max_steps=48) for name in names()}
+        silent = [name for name, run in runs.items() if run["solved"] and not run["warned"]]
+        figures = {"SOLVED": sum(run["solved"] for run in runs.values()), "of": len(runs)}
+        yield (
+            label,
+            figures
+            | {
+                "SOLVED with no warning": silent,
+                "right group": sum(run["group"] for run in runs.values()),
+            },
+        )
+
+
+def all_groups():
+    """One synthetic crystal in each of the 230 groups, from its cell alone. Mirror images count."""
+    missed = {}
+    for number in range(1, 231):
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            found = jp.crystals.solve(any_group.measured(number, KEY), key=KEY, max_steps=400)
+        if not (found.solved and any_group.is_same(found.group.listed.number, number)):
+            missed[number] = f"{found.status.name} in {found.spacegroup}"
+    yield "jaxphase", {"right": 230 - len(missed), "of": 230, "missed": missed}
 
 
 def charge_flipping():
@@ -209,6 +294,16 @@ def command():
 
 
 if __name__ == "__main__":
-    parts = [all_data, cut, coarse, peptides, charge_flipping, untrained, wedge, nonsense]
+    parts = [
+        all_data,
+        from_the_cell,
+        all_groups,
+        wrong_inputs,
+        proteins,
+        hard_proteins,
+        cut,
+        coarse,
+    ]
+    parts += [charge_flipping, untrained, wedge, nonsense]
     parts += [charge_flipping_cut, search_time, command]
     run_parts("structures", __doc__, parts)

@@ -66,7 +66,9 @@ def correlation(
     return _over_pairs(_correlation, x, reference, ndim, operator)
 
 
-def align_object(x: ArrayLike, reference: ArrayLike, *, weights: ArrayLike | None = None) -> np.ndarray:
+def align_object(
+    x: ArrayLike, reference: ArrayLike, *, weights: ArrayLike | None = None
+) -> np.ndarray:
     """A scan's object, with the factor, phase ramp and shift that bring it closest to `reference`.
 
     The two may differ in shape, and the answer has the reference's. `weights`, of that shape too,
@@ -108,7 +110,7 @@ def align_object(x: ArrayLike, reference: ArrayLike, *, weights: ArrayLike | Non
 
 
 def object_error(x: ArrayLike, reference: ArrayLike, *, weights: ArrayLike | None = None) -> float:
-    """The error that `align_object` leaves, as a share of the reference's contrast about its mean."""
+    """The error that `align_object` leaves, as a share of the reference's contrast."""
     reference = np.asarray(reference)
     weights = np.ones(reference.shape) if weights is None else np.asarray(weights)
     errors = abs(align_object(x, reference, weights=weights) - reference) ** 2

@@ -240,17 +240,23 @@ def hologram(mask: Hologram, *, ax: Any = None) -> Any:
 def scan(result: ScanResult, *, ax: Any = None) -> Any:
     """What `ptycho.solve` found: the object, the probe, the moves of the positions, and the run."""
     axes = _axes(ax, 6, 3, 5.0, 4.4)
-    is_lit = result.illumination > 0.05 * np.average(result.illumination, weights=result.illumination + 1e-30)
+    is_lit = result.illumination > 0.05 * np.average(
+        result.illumination, weights=result.illumination + 1e-30
+    )
     is_lit |= not is_lit.any()
     window = np.ix_(is_lit.any(1), is_lit.any(0))
     parts = {"phase in radians": np.angle(result.object), "modulus": abs(result.object)}
     for panel, (title, values) in zip(axes, parts.items(), strict=False):
         low, high = np.quantile(values[is_lit], [0.005, 0.995])
-        _map(panel, np.where(is_lit, values, np.nan)[window], title, cmap="gray", vmin=low, vmax=high)
+        _map(
+            panel, np.where(is_lit, values, np.nan)[window], title, cmap="gray", vmin=low, vmax=high
+        )
         _scale_bar(panel, window[1].size, result.pixel)
 
     strongest = result.probe[0] / abs(result.probe[0]).max()
-    hues = np.stack([np.angle(strongest) / (2 * np.pi) % 1, np.ones(strongest.shape), abs(strongest)], -1)
+    hues = np.stack(
+        [np.angle(strongest) / (2 * np.pi) % 1, np.ones(strongest.shape), abs(strongest)], -1
+    )
     axes[2].imshow(require("matplotlib.colors", "plot").hsv_to_rgb(hues.clip(0, 1)))
     name = "pupil" if result.kind == "fourier" else "probe"
     axes[2].set_title(f"{name}, mode 1 of {len(result.probe)}; hue is phase")
@@ -259,7 +265,10 @@ def scan(result: ScanResult, *, ax: Any = None) -> Any:
         _scale_bar(axes[2], len(strongest.T), result.pixel)
 
     calibrated = result.stated @ result.calibration.stage.T + result.calibration.offset
-    places, moves = (calibrated - result.origin) / result.unit, (result.positions - calibrated) / result.unit
+    places, moves = (
+        (calibrated - result.origin) / result.unit,
+        (result.positions - calibrated) / result.unit,
+    )
     rms = np.sqrt(np.mean(np.sum(moves**2, 1)))
     axes[3].plot(*places.T[::-1], ".", color="0.7", markersize=2)
     if "positions" in result.refined:
@@ -267,7 +276,9 @@ def scan(result: ScanResult, *, ax: Any = None) -> Any:
     axes[3].set(title=f"position corrections: {rms:.2f} pixels rms", aspect="equal")
     axes[3].invert_yaxis()
 
-    axes[4].semilogy(np.arange(1, len(result.history) + 1), result.history, label="frames that it saw")
+    axes[4].semilogy(
+        np.arange(1, len(result.history) + 1), result.history, label="frames that it saw"
+    )
     axes[4].axhline(result.misfit, color="C1", linestyle="--", label="held-out frames, at the end")
     axes[4].set(xlabel="epoch", title="rms misfit of the amplitudes")
     axes[4].legend()
@@ -276,7 +287,9 @@ def scan(result: ScanResult, *, ax: Any = None) -> Any:
         sentences = [result.message, *result.describe().splitlines()]
         axes[5].text(0, 1, "\n".join(textwrap.fill(line, 52) for line in sentences), va="top")
     else:
-        axes[5].plot(result.ring_correlation[0], result.ring_correlation[1:].T, label=["halves", "half bit"])
+        axes[5].plot(
+            result.ring_correlation[0], result.ring_correlation[1:].T, label=["halves", "half bit"]
+        )
         axes[5].set(xlabel="cycles a pixel", title="ring correlation")
         axes[5].legend()
     return axes[0].figure
@@ -292,7 +305,13 @@ def _scale_bar(ax: Any, columns: int, pixel: np.ndarray | None) -> None:
         label = require("matplotlib.ticker", "plot").EngFormatter("m")(length)
     style = {"color": "yellow", "transform": ax.transAxes}
     ax.plot([0.05, 0.05 + length / width], [0.05, 0.05], linewidth=3, **style)
-    ax.text(0.05, 0.08, label, bbox={"facecolor": "black", "alpha": 0.5, "pad": 1, "linewidth": 0}, **style)
+    ax.text(
+        0.05,
+        0.08,
+        label,
+        bbox={"facecolor": "black", "alpha": 0.5, "pad": 1, "linewidth": 0},
+        **style,
+    )
 
 
 def convergence(runs: Any, *, ax: Any = None) -> Any:

@@ -69,10 +69,20 @@ def compare_training(mesh):
     np.testing.assert_allclose(sharded.solver.prior.lam, alone.solver.prior.lam, rtol=1e-2)
 
 
+def compare_scans(mesh):
+    simulated = jp.ptycho.simulate(0, size=16, frames=65)
+    scan = jp.ptycho.scan(simulated.scan.intensity, simulated.scan.positions, probe=simulated.probe)
+    sharded, alone = (
+        jp.ptycho.solve(scan, epochs=2, find_stage=False, mesh=devices) for devices in (mesh, None)
+    )
+    np.testing.assert_allclose(sharded.history, alone.history, rtol=1e-3)
+    np.testing.assert_allclose(sharded.object, alone.object, atol=1e-2)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_disable_most_optimizations", True)  # Compiling is most of the time.
     mesh = make_mesh()
-    for compare in (compare_problems, compare_restarts, compare_training):
+    for compare in (compare_problems, compare_restarts, compare_training, compare_scans):
         compare(mesh)
     if jax.process_count() == 1:
         compare_sharded_input(mesh)

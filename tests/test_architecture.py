@@ -19,6 +19,7 @@ ORDER = [
     "_solve _spikes",
     "_learn",
     "imaging diagnostics files crystals optics",
+    "ptycho",
     "plot",
     "_cli __init__ __main__",
 ]

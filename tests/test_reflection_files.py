@@ -141,3 +141,59 @@ def test_published_files_against_their_references(data_folder):
         np.testing.assert_array_equal(found.hkl[kept], unique, name)
         intensities = found.intensity[kept], wanted["intensity"][present][first]
         assert np.corrcoef(*intensities)[0, 1] > 0.999, name
+
+
+@pytest.mark.parametrize(
+    ("spelling", "name"),
+    [
+        ("P2(1)/n", "P 1 21/n 1"),
+        ("P2_1/c (No. 14)", "P 1 21/c 1"),
+        ("p 21 21 21", "P 21 21 21"),
+        ("P1bar", "P -1"),
+        ("Fddd", "F d d d:2"),
+    ],
+)
+def test_symbols_as_people_spell_them(spelling, name):
+    assert group_of(spelling).name == name
+
+
+def test_readings_that_were_not_made_are_left_out():
+    hkl, intensity, sigma = ROWS
+    blank = np.zeros(len(hkl))
+    both = (
+        np.vstack([hkl, -hkl]),
+        np.concatenate([intensity, blank]),
+        np.concatenate([sigma, blank]),
+    )
+    np.testing.assert_allclose(Reflections(*both, CELL, "P 21").intensity, WANTED.intensity)
+
+
+def test_rows_after_the_end_of_a_list_are_pointed_out():
+    text = as_hkl(*ROWS)
+    with pytest.warns(UserWarning, match=f"{len(ROWS[0]) + 1} more reflections follow"):
+        assert len(read_rows(text + text).hkl) == len(ROWS[0])
+
+
+def test_a_p4p_file_describes_the_list_beside_it(tmp_path):
+    (tmp_path / "a.hkl").write_text(as_hkl(*ROWS))
+    lines = "CHEM C10 H9 N O2 S", f"CELL {' '.join(map(str, CELL))} 800", "SOURCE CU 1.54184 1.5"
+    (tmp_path / "a.p4p").write_text("\n".join(lines))
+    found = jp.crystals.read(tmp_path / "a.hkl")
+    assert found.cell == CELL and found.wavelength == 1.54184 and "S" in found.contents
+    assert found.spacegroup == "P 1 2/m 1" and not found.is_stated
+
+
+def test_xds_states_its_columns_and_its_misfits(tmp_path):
+    header = ["!FORMAT=XDS_ASCII", "!SPACE_GROUP_NUMBER= 4", "!X-RAY_WAVELENGTH= 0.0251"]
+    header += [f"!UNIT_CELL_CONSTANTS= {' '.join(map(str, CELL))}"]
+    names = "XD", "H", "K", "L", "IOBS", "SIGMA(IOBS)"
+    header += [f"!ITEM_{name}={number}" for number, name in enumerate(names, 1)]
+    rows = [f"9.5 {h} {k} {third} {i} {s}" for (h, k, third), i, s in zip(*ROWS, strict=True)]
+    lines = [*header, "!END_OF_HEADER", *rows, "9.5 1 1 1 1e6 -1.0", "!END_OF_DATA"]
+    (path := tmp_path / "XDS_ASCII.HKL").write_text("\n".join(lines))
+    found = jp.crystals.read(path)
+    assert found.radiation == "electron" and found.spacegroup == "P 1 21 1"
+    np.testing.assert_allclose(found.intensity, WANTED.intensity)
+    path.write_text("\n".join(lines[:-1]))
+    with pytest.raises(ValueError, match="truncated"):
+        jp.crystals.read(path)

@@ -23,6 +23,7 @@ def output_of(command):
     return done.stdout
 
 
+@pytest.mark.heavy
 def test_several_devices():
     assert "agree on 4 devices in 1 processes" in output_of(PROGRAM)
 

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 import jaxphase as jp
-from bench import structures
+from bench import any_group, structures
 from bench.structure_checks import match_of
 from jaxphase._cli import main
-from jaxphase.crystals import Reflections
+from jaxphase.crystals import Reflections, _scattering
+from jaxphase.crystals._frame import Data, frame_of
 from jaxphase.crystals._structure import labels
-from tests.synthetic_crystals import measured, write_files
+from tests.synthetic_crystals import as_hkl, measured, write_files
 
 CRYSTAL, CELL, ROWS = measured()
 
@@ -44,8 +45,8 @@ def test_every_output_holds_the_structure(found, tmp_path):
     grid = gemmi.read_ccp4_map(str(tmp_path / "a.ccp4")).grid
     heights = [grid.interpolate_value(gemmi.Fractional(*site)) for site in sites]
     assert np.median(heights) > 4 * np.std(grid.array)
-    with pytest.raises(ValueError, match=r"\.res, \.cif or \.ccp4"):
-        found.write(tmp_path / "a.pdb")
+    with pytest.raises(ValueError, match=r"end the name in \.res, "):
+        found.write(tmp_path / "a.xyz")
 
 
 def test_the_command(tmp_path, capsys):
@@ -65,21 +66,20 @@ def test_shuffled_intensities_are_not_solved():
 
 
 def test_symmetry_that_was_not_stated_is_pointed_out():
-    with pytest.warns(UserWarning, match="more symmetry than P 1"):
+    with pytest.warns(UserWarning, match="more symmetry than P 1: it obeys P 1 21 1"):
         assert jp.crystals.solve(Reflections(*ROWS, CELL)).solved
 
 
 def test_a_group_that_the_solution_lacks_is_given_up():
-    with pytest.warns(UserWarning, match="does not have the symmetry P 1 m 1|more symmetry"):
+    with pytest.warns(UserWarning, match="does not have the symmetry P 1 m 1, .* in P 1 21 1"):
         found = jp.crystals.solve(Reflections(*ROWS, CELL, "P m"), max_steps=300)
-    assert found.spacegroup == "P 1" and match_of(found, CRYSTAL._asdict()).is_right
+    assert found.spacegroup == "P 1 21 1" and match_of(found, CRYSTAL._asdict()).is_right
 
 
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: Reflections(*ROWS, CELL, "C 2"), "extinguishes"),
-        (lambda: Reflections(*ROWS, (*CELL[:3], 90, 90, 90), "P 2 2 2"), "are unrelated"),
+        (lambda: Reflections(*ROWS, CELL, "P 21", "C9 H9", "neutron"), "length of H is negative"),
         (lambda: Reflections(*ROWS, CELL, "P 4"), "cell's shape"),
         (lambda: Reflections(*ROWS, CELL, "P 7"), "no space group"),
         (lambda: Reflections(*ROWS, CELL[:3]), "is no cell"),
@@ -91,6 +91,95 @@ def test_a_group_that_the_solution_lacks_is_given_up():
 def test_what_cannot_be_solved_is_refused(make, message):
     with pytest.raises((ValueError, MemoryError), match=message):
         jp.crystals.solve(make())
+
+
+@pytest.mark.parametrize(
+    ("cell", "group", "cause"),
+    [(CELL, "C 2", "extinguishes"), ((*CELL[:3], 90, 90, 90), "P 2 2 2", "are unrelated")],
+)
+def test_a_group_that_the_data_contradict_is_determined(cell, group, cause):
+    with pytest.warns(UserWarning, match=cause):
+        reflections = Reflections(*ROWS, cell, group)
+    assert reflections.spacegroup == "P 1 2/m 1" and not reflections.is_stated
+
+
+def test_the_group_is_found_in_other_axes_and_the_res_reads_the_same_list(tmp_path):
+    hkl, intensity, sigma = ROWS
+    (path := tmp_path / "a.hkl").write_text(as_hkl(hkl[:, [2, 0, 1]], intensity, sigma))
+    given = jp.crystals.read(path, cell=np.take(CELL, [2, 0, 1, 5, 3, 4]), contents="C30 N4 O6 S2")
+    found = jp.crystals.solve(given)
+    assert found.solved and found.spacegroup == found.candidates[0].spacegroup == "P 1 21 1"
+    assert structures.match_in(
+        given, found, CRYSTAL._asdict() | {"sites": CRYSTAL.sites[:, [2, 0, 1]]}
+    ).is_right
+    found.write(tmp_path / "a.res")
+    again = jp.crystals.read(path)
+    order = np.lexsort(found.reflections.hkl.T), np.lexsort(again.hkl.T)
+    np.testing.assert_allclose(found.reflections.intensity[order[0]], again.intensity[order[1]])
+
+
+@pytest.mark.parametrize("name", ["a.res", "a.cif", "a.pdb", "a.mmcif", "a.mtz", "a.ccp4"])
+def test_only_untouched_output_is_replaced(found, tmp_path, name):
+    found.write(path := tmp_path / name)
+    found.write(path)
+    assert not list(tmp_path.glob("*.bak*"))
+    path.write_bytes(refined := path.read_bytes() + b"REM refined\n")
+    with pytest.warns(UserWarning, match=f"kept as {name}.bak"):
+        found.write(path)
+    assert (tmp_path / f"{name}.bak").read_bytes() == refined
+
+
+def test_the_phases_beside_a_pdb_file_show_its_atoms(found, tmp_path):
+    atoms, phases = found.write(tmp_path / "a.pdb")
+    grid = gemmi.read_mtz_file(str(phases)).transform_f_phi_to_map("FWT", "PHWT", sample_rate=4)
+    heights = [
+        grid.interpolate_value(site.atom.pos) for site in gemmi.read_structure(str(atoms))[0].all()
+    ]
+    assert len(heights) == len(found.atoms) and np.median(heights) > 4 * np.std(grid.array)
+
+
+def test_a_wrong_cell_is_not_solved():
+    stretched = Reflections(*ROWS, (0.7 * CELL[0], *CELL[1:]), "P 21", "C30 N4 O6 S2")
+    with pytest.warns(UserWarning, match="Check the cell"):
+        assert jp.crystals.solve(stretched).status == jp.Status.UNVERIFIED
+
+
+def test_sums_by_fft_are_the_direct_ones(monkeypatch):
+    given, rng = Reflections(*ROWS, CELL, "P 21"), np.random.default_rng(0)
+    frame = frame_of(given.basis, given.group)
+    data = Data(frame, np.rint(given.hkl @ frame.edges).astype(int), given.intensity, given.sigma)
+    sizes = rng.choice([6, 16], 9), rng.uniform(0.5, 1, 9), rng.uniform(0.01, 0.1, 9)
+    model = _scattering.AtomicModel(rng.random((9, 3)), np.full(9, 2.0), *sizes)
+    found = []
+    for threshold in (np.inf, 0):
+        monkeypatch.setattr(_scattering, "_GRID_FROM", threshold)
+        scattering = _scattering.Scattering(data, "xray")
+        refined = scattering.refined(model, np.ones(len(data), bool), 1, heights=True)
+        found.append((scattering.factors(model), refined.sites, refined.occupancy))
+    for direct, gridded, tolerance in zip(*found, (0.1, 1e-3, 0.02), strict=True):
+        np.testing.assert_allclose(gridded, direct, atol=tolerance)
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("number", [2, 15, 43, 62, 78, 86, 148, 176, 205])
+def test_groups_of_every_system_are_found(number):
+    found = jp.crystals.solve(any_group.measured(number, 1))
+    assert found.solved and any_group.is_same(found.group.listed.number, number)
+    assert not found.group.is_centric or "-x,-y,-z" in found.group.triplets
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("number", [43, 76, 78])
+def test_friedel_pairs_give_the_hand(number):
+    found = jp.crystals.solve(any_group.measured(number, 2, wavelength=1.54184))
+    assert found.group.listed.number == number and "Friedel pairs give this hand" in found.message
+    assert abs(found.flack.x) < 0.15
+
+
+@pytest.mark.heavy
+def test_a_protein(data_folder):
+    run = structures.ours("pdb1exr", change=structures.without_contents, max_steps=200)
+    assert run["right"] and run["solved"]
 
 
 def test_labels_stay_short_and_distinct():

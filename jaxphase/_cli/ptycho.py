@@ -28,7 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, help="OUT.npz, OUT.cxi or OUT.tif")
     add("--plot", type=Path, metavar="OUT.png", help="draw the object, the probe and the run")
     add("--resolution", action="store_true", help="measure it, from two halves of the frames")
-    add("--resume", type=Path, nargs="?", const=True, metavar="RESULT", help="go on from the output")
+    add(
+        "--resume", type=Path, nargs="?", const=True, metavar="RESULT", help="go on from the output"
+    )
 
     add = parser.add_argument_group("what the file does not say").add_argument
     add("--positions", type=Path, metavar="TABLE", help="positions, or a Fourier scan's sines")

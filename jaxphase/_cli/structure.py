@@ -12,7 +12,13 @@ from jaxphase.crystals._structure import output_suffix
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=Path, metavar="FILE", help="reflections: .hkl, XDS_ASCII, .cif, .fcf or .mtz")
-    add("-o", "--output", type=Path, required=True, help="OUT.res, .cif, .pdb, .mmcif, .mtz or .ccp4")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        help="OUT.res, .cif, .pdb, .mmcif, .mtz or .ccp4",
+    )
     add("--plot", type=Path, metavar="OUT.png", help="draw the molecules")
     add("--resolution", type=float, metavar="D", help="leave out data beyond D angstroms")
     add("--max-steps", type=int, metavar="N", help="the budget over all runs")

@@ -22,9 +22,10 @@ _TABLE = {
     "object_steadiness probe_step probe_momentum probe_damping probe_steadiness bound "
     "coarse_boost fine_boost position_step",
     "ScanResult": "ptycho.ScanResult object probe positions history status message explained "
-    "misfit calibration refined gains background illumination stated origin unit pixel held_out kind "
-    "centered transfer resolution ring_correlation interrupted",
-    "Calibration": "ptycho.Calibration stage offset rotation mirrored scale optics defocus diameter",
+    "misfit calibration refined gains background illumination stated origin unit pixel "
+    "held_out kind centered transfer resolution ring_correlation interrupted",
+    "Calibration": "ptycho.Calibration stage offset rotation mirrored scale optics "
+    "defocus diameter",
     "Unrolled": "_engine.Unrolled x objective valid trajectory state state_kind",
     "Spikes": "_spikes.Spikes positions amplitudes x residual solved status",
     "Learned": "_learn.Learned solver history",

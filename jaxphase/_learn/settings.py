@@ -142,6 +142,10 @@ def settled(
     usual_roaming = steps * 3 // 5 if is_open_ended else 0
     runs = [max(1, n // source.batch_size) for n, source in zip(fitting, sources, strict=True)]
 
+    # A lesson of another kind brings its own start, so one run is enough.
+    is_lesson = isinstance(sources[0].held_out[0].problem, Lesson)
+    usual_runs, validation_runs = (1, 1) if is_lesson else (_RESTARTS, validation_runs)
+
     return Settings(
         steps=steps,
         roaming=usual_roaming if given.roaming is None else given.roaming,
@@ -151,7 +155,7 @@ def settled(
         validate_every=given.validate_every or every,
         problems=tuple(n if is_open_ended and not given.restarts else None for n in fitting),
         runs=tuple(
-            given.restarts or (fitting_runs if is_smoothed else _RESTARTS) for fitting_runs in runs
+            given.restarts or (fitting_runs if is_smoothed else usual_runs) for fitting_runs in runs
         ),
         validation_runs=2 if is_open_ended else given.restarts or validation_runs,
         whole_steps=_WHOLE_RUN * steps if is_open_ended else None,

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxphase.crystals._elements import assigned
+from jaxphase.crystals._grids import grid_for, on_grid
 from jaxphase.crystals._peaks import CLOSEST, on_special_positions, peaks
 from jaxphase.crystals._scattering import AtomicModel, Scattering, neighbours
 
@@ -47,7 +48,7 @@ def _first_model(
     sites, heights = peaks(frame, hkl, factors, frame.volume / _VOLUME_PER_PEAK, np.zeros((0, 3)))
     z, u = np.full(len(sites), 6), np.full(len(sites), _FIRST_U)
     model = AtomicModel(*on_special_positions(frame, sites), z, heights, u)
-    return _pruned(scattering, assigned(scattering, model, shares))
+    return _pruned(scattering, assigned(scattering, model, shares, is_refined=False))
 
 
 def _improved(
@@ -95,6 +96,14 @@ def scaled_factors(scattering: Scattering, model: AtomicModel, used: np.ndarray)
     return factors * scale * np.exp(-2 * np.pi**2 * warming * scattering.data.squares)
 
 
+def spectrum_of(scattering: Scattering, model: AtomicModel) -> np.ndarray:
+    """The measured E values with the model's phases, on a grid."""
+    data = scattering.data
+    factors = phased(scattering, scaled_factors(scattering, model, np.ones(len(data), bool)))
+    hkl, normalized = data.frame.expanded(data.hkl, factors / data.typical)
+    return on_grid(hkl, normalized, grid_for(data.frame.basis, max(data.resolution, 0.9)))
+
+
 def _reliability(scattering: Scattering, factors: np.ndarray) -> float:
     """The correlation of the model's structure factors with the true ones: Read's sigma A."""
     data = scattering.data
@@ -131,7 +140,9 @@ def map_columns(scattering: Scattering, factors: np.ndarray) -> MapColumns:
     data, observed = scattering.data, phased(scattering, factors)
     difference = observed - _reliability(scattering, factors) * factors
     best = observed + difference * ~data.is_centric
-    return MapColumns(data.magnitude, data.error, factors, _merit(scattering, factors), best, difference)
+    return MapColumns(
+        data.magnitude, data.error, factors, _merit(scattering, factors), best, difference
+    )
 
 
 def _pruned(scattering: Scattering, model: AtomicModel) -> AtomicModel:

@@ -20,6 +20,10 @@ def objection(frame: Frame, model: AtomicModel) -> str | None:
     is_carbon = whole.z == 6
     if is_carbon.sum() < _FEWEST_ATOMS:
         return None
+    # The restless ones may be fragments of a disordered group.
+    is_carbon &= whole.u <= max(
+        np.quantile(whole.u[is_carbon], 0.6), 1.3 * whole.u[is_carbon].min()
+    )
     first, second, gaps, lengths = neighbours(frame, whole.sites, 1.8)
     volume = frame.volume / whole.copies.sum()
     if volume < _DENSEST and whole.z.max() < 10 and np.any(lengths < 1.3):

@@ -1,5 +1,7 @@
 """Give each atom an element, from its height, its bonds and the formula."""
 
+import functools
+
 import numpy as np
 
 from jaxphase.crystals._scattering import AtomicModel, Scattering, neighbours
@@ -8,7 +10,7 @@ from jaxphase.crystals._symmetry import gemmi
 # With no formula: an organic crystal, with the odd heavier atom.
 _USUAL = {6: 62, 7: 13, 8: 23, 16: 1, 20: 0.2, 30: 0.1, 35: 0.1, 53: 0.1, 78: 0.05}
 # The scatter of the logarithm of a height about its element's, and the share of stray heights.
-_SCATTER, _STRAY = 0.085, 0.03
+_SCATTER, _STRAY = 0.07, 0.03
 # The most covalent bonds to atoms other than hydrogen and metals.
 _MOST_BONDS = {7: 3, 8: 2, 9: 1}
 _BOND_SLACK = 0.35
@@ -31,29 +33,45 @@ def expected_shares(contents: dict[str, float], volume: float) -> dict[int, floa
     return {z: n / sum(counts.values()) for z, n in counts.items()}
 
 
-def assigned(scattering: Scattering, model: AtomicModel, shares: dict[int, float]) -> AtomicModel:
+def assigned(
+    scattering: Scattering, model: AtomicModel, shares: dict[int, float], is_refined: bool = True
+) -> AtomicModel:
     """The model with its likeliest elements, and occupancies that keep the heights in proportion.
 
-    The heights' scale is unknown, so it is the one under which they suit the formula best.
+    The occupancies have been refined, or else are the heights of peaks. Their scale is unknown, so
+    it is the one under which they suit the formula best.
     """
-    named = _among(scattering, model, shares)
-    is_too_high = named.occupancy > _TOO_HIGH
-    is_too_high &= named.z == max(shares, key=scattering.weight)
-    if not is_too_high.any() or scattering.radiation == "neutron":
-        return named
+
+    @functools.cache
+    def likeness(z: int) -> tuple[float, float]:
+        return scattering.as_carbon(z) if is_refined else (scattering.weight(z), 0.0)
+
+    def levels(numbers: np.ndarray, column: int = 0) -> np.ndarray:
+        return np.array([likeness(z)[column] for z in numbers.tolist()])
+
+    elements, heights = np.array(list(shares)), model.occupancy * levels(model.z)
+    z, scale = _likeliest(
+        scattering, model, shares, np.log(heights + 1e-9), np.log(levels(elements))
+    )
+    heights = heights / scale
     # The formula is only a guess.
-    heavier = np.array([z for z in _COMMON if z > max(shares)] or [max(shares)])
-    levels = np.array([scattering.weight(z) for z in heavier])
-    ratios = scattering.heights(named)[:, None] / levels
-    nearest = np.argmin(abs(np.log(ratios + 1e-9)), 1)
-    occupancy = np.where(is_too_high, ratios[np.arange(len(ratios)), nearest], named.occupancy)
-    return named._replace(z=np.where(is_too_high, heavier[nearest], named.z), occupancy=occupancy)
+    heavier = np.array([number for number in _COMMON if number > elements.max()])
+    if len(heavier) and scattering.radiation != "neutron":
+        nearest = heavier[np.argmin(abs(np.log(heights[:, None] / levels(heavier) + 1e-9)), 1)]
+        z = np.where(heights > _TOO_HIGH * levels(elements).max(), nearest, z)
+    u = np.maximum(model.u + levels(model.z, 1) - levels(z, 1), model.u / 2)
+    return model._replace(z=z, occupancy=heights / levels(z), u=u)
 
 
-def _among(scattering: Scattering, model: AtomicModel, shares: dict[int, float]) -> AtomicModel:
+def _likeliest(
+    scattering: Scattering,
+    model: AtomicModel,
+    shares: dict[int, float],
+    heights: np.ndarray,
+    levels: np.ndarray,
+) -> tuple[np.ndarray, float]:
+    """Each atom's element, and the scale; from the logarithms of atoms' and elements' heights."""
     elements, wanted = np.array(list(shares)), np.array(list(shares.values()))
-    levels = np.log([scattering.weight(z) for z in elements])
-    heights = np.log(scattering.heights(model) + 1e-9)
     chemistry = _chemistry(scattering, model, elements)
 
     def odds(scale: float) -> tuple[np.ndarray, np.ndarray]:
@@ -79,8 +97,7 @@ def _among(scattering: Scattering, model: AtomicModel, shares: dict[int, float])
         found = model.copies @ (joint / joint.sum(1, keepdims=True)) / model.copies.sum()
         # Formulas are often rough, so they only lean on the counts.
         prior = np.clip(prior * np.sqrt(wanted / (found + 1e-9)), wanted / 4, wanted * 4)
-    chosen = np.argmax(likelihood * prior, 1)
-    return model._replace(z=elements[chosen], occupancy=np.exp(heights - scale - levels[chosen]))
+    return elements[np.argmax(likelihood * prior, 1)], float(np.exp(scale))
 
 
 def _chemistry(scattering: Scattering, model: AtomicModel, elements: np.ndarray) -> np.ndarray:

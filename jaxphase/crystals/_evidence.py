@@ -13,10 +13,13 @@ from jaxphase.crystals._scattering import AtomicModel, Scattering
 _SHARE, _FEWEST, _MOST, _LARGEST_SHARE = 0.05, 36, 300, 0.2
 # An atom this many times as high as the typical one is heavy.
 _HEAVY = 1.7
-_MOST_UNEXPLAINED, _AMPLE, _SIGNIFICANT = 0.7, 0.55, 3.5
+_MOST_UNEXPLAINED, _AMPLE = 0.7, 0.55
+_SIGNIFICANT, _BEYOND_DOUBT = 3.5, 9.0
 
 # Translations by a half, a third or a quarter of the cell, in twelfths.
-_TWELFTHS = np.unique([step for n in (3, 4) for step in np.indices((n,) * 3).reshape(3, -1).T * 12 // n], axis=0)[1:]
+_TWELFTHS = np.unique(
+    [step for n in (3, 4) for step in np.indices((n,) * 3).reshape(3, -1).T * 12 // n], axis=0
+)[1:]
 # The share of the intensities' variance that such a translation must explain, to make a class.
 _CLASS_SHARE, _FAINTEST_CLASS = 0.06, 0.25
 
@@ -25,7 +28,7 @@ class Evidence(NamedTuple):
     """`unexplained` is the held-out error over that of the best guess that lacks the light atoms.
 
     That guess is the heavy atoms alone, or no atoms. `significance` is the gain in standard errors.
-    `overall` is the same error over that of a guess with no atoms.
+    `overall` is that error over that of a guess which knows neither atoms nor weak classes.
     """
 
     r1: float
@@ -43,7 +46,8 @@ class Evidence(NamedTuple):
     @property
     def is_ample(self) -> bool:
         """Whether another attempt is unlikely to do better."""
-        return self.status == Status.SOLVED and self.unexplained < _AMPLE
+        is_clear = self.unexplained < _AMPLE or self.significance > _BEYOND_DOUBT
+        return self.status == Status.SOLVED and is_clear
 
     @property
     def rank(self) -> float:
@@ -56,7 +60,7 @@ class Evidence(NamedTuple):
 
 
 def working_set(data: Data, families: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """True for the reflections that may be used. The rest are a few whole families of clear ones."""
+    """True for the reflections that may be used. The rest are a few families of clear ones."""
     order = np.unique(families, return_index=True)[1]
     order = order[np.argsort(data.squares[order])]
     count = min(np.clip(_SHARE * len(order), _FEWEST, _MOST), _LARGEST_SHARE * len(order))
@@ -91,7 +95,7 @@ def _class_levels(data: Data) -> np.ndarray:
 
 
 def empty_share(data: Data) -> float:
-    """The share of reflections that a translation within the cell leaves unmeasured, or mere noise."""
+    """The share of reflections that a translation within the cell leaves dark or unmeasured."""
     is_kept = data.whole @ _TWELFTHS.T % 12 == 0
     is_seen = (data.intensity > 3 * data.sigma + 0.005 * data.typical**2)[data.source]
     strays = np.sum(is_seen[:, None] & ~is_kept, 0)
@@ -111,13 +115,13 @@ def evidence_for(scattering: Scattering, model: AtomicModel, used: np.ndarray) -
     """What the reflections outside `used` say of a model."""
     data, held = scattering.data, ~used
     levels = np.maximum(_class_levels(data), _FAINTEST_CLASS)
-    observed = data.magnitude / data.typical / levels
     heights = scattering.heights(model)
     heavy = model.only(heights > _HEAVY * np.median(heights))
     sizes = abs(scaled_factors(scattering, model, used))
 
-    def errors(sizes: np.ndarray | None) -> np.ndarray:
+    def errors(sizes: np.ndarray | None, levels: np.ndarray | float = levels) -> np.ndarray:
         """Of the best straight-line guess from these sizes, with no fall-off left in them."""
+        observed = data.magnitude / data.typical / levels
         if sizes is None:
             return abs(observed - np.median(observed[used]))[held]
         normalized = sizes / data.typical_of(sizes**2) / levels
@@ -135,5 +139,5 @@ def evidence_for(scattering: Scattering, model: AtomicModel, used: np.ndarray) -
         r_factor(data, sizes, held),
         float(ours.sum() / rival.sum()),
         float(gain.mean() / (gain.std() + 1e-12) * np.sqrt(len(gain))),
-        float(ours.sum() / blind.sum()),
+        float(errors(sizes, 1.0).sum() / errors(None, 1.0).sum()),
     )

@@ -8,7 +8,6 @@ from jaxphase.crystals import _building as building
 from jaxphase.crystals import _chemistry
 from jaxphase.crystals._evidence import empty_share, r_factor
 from jaxphase.crystals._frame import Measured
-from jaxphase.crystals._grids import grid_for, on_grid
 from jaxphase.crystals._groups import Ranked, is_subgroup
 from jaxphase.crystals._hand import Flack, flack, mirror_image
 from jaxphase.crystals._molecules import gathered
@@ -39,7 +38,12 @@ def finished(
     everything = np.ones(len(scattering.data), bool)
     model = building.polished(scattering, best.model, shares)
     figure = None
-    if best.is_passed and given.radiation == "xray" and given.wavelength and not setting.group.is_centric:
+    if (
+        best.is_passed
+        and given.radiation == "xray"
+        and given.wavelength
+        and not setting.group.is_centric
+    ):
         figure = flack(scattering, model, measured[:3], given.wavelength)
     if figure is not None and figure.is_decisive and figure.x > 0.5:
         setting, model = _mirrored(setting, model)
@@ -57,7 +61,7 @@ def finished(
     if best.is_passed:
         doubt = _doubt(scattering, model)
         status = status if doubt is None else Status.UNVERIFIED
-        _warn_of_symmetry(given, search, best, scattering, factors)
+        _warn_of_symmetry(given, search, best, scattering, model)
         _warn_of_elements(given, model)
     sites, molecules = gathered(frame, model.sites, model.z)
     elements = [gemmi().Element(int(z)).name for z in model.z]
@@ -88,14 +92,16 @@ def _mirrored(setting: Setting, model: AtomicModel) -> tuple[Setting, AtomicMode
     group, shift = mirror_image(setting.group)
     axes = np.linalg.inv(setting.frame.edges)
     model = model._replace(sites=axes @ shift - model.sites)
-    return setting if group is setting.group else setting_of(group, setting.frame.basis, axes), model
+    return setting if group is setting.group else setting_of(
+        group, setting.frame.basis, axes
+    ), model
 
 
 def _doubt(scattering: Scattering, model: AtomicModel) -> str | None:
     """Why a model that predicts the data should still not be believed. It is also a warning."""
     doubt = None
     if (share := empty_share(scattering.data)) > 0:
-        doubt = f"{share:.0%} of the cell's reflections are extinct in a pattern, so the cell is too large"
+        doubt = f"{share:.0%} of the reflections are extinct, so the cell is too large"
     elif objection := _chemistry.objection(scattering.data.frame, model):
         doubt = f"{objection}. Check the cell, its order of axes, and the space group"
     if doubt is not None:
@@ -104,7 +110,7 @@ def _doubt(scattering: Scattering, model: AtomicModel) -> str | None:
 
 
 def _warn_of_symmetry(
-    given: Reflections, search: Search, best: Trial, scattering: Scattering, factors: np.ndarray
+    given: Reflections, search: Search, best: Trial, scattering: Scattering, model: AtomicModel
 ) -> None:
     if not given.is_stated:
         return
@@ -115,9 +121,7 @@ def _warn_of_symmetry(
         )
         return
     data = scattering.data
-    hkl, normalized = data.frame.expanded(data.hkl, factors / data.typical)
-    spectrum = on_grid(hkl, normalized, grid_for(data.frame.basis, max(data.resolution, 0.9)))
-    for larger in search.tests.ranked(spectrum, data.whole):
+    for larger in search.tests.ranked(building.spectrum_of(scattering, model), data.whole):
         group = larger.setting.frame.group
         is_larger = group.order > data.frame.group.order and is_subgroup(data.frame.group, group)
         if is_larger and larger.agreement > _OBEYED:
@@ -132,8 +136,8 @@ def _warn_of_elements(given: Reflections, model: AtomicModel) -> None:
     found = {gemmi().Element(int(z)).name for z in model.z}
     if given.contents and (new := sorted(found - set(given.contents))):
         warn(
-            f"some peaks are too high for any element of the formula. They are called {', '.join(new)}, "
-            "though elements of about the same number would fit as well."
+            "some peaks are too high for any element of the formula. They are called "
+            f"{', '.join(new)}, though elements of about the same number would fit as well."
         )
 
 

@@ -1,7 +1,8 @@
 """Sums over many atoms by FFT, at a cost that is nearly linear in their number.
 
 Each atom is drawn on a grid as a Gaussian, with some extra width that keeps it from aliasing and is
-divided out again (Ten Eyck, 1977). Slopes are read off a map with the same Gaussians (Agarwal, 1978).
+divided out again (Ten Eyck, 1977). Slopes are read off a map with the same Gaussians
+(Agarwal, 1978).
 """
 
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from jaxphase.crystals._frame import Data
 from jaxphase.crystals._grids import quick_size
 
 _SAMPLES_PER_SPACING = 2.7
-# The least variance of a Gaussian, in squared spacings of the data; and how many deviations are drawn.
+# The least variance of a Gaussian, over the squared resolution; and its reach in deviations.
 _LEAST_VARIANCE, _REACH = 0.065, 3.9
 _BLOCK = 2**18
 
@@ -24,7 +25,9 @@ class Gridding:
     def __init__(self, data: Data, least_u: float) -> None:
         self._frame = frame = data.frame
         lengths = np.linalg.norm(frame.basis, axis=0)
-        self._grid = np.array([quick_size(_SAMPLES_PER_SPACING * n / data.resolution) for n in lengths])
+        self._grid = np.array(
+            [quick_size(_SAMPLES_PER_SPACING * n / data.resolution) for n in lengths]
+        )
         self._extra = max(_LEAST_VARIANCE * data.resolution**2 - least_u, 0)
         images = data.hkl @ frame.group.rotations
         # The real transform holds half of the reflections; the others are their conjugates.
@@ -33,11 +36,13 @@ class Gridding:
         self._half = (*self._grid[:2], self._grid[2] // 2 + 1)
         self._places = np.ravel_multi_index(tuple(np.moveaxis(held, -1, 0)), self._half)
         self._counts = np.where(images[..., 2] == 0, 1, 0.5)
-        sharpening = np.exp(2 * np.pi**2 * self._extra * data.squares) * frame.volume / self._grid.prod()
+        sharpening = (
+            np.exp(2 * np.pi**2 * self._extra * data.squares) * frame.volume / self._grid.prod()
+        )
         self._turns = np.exp(2j * np.pi * frame.group.shifts @ data.hkl.T) * sharpening
 
     def _windows(self, sites: np.ndarray, u: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """Some atoms; the samples near each; the vectors to those, in two parts; and the Gaussians."""
+        """Some atoms, the samples near each, the way to those in two parts, and the Gaussians."""
         steps = (self._frame.basis / self._grid).astype(np.float32)
         variances = (u + self._extra).astype(np.float32)
         # Atoms of like width share a window.
@@ -62,7 +67,7 @@ class Gridding:
                 yield chosen, samples, rest, around, squares, bells
 
     def transform(self, sites: np.ndarray, u: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The sum of `weight * exp(-2 pi^2 u / d^2 + 2 pi i h x)` over the atoms and their copies."""
+        """The sum of `weight * exp(-2 pi^2 u / d^2 + 2 pi i h x)` over all copies of atoms."""
         density = np.zeros(self._grid.prod(), np.float32)
         for chosen, samples, *_, bells in self._windows(sites, u):
             np.add.at(density, samples.ravel(), (bells * np.float32(weights[chosen, None])).ravel())
@@ -70,10 +75,14 @@ class Gridding:
         return np.sum(np.where(self._is_held, values.conj(), values) * self._turns, 0)
 
     def slopes(self, sites: np.ndarray, u: np.ndarray, pull: np.ndarray) -> np.ndarray:
-        """Those of `Re(vdot(pull, transform))` for atoms of weight 1: in weight, u, and x, y and z."""
+        """Those of `Re(vdot(pull, transform))` at a weight of 1: in weight, u, x, y and z."""
         terms = pull * self._turns.conj() * self._counts
         spectrum = np.zeros(np.prod(self._half), np.complex64)
-        np.add.at(spectrum, self._places, np.where(self._is_held, terms.conj(), terms).astype(np.complex64))
+        np.add.at(
+            spectrum,
+            self._places,
+            np.where(self._is_held, terms.conj(), terms).astype(np.complex64),
+        )
         values = scipy.fft.irfftn(spectrum.reshape(self._half), self._grid, norm="forward").ravel()
         found = np.zeros((5, len(sites)))
         for chosen, samples, rest, around, squares, bells in self._windows(sites, u):

@@ -39,7 +39,7 @@ def _kinds(group: SpaceGroup) -> list[tuple[bytes, bytes]]:
 
 
 def is_subgroup(group: SpaceGroup, other: SpaceGroup) -> bool:
-    """Whether `other` has each kind of operation that `group` has. Both are in one primitive cell."""
+    """Whether `other` has each kind of operation that `group` has, in the same cell."""
     return set(_kinds(group)) <= set(_kinds(other))
 
 

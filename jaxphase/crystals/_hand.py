@@ -53,11 +53,15 @@ def flack(
     if not (information := calculated @ calculated) > 0:
         return None
     slope = calculated @ measured / information
-    return Flack(float((1 - slope) / 2), float(np.std(measured - slope * calculated) / information**0.5 / 2))
+    return Flack(
+        float((1 - slope) / 2), float(np.std(measured - slope * calculated) / information**0.5 / 2)
+    )
 
 
-def _mates(data: Data, hkl: np.ndarray, intensity: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of each unique reflection, and of its Friedel mate; NaN if unmeasured."""
+def _mates(
+    data: Data, hkl: np.ndarray, intensity: np.ndarray, sigma: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of each reflection and of its Friedel mate; NaN if unmeasured."""
     rotations = data.frame.group.rotations
     codes = np.max([encoded(hkl @ rotation) for rotation in rotations], 0)
     codes, which = np.unique(codes, return_inverse=True)

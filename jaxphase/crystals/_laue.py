@@ -67,7 +67,9 @@ class Intensities:
             return None
         first, second = self._sizes[paired], self._sizes[places[paired]]
         noise = 2 * np.mean(np.where(first < 4, self._noise[paired], 0) ** 2)
-        return float(max(np.var(first - second) - noise, 0) / (np.var(first) + np.var(second) + 1e-12))
+        return float(
+            max(np.var(first - second) - noise, 0) / (np.var(first) + np.var(second) + 1e-12)
+        )
 
     def _are_bright(self, which: np.ndarray) -> bool:
         judged = which & self._is_clear
@@ -94,7 +96,9 @@ class Intensities:
             lattice = SpaceGroup(np.eye(3, dtype=int)[None], np.zeros((1, 3)), shifts)
             forbidden = ~lattice.is_on_lattice(self._hkl)
             sizes, noise = self._sizes[forbidden], self._noise[forbidden]
-            if not forbidden.any() or (sizes.mean() < 0.3 and np.mean(sizes > 3 * noise + 0.01) < 0.03):
+            if not forbidden.any() or (
+                sizes.mean() < 0.3 and np.mean(sizes > 3 * noise + 0.01) < 0.03
+            ):
                 return shifts
         return CENTRINGS["P"]
 
@@ -114,5 +118,7 @@ class Intensities:
             if abs(stated - np.rint(stated)).max() < 1e-6:
                 break
         proper = np.rint(stated).astype(int)
-        laue = SpaceGroup(np.concatenate([proper, -proper]), np.zeros((2 * len(proper), 3)), centring)
+        laue = SpaceGroup(
+            np.concatenate([proper, -proper]), np.zeros((2 * len(proper), 3)), centring
+        )
         return laue, rotation_groups(rotations[discords <= UNRELATED])[0]

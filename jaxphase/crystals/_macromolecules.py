@@ -59,7 +59,11 @@ def as_mtz(structure: Writable, remarks: list[str]) -> bytes:
     """The magnitudes, the model's phases, and the two maps that Coot opens by itself."""
     library, (hkl, _), columns = gemmi(), structure.coefficients, structure.map_columns
     mtz = library.Mtz(with_base=True)
-    mtz.spacegroup, mtz.title, mtz.history = _listed_group(structure), SEAL, wrapped(remarks, 78)[:30]
+    mtz.spacegroup, mtz.title, mtz.history = (
+        _listed_group(structure),
+        SEAL,
+        wrapped(remarks, 78)[:30],
+    )
     mtz.add_dataset("jaxphase").wavelength = structure.reflections.wavelength or 0
     mtz.set_cell_for_all(library.UnitCell(*structure.reflections.cell))
     for label, kind in _MTZ_TYPES.items():

@@ -40,17 +40,24 @@ def placed(frame: Frame, spectrum: np.ndarray, hkl: np.ndarray) -> Placed:
     for copies in (found * turns, found.conj() * turns)[: 1 + _is_handed(group.shifts)]:
         products = copies[:, strong][first] * copies[:, strong][second].conj()
         moved = copies * np.exp(-2j * np.pi * images @ _best_shift(gaps, products.ravel())[0])
-        options.append(Placed(moved.mean(0), _agreement(moved[:, order[: max(60, len(order) // 3)]])))
+        options.append(
+            Placed(moved.mean(0), _agreement(moved[:, order[: max(60, len(order) // 3)]]))
+        )
     return max(options, key=lambda origin: origin.agreement)
 
 
 def _agreement(copies: np.ndarray) -> float:
     """The weighted mean cosine between the phases of each reflection's copies."""
     alone = np.sum(abs(copies) ** 2)
-    return float((np.sum(abs(copies.sum(0)) ** 2) - alone) / (np.sum(abs(copies).sum(0) ** 2) - alone + 1e-30))
+    return float(
+        (np.sum(abs(copies.sum(0)) ** 2) - alone)
+        / (np.sum(abs(copies).sum(0) ** 2) - alone + 1e-30)
+    )
 
 
-def _best_shift(indices: np.ndarray, terms: np.ndarray, tries: int = _TRIED_ORIGINS) -> tuple[np.ndarray, float]:
+def _best_shift(
+    indices: np.ndarray, terms: np.ndarray, tries: int = _TRIED_ORIGINS
+) -> tuple[np.ndarray, float]:
     """Where the Fourier series with these terms is largest, and its share of the most possible."""
     # An axis along which all indices are even repeats itself, and a polar one does not vary.
     steps = np.maximum(np.gcd.reduce(indices, 0), 1)
@@ -71,7 +78,9 @@ def _best_shift(indices: np.ndarray, terms: np.ndarray, tries: int = _TRIED_ORIG
     return best
 
 
-def agreement_with(spectrum: np.ndarray, hkl: np.ndarray, rotation: np.ndarray, shift: np.ndarray) -> float:
+def agreement_with(
+    spectrum: np.ndarray, hkl: np.ndarray, rotation: np.ndarray, shift: np.ndarray
+) -> float:
     """How well a map, or its inverse, obeys one operation wherever that suits it best, up to 1."""
     images = hkl @ rotation
     products = factors_at(spectrum, images) * factors_at(spectrum, hkl).conj()

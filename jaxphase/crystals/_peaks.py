@@ -44,7 +44,7 @@ def peaks(
 def close_pairs(
     frame: Frame, sites: np.ndarray, others: np.ndarray, reach: float
 ) -> tuple[np.ndarray, ...]:
-    """Each site with each copy of another within `reach`: their numbers, the way there, its length."""
+    """Sites with copies of others within `reach`: their numbers, the way there, and its length."""
     margins = reach * np.linalg.norm(np.linalg.inv(frame.basis), axis=1)
     spans = np.ceil(margins).astype(int)
     cells = np.indices(2 * spans + 1).reshape(3, -1).T - spans

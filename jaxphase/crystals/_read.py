@@ -61,7 +61,9 @@ def read(
         reflections = Reflections(hkl, intensity, sigma, *described, lattice=lattice)
     except ValueError as error:
         raise ValueError(f"{' with '.join(map(str, sources))}: {error}") from error
-    experiment = Experiment(cell_errors=facts.cell_errors, cards=facts.cards, sources=tuple(sources))
+    experiment = Experiment(
+        cell_errors=facts.cell_errors, cards=facts.cards, sources=tuple(sources)
+    )
     if facts.rows is not None and not facts.is_looped:
         layout = facts.layout or experiment.layout
         layout = layout._replace(kind=5) if facts.rows.has_overlaps else layout
@@ -87,7 +89,9 @@ def _gathered(
                 break
     if facts.rows is None:
         raise ValueError(f"{path} holds no reflections, and no .hkl, .fcf or .mtz lies beside it.")
-    for other in _beside(path, _DESCRIBING, may_differ=not (facts.cell or (has_cell and has_group))):
+    for other in _beside(
+        path, _DESCRIBING, may_differ=not (facts.cell or (has_cell and has_group))
+    ):
         is_needed = not (facts.cell and facts.symmetry)
         if other in sources or instructions is not None or (facts.contents and not is_needed):
             continue

@@ -210,7 +210,9 @@ def _usable_rows(
     return indices, values, np.maximum(errors, least)
 
 
-def merged_in(group: SpaceGroup, hkl: np.ndarray, intensity: np.ndarray, sigma: np.ndarray) -> Columns:
+def merged_in(
+    group: SpaceGroup, hkl: np.ndarray, intensity: np.ndarray, sigma: np.ndarray
+) -> Columns:
     """One row for each unique reflection that the group allows."""
     present = ~group.is_absent(hkl)
     return _merged(group.unique(hkl[present]), intensity[present], sigma[present])

@@ -91,6 +91,15 @@ class Scattering:
         """How high an element's peaks are in these data."""
         return self._weight(int(z))
 
+    def as_carbon(self, z: int) -> tuple[float, float]:
+        """The occupancy, and the added U, with which a carbon atom scatters most like this element.
+
+        A refinement that is free in both finds these, so nitrogen counts for 1.3, and not for 7/6.
+        """
+        ratios = np.log(np.maximum(self._form(int(z)) / self._form(6), 1e-3))
+        slope, level = np.polyfit(self.data.squares, ratios, 1)
+        return float(np.exp(level)), float(-slope / (2 * np.pi**2))
+
     def heights(self, model: AtomicModel) -> np.ndarray:
         """Those of a model's atoms, where a whole carbon atom has 1."""
         return model.occupancy * [self.weight(z) for z in model.z]
@@ -122,7 +131,9 @@ class Scattering:
         if self._is_large(model):
             for z in np.unique(model.z):
                 atoms = model.only(model.z == z)
-                found += self.form(z) * self._gridding.transform(atoms.sites, atoms.u, self._shares(atoms))
+                found += self.form(z) * self._gridding.transform(
+                    atoms.sites, atoms.u, self._shares(atoms)
+                )
             return found
         for rows, real, imaginary, _ in self._blocks(model) if len(model.z) else ():
             found[rows] = real.sum((0, 2)) + 1j * imaginary.sum((0, 2))
@@ -158,14 +169,18 @@ class Scattering:
     def _pull(
         self, factors: np.ndarray, used: np.ndarray, scale: float, rows: slice = slice(None)
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """For some reflections: the misfit's descent in their factors, their weights, and its sum."""
+        """For some reflections: the pull on their factors, their weights, and their misfit."""
         data = self.data
         errors = data.magnitude[rows] / scale - abs(factors)
         variance = ((0.25 * data.typical[rows]) ** 2 + data.error[rows] ** 2) / scale**2
         # A few wild readings, such as those behind the beamstop, must not steer the rest.
         weights = used[rows] / (variance + errors**2 / 9)
         pull = (weights * errors * factors / (abs(factors) + 1e-12)).astype(np.complex64)
-        return pull, (weights * (1 + data.is_centric[rows]) / 2).astype(np.float32), weights @ errors**2
+        return (
+            pull,
+            (weights * (1 + data.is_centric[rows]) / 2).astype(np.float32),
+            weights @ errors**2,
+        )
 
     def _summed_slopes(self, model: AtomicModel, used: np.ndarray, scale: float) -> Slopes:
         data, frame = self.data, self.data.frame
@@ -196,10 +211,14 @@ class Scattering:
         fall = -2 * np.pi**2 * squares.max() * np.arange(_SHELLS + 1) / _SHELLS
         for z in np.unique(model.z):
             atoms = model.z == z
-            slopes[:, atoms] = self._gridding.slopes(model.sites[atoms], model.u[atoms], pull * self.form(z))
+            slopes[:, atoms] = self._gridding.slopes(
+                model.sites[atoms], model.u[atoms], pull * self.form(z)
+            )
             sums = np.bincount(shells, weights * self.form(z) ** 2) * fall ** np.arange(3)[:, None]
             bends[:, atoms] = sums @ np.exp(2 * np.outer(fall, model.u[atoms]))
-        return Slopes(factors, misfit, (shares * slopes[2:]).T, shares * slopes[:2], shares**2 * bends)
+        return Slopes(
+            factors, misfit, (shares * slopes[2:]).T, shares * slopes[:2], shares**2 * bends
+        )
 
     def _stepped(
         self, model: AtomicModel, used: np.ndarray, scale: float, heights: bool

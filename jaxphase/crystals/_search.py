@@ -7,7 +7,7 @@ import numpy as np
 from jaxphase._core.status import Status
 from jaxphase._engine import parallel
 from jaxphase._solve import solve
-from jaxphase.crystals._building import built
+from jaxphase.crystals._building import built, spectrum_of
 from jaxphase.crystals._evidence import Evidence, evidence_for, working_set
 from jaxphase.crystals._frame import Data, Measured
 from jaxphase.crystals._grids import EXTENDED, as_problem, grid_for, on_grid
@@ -22,7 +22,9 @@ from jaxphase.solvers import Solver
 # Finer data than this, in angstroms, make a step slower and a run no shorter.
 FINEST = 0.85
 # A map that obeys a group this well is worth a model; and one over the second surely has it.
-_PROMISING, _OBEYING = 0.62, 0.8
+_PROMISING, _OBEYING, _SURE, _CLEAN = 0.62, 0.8, 0.9, 0.96
+# A model that leaves less than this share of the held-out error has some atoms right.
+_PARTLY_RIGHT = 0.9
 # After this many attempts, and at the end, a map that obeys no group gets a model with none.
 _DOUBTING = 4
 # The most groups that one map is built in; and by how much a subgroup must agree better, to be one.
@@ -48,7 +50,7 @@ class Trial(NamedTuple):
 
 
 class Search:
-    """Makes attempts. `shares` are the elements' expected proportions, which the dynamics never see.
+    """Makes attempts. `shares` are the elements' expected proportions, for the models alone.
 
     Attributes:
         setting: the stated group, or else the Laue class. The search's data are merged in it.
@@ -74,10 +76,10 @@ class Search:
         self._absent = self._points[data.frame.group.is_absent(self._points)]
         self._attempts, self._best_agreement = 0, -1.0
         self._superposition: Superposition | None = None
-        self._vectors_tried = 0
+        self._vectors_tried, self._least_correlation = 0, _PREDICTIVE
 
     def attempt(self, steps: int, rng: np.random.Generator, is_last: bool) -> list[Trial]:
-        """What one run of the dynamics finds. Each holds out other reflections, so luck cannot add up."""
+        """What one run finds. Each holds out other reflections, so luck cannot add up."""
         used = self._working_set(rng)
         spectrum = np.fft.ifftn(self._run(used, steps, int(rng.integers(2**31))))
         self._attempts += 1
@@ -91,13 +93,21 @@ class Search:
 
         def run(number: int, _: object) -> tuple[float, np.ndarray]:
             spectrum = np.fft.ifftn(runs.run(number, used, steps))
-            found = np.mean(abs(factors_at(spectrum, data.hkl[judges] @ data.frame.group.rotations)), 0)
+            found = np.mean(
+                abs(factors_at(spectrum, data.hkl[judges] @ data.frame.group.rotations)), 0
+            )
             return float(np.nan_to_num(np.corrcoef(found, data.normalized[judges])[0, 1])), spectrum
 
         numbers = range(self._vectors_tried, self._vectors_tried + count)
         self._vectors_tried += count
         correlation, spectrum = max(parallel.map_on_threads(run, numbers), key=lambda it: it[0])
-        return self._trials(spectrum, used, True) if correlation > _PREDICTIVE else []
+        if correlation < self._least_correlation:
+            return []
+        trials = self._trials(spectrum, used, True)
+        if not any(trial.is_passed for trial in trials):
+            # Heavy atoms alone predict that much, so the next map must do better.
+            self._least_correlation = min(correlation + 0.02, self._least_correlation + 0.08)
+        return trials
 
     def _working_set(self, rng: np.random.Generator) -> np.ndarray:
         # Mates under any symmetry that the crystal may turn out to have are held out together.
@@ -114,45 +124,81 @@ class Search:
         return np.asarray(found.x)
 
     def _trials(self, spectrum: np.ndarray, used: np.ndarray, is_doubting: bool) -> list[Trial]:
-        """Models of one map: in the stated group if it obeys that, and otherwise in those it does."""
+        """Models of one map, in the groups that it obeys; and if those fail, with no symmetry."""
+        found = self._symmetric(spectrum, used)
+        passed = [trial for trial in found if trial.is_passed and trial.setting is not self.setting]
+        best = min(passed, key=lambda trial: trial.evidence.r1, default=None)
+        if best is not None and best.agreement < _CLEAN:
+            # A rough map may hide an operation, which its atoms then show.
+            least = best.setting.frame.group.order + 1
+            found += self._symmetric(spectrum_of(best.scattering, best.model), used, least)
+        is_sure = any(it.is_passed and it.agreement >= _OBEYING for it in found)
+        if is_sure or (self._is_stated and self.setting.frame.group.order == 1):
+            return found
+        is_triclinic = len(self._measured.possible) == 1
+        is_hopeful = not found or is_triclinic or max(it.agreement for it in found) > _PROMISING
+        if not (is_doubting or (not self._is_stated and is_hopeful)):
+            return found
+        free = self._trial(self.tests.trivial, *self._placed(self.tests.trivial, spectrum), used)
+        if free.evidence.overall < _PARTLY_RIGHT:
+            # Atoms give cleaner phases than the map did, in which its symmetry may show.
+            found += self._symmetric(spectrum_of(free.scattering, free.model), used)
+        rivals = found[-1].rivals if found else ()
+        return found + [free._replace(rivals=rivals)] * (free.is_passed or not self._is_stated)
+
+    def _symmetric(
+        self, spectrum: np.ndarray, used: np.ndarray, least_order: int = 1
+    ) -> list[Trial]:
+        """Models in the stated group if the map obeys that, and otherwise in those that it does."""
         found, agreement = [], 0.0
         if self._is_stated:
             unique, factors, agreement = self._placed(self.setting, spectrum)
             if agreement > min(_PROMISING, self._best_agreement):
                 found.append(self._trial(self.setting, unique, factors, agreement, used))
             self._best_agreement = max(self._best_agreement, agreement)
-            if agreement >= _OBEYING:
+            if agreement >= _OBEYING and (found[0].is_passed or agreement > _SURE):
                 return found
-        ranked = tuple(self.tests.ranked(spectrum, self._points))
-        promising = [it for it in ranked if it.agreement > max(_PROMISING, agreement + _CLOSER)]
-        tried: list[Trial] = []
-        for candidate in promising:
-            if len(tried) < _MOST_BUILT and not any(_outranks(it, candidate) for it in tried):
-                tried.append(self._trial(candidate.setting, *self._placed(candidate.setting, spectrum), used))
-        is_first_guess = not self._is_stated and self._best_agreement < 0
-        self._best_agreement = max(self._best_agreement, 0)
-        is_open = not any(it.is_passed and it.agreement >= _OBEYING for it in found + tried)
-        has_no_class = not self._is_stated and self.setting.frame.group.order == 2
-        if is_open and (is_doubting or is_first_guess or has_no_class):
-            trivial = self.tests.trivial
-            free = self._trial(trivial, *self._placed(trivial, spectrum), used)
-            tried += [free] * (free.evidence.is_ample or not self._is_stated)
+        ranked, tried = tuple(self.tests.ranked(spectrum, self._points)), list[Trial]()
+        for candidate in ranked:
+            room = _MOST_BUILT if candidate.agreement > _OBEYING else 1
+            is_promising = candidate.agreement > max(_PROMISING, agreement + _CLOSER)
+            is_promising &= candidate.order >= least_order and (
+                least_order == 1 or candidate.agreement > _OBEYING
+            )
+            if (
+                is_promising
+                and len(tried) < room
+                and not any(_outranks(it, candidate) for it in tried)
+            ):
+                placement = self._placed(candidate.setting, spectrum)
+                tried.append(self._trial(candidate.setting, *placement, used))
         return found + [trial._replace(rivals=ranked) for trial in tried]
 
-    def _placed(self, setting: Setting, spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def _placed(
+        self, setting: Setting, spectrum: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
         unique = setting.frame.unique_among(self._points)
         return unique, *placed(setting.frame, spectrum, unique)
 
     def _trial(
-        self, setting: Setting, hkl: np.ndarray, factors: np.ndarray, agreement: float, used: np.ndarray
+        self,
+        setting: Setting,
+        hkl: np.ndarray,
+        factors: np.ndarray,
+        agreement: float,
+        used: np.ndarray,
     ) -> Trial:
         data: Data = self.data if setting is self.setting else self._measured.data(setting.frame)
-        families = [np.max(abs(encoded(it @ self._measured.possible)), 0) for it in (data.hkl, self.data.hkl[~used])]
+        families = [
+            np.max(abs(encoded(it @ self._measured.possible)), 0)
+            for it in (data.hkl, self.data.hkl[~used])
+        ]
         used = ~np.isin(*families)
         scattering = Scattering(data, self._radiation)
         model = built(scattering, hkl, factors, used, self._shares)
         # Equivalent reflections are one measurement.
-        repeats = np.sum(~used) / max(len(np.unique(families[0][~used])), 1)
+        distinct = np.unique(np.max(abs(encoded(data.hkl[~used] @ self._measured.merging)), 0))
+        repeats = np.sum(~used) / max(len(distinct), 1)
         evidence = evidence_for(scattering, model, used).discounted(max(repeats, 1))
         return Trial(setting, scattering, model, evidence, agreement)
 
@@ -164,4 +210,6 @@ def _outranks(trial: Trial, candidate: Ranked) -> bool:
     if candidate.order > trial.setting.frame.group.order:
         return candidate.agreement < trial.agreement - 4 * _CLOSER
     is_part = is_subgroup(candidate.setting.frame.group, trial.setting.frame.group)
-    return trial.evidence.is_ample or (is_part and not trial.is_passed and trial.agreement < _OBEYING)
+    return trial.evidence.is_ample or (
+        is_part and not trial.is_passed and trial.agreement < _OBEYING
+    )

@@ -13,7 +13,7 @@ from jaxphase.crystals._symmetry import SpaceGroup, gemmi, group_of
 
 # The second of each pair of groups that differ only in their hand.
 _MIRROR_IMAGES = 78, 95, 96, 145, 153, 154, 170, 172, 179, 181, 213
-# Monoclinic symbols that only rename another in the same cell, and those that a reduced cell can avoid.
+# Monoclinic symbols that only rename another, and those that a reduced cell can avoid.
 _RENAMED = "C 1 n 1", "C 1 2/n 1", "I 1 c 1", "I 1 2/c 1", "A 1 a 1", "A 1 2/a 1"
 _UNUSUAL = "P 1 a 1", "P 1 2/a 1", "P 1 21/a 1"
 _STEPS = np.array([step for step in itertools.product(range(-3, 4), repeat=3) if any(step)])
@@ -44,7 +44,9 @@ def _proper_key(rotations: np.ndarray) -> frozenset[bytes]:
 
 
 def _centring_key(shifts: Any) -> frozenset[tuple[int, ...]]:
-    return frozenset(tuple(shift) for shift in (np.rint(np.array(shifts) * 24) % 24).astype(int).tolist())
+    return frozenset(
+        tuple(shift) for shift in (np.rint(np.array(shifts) * 24) % 24).astype(int).tolist()
+    )
 
 
 @functools.cache
@@ -91,7 +93,9 @@ def _cells(basis: np.ndarray, rotations: np.ndarray) -> Iterator[np.ndarray]:
         # Only one of the two senses is the obverse of a rhombohedral lattice.
         triples = [(sign * first, sign * main @ first, along(main)) for sign in (1, -1)]
     else:
-        axes = np.unique([along(axis) for axis in (fourfolds if len(fourfolds) else twofolds)], axis=0)
+        axes = np.unique(
+            [along(axis) for axis in (fourfolds if len(fourfolds) else twofolds)], axis=0
+        )
         triples = itertools.permutations(sorted(axes, key=lambda v: np.linalg.norm(basis @ v)))
     for triple in triples:
         cell = np.column_stack(list(triple))
@@ -123,5 +127,8 @@ def settings_for(frame: Frame, rotations: np.ndarray) -> list[tuple[int, Setting
             key = _proper_key(np.rint(turned).astype(int)), _centring_key(_STEPS @ edges.T)
             entries = (it for it in _table().get(key, []) if _is_conventional(it, number == 0))
             entries = (it for it in entries if it.number not in _MIRROR_IMAGES)
-            found += [(it.number, setting_of(_listed_group(it.xhm()), frame.basis, axes)) for it in entries]
+            found += [
+                (it.number, setting_of(_listed_group(it.xhm()), frame.basis, axes))
+                for it in entries
+            ]
     return found

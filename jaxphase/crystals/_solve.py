@@ -24,10 +24,12 @@ from jaxphase.solvers._base import require_solver
 # The default budget, in steps times samples of the grid, and its limits in steps.
 _WORK, _FEWEST_STEPS, _MOST_STEPS = 5e8, 2500, 12_000
 _SHORTEST_RUN, _LONGEST_RUN, _RUNS_PER_LENGTH = 48, 768, 2
-# From this volume of the primitive cell, in cubic angstroms, runs also set out from the Patterson map.
+# From this primitive volume, in cubic angstroms, runs also set out from the Patterson map.
 _LARGE_CELL = 7000.0
 # Those runs: how many go together, their steps, and how many of those cost one of the dynamics.
 _VECTORS, _SUPERPOSED_STEPS, _CHEAPER = 2, 60, 10
+# In a cell that is given more of those than this for each run of the dynamics, they come first.
+_FIRST_FROM_TURNS = 4
 # Data beyond the search's resolution help to build the model, up to this many reflections in all.
 _BUILDING_REFLECTIONS = 4000
 _LEAST_COMPLETENESS, _COARSEST_ATOMIC = 0.25, 1.65
@@ -36,7 +38,7 @@ _FAINTEST, _SURELY_KEPT = 0.6, 1.3
 # For each cubic angstrom of the cell.
 _BYTES = 12_000
 # Less symmetry must lower R1 to this share of what more symmetry leaves, since it has more atoms.
-_WORTH_LESS_SYMMETRY, _SURELY_OBEYED = 0.72, 0.95
+_WORTH_LESS_SYMMETRY, _SURELY_OBEYED = 0.72, 0.88
 
 
 def solve(
@@ -84,7 +86,9 @@ def solve(
         if is_repeated or any(trial.evidence.is_ample for trial in trials):
             break
         report.update(spent / max(budget, 1), f"{spent:,} steps")
-    structure = finished(reflections, whole, search, _preferred(found, search), found, shares, spent)
+    structure = finished(
+        reflections, whole, search, _preferred(found, search), found, shares, spent
+    )
     report.finish(f"{structure.status.name} in {spent:,} steps")
     return structure
 
@@ -97,7 +101,8 @@ def _attempts(
     while budget or not runs:
         usual = min(_SHORTEST_RUN << min(runs // _RUNS_PER_LENGTH, 8), _LONGEST_RUN)
         # The larger the cell, the less the dynamics can do from noise.
-        turns = round(usual / cost * (search.data.frame.volume / _LARGE_CELL / 2) ** 2) * superposes
+        turns = round(usual / cost * (search.data.frame.volume / _LARGE_CELL / 2) ** 2)
+        turns *= superposes and (runs > 0 or turns > _FIRST_FROM_TURNS)
         for _ in range(min(turns, max(budget - _SHORTEST_RUN, 0) // cost)):
             budget -= cost
             yield cost, search.superposed(_VECTORS, _SUPERPOSED_STEPS, rng)
@@ -128,13 +133,19 @@ def _preferred(found: list[Trial], search: Search) -> Trial:
 def _require_positive_scatterers(reflections: Reflections) -> None:
     if reflections.radiation != "neutron":
         return
-    numbers = {name: gemmi().Element(name).atomic_number for name in reflections.contents if name != "D"}
-    negative = [name for name, z in numbers.items() if reflections.contents[name] and form_factor(z, "neutron", np.zeros(1)) < 0]
+    numbers = {
+        name: gemmi().Element(name).atomic_number for name in reflections.contents if name != "D"
+    }
+    negative = [
+        name
+        for name, z in numbers.items()
+        if reflections.contents[name] and form_factor(z, "neutron", np.zeros(1)) < 0
+    ]
     if negative:
         raise ValueError(
-            f"{' and '.join(negative)} scatter{'s' * (len(negative) == 1)} neutrons with a negative "
-            "sign, and the search assumes a positive density. For a deuterated crystal, write D "
-            "for H; to look for the other atoms all the same, leave these out of the contents."
+            f"the scattering length of {' and '.join(negative)} is negative, and the search "
+            "assumes a positive density. For a deuterated crystal, write D for H; to look for the "
+            "other atoms all the same, leave these out of the contents."
         )
 
 
@@ -142,14 +153,18 @@ def _end_of_signal(reflections: Reflections) -> float:
     """The spacing beyond which shells hold only noise; or 0."""
     spacings = reflections.spacings
     shells = np.array_split(np.argsort(-spacings), max(1, min(len(spacings) // 100, 40)))
-    strengths = np.array([np.mean((reflections.intensity / reflections.sigma)[it]) for it in shells])
+    strengths = np.array(
+        [np.mean((reflections.intensity / reflections.sigma)[it]) for it in shells]
+    )
     clear = np.flatnonzero(strengths > _FAINTEST)
     if not len(clear) or clear[-1] == len(shells) - 1:
         return 0.0
     return min(float(spacings[shells[clear[-1]]].min()), _SURELY_KEPT)
 
 
-def _measured(reflections: Reflections, setting: Setting, resolution: float | None) -> tuple[Measured, Data]:
+def _measured(
+    reflections: Reflections, setting: Setting, resolution: float | None
+) -> tuple[Measured, Data]:
     """The reflections that are used, as they were measured and as they merge in the setting."""
     if resolution is not None and not 0 < resolution < np.inf:
         raise ValueError(f"resolution is {resolution}; give a spacing in angstroms, such as 1.1.")
@@ -162,7 +177,9 @@ def _measured(reflections: Reflections, setting: Setting, resolution: float | No
     hkl, intensity, sigma = reflections.unmerged
     allowed = reflections.group.is_on_lattice(hkl)
     rows = np.rint(hkl[allowed] @ frame.edges).astype(int), intensity[allowed], sigma[allowed]
-    measured = Measured(*rows, frame.group.rotations, reflections.possible_rotations).cut(frame, limit)
+    measured = Measured(*rows, frame.group.rotations, reflections.possible_rotations).cut(
+        frame, limit
+    )
     data = measured.data(frame)
     # The corners of a detector reach further than the data are complete.
     reach = max(float(np.quantile(spacings[kept], 0.2)), 1.0)

@@ -106,7 +106,9 @@ class Structure:
         return " ".join(self._remarks())
 
     def _remarks(self) -> list[str]:
-        reason = f"the atoms fit the data, but {self.doubt}." if self.doubt else _MESSAGES[self.status]
+        reason = (
+            f"the atoms fit the data, but {self.doubt}." if self.doubt else _MESSAGES[self.status]
+        )
         remarks = [f"{self.status.name}: {reason}", "This is a start for refinement."]
         if others := [f"{it.spacegroup} ({it.agreement:.2f})" for it in self.candidates[1:]]:
             remarks.append(
@@ -114,7 +116,9 @@ class Structure:
                 f"{self.candidates[0].agreement:.2f}; the runners-up are {', '.join(others)}."
             )
         if self.flack is not None and self.flack.is_decisive:
-            remarks.append("Friedel pairs give this hand: Flack's x is {:.2f} +- {:.2f}.".format(*self.flack))
+            remarks.append(
+                "Friedel pairs give this hand: Flack's x is {:.2f} +- {:.2f}.".format(*self.flack)
+            )
         elif not self.group.is_centric:
             figure = " (Flack's x is {:.2f} +- {:.2f})".format(*self.flack) if self.flack else ""
             remarks.append(f"The hand is undetermined{figure}: it may need inverting.")
@@ -162,7 +166,9 @@ class Structure:
             return [path, phases]
         if suffix in (".res", ".ins"):
             rows, experiment = path.with_suffix(".hkl"), self.reflections.experiment
-            is_source = rows.exists() and any(it.exists() and rows.samefile(it) for it in experiment.sources)
+            is_source = rows.exists() and any(
+                it.exists() and rows.samefile(it) for it in experiment.sources
+            )
             if not rows.exists() or (is_ours(rows) and not is_source):
                 write_sealed(rows, as_hkl(self.reflections))
                 return [path, rows]
@@ -183,7 +189,9 @@ class Structure:
 def output_suffix(path: PathLike) -> str:
     """The suffix, if a structure can be written so."""
     if (suffix := Path(path).suffix.lower()) not in _FORMATS:
-        raise ValueError(f"cannot write a structure to {path}; end the name in {', '.join(_FORMATS)}.")
+        raise ValueError(
+            f"cannot write a structure to {path}; end the name in {', '.join(_FORMATS)}."
+        )
     return suffix
 
 

@@ -27,7 +27,9 @@ _MOST_VECTORS = 400
 def _dilated(values: Array) -> Array:
     """The largest of the 27 values around each."""
     for axis in range(3):
-        values = jnp.maximum(values, jnp.maximum(jnp.roll(values, 1, axis), jnp.roll(values, -1, axis)))
+        values = jnp.maximum(
+            values, jnp.maximum(jnp.roll(values, 1, axis), jnp.roll(values, -1, axis))
+        )
     return values
 
 
@@ -46,11 +48,15 @@ def _around_peaks(values: Array, count: Array) -> Array:
 
 def _iterated(sizes: Array, start: Array, count: Array, steps: Array) -> Array:
     """The map of peaks after so many steps. `sizes` are E in `rfftn`'s layout, and 0 if unknown."""
-    excess = jnp.where(sizes > 0, sizes - jnp.sum(sizes) / jnp.sum(sizes > 0).astype(sizes.dtype), 0)
+    excess = jnp.where(
+        sizes > 0, sizes - jnp.sum(sizes) / jnp.sum(sizes > 0).astype(sizes.dtype), 0
+    )
 
     def with_sizes(values: Array, wanted: Array) -> Array:
         spectrum = jnp.fft.rfftn(values)
-        return jnp.fft.irfftn(times(spectrum, wanted * lax.rsqrt(power(spectrum) + 1e-30)), start.shape)
+        return jnp.fft.irfftn(
+            times(spectrum, wanted * lax.rsqrt(power(spectrum) + 1e-30)), start.shape
+        )
 
     def step(_: int, peaks: Array) -> Array:
         density = with_sizes(peaks, sizes)
@@ -88,12 +94,18 @@ class Superposition:
 
     def run(self, number: int, used: np.ndarray, steps: int) -> np.ndarray:
         """The map from the vector of this rank."""
-        frequencies = [np.fft.fftfreq(n, 1 / n) for n in self.grid[:2]] + [np.arange(self.grid[2] // 2 + 1)]
+        frequencies = [np.fft.fftfreq(n, 1 / n) for n in self.grid[:2]] + [
+            np.arange(self.grid[2] // 2 + 1)
+        ]
         vector = self._vectors[number % len(self._vectors)]
-        ramps = np.ix_(*(np.exp(2j * np.pi * h * shift) for h, shift in zip(frequencies, vector, strict=True)))
+        ramps = np.ix_(
+            *(np.exp(2j * np.pi * h * shift) for h, shift in zip(frequencies, vector, strict=True))
+        )
         sizes = self._half(np.nan_to_num(self._data.normalized) * used * self._is_coarse)
         patterson = self._patterson * (sizes > 0)
         copies = (patterson, patterson * ramps[0] * ramps[1] * ramps[2])
         start = np.minimum(*(np.fft.irfftn(copy, self.grid, (0, 1, 2)) for copy in copies))
         count = np.int32(self._data.frame.volume / _VOLUME_PER_PEAK)
-        return np.asarray(kept.call(_iterated, sizes, np.float32(start.clip(0)), count, np.int32(steps)))
+        return np.asarray(
+            kept.call(_iterated, sizes, np.float32(start.clip(0)), count, np.int32(steps))
+        )

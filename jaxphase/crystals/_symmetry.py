@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxphase._core.messages import require
 
-
 _HALF, _THIRD = 1 / 2, 1 / 3
 _SHIFTS = {
     "P": [],

@@ -74,9 +74,13 @@ def _unit(structure: Writable) -> dict[str, float]:
     stated = structure.reflections.contents
     ratio = sum(n for name, n in stated.items() if name not in ("H", "D")) / sum(found.values())
     is_true = 0.8 < ratio < 1.25 and all(stated.get(name) for name in found)
-    hydrogen = {name: round(stated[name] / ratio) for name in ("H", "D") if name in stated and ratio}
+    hydrogen = {
+        name: round(stated[name] / ratio) for name in ("H", "D") if name in stated and ratio
+    }
     contents = stated if is_true else dict.fromkeys(stated, 0.0) | found | hydrogen
-    return {name: contents[name] for name in sorted(contents, key=lambda it: (it != "C", it != "H", it))}
+    return {
+        name: contents[name] for name in sorted(contents, key=lambda it: (it != "C", it != "H", it))
+    }
 
 
 def _scattering_cards(names: list[str], radiation: str) -> list[str]:
@@ -92,7 +96,9 @@ def _scattering_cards(names: list[str], radiation: str) -> list[str]:
         curve = np.exp(-squares * widths) @ heights
         widths = np.sort(widths)[1:]
         terms = np.column_stack([np.exp(-squares * widths), np.ones(len(squares))])
-        *heights, constant = np.linalg.lstsq(terms / curve[:, None], np.ones(len(curve)), rcond=None)[0]
+        *heights, constant = np.linalg.lstsq(
+            terms / curve[:, None], np.ones(len(curve)), rcond=None
+        )[0]
         pairs = np.column_stack([heights, widths]).ravel()
         rest = constant, 0, 0, 0, element.covalent_r, element.weight
         cards.append(_card(f"SFAC {name}", np.round([*pairs, *rest], 4)))
@@ -127,14 +133,18 @@ def as_hkl(source: Reflections) -> bytes:
     """The unmerged reflections, as `as_res` says that they are laid out."""
     if (rows := source.experiment.rows) is None:
         hkl, intensity, sigma = source.unmerged
-        rows = Rows(hkl, intensity * _list_scale(source), np.maximum(sigma * _list_scale(source), 0.01))
+        rows = Rows(
+            hkl, intensity * _list_scale(source), np.maximum(sigma * _list_scale(source), 0.01)
+        )
     assert rows.sigma is not None
     batches = np.zeros(len(rows.hkl)) if rows.batch is None else rows.batch
     lines = [
         "{:4.0f}{:4.0f}{:4.0f}".format(*(index + 0))
         + f"{_eight_columns(value)}{_eight_columns(error)}"
         + f"{batch:4.0f}" * bool(batch)
-        for index, value, error, batch in zip(rows.hkl, rows.values, rows.sigma, batches, strict=True)
+        for index, value, error, batch in zip(
+            rows.hkl, rows.values, rows.sigma, batches, strict=True
+        )
     ]
     return "\n".join([*lines, "   0   0   0    0.00    0.00", "", f"REM {SEAL}", ""]).encode()
 
@@ -149,7 +159,8 @@ def as_res(structure: Writable, remarks: list[str]) -> bytes:
         "TITL jaxphase" + (f" in {group.name}" if group.listed else ""),
         *(f"REM {line}".replace(" =", "") for line in wrapped([*remarks, *assumed, SEAL], 72)),
         f"CELL {wavelength:.5f} " + " ".join(f"{n:.4f}" for n in source.cell),
-        f"ZERR {group.order} " + " ".join(f"{n:.5f}" for n in source.experiment.cell_errors or [0] * 6),
+        f"ZERR {group.order} "
+        + " ".join(f"{n:.5f}" for n in source.experiment.cell_errors or [0] * 6),
         *_symmetry_cards(group),
         *_scattering_cards(order, source.radiation),
         _card("UNIT", np.round(list(contents.values()), 2)),
@@ -189,7 +200,9 @@ def as_cif(structure: Writable, remarks: list[str]) -> bytes:
         pairs["_diffrn_radiation_wavelength"] = f"{structure.reflections.wavelength:.5f}"
     pairs["_diffrn_radiation_probe"] = _PROBES[structure.reflections.radiation]
     if structure.flack is not None:
-        pairs["_refine_ls_abs_structure_Flack"] = f"{structure.flack.x:.2f}({max(1, round(100 * structure.flack.deviation))})"
+        pairs["_refine_ls_abs_structure_Flack"] = (
+            f"{structure.flack.x:.2f}({max(1, round(100 * structure.flack.deviation))})"
+        )
     pairs["_computing_structure_solution"] = "jaxphase"
     pairs["_refine_ls_R_factor_gt"] = f"{structure.r1:.4f}"
     pairs["_refine_special_details"] = "\n".join(wrapped(remarks, 78))

@@ -107,7 +107,9 @@ def _squared_up(matrix: np.ndarray) -> np.ndarray:
 class Trials:
     """Runs guesses on the frames in the middle of the scan, and remembers how they did."""
 
-    def __init__(self, source: FrameSource, barred: np.ndarray, report: Callable[[str], None]) -> None:
+    def __init__(
+        self, source: FrameSource, barred: np.ndarray, report: Callable[[str], None]
+    ) -> None:
         scan = source.scan
         self.source, self._report = source, report
         self.done: list[Trial] = []
@@ -123,6 +125,10 @@ class Trials:
         self._canvas = round_canvas(scan, _LARGEST_SCALE * np.sort(radii)[:count].max())
         split = split_frames(source, self.rows)
         self._runner = Runner(source, split, pretrained(scan.kind), self._canvas.view)
+        # LEDs are never equally bright, and a dark field's background is much of its light.
+        self._rates = Rates(
+            gains=float(scan.kind == "fourier"), background=float(scan.kind == "fourier")
+        )
         self._object = first_object(source, self._canvas)
         self._blind = source.blind_misfits(split.held_out)
 
@@ -136,7 +142,7 @@ class Trials:
         for k in epochs:
             order = visiting_order(self.source, runner.split.seen, k == 0, rng)
             state = runner.epoch(state, order, k, rates)[0]
-        state = runner.refitted(state, rates)
+        state = runner.refitted(state, rates._replace(background=0))
         misfits = runner.misfits(state, runner.split.held_out)
         return Trial(guess, state, misfits, explained_share(misfits, self._blind))
 
@@ -146,7 +152,7 @@ class Trials:
         corners = self._canvas.corners((scan.positions - self._middle) @ guess.matrix.T, scan.unit)
         probe = first_probe(self.source, guess) if probe is None else probe
         state = fresh_state(self._object, probe, corners)
-        return self._advanced(guess, state, range(_TRIAL_EPOCHS), Rates())
+        return self._advanced(guess, state, range(_TRIAL_EPOCHS), self._rates)
 
     def add(self, guesses: Iterable[Guess]) -> None:
         """Try those that are new, on all cores."""
@@ -161,7 +167,9 @@ class Trials:
     def carried_on(self, trial: Trial, moves: bool) -> Trial:
         """The trial after more epochs, in which positions may be refined."""
         epochs = range(_TRIAL_EPOCHS, _TRIAL_EPOCHS + _SETTLING_EPOCHS)
-        return self._advanced(trial.guess, trial.state, epochs, Rates(positions=float(moves)))
+        return self._advanced(
+            trial.guess, trial.state, epochs, self._rates._replace(positions=float(moves))
+        )
 
     def fitted_matrix(self, trial: Trial) -> np.ndarray:
         """The stage that the trial's positions have moved to."""
@@ -279,7 +287,7 @@ def _is_clearly_better(trial: Trial, other: Trial) -> bool:
 
 
 def _settled(trials: Trials) -> Trial:
-    """The best trial, with the stage that its positions move to; or with a plain one, if as good."""
+    """The best trial, with the stage that its positions move to, or a plain one if as good."""
     best = trials.best
     for _ in range(4):
         moved = trials.carried_on(best, True)
@@ -308,4 +316,6 @@ def calibrated(trials: Trials, finds_probe: bool, finds_stage: bool, may_move: b
     moves = _is_clearly_better(runs[-1], runs[0])
     end = runs[moves]
     probe = np.asarray(end.state.probe) if np.isfinite(end.total) else None
-    return Opening(best.guess, first_probe(trials.source, best.guess) if probe is None else probe, moves)
+    return Opening(
+        best.guess, first_probe(trials.source, best.guess) if probe is None else probe, moves
+    )

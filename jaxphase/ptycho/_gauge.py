@@ -15,7 +15,9 @@ from jaxphase.ptycho._source import aperture_distance
 
 def _ramp(slopes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """`exp(i slopes . x)`, about the middle pixel."""
-    factors = (np.exp(1j * slope * (np.arange(n) - n // 2)) for slope, n in zip(slopes, shape, strict=True))
+    factors = (
+        np.exp(1j * slope * (np.arange(n) - n // 2)) for slope, n in zip(slopes, shape, strict=True)
+    )
     return np.outer(*factors).astype(np.complex64)
 
 
@@ -46,8 +48,13 @@ def gauged(scan: Scan, state: ScanState, centre: np.ndarray) -> ScanState:
         shift = np.round((centre - light_centre(probe) + sides / 2) % sides - sides / 2).astype(int)
         arrays = object_, probe, coverage, probe_coverage
         object_, probe, coverage, probe_coverage = (np.roll(a, shift, (-2, -1)) for a in arrays)
-    slopes = -_mean_slopes(probe[0]) if scan.kind == "fourier" else _dominant_slopes(coverage * object_)
-    object_, probe = object_ * _ramp(-slopes, object_.shape), probe * _ramp(slopes, probe.shape[1:])[None]
+    slopes = (
+        -_mean_slopes(probe[0]) if scan.kind == "fourier" else _dominant_slopes(coverage * object_)
+    )
+    object_, probe = (
+        object_ * _ramp(-slopes, object_.shape),
+        probe * _ramp(slopes, probe.shape[1:])[None],
+    )
     if scan.kind == "fourier":
         size = np.mean(np.sum(abs(probe) ** 2, 0)[aperture_distance(scan) < 0]) ** -0.5
         phase = np.angle(object_[tuple(np.array(object_.shape) // 2)])

@@ -140,8 +140,12 @@ def lessons(scans: Iterable[Scan | SimulatedScan], *, positions: bool = False) -
     items = list(scans)
     measured = [item.scan if isinstance(item, SimulatedScan) else item for item in items]
     if len({(scan.kind, scan.intensity.shape) for scan in measured}) != 1:
-        raise ValueError("pass one or more scans of one kind, with the same number and size of frames.")
-    radius = max(np.hypot(*(_centred(scan, scan.positions) / scan.unit).T).max() for scan in measured)
+        raise ValueError(
+            "pass one or more scans of one kind, with the same number and size of frames."
+        )
+    radius = max(
+        np.hypot(*(_centred(scan, scan.positions) / scan.unit).T).max() for scan in measured
+    )
     return parallel.stack([_lesson(item, radius, positions) for item in items])
 
 
@@ -172,7 +176,7 @@ def _lesson(item: Scan | SimulatedScan, radius: float, moves: bool) -> ScanLesso
 
 
 def _rough_probe(source: FrameSource, truth: np.ndarray) -> np.ndarray:
-    """What calibration might find: ideal optics of the right kind, with a size that is a little off."""
+    """What calibration might find: ideal optics of the right kind, and nearly the right size."""
     error = np.random.default_rng(int(1e6 * source.levels[0])).uniform(0.85, 1.15)
     defocus = error * _probes.measured_defocus(source.scan, truth)
     if source.scan.kind == "fourier":

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._core.arrays import Shape, power, times
+from jaxphase._core.arrays import power, times
 from jaxphase._core.pytree import Node, static
 from jaxphase._engine.parallel import on_cpu
 
@@ -161,7 +161,9 @@ class _Placement:
         frequencies = [np.fft.fftfreq(n).astype(position.dtype) for n in shape]
         angles = [2 * np.pi * frequencies[axis] * self._fraction[axis] for axis in (0, 1)]
         # Without the barrier, XLA computes these sines anew for every pixel.
-        rows, columns = lax.optimization_barrier([lax.complex(jnp.cos(a), jnp.sin(a)) for a in angles])
+        rows, columns = lax.optimization_barrier(
+            [lax.complex(jnp.cos(a), jnp.sin(a)) for a in angles]
+        )
         self._ramp = rows[:, None] * columns[None, :]
         self.probe, self.patch = probe, jnp.fft.ifft2(jnp.fft.fft2(self.patch) * self._ramp)
 
@@ -172,7 +174,9 @@ class _Placement:
 
     def on_object(self, values: Array) -> Array:
         """A pull on the patch, as one on the object's whole pixels."""
-        return values if self._moves_probe else jnp.fft.ifft2(jnp.fft.fft2(values) * self._ramp.conj())
+        return (
+            values if self._moves_probe else jnp.fft.ifft2(jnp.fft.fft2(values) * self._ramp.conj())
+        )
 
     def on_probe(self, values: Array) -> Array:
         """The same for the probe."""
@@ -180,8 +184,12 @@ class _Placement:
 
     def slopes(self) -> Array:
         """How the first mode's wave changes with the position, along each axis."""
-        moved, other = (-self.probe[0], self.patch) if self._moves_probe else (self.patch, self.probe[0])
-        differences = jnp.stack([jnp.roll(moved, -1, axis) - jnp.roll(moved, 1, axis) for axis in (0, 1)])
+        moved, other = (
+            (-self.probe[0], self.patch) if self._moves_probe else (self.patch, self.probe[0])
+        )
+        differences = jnp.stack(
+            [jnp.roll(moved, -1, axis) - jnp.roll(moved, 1, axis) for axis in (0, 1)]
+        )
         inside = np.zeros((1, *moved.shape), np.float32)
         inside[:, 1:-1, 1:-1] = 0.5
         return times(differences, inside) * other[None]
@@ -204,7 +212,9 @@ def _chunk_size(frames: int, samples: int) -> int:
     return max(size for size in range(1, min(most, frames) + 1) if frames % size == 0)
 
 
-def _shift(slopes: Array, wave: Array, weight: Array, factor: Array, transfer: Array | None) -> Array:
+def _shift(
+    slopes: Array, wave: Array, weight: Array, factor: Array, transfer: Array | None
+) -> Array:
     """The Gauss-Newton step of one position, by the first mode's `wave` at the detector."""
     changes = (wave.conj()[None] * _to_detector(slopes, transfer)).real
     curvature = jnp.sum(changes**2 * weight[None], (1, 2))
@@ -274,7 +284,9 @@ def accumulated(total: Sums, frames: Frames, state: ScanState, moves: Any) -> Su
     light = _reach_of_light(state.probe_ahead)
 
     def added(total: Sums, chunk: tuple[Array, Array]) -> tuple[Sums, None]:
-        corners, parts = jax.vmap(lambda *frame: _of_frame(frames, state, light, moves, *frame))(*chunk)
+        corners, parts = jax.vmap(lambda *frame: _of_frame(frames, state, light, moves, *frame))(
+            *chunk
+        )
         on_canvas = (_with_patches(total[i], corners, parts[i]) for i in range(2))
         on_window = (total[i] + parts[i].sum(0) for i in range(2, 6))
         by_frame = (total[i].at[chunk[1]].add(parts[i]) for i in range(6, 10))

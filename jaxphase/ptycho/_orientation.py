@@ -36,7 +36,7 @@ def _neighbours(points: np.ndarray, count: int) -> np.ndarray:
 
 
 class Parallax(NamedTuple):
-    """The shadow moves by `rate * orientation @ step`: in frequency, or in a near field's pixels."""
+    """The shadow moves by `rate * orientation @ step`: in frequency, or a near field's pixels."""
 
     orientation: np.ndarray
     rate: float
@@ -92,7 +92,9 @@ def parallax(source: FrameSource, rows: np.ndarray) -> Parallax:
     odd = coarse - np.roll(coarse, _ANGLES, 1)
     best = np.argmax(odd.max(0))
     rate = rates[np.argmax(coarse[:, best] + odd[:, best])]
-    orientations = np.array([turn(a) for a in np.radians(np.linspace(-4, 4, 17))]) @ orientations[best]
+    orientations = (
+        np.array([turn(a) for a in np.radians(np.linspace(-4, 4, 17))]) @ orientations[best]
+    )
     rates = rate * np.geomspace(0.8, 1.25, 31)
     fine = scores(orientations, rates)
     at = np.unravel_index(np.argmax(fine), fine.shape)

@@ -29,12 +29,17 @@ def circular_centre(weights: np.ndarray) -> np.ndarray:
 def beam_frequencies(mean: np.ndarray) -> np.ndarray:
     """The frequencies of a far field's pixels, from the middle of its beam, on a first axis."""
     centre = circular_centre(mean)
-    axes = [(np.fft.fftfreq(n) - at + 0.5) % 1 - 0.5 for n, at in zip(mean.shape, centre, strict=True)]
+    axes = [
+        (np.fft.fftfreq(n) - at + 0.5) % 1 - 0.5 for n, at in zip(mean.shape, centre, strict=True)
+    ]
     return np.stack(np.meshgrid(*axes, indexing="ij"))
 
 
 def _places(scan: Scan) -> np.ndarray:
-    axes = [(np.arange(n) - n // 2) * side for n, side in zip(scan.frame_shape, aspect(scan), strict=True)]
+    axes = [
+        (np.arange(n) - n // 2) * side
+        for n, side in zip(scan.frame_shape, aspect(scan), strict=True)
+    ]
     return np.stack(np.meshgrid(*axes, indexing="ij"))
 
 
@@ -73,7 +78,9 @@ def near_probe(source: FrameSource) -> np.ndarray:
 def pupil_probe(source: FrameSource, curvature: float) -> np.ndarray:
     """The stated aperture, with the phase `pi * curvature * radius^2`."""
     disc = np.clip(0.5 - aperture_distance(source.scan), 0, 1)
-    return at_level(source, disc * np.exp(1j * np.pi * curvature * np.sum(_places(source.scan) ** 2, 0)))
+    return at_level(
+        source, disc * np.exp(1j * np.pi * curvature * np.sum(_places(source.scan) ** 2, 0))
+    )
 
 
 def likeliest_pinhole(source: FrameSource) -> float:
@@ -98,7 +105,7 @@ def mode_shares(probe: np.ndarray) -> np.ndarray:
 
 
 def with_modes(probe: np.ndarray, count: int) -> np.ndarray:
-    """The probe with this many modes and the same power. New ones are the first times a polynomial."""
+    """The same power in this many modes. New ones are the first times a polynomial."""
     modes = orthogonal(probe)[:count]
     light = abs(modes[0]) ** 2
     axes = np.indices(light.shape)

@@ -54,7 +54,9 @@ def read(
             the file says. If neither says whether a far field is `centered`, its light decides.
     """
     if unknown := set(options) - {*_OF_SCAN, *_OF_FOURIER, "pupil"}:
-        raise TypeError(f"read has no option {sorted(unknown)[0]!r}; see ptycho.scan for the options.")
+        raise TypeError(
+            f"read has no option {sorted(unknown)[0]!r}; see ptycho.scan for the options."
+        )
     request = Request(Path(path), dataset)
     fields = _fields(request)
     given = {name: value for name, value in options.items() if value is not None}
@@ -69,7 +71,9 @@ def read(
     is_fourier = "aperture" in fields or "directions" in fields
     name = "directions" if is_fourier else "positions"
     if positions is not None:
-        fields[name] = read_positions(Path(positions)) if isinstance(positions, str | Path) else positions
+        fields[name] = (
+            read_positions(Path(positions)) if isinstance(positions, str | Path) else positions
+        )
     elif step is not None:
         fields[name] = _raster(request, raster or frames.shape[:-2], step)
     if name not in fields:
@@ -198,7 +202,9 @@ def _stack_in(datasets: list[Any], request: Request) -> Fields:
     """The frames of some datasets, one after the other."""
     first = datasets[0]
     if first.ndim not in (3, 4) or any(part.shape[1:] != first.shape[1:] for part in datasets):
-        raise request.error(f"its {first.name} has shape {first.shape}, which is no stack of frames.")
+        raise request.error(
+            f"its {first.name} has shape {first.shape}, which is no stack of frames."
+        )
     fields = {"raster": first.shape[:-2]}
     if sum(part.nbytes for part in datasets) <= _LARGEST_IN_MEMORY:
         parts = [read_dataset(part, request) for part in datasets]
@@ -209,7 +215,9 @@ def _stack_in(datasets: list[Any], request: Request) -> Fields:
         require_sources(part, request)
     places = [(part, index) for part in datasets for index in np.ndindex(part.shape[:-2])]
     shape = len(places), *first.shape[-2:]
-    return fields | {"intensity": FrameFile(shape, first.dtype, lambda j: places[j][0][places[j][1]])}
+    return fields | {
+        "intensity": FrameFile(shape, first.dtype, lambda j: places[j][0][places[j][1]])
+    }
 
 
 def _numbers(group: Any, name: str) -> Any:
@@ -233,7 +241,9 @@ def _from_cxi(file: Any, request: Request) -> Fields:
     detector, source = entry.get("instrument_1/detector_1"), entry.get("instrument_1/source_1")
     fields, said = _stack_in([file[names[0]]], request), describe(file, names[0], request)
     if said.quantity not in (None, "intensity"):
-        raise request.error(f"its data are of type {said.quantity!r}, and not measured intensities.")
+        raise request.error(
+            f"its data are of type {said.quantity!r}, and not measured intensities."
+        )
     missing = said.missing
     if missing is not None and not any(missing.strides[:-2]):
         missing = missing[(0,) * (missing.ndim - 2)]
@@ -251,7 +261,9 @@ def _from_cxi(file: Any, request: Request) -> Fields:
             raise request.error("one of its detector's basis_vectors is zero.")
         basis = basis / pixel[:, None]
     places = ("data_1", "sample_1/geometry_1", "instrument_1/detector_1")
-    moves = next((m for p in places if (m := _numbers(entry, f"{p}/translation")) is not None), None)
+    moves = next(
+        (m for p in places if (m := _numbers(entry, f"{p}/translation")) is not None), None
+    )
     if moves is not None and moves.shape[-1] != 3 and moves.shape[0] == 3:
         moves = moves.T
     distance, energy = _numbers(detector, "distance"), _numbers(source, "energy")
@@ -280,7 +292,9 @@ def _from_ptylab(file: Any, request: Request) -> Fields:
 
     if isinstance(stored := fields["intensity"], FrameFile):
         shape = len(stored), *oriented(stored.read_frame(0)).shape
-        fields["intensity"] = FrameFile(shape, stored.dtype, lambda j: oriented(stored.read_frame(j)))
+        fields["intensity"] = FrameFile(
+            shape, stored.dtype, lambda j: oriented(stored.read_frame(j))
+        )
     else:
         fields["intensity"] = oriented(stored)
     if _numbers(file, "theta") is not None:
@@ -293,17 +307,24 @@ def _from_ptylab(file: Any, request: Request) -> Fields:
         return fields | geometry | _stated(positions=encoder)
     sines = -encoder / np.sqrt(np.sum(encoder**2, 1, keepdims=True) + height**2)
     pixel /= file["magnification"][()].item()
-    return fields | _stated(directions=sines, wavelength=wavelength, pixel=pixel, aperture=_numbers(file, "NA"))
+    return fields | _stated(
+        directions=sines, wavelength=wavelength, pixel=pixel, aperture=_numbers(file, "NA")
+    )
 
 
 def _from_ptypy(file: Any, request: Request) -> Fields:
-    chunks, meta = [file["chunks"][name] for name in sorted(file["chunks"], key=int)], file.get("meta")
+    chunks, meta = (
+        [file["chunks"][name] for name in sorted(file["chunks"], key=int)],
+        file.get("meta"),
+    )
     fields = _stack_in([chunk["data"] for chunk in chunks], request)
     places = [_numbers(chunk, "positions") for chunk in chunks]
     if all(part is not None for part in places):
         fields["positions"] = np.concatenate(places)
     elif (planned := _numbers(file, "info/positions_scan")) is not None:
-        fields["positions"] = planned[np.concatenate([chunk["indices"][()] for chunk in chunks]).astype(int)]
+        fields["positions"] = planned[
+            np.concatenate([chunk["indices"][()] for chunk in chunks]).astype(int)
+        ]
     shared = (_numbers(file, f"{group}/weight2d") for group in ("meta", "info", "common"))
     weights = next((found for found in shared if found is not None), 1)
     if any(getattr(chunk.get("weights"), "size", 0) > 1 for chunk in chunks):

@@ -27,7 +27,9 @@ def ring_correlation(first: np.ndarray, second: np.ndarray, light: np.ndarray) -
     def by_ring(values: np.ndarray) -> np.ndarray:
         return np.bincount(rings, values.ravel())[1 : count + 1]
 
-    correlation = by_ring((a * b.conj()).real) / np.sqrt(by_ring(abs(a) ** 2) * by_ring(abs(b) ** 2) + 1e-60)
+    correlation = by_ring((a * b.conj()).real) / np.sqrt(
+        by_ring(abs(a) ** 2) * by_ring(abs(b) ** 2) + 1e-60
+    )
     # A window leaves fewer independent samples in a ring than it has pixels.
     filled = np.mean(window**2) ** 2 / np.mean(window**4)
     root = np.sqrt(np.maximum(filled * by_ring(np.ones(light.shape)), 1))

@@ -14,11 +14,11 @@ from jaxphase.ptycho._model import intensities
 from jaxphase.ptycho._scan import checked_positions
 from jaxphase.ptycho._source import given_layout
 
-_NEIGHBOURS = 4
+_NEIGHBOURS = 8
 
 
 class Calibration(Node):
-    """The instrument, as it was found. Lengths are in metres if the geometry is known, or in pixels.
+    """The instrument, as it was found. Lengths are in metres, or with no geometry in pixels.
 
     Attributes:
         stage: the true positions are `stated @ stage.T + offset`, but for each one's own error.
@@ -70,7 +70,7 @@ class ScanResult(Node):
         held_out: the numbers of the frames that judged the answer.
         resolution: if it was asked for, the half period at which the ring correlation of two halves
             of the scan falls to the half-bit curve: in metres, or in pixels.
-        ring_correlation: three rows: frequencies in cycles a pixel, the correlation, and that curve.
+        ring_correlation: rows of frequencies in cycles a pixel, the correlation, and that curve.
         interrupted: whether Ctrl-C ended the run.
     """
 
@@ -144,7 +144,7 @@ class ScanResult(Node):
         if self.kind == "fourier":
             # An LED's brightness varies smoothly with its direction.
             gaps = np.linalg.norm(stated[:, None] - self.stated[None], axis=2)
-            gains = self.gains[np.argsort(gaps, 1)[:, :_NEIGHBOURS]].mean(1)
+            gains = np.median(self.gains[np.argsort(gaps, 1)[:, :_NEIGHBOURS]], 1)
         numbers = {tuple(place): number for number, place in enumerate(self.stated)}
         for row, place in enumerate(stated):
             if (number := numbers.get(tuple(place))) is not None:
@@ -157,7 +157,9 @@ class ScanResult(Node):
                 "unit of the scan's."
             )
         widths = [(n, n) for n in frame]
-        padded = np.pad(scanned, widths) if self.kind == "fourier" else np.pad(scanned, widths, "edge")
+        padded = (
+            np.pad(scanned, widths) if self.kind == "fourier" else np.pad(scanned, widths, "edge")
+        )
         # Powers of intensities in any unit must stay within single precision.
         scales = [float(abs(array).max()) or 1.0 for array in (padded, self.probe)]
         frames = kept.call(
@@ -179,5 +181,5 @@ class ScanResult(Node):
         return spectrum * self.probe[0].size ** 0.5
 
     def write(self, path: PathLike) -> None:
-        """Write .npz or .cxi, which `ptycho.load` reads back; or .tif, with the phase and modulus."""
+        """Write .npz or .cxi, which `ptycho.load` reads back; or the phase and modulus as .tif."""
         _writing.write(self, path)

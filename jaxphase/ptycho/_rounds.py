@@ -1,4 +1,4 @@
-"""The main run: rounds of epochs, between which held-out frames decide what to refine and when to stop."""
+"""The main run. Between its rounds, held-out frames decide what to refine and when to stop."""
 
 import itertools
 from collections.abc import Callable
@@ -74,7 +74,9 @@ class Rounds:
         self.latest, self.history, self.is_finished = first, list[float](), False
         self.best = Checkpoint(first, rates, Misfits(np.array([np.inf]), np.zeros(1)))
 
-    def _advanced(self, state: ScanState, entries: range, rates: Rates, rows: np.ndarray) -> ScanState:
+    def _advanced(
+        self, state: ScanState, entries: range, rates: Rates, rows: np.ndarray
+    ) -> ScanState:
         for k in entries:
             order = visiting_order(self._runner.source, rows, k == 0, self._rng)
             state, misfit = self._runner.epoch(state, order, k, rates, self._remember)
@@ -152,14 +154,20 @@ class Rounds:
         """Give the solver the held-out frames too, now that they have judged it."""
         count = self._reserve(_MOST_EPOCHS if epochs is None else epochs)
         state, rates, _ = self.best
-        rates = rates._replace(object=0.6 * rates.object, probe=0.6 * rates.probe) if self.is_finished else rates
+        rates = (
+            rates._replace(object=0.6 * rates.object, probe=0.6 * rates.probe)
+            if self.is_finished
+            else rates
+        )
         rows = np.union1d(*self._runner.split)
         entries = range(max(1, self._length - count), max(1, self._length - count) + count)
         state = self._advanced(self.tidied(state), entries, rates, rows)
         if count and self._misfits(state).total.sum() <= self.best.total:
             self.best = self.best._replace(state=state)
 
-    def _revised(self, point: Checkpoint, is_quick: bool, is_opening: bool) -> tuple[ScanState, Rates, bool]:
+    def _revised(
+        self, point: Checkpoint, is_quick: bool, is_opening: bool
+    ) -> tuple[ScanState, Rates, bool]:
         """The state and rates for the next round, and whether that has new unknowns."""
         state, rates = point.state, point.rates
         if not is_opening:
@@ -167,7 +175,9 @@ class Rounds:
         if is_quick:
             return state, rates, False
         is_changed = False
-        for name in ("positions",) if is_opening else _UNKNOWNS:
+        # What a far field's object has not yet learned would pass for gains or a background.
+        is_early = is_opening and self._runner.source.scan.kind != "fourier"
+        for name in ("positions",) if is_early else _UNKNOWNS:
             if getattr(self._choices, name) is not None or name in self._dropped:
                 continue
             if not getattr(rates, name):
@@ -179,7 +189,10 @@ class Rounds:
                 if self._misfits(unmoved).total.sum() <= point.total + self._chance(name):
                     state, rates = unmoved, rates._replace(positions=0.0)
                     self._dropped.add(name)
-        if self._choices.modes is None:
+        # A pupil's modes would soak up errors that other unknowns explain better.
+        if self._choices.modes is None and not (
+            is_changed and self._runner.source.scan.kind == "fourier"
+        ):
             state, has_more = self._with_useful_modes(state, point.misfits, is_opening)
             is_changed |= has_more
         return state, rates, is_changed
@@ -192,7 +205,9 @@ class Rounds:
         gain = without.total.sum() - fitted.total.sum()
         return bool(gain > max(_WORTH * without.excess, _BEYOND_CHANCE * self._chance(name)))
 
-    def _with_useful_modes(self, state: ScanState, misfits: Misfits, is_opening: bool) -> tuple[ScanState, bool]:
+    def _with_useful_modes(
+        self, state: ScanState, misfits: Misfits, is_opening: bool
+    ) -> tuple[ScanState, bool]:
         """Drop the modes that held-out frames do not need, or add two if more might help."""
         probe = _probes.orthogonal(np.asarray(state.probe))
         shares = _probes.mode_shares(probe)

@@ -36,7 +36,9 @@ def split_frames(source: FrameSource, rows: np.ndarray, held_out: Any = None) ->
     if held_out is None:
         count = int(np.clip(len(rows) // (BATCHES + 1), _FEWEST_HELD_OUT, _MOST_HELD_OUT))
         held_out = _spread(corners, _candidates(source, rows, count), count)
-    nearest = functools.reduce(np.minimum, (np.hypot(*(corners[rows] - corners[i]).T) for i in held_out))
+    nearest = functools.reduce(
+        np.minimum, (np.hypot(*(corners[rows] - corners[i]).T) for i in held_out)
+    )
     return Split(rows[nearest > _REPEAT], np.asarray(held_out))
 
 
@@ -126,7 +128,9 @@ class Runner:
         self._workers = min(threads, useful) if mesh is None else mesh.size
         calls = -(-batch * samples // (self._workers * _SHARE_SAMPLES))
         self._share = -(-batch // (self._workers * calls))
-        self._kept = (rows, source.intensity(rows)) if len(rows) * samples <= _KEPT_SAMPLES else None
+        self._kept = (
+            (rows, source.intensity(rows)) if len(rows) * samples <= _KEPT_SAMPLES else None
+        )
 
     def _read(self, numbers: np.ndarray) -> np.ndarray:
         rows = np.where(numbers < 0, self.split.seen[0], numbers)
@@ -147,7 +151,9 @@ class Runner:
                 frames = self._template.replace(intensity=self._read(share), numbers=share)
                 sums = kept.call(_sums, frames, state, np.bool_(moves))
                 # Waiting keeps one share in memory, and not all of them.
-                total = jax.block_until_ready(sums if total is None else kept.call(_added, total, sums))
+                total = jax.block_until_ready(
+                    sums if total is None else kept.call(_added, total, sums)
+                )
             return total  # type: ignore[return-value]
 
         return [work(shares[0])] if self._workers == 1 else parallel.map_on_threads(work, shares)
@@ -161,7 +167,9 @@ class Runner:
             total = sums if total is None else jax.tree.map(np.add, total, sums)
         return total  # type: ignore[return-value]
 
-    def _step(self, rows: np.ndarray, state: ScanState, k: int, rates: Rates) -> tuple[ScanState, list[Sums]]:
+    def _step(
+        self, rows: np.ndarray, state: ScanState, k: int, rates: Rates
+    ) -> tuple[ScanState, list[Sums]]:
         parts = self._sums(rows, state, rates.positions > 0)
         factors = Rates(*map(np.float32, rates))
         arguments = self._solver, self._template, state, parts, np.int32(k), factors
@@ -186,10 +194,8 @@ class Runner:
     def misfits(self, state: ScanState, rows: np.ndarray) -> Misfits:
         """Those of these frames."""
         parts = self._sums(rows, at_rest(state), False)
-        return Misfits(
-            np.sum([np.asarray(part.misfits)[rows] for part in parts], 0, float),
-            np.sum([np.asarray(part.noise)[rows] for part in parts], 0, float),
-        )
+        total, noise = np.sum([(part.misfits, part.noise) for part in parts], 0, float)[:, rows]
+        return Misfits(self.source.weights[rows] * total, self.source.weights[rows] * noise)
 
     def refitted(self, state: ScanState, rates: Rates, steps: int = _REFITS) -> ScanState:
         """The state with the held-out frames' positions and gains fitted, if those are refined.

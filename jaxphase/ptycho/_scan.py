@@ -277,7 +277,9 @@ def _checked(
         masked = np.ma.getmaskarray(intensity).reshape(frames.shape)
         mask = masked if mask is None else mask | masked
     if mask is not None and mask.all():
-        raise ValueError("every pixel is missing; the mask must be true where nothing was measured.")
+        raise ValueError(
+            "every pixel is missing; the mask must be true where nothing was measured."
+        )
     return frames, places, mask
 
 

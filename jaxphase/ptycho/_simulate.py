@@ -55,7 +55,8 @@ def simulate(
     Args:
         key: a random key or a seed.
         optics: "lens", "zone plate", "pinhole", "near field", or "microscope" for a Fourier scan.
-        sample: "clouds", "grains", "terraces", "star" or "lattice"; by default one of the first three.
+        sample: "clouds", "grains", "terraces", "star" or "lattice"; by default one of the
+            first three.
         size: the width of a frame.
         frames: how many there are. A microscope takes the nearest odd square.
         counts: the mean count of a pixel, or None for no noise.
@@ -126,7 +127,9 @@ def _object(rng: np.random.Generator, sample: str, shape: Shape, grain: float) -
     if sample == "clouds":
         thickness = 0.5 + _field(rng, shape, length, rng.uniform(1.3, 2.5)) / 4
     elif sample == "grains":
-        thickness = np.sqrt(np.maximum(_field(rng, shape, length / 2, 4) - rng.uniform(0, 1), 0)) / 1.3
+        thickness = (
+            np.sqrt(np.maximum(_field(rng, shape, length / 2, 4) - rng.uniform(0, 1), 0)) / 1.3
+        )
     elif sample == "terraces":
         thickness = np.clip(np.round(_field(rng, shape, length, 2.5)) / 3 + 0.5, 0, 1)
     elif sample == "star":
@@ -139,7 +142,9 @@ def _object(rng: np.random.Generator, sample: str, shape: Shape, grain: float) -
     blur = np.exp(-2 * (np.pi * 0.6) ** 2 * np.add.outer(*(np.fft.fftfreq(n) ** 2 for n in shape)))
     thickness = np.fft.ifft2(np.fft.fft2(thickness) * blur).real
     phase = rng.choice([-1, 1]) * np.exp(rng.uniform(np.log(0.5), np.log(2.5))) * thickness
-    absorption = rng.uniform(0, 0.5) * (thickness + rng.uniform(0, 0.2) * _field(rng, shape, length))
+    absorption = rng.uniform(0, 0.5) * (
+        thickness + rng.uniform(0, 0.2) * _field(rng, shape, length)
+    )
     return np.exp(1j * phase - absorption)
 
 
@@ -195,7 +200,9 @@ def _path(rng: np.random.Generator, count: int) -> np.ndarray:
     return grid + rng.uniform(-0.25, 0.25, grid.shape)
 
 
-def _patterns(object_: np.ndarray, probe: np.ndarray, path: np.ndarray, transfer: Any) -> np.ndarray:
+def _patterns(
+    object_: np.ndarray, probe: np.ndarray, path: np.ndarray, transfer: Any
+) -> np.ndarray:
     size = probe.shape[-1]
     padded, frequencies = np.pad(object_, _RIM + 1, "reflect"), np.fft.fftfreq(size + 2 * _RIM)
     frames = np.empty((len(path), size, size))

@@ -82,7 +82,7 @@ def solve(
     source = FrameSource(scan)
     if len(source.usable) < FEWEST_FRAMES:
         raise ValueError(
-            f"only {len(source.usable)} of the {len(scan)} frames hold any light; the rest are blank."
+            f"only {len(source.usable)} of the {len(scan)} frames hold light; the rest are blank."
         )
     _require_same_centre(source)
     split = split_frames(source, source.usable, None if start is None else start.held_out)
@@ -91,7 +91,9 @@ def solve(
 
     is_interrupted = False
     if start is None:
-        opening, is_interrupted = _opening(source, split.held_out, find_probe, find_stage, choices, report)
+        opening, is_interrupted = _opening(
+            source, split.held_out, find_probe, find_stage, choices, report
+        )
         canvas, first = _first_state(source, opening)
         matrix, optics = opening.guess.matrix, opening.guess.optics
         refined = ("positions",) * opening.moves
@@ -102,11 +104,15 @@ def solve(
         probe = _probes.with_modes(first.probe, modes)
         first = first._replace(probe=probe, probe_ahead=probe)
     wanted = (getattr(choices, name) for name in _REFINABLE)
-    flags = [name in refined if it is None else it for name, it in zip(_REFINABLE, wanted, strict=True)]
+    flags = [
+        name in refined if it is None else it for name, it in zip(_REFINABLE, wanted, strict=True)
+    ]
 
     def show(history: list[float]) -> None:
         done = len(history) / (epochs or len(history) + _USUAL_EPOCHS)
-        report.update(done, f"epoch {len(history)}, misfit {np.sqrt(history[-1] / source.mean.size):.4f}")
+        report.update(
+            done, f"epoch {len(history)}, misfit {np.sqrt(history[-1] / source.mean.size):.4f}"
+        )
 
     runner = Runner(source, split, solver, canvas.view, parallel.core_count(), mesh)
     rounds = Rounds(runner, solver, first, Rates(1.0, 1.0, *map(float, flags)), choices, rng, show)
@@ -126,8 +132,15 @@ def solve(
         status=status,
         message=message,
         explained=explained,
-        misfit=float(np.sqrt(rounds.best.total / split.held_out.size / source.mean.size)),
-        calibration=_calibration(runner, canvas, state, matrix, optics, rounds.best.rates.positions > 0),
+        misfit=float(
+            np.sqrt(
+                np.mean(rounds.best.misfits.total / source.weights[split.held_out])
+                / source.mean.size
+            )
+        ),
+        calibration=_calibration(
+            runner, canvas, state, matrix, optics, rounds.best.rates.positions > 0
+        ),
         refined=tuple(name for name in _REFINABLE if getattr(rounds.best.rates, name)),
         held_out=split.held_out,
     )
@@ -160,7 +173,9 @@ def _interrupts(work: Callable[[], None]) -> bool:
 
 def _checked_solver(scan: Any, solver: Any, prior: Prior | None) -> ScanSolver:
     if not isinstance(scan, Scan):
-        raise TypeError(f"scan is a {type(scan).__name__}; make one with ptycho.scan or ptycho.read.")
+        raise TypeError(
+            f"scan is a {type(scan).__name__}; make one with ptycho.scan or ptycho.read."
+        )
     solver = pretrained(scan.kind) if solver is None else solver
     if not isinstance(solver, ScanSolver):
         raise TypeError(f"solver is a {type(solver).__name__}; pass a ptycho.ScanSolver, or none.")
@@ -172,7 +187,11 @@ def _require_same_scan(scan: Scan, start: Any) -> None:
     if not isinstance(start, ScanResult):
         raise TypeError(f"start is a {type(start).__name__}; pass what ptycho.solve returned.")
     is_alike = (start.kind, start.probe.shape[1:]) == (scan.kind, scan.frame_shape)
-    if not (is_alike and np.array_equal(start.stated, scan.positions) and np.allclose(start.unit / scan.unit, 1)):
+    if not (
+        is_alike
+        and np.array_equal(start.stated, scan.positions)
+        and np.allclose(start.unit / scan.unit, 1)
+    ):
         raise ValueError("the result to go on from is of another scan, or of another geometry.")
 
 
@@ -184,8 +203,8 @@ def _require_same_centre(source: FrameSource) -> None:
     far = np.sum(abs(np.fft.fft2(scan.probe)) ** 2, 0)
     if np.sum(np.fft.fftshift(far) * source.mean) > 3 * np.sum(far * source.mean):
         raise ValueError(
-            f"the frames have their zero frequency in the {'corner' if scan.centered else 'middle'}; "
-            f"pass centered={not scan.centered}."
+            "the frames have their zero frequency in the "
+            f"{'corner' if scan.centered else 'middle'}; pass centered={not scan.centered}."
         )
 
 
@@ -203,7 +222,9 @@ def _opening(
     if finds_stage or (finds_probe and is_open):
         trials = Trials(source, held_out, lambda detail: report.update(0, detail))
         try:
-            return calibrated(trials, finds_probe, finds_stage, choices.positions is not False), False
+            return calibrated(
+                trials, finds_probe, finds_stage, choices.positions is not False
+            ), False
         except KeyboardInterrupt:
             guess, is_interrupted = trials.best.guess if trials.done else guess, True
     return Opening(guess, first_probe(source, guess), False), is_interrupted
@@ -212,7 +233,9 @@ def _opening(
 def _first_state(source: FrameSource, opening: Opening) -> tuple[Canvas, ScanState]:
     scan = source.scan
     is_stated = np.array_equal(opening.guess.matrix, np.eye(2))
-    positions = scan.positions if is_stated else stage_of(scan, opening.guess.matrix)(scan.positions)
+    positions = (
+        scan.positions if is_stated else stage_of(scan, opening.guess.matrix)(scan.positions)
+    )
     canvas = canvas_for(scan, positions)
     corners = canvas.corners(positions, scan.unit)
     return canvas, fresh_state(first_object(source, canvas), opening.probe, corners)
@@ -281,12 +304,19 @@ def _answer(source: FrameSource, canvas: Canvas, state: ScanState) -> dict[str, 
 
 
 def _calibration(
-    runner: Runner, canvas: Canvas, state: ScanState, matrix: np.ndarray, optics: str, has_moved: bool
+    runner: Runner,
+    canvas: Canvas,
+    state: ScanState,
+    matrix: np.ndarray,
+    optics: str,
+    has_moved: bool,
 ) -> Calibration:
     scan, rows = runner.source.scan, runner.split.seen
     stage = stage_of(scan, matrix)
     if has_moved:
-        stage = fitted_stage(scan.positions[rows], (state.positions[rows] + canvas.origin) * scan.unit, matrix)
+        stage = fitted_stage(
+            scan.positions[rows], (state.positions[rows] + canvas.origin) * scan.unit, matrix
+        )
     determinant = np.linalg.det(stage.matrix)
     (a, b), (c, d) = stage.matrix * [1, np.sign(determinant)]
     defocus = diameter = None
@@ -313,7 +343,9 @@ def _with_resolution(
     """Each half begins with the instrument that was found, and with no object."""
     images, fixed = [], Choices(len(state.probe), False, False, False)
     for rows in _resolution.halves(source.scan.positions, source.usable):
-        runner = Runner(source, split_frames(source, rows), solver, canvas.view, parallel.core_count(), mesh)
+        runner = Runner(
+            source, split_frames(source, rows), solver, canvas.view, parallel.core_count(), mesh
+        )
         found = state.probe, state.positions, state.gains, state.background
         first = fresh_state(first_object(source, canvas), *found)
         rounds = Rounds(runner, solver, first, Rates(), fixed, rng, lambda _: None)
@@ -322,4 +354,6 @@ def _with_resolution(
         images.append(_image(source, canvas, parallel.to_host(rounds.tidied(rounds.best.state)))[0])
     curves = _resolution.ring_correlation(*images, result.illumination)  # type: ignore[call-arg]
     side = 1.0 if result.pixel is None else float(np.max(result.pixel))
-    return result.replace(resolution=side * _resolution.half_period(curves), ring_correlation=curves)
+    return result.replace(
+        resolution=side * _resolution.half_period(curves), ring_correlation=curves
+    )

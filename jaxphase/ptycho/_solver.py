@@ -21,7 +21,11 @@ BATCHES = 12
 TRAINED_EPOCHS = 12
 _MOST_MOMENTUM = 0.97
 # The largest step of a position, in pixels; and the shares of their steps that the others take.
-_LONGEST_SHIFT, _GAIN_STEP, _BACKGROUND_STEP = 0.7, 0.6, 0.3
+_LONGEST_SHIFT, _GAIN_STEP, _BACKGROUND_STEP = 0.7, 0.8, 0.3
+# The share of its logarithm that a gain loses in a step: in most scans, and in a Fourier scan.
+_GAIN_LEANING = 0.02, 0.15
+# The soft limit on the move of a pupil's pixel, and the share of that move which is not smoothed.
+_PUPIL_BOUND, _PUPIL_DETAIL = 0.3, 0.1
 # The width of the blur that keeps the background smooth, as a share of the frame.
 _BACKGROUND_BLUR = 1 / 12
 # In frames: the two lengths beyond which the object's phase is boosted.
@@ -124,9 +128,15 @@ class ScanSolver(Solver):
             object_ahead=_ahead(object_, state.object, now.object_momentum),
             probe_ahead=_ahead(probe, state.probe, now.probe_momentum),
             positions=state.positions + rates.positions * shifts,
-            gains=state.gains * jnp.exp(rates.gains * _GAIN_STEP * jnp.tanh(sums.gain_changes)),
+            gains=state.gains * jnp.exp(rates.gains * _gain_moves(frames, state, sums)),
             background=jnp.maximum(state.background + rates.background * background_move, 0),
         )
+
+
+def _gain_moves(frames: Frames, state: ScanState, sums: Sums) -> Array:
+    """Gains that vary smoothly can stand in for the object, so they are drawn toward 1."""
+    leaning = _GAIN_LEANING[frames.pupil is not None] * jnp.log(state.gains)
+    return _GAIN_STEP * jnp.tanh(sums.gain_changes) - jnp.where(sums.misfits > 0, leaning, 0)
 
 
 def _ahead(new: Array, old: Array, momentum: Array) -> Array:
@@ -190,13 +200,20 @@ def _with_prior(prior: Prior, frames: Frames, object_: Array, step: Array) -> Ar
 
 def _moved_probe(now: Any, frames: Frames, state: ScanState, sums: Sums, rate: Array) -> Array:
     light = power(state.probe_ahead).sum(0)
-    level = jnp.sum(light * state.probe_coverage) / jnp.sum(light) + 1e-9
+    # The geometric mean is not ruled by the peak of a spectrum.
+    level = jnp.exp(jnp.sum(light * jnp.log(state.probe_coverage + 1e-9)) / jnp.sum(light))
     coverage = sums.probe_coverage + now.probe_steadiness * state.probe_coverage
     factor = rate * now.probe_step / (coverage + now.probe_damping * level)
     move = times(sums.probe_pull, factor[None])
-    limit = now.bound**2 * _typical(light)
-    moved = state.probe_ahead + times(move, lax.rsqrt(1 + power(move) / limit))
-    return moved if frames.pupil is None else times(moved, frames.pupil[None])
+    bound = now.bound if frames.pupil is None else _PUPIL_BOUND
+    move = times(move, lax.rsqrt(1 + power(move) / (bound**2 * _typical(light))))
+    if frames.pupil is None:
+        return state.probe_ahead + move
+    # A pupil is smooth. Otherwise the one pixel that the direct light meets would fit each image.
+    smooth = move
+    for axis in (1, 2) * max(1, min(light.shape) // 16):
+        smooth = (2 * smooth + jnp.roll(smooth, 1, axis) + jnp.roll(smooth, -1, axis)) / 4
+    return times(state.probe_ahead + smooth + _PUPIL_DETAIL * (move - smooth), frames.pupil[None])
 
 
 def pretrained(kind: str = "far") -> ScanSolver:

@@ -31,7 +31,9 @@ def given_layout(frames: np.ndarray, kind: str, centered: bool) -> np.ndarray:
 
 def aperture_distance(scan: Scan) -> np.ndarray:
     """How many pixels outside a Fourier scan's aperture each pixel of the pupil is."""
-    rows, columns = ((np.arange(n) - n // 2) * u for n, u in zip(scan.frame_shape, scan.unit, strict=True))
+    rows, columns = (
+        (np.arange(n) - n // 2) * u for n, u in zip(scan.frame_shape, scan.unit, strict=True)
+    )
     return (np.hypot(rows[:, None], columns[None, :]) - scan.aperture) / scan.unit.mean()
 
 
@@ -42,6 +44,7 @@ class FrameSource:
         scale: the given intensity that is 1 for the solver.
         mean: the mean frame, for the solver. Pixels that no frame measured are filled in.
         levels: the mean of each frame.
+        weights: on each frame's misfit when it judges. They keep a few bright fields from ruling.
         usable: the numbers of the frames that are not blank.
         quantum: one count, for the solver; 0 if the frames are no counts.
     """
@@ -65,6 +68,10 @@ class FrameSource:
         # Single precision has no fractions beyond 2^23, so there whole numbers prove nothing.
         is_counts = is_whole and (scan.intensity.dtype.kind != "f" or least < 2**20)
         self.quantum = (1.0 if is_counts else self._scaled_count(least)) / self.scale
+        self.weights = np.ones(len(scan))
+        if scan.kind == "fourier" and self.levels.any():
+            usual = np.quantile(self.levels[self.levels > 0], 0.7)
+            self.weights = usual / np.maximum(self.levels, usual)
         # A Fourier scan's dark fields are faint by nature.
         is_exempt = scan.kind == "fourier" and self.levels.any()
         floor = -1 if is_exempt else _BLANK * np.median(self.levels)
@@ -99,7 +106,9 @@ class FrameSource:
         values, missing = self._given(rows)
         values /= self.scale
         values[missing] = MISSING
-        return solver_layout(values.astype(np.float32, copy=False), self.scan.kind, self.scan.centered)
+        return solver_layout(
+            values.astype(np.float32, copy=False), self.scan.kind, self.scan.centered
+        )
 
     def frames(self, intensity: np.ndarray, numbers: np.ndarray, view: tuple[Shape, ...]) -> Frames:
         """Frames from `intensity`, with all that the solver needs to know of the scan."""
@@ -124,7 +133,9 @@ class FrameSource:
         shape = np.ones_like(self.mean) if self.scan.kind == "fourier" else self.mean
         gains = values.sum((1, 2)) / np.maximum((seen * shape).sum((1, 2)), 1e-30)
         guess = root_of_counts(gains[:, None, None] * shape, self.quantum)
-        return np.sum(seen * (root_of_counts(values, self.quantum) - guess) ** 2, (1, 2))
+        return self.weights[rows] * np.sum(
+            seen * (root_of_counts(values, self.quantum) - guess) ** 2, (1, 2)
+        )
 
 
 def _sample_size(scan: Scan) -> int:
@@ -132,7 +143,7 @@ def _sample_size(scan: Scan) -> int:
 
 
 def _filled(sums: np.ndarray) -> np.ndarray:
-    """The mean from totals and counts. Where nothing was counted, it spreads from the neighbours."""
+    """The mean from totals and counts. Where nothing was counted, the neighbours fill in."""
     mean, known = sums[0] / np.maximum(sums[1], 1), sums[1] > 0
     while known.any() and not known.all():
         stack = np.stack([mean * known, known])

@@ -10,7 +10,9 @@ from jaxphase.files._request import Request
 
 _METRES = {"m": 1.0, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "nm": 1e-9, "px": 1.0}
 _AXES = {"y": 0, "row": 0, "rows": 0, "x": 1, "column": 1, "columns": 1, "col": 1}
-_NAME = re.compile(rf"(?:pos(?:ition)?_?)?({'|'.join(_AXES)})(?:_?pos(?:ition)?)?(?:[_/(\[](\w+)[)\]]?)?")
+_NAME = re.compile(
+    rf"(?:pos(?:ition)?_?)?({'|'.join(_AXES)})(?:_?pos(?:ition)?)?(?:[_/(\[](\w+)[)\]]?)?"
+)
 
 
 def read_positions(path: Path) -> np.ndarray:
@@ -39,14 +41,18 @@ def read_positions(path: Path) -> np.ndarray:
     found = sorted((_AXES[m[1]], column, m[2] or "m") for m, column in named if m)
     if [axis for axis, _, _ in found] != [0, 1] or len(header) != len(rows[0]):
         if len(rows[0]) != 2:
-            raise request.error(f"has {len(rows[0])} columns; keep two, or name two of them x and y.")
+            raise request.error(
+                f"has {len(rows[0])} columns; keep two, or name two of them x and y."
+            )
         found = [(0, 0, "m"), (1, 1, "m")]
     if unknown := [unit for _, _, unit in found if unit not in _METRES]:
         raise request.error(f"has the unit {unknown[0]!r}; use one of {', '.join(_METRES)}.")
     for number, row in enumerate(rows, 1):
         if not all(_is_number(row[column]) for _, column, _ in found):
             raise request.error(f"its row {number} holds no position: {' '.join(row)[:60]!r}.")
-    return np.array([[float(row[column]) * _METRES[unit] for _, column, unit in found] for row in rows])
+    return np.array(
+        [[float(row[column]) * _METRES[unit] for _, column, unit in found] for row in rows]
+    )
 
 
 def _is_number(text: str) -> bool:

@@ -51,7 +51,7 @@ def read_mtz(contents: bytes) -> Facts:
 
 
 def read_pdb(text: str) -> Facts:
-    """The cell and group of the CRYST1 record, the method, and the contents that the header lists."""
+    """The cell, group, method and contents that the header states."""
     records: dict[str, list[str]] = {}
     for line in text.splitlines():
         records.setdefault(line[:6], []).append(line)
@@ -61,7 +61,9 @@ def read_pdb(text: str) -> Facts:
     group = header.find_spacegroup()
     operations = group and [operation.triplet() for operation in group.operations()]
     method = " ".join(records.get("EXPDTA", [])).lower()
-    kinds = [] if "x-ray" in method else [name for name in ("electron", "neutron") if name in method]
+    kinds = (
+        [] if "x-ray" in method else [name for name in ("electron", "neutron") if name in method]
+    )
     contents = {name: n * len(operations or [0]) for name, n in _listed_atoms(records).items() if n}
     return Facts(
         cell=header.cell.parameters,

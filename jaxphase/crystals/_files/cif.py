@@ -66,7 +66,10 @@ class _Block:
 def is_cif(text: str) -> bool:
     """Whether a data block opens it. Scaling programs put one after a list of reflections."""
     block = re.search(r"(?mi)^[ \t]*data_", text)
-    return block is not None and sum(map(bool, map(BEGINS_LIKE_A_ROW.match, text[: block.start()].splitlines()))) < 3
+    return (
+        block is not None
+        and sum(map(bool, map(BEGINS_LIKE_A_ROW.match, text[: block.start()].splitlines()))) < 3
+    )
 
 
 def _mended(text: str) -> str:
@@ -96,7 +99,9 @@ def read_cif(text: str) -> Facts:
     cells = [block.cell for block in blocks if block.cell]
     are_alike = all(is_same_cell(cell, cells[0]) for cell in cells)
     if not (are_alike or measured):
-        warn(f"a CIF describes {len(cells)} crystals; the first, with the cell {cells[0]}, is taken.")
+        warn(
+            f"a CIF describes {len(cells)} crystals; the first, with the cell {cells[0]}, is taken."
+        )
     if chosen.cell is None and not are_alike:
         return chosen
     for other in blocks:
@@ -122,13 +127,17 @@ def _facts(block: _Block) -> Facts:
         or block.number("diffrn_radiation_wavelength_wavelength"),
         cell_errors=_cell_errors(block),
     )
-    kelvin = block.number("diffrn_ambient_temperature") or block.number("cell_measurement_temperature")
+    kelvin = block.number("diffrn_ambient_temperature") or block.number(
+        "cell_measurement_temperature"
+    )
     embedded = block.text("shelx_res_file", "iucr_refine_instructions_details")
     raw = block.text("shelx_hkl_file", "iucr_refine_reflections_details")
     # Other programs keep their own instructions under the same tag.
     stated |= read_instructions(embedded) if re.search(r"(?mi)^(SFAC|HKLF)", embedded) else Facts()
     if kelvin:
-        stated = dataclasses.replace(stated, cards={"TEMP": [kelvin - 273.15]} | (stated.cards or {}))
+        stated = dataclasses.replace(
+            stated, cards={"TEMP": [kelvin - 273.15]} | (stated.cards or {})
+        )
     if raw and not is_cif(raw):
         return Facts(read_rows(raw)) | stated
     listed = _listed(block)
@@ -184,16 +193,23 @@ def _listed(block: _Block) -> Facts:
     ):
         raise ValueError("some of its reflections have no indices")
     hkl = np.tile(np.column_stack(indices), (len(values) // len(indices[0]), 1))
-    values = np.where(np.resize(_is_set_aside(block, category, len(indices[0])), len(values)), np.nan, values)
+    values = np.where(
+        np.resize(_is_set_aside(block, category, len(indices[0])), len(values)), np.nan, values
+    )
     return Facts(Rows(hkl, values, sigma if has_sigma else None), HklFormat(kind))
 
 
 def _is_set_aside(block: _Block, category: str, count: int) -> np.ndarray:
     """Which rows are declared unreliable, or are satellites of a modulated structure."""
-    states = block.texts(*(f"{category}_{tag}" for tag in ("status", "include_status", "observed_status")))
+    states = block.texts(
+        *(f"{category}_{tag}" for tag in ("status", "include_status", "observed_status"))
+    )
     aside = np.char.lower(states) == "x" if len(states) == count else np.zeros(count, bool)
     for number in (1, 2, 3):
         if len(orders := block.numbers(f"{category}_index_m_{number}")) == count and orders.any():
-            warn("the structure is modulated. Its satellites are left out, so the answer is its average.")
+            warn(
+                "the structure is modulated. Its satellites are left out, so the answer is its "
+                "average."
+            )
             aside |= orders != 0
     return aside

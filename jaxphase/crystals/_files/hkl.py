@@ -103,8 +103,8 @@ def _warn_of_gaps(lines: list[tuple[int, str]], ignored: int) -> None:
     # A file with a blank line after every row has only lost its line ends in transit.
     if 0 < len(gaps) < len(lines) / 2:
         warn(
-            f"the {len(lines) - 1 - gaps[0]} reflections after the blank line {lines[gaps[0]][0] + 1} "
-            "were read, though SHELX would stop there."
+            f"the {len(lines) - 1 - gaps[0]} reflections after the blank line "
+            f"{lines[gaps[0]][0] + 1} were read, though SHELX would stop there."
         )
 
 

@@ -5,7 +5,13 @@ import re
 import numpy as np
 
 from jaxphase.crystals._files.facts import Facts, HklFormat, Rows
-from jaxphase.crystals._symmetry import basis_of, formula_counts, gemmi, lattice_operations
+from jaxphase.crystals._symmetry import (
+    CENTRINGS,
+    basis_of,
+    formula_counts,
+    gemmi,
+    lattice_operations,
+)
 
 # The cubic angstroms that an atom other than hydrogen usually takes.
 _ATOMIC_VOLUME = 18.0
@@ -32,7 +38,7 @@ def read_p4p(text: str) -> Facts:
         volume = np.nan_to_num(abs(np.linalg.det(basis_of(cell))), posinf=0)
         units = max(1, round(volume / _ATOMIC_VOLUME / heavy))
         contents = {name: units * count for name, count in formula.items()}
-    letters = [word for word in cards.get("BRAVAIS", []) if word in "P A B C I F R".split()]
+    letters = [word for word in cards.get("BRAVAIS", []) if word in CENTRINGS]
     return Facts(
         cell=cell,
         contents=contents,

@@ -78,7 +78,7 @@ def read_instructions(text: str) -> Facts:
     if cell is None:
         return Facts(layout=layout)
     if not is_whole:
-        warn("the instructions end before SFAC, UNIT and HKLF, so some of their symmetry may be cut off.")
+        warn("the instructions end before SFAC, UNIT and HKLF, so some symmetry may be cut off.")
     if abs(lattice) not in LATTICES:
         raise ValueError(f"its LATT is {lattice}, and should be from 1 to 7 or their negative")
     operations += lattice_operations(LATTICES[abs(lattice)])
