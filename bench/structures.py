@@ -32,16 +32,16 @@ def names():
 
 
 def data_file(name):
-    files = sorted(
-        (data_folder() / ("proteins" if name in PROTEINS else "crystals") / name).iterdir()
-    )
+    if name in PROTEINS:
+        return data_folder() / "proteins" / f"{name}.mtz"
+    files = sorted((data_folder() / "crystals" / name).iterdir())
     suffixes = ".mtz", ".gz", ".hkl", ".fcf", ".cif"
     return next(file for suffix in suffixes for file in files if file.suffix == suffix)
 
 
 def reference(name):
     if name in PROTEINS:
-        return protein_sites(next(data_file(name).parent.glob("*.pdb*")))
+        return protein_sites(data_file(name).with_suffix(".pdb"))
     with np.load(data_folder() / "crystals" / name / "reference.npz") as file:
         return dict(file)
 

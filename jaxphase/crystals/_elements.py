@@ -81,12 +81,15 @@ def _likeliest(
         partial = _STRAY * np.where(gaps < 0, np.exp(gaps * _SCATTER / 2), 0.02 / (1 + gaps**2))
         return whole + partial * chemistry, gaps
 
+    # Heavy atoms that the formula expects are the surest guide, for light ones may be false.
+    votes = model.copies * np.exp(heights - heights.max()) ** (0.6 if elements.max() > 14 else 0)
+
     def suitability(scale: float) -> float:
         joint = odds(scale)[0] * wanted
         found = model.copies @ (joint / joint.sum(1, keepdims=True))
         # An element of the formula that no atom has counts against the scale.
         lacking = wanted @ np.log(np.minimum(found / model.copies.sum() / wanted + 0.02, 1))
-        return float(np.average(np.log(joint.sum(1)), weights=model.copies) + lacking)
+        return float(np.average(np.log(joint.sum(1)), weights=votes) + lacking)
 
     middle = np.median(heights)
     scales = np.arange(middle - levels.max() - 0.2, middle - levels.min() + 0.7, 0.02)

@@ -8,6 +8,7 @@ from jaxphase.crystals import _building as building
 from jaxphase.crystals import _chemistry
 from jaxphase.crystals._evidence import empty_share, r_factor
 from jaxphase.crystals._frame import Measured
+from jaxphase.crystals._grids import grid_for, on_grid
 from jaxphase.crystals._groups import Ranked, is_subgroup
 from jaxphase.crystals._hand import Flack, flack, mirror_image
 from jaxphase.crystals._molecules import gathered
@@ -19,7 +20,7 @@ from jaxphase.crystals._structure import Atom, Candidate, Structure, labels
 from jaxphase.crystals._symmetry import gemmi
 
 # How well a refined model must obey a larger group, for a warning to name that.
-_OBEYED = 0.95
+_OBEYED = 0.93
 _MOST_CANDIDATES = 6
 
 
@@ -121,7 +122,11 @@ def _warn_of_symmetry(
         )
         return
     data = scattering.data
-    for larger in search.tests.ranked(building.spectrum_of(scattering, model), data.whole):
+    # Heavy atoms alone often have more symmetry, so here all atoms count alike.
+    alike = model._replace(z=np.full_like(model.z, 6), u=np.full_like(model.u, 0.01))
+    grid = grid_for(data.frame.basis, max(data.resolution, 0.9))
+    spectrum = on_grid(*data.frame.expanded(data.hkl, scattering.factors(alike)), grid)
+    for larger in search.tests.ranked(spectrum, data.whole):
         group = larger.setting.frame.group
         is_larger = group.order > data.frame.group.order and is_subgroup(data.frame.group, group)
         if is_larger and larger.agreement > _OBEYED:

@@ -31,6 +31,8 @@ _DOUBTING = 4
 _MOST_BUILT, _CLOSER = 4, 0.04
 # A map from the Patterson function is worth a model if held-out reflections correlate so well.
 _PREDICTIVE = 0.22
+# A model needs this many times the evidence against a stated group, or the data's Laue class.
+_COINCIDENCE, _ANY_INDEX = 3, np.array([3, 17, 101])
 
 
 class Trial(NamedTuple):
@@ -90,6 +92,8 @@ class Search:
         self._superposition = runs = self._superposition or Superposition(self.data)
         used, data = self._working_set(rng), self.data
         judges = ~used & np.isfinite(data.normalized)
+        if not runs.has_vectors or judges.sum() < 3:
+            return []
 
         def run(number: int, _: object) -> tuple[float, np.ndarray]:
             spectrum = np.fft.ifftn(runs.run(number, used, steps))
@@ -199,6 +203,10 @@ class Search:
         # Equivalent reflections are one measurement.
         distinct = np.unique(np.max(abs(encoded(data.hkl[~used] @ self._measured.merging)), 0))
         repeats = np.sum(~used) / max(len(distinct), 1)
+        model_class = np.unique(abs(encoded(_ANY_INDEX @ setting.frame.group.rotations)))
+        data_class = np.unique(abs(encoded(_ANY_INDEX @ self._measured.merging)))
+        is_overturning = self._is_stated and setting is not self.setting
+        repeats *= _COINCIDENCE if is_overturning or len(model_class) < len(data_class) else 1
         evidence = evidence_for(scattering, model, used).discounted(max(repeats, 1))
         return Trial(setting, scattering, model, evidence, agreement)
 

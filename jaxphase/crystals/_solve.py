@@ -24,8 +24,8 @@ from jaxphase.solvers._base import require_solver
 # The default budget, in steps times samples of the grid, and its limits in steps.
 _WORK, _FEWEST_STEPS, _MOST_STEPS = 5e8, 2500, 12_000
 _SHORTEST_RUN, _LONGEST_RUN, _RUNS_PER_LENGTH = 48, 768, 2
-# From this primitive volume, in cubic angstroms, runs also set out from the Patterson map.
-_LARGE_CELL = 7000.0
+# In a primitive cell of this many cubic angstroms, runs from the Patterson map get half the work.
+_LARGE_CELL = 14_000.0
 # Those runs: how many go together, their steps, and how many of those cost one of the dynamics.
 _VECTORS, _SUPERPOSED_STEPS, _CHEAPER = 2, 60, 10
 # In a cell that is given more of those than this for each run of the dynamics, they come first.
@@ -76,8 +76,7 @@ def solve(
     budget = usual if max_steps is None else as_count("max_steps", max_steps, least=0)
     rng = np.random.default_rng(np.asarray(raw_key(key)))
     report, found, spent = Progress("structure", progress), list[Trial](), 0
-    superposes = is_untuned and setting.frame.volume > _LARGE_CELL
-    for steps, trials in _attempts(search, budget, superposes, rng):
+    for steps, trials in _attempts(search, budget, is_untuned, rng):
         spent += steps
         found += trials
         passed = [number for number, trial in enumerate(found) if trial.is_passed]
@@ -101,8 +100,10 @@ def _attempts(
     while budget or not runs:
         usual = min(_SHORTEST_RUN << min(runs // _RUNS_PER_LENGTH, 8), _LONGEST_RUN)
         # The larger the cell, the less the dynamics can do from noise.
-        turns = round(usual / cost * (search.data.frame.volume / _LARGE_CELL / 2) ** 2)
-        turns *= superposes and (runs > 0 or turns > _FIRST_FROM_TURNS)
+        turns = round(usual / cost * (search.data.frame.volume / _LARGE_CELL) ** 2)
+        # They also undo the false solution that heavy atoms invite, which is the Patterson map.
+        is_due = turns > _FIRST_FROM_TURNS or runs >= _RUNS_PER_LENGTH
+        turns = max(turns, 1) * (superposes and is_due)
         for _ in range(min(turns, max(budget - _SHORTEST_RUN, 0) // cost)):
             budget -= cost
             yield cost, search.superposed(_VECTORS, _SUPERPOSED_STEPS, rng)

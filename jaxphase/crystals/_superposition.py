@@ -88,6 +88,11 @@ class Superposition:
             if len(self._vectors) < _MOST_VECTORS and not np.any(frame.distances(gaps) < 0.4):
                 self._vectors.append(vector)
 
+    @property
+    def has_vectors(self) -> bool:
+        """Whether the Patterson map has any peak to start from."""
+        return bool(self._vectors)
+
     def _half(self, values: np.ndarray) -> np.ndarray:
         whole = on_grid(self._data.whole, values[self._data.source].astype(np.float32), self.grid)
         return whole[..., : self.grid[2] // 2 + 1]
@@ -105,7 +110,7 @@ class Superposition:
         patterson = self._patterson * (sizes > 0)
         copies = (patterson, patterson * ramps[0] * ramps[1] * ramps[2])
         start = np.minimum(*(np.fft.irfftn(copy, self.grid, (0, 1, 2)) for copy in copies))
-        count = np.int32(self._data.frame.volume / _VOLUME_PER_PEAK)
+        count = np.int32(max(self._data.frame.volume / _VOLUME_PER_PEAK, 4))
         return np.asarray(
             kept.call(_iterated, sizes, np.float32(start.clip(0)), count, np.int32(steps))
         )

@@ -55,7 +55,7 @@ class Opening(NamedTuple):
 
     guess: Guess
     probe: np.ndarray
-    # Whether held-out frames have shown that positions should be refined.
+    # Whether positions should be refined from the start.
     moves: bool
 
 
@@ -315,6 +315,8 @@ def calibrated(trials: Trials, finds_probe: bool, finds_stage: bool, may_move: b
     runs = parallel.map_on_threads(lambda moves, _: trials.carried_on(best, moves), choices)
     moves = _is_clearly_better(runs[-1], runs[0])
     end = runs[moves]
+    # A stage that is no mere swap or flip is known only roughly, until all positions have moved.
+    moves |= may_move and not np.array_equal(best.guess.matrix, _squared_up(best.guess.matrix))
     probe = np.asarray(end.state.probe) if np.isfinite(end.total) else None
     return Opening(
         best.guess, first_probe(trials.source, best.guess) if probe is None else probe, moves

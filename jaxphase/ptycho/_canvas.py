@@ -54,8 +54,8 @@ class Canvas(NamedTuple):
 
 
 def _fast_size(least: float) -> int:
-    """The first size from `least` on that transforms quickly."""
-    odds = (1, 3, 5, 9, 15, 25, 27, 45)
+    """The first size from `least` on that transforms quickly. Few sizes mean little compiling."""
+    odds = (1, 3, 5) if least < 256 else (1, 3, 5, 9, 15)
     return min(odd * 2 ** max(1, math.ceil(math.log2(least / odd))) for odd in odds)
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxphase.ptycho import _probes
+from jaxphase.ptycho._canvas import fitted_stage
 from jaxphase.ptycho._gauge import gauged, light_centre
 from jaxphase.ptycho._model import ScanState
 from jaxphase.ptycho._run import Misfits, Runner, at_rest, visiting_order
@@ -67,7 +68,7 @@ class Rounds:
         self._runner, self._choices, self._rng, self._report = runner, choices, rng, report
         self._length = solver.planned_steps() or TRAINED_EPOCHS
         self._has_prior = solver.prior is not None
-        self._centre, self._stated = light_centre(first.probe), np.array(first.positions)
+        self._centre, self._first = light_centre(first.probe), np.array(first.positions, float)
         self._modes_tried = len(first.probe)
         self.blind = runner.source.blind_misfits(runner.split.held_out)
         self._dropped: set[str] = set()
@@ -185,10 +186,11 @@ class Rounds:
                 if self._is_worth(name, point.misfits, self._misfits(fitted)):
                     rates, is_changed = rates._replace(**{name: 1.0}), True
             elif name == "positions" and not is_opening:
-                unmoved = state._replace(positions=self._stated)
+                unmoved = state._replace(positions=self._without_jitter(state))
                 if self._misfits(unmoved).total.sum() <= point.total + self._chance(name):
                     state, rates = unmoved, rates._replace(positions=0.0)
                     self._dropped.add(name)
+                    self._make_way(state, rates)
         # A pupil's modes would soak up errors that other unknowns explain better.
         if self._choices.modes is None and not (
             is_changed and self._runner.source.scan.kind == "fourier"
@@ -196,6 +198,16 @@ class Rounds:
             state, has_more = self._with_useful_modes(state, point.misfits, is_opening)
             is_changed |= has_more
         return state, rates, is_changed
+
+    def _make_way(self, state: ScanState, rates: Rates) -> None:
+        """Prefer this state, which has fewer unknowns, to one that fitted the held-out frames."""
+        self.best = Checkpoint(state, rates, self._misfits(state))
+
+    def _without_jitter(self, state: ScanState) -> np.ndarray:
+        """The first positions, with only the move that they have made as a whole."""
+        rows = self._runner.split.seen
+        stage = fitted_stage(self._first[rows], np.asarray(state.positions, float)[rows], np.eye(2))
+        return stage(self._first).astype(np.float32)
 
     def _chance(self, name: str) -> float:
         """By how much fitting these unknowns lowers a misfit that is only noise."""
@@ -213,6 +225,7 @@ class Rounds:
         shares = _probes.mode_shares(probe)
         count = int(np.sum(shares > 1e-8))
         allowed = self._misfits(state).total.sum() + 0.5 * _WORTH * misfits.excess
+        allowed += _PROGRESS[1] * misfits.noise.sum()
         while count > 1 and not is_opening:
             # Zeros in place of the dropped modes spare compiling for another shape.
             kept = (np.arange(len(probe)) < count - 1) / np.sqrt(shares[: count - 1].sum())

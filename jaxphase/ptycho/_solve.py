@@ -27,6 +27,8 @@ from jaxphase.ptycho._source import FrameSource, given_layout, solver_layout
 _REFINABLE = "positions", "gains", "background"
 # The progress bar is half full after this many epochs.
 _USUAL_EPOCHS = 20
+# A position that has moved by less, in pixels, was only rounded.
+_UNMOVED = 1e-3
 
 
 def solve(
@@ -138,9 +140,7 @@ def solve(
                 / source.mean.size
             )
         ),
-        calibration=_calibration(
-            runner, canvas, state, matrix, optics, rounds.best.rates.positions > 0
-        ),
+        calibration=_calibration(runner, canvas, state, matrix, optics),
         refined=tuple(name for name in _REFINABLE if getattr(rounds.best.rates, name)),
         held_out=split.held_out,
     )
@@ -304,19 +304,13 @@ def _answer(source: FrameSource, canvas: Canvas, state: ScanState) -> dict[str, 
 
 
 def _calibration(
-    runner: Runner,
-    canvas: Canvas,
-    state: ScanState,
-    matrix: np.ndarray,
-    optics: str,
-    has_moved: bool,
+    runner: Runner, canvas: Canvas, state: ScanState, matrix: np.ndarray, optics: str
 ) -> Calibration:
     scan, rows = runner.source.scan, runner.split.seen
     stage = stage_of(scan, matrix)
-    if has_moved:
-        stage = fitted_stage(
-            scan.positions[rows], (state.positions[rows] + canvas.origin) * scan.unit, matrix
-        )
+    moved = (state.positions[rows] + canvas.origin) * scan.unit
+    if abs((moved - stage(scan.positions[rows])) / scan.unit).max() > _UNMOVED:
+        stage = fitted_stage(scan.positions[rows], moved, matrix)
     determinant = np.linalg.det(stage.matrix)
     (a, b), (c, d) = stage.matrix * [1, np.sign(determinant)]
     defocus = diameter = None
