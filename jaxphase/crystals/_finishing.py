@@ -10,7 +10,7 @@ from jaxphase.crystals._evidence import empty_share, r_factor
 from jaxphase.crystals._frame import Measured
 from jaxphase.crystals._grids import grid_for, on_grid
 from jaxphase.crystals._groups import Ranked, is_subgroup
-from jaxphase.crystals._hand import Flack, flack, mirror_image
+from jaxphase.crystals._hand import Flack, flack, mirror_image, protein_hand
 from jaxphase.crystals._molecules import gathered
 from jaxphase.crystals._reflections import Reflections
 from jaxphase.crystals._scattering import AtomicModel, Scattering
@@ -46,10 +46,15 @@ def finished(
         and not setting.group.is_centric
     ):
         figure = flack(scattering, model, measured[:3], given.wavelength)
-    if figure is not None and figure.is_decisive and figure.x > 0.5:
+    hand = residues_hand = 0
+    if figure is not None and figure.is_decisive:
+        hand = 1 if figure.x < 0.5 else -1
+    elif best.is_passed:
+        hand = residues_hand = protein_hand(setting.frame, model)
+    if hand < 0:
         setting, model = _mirrored(setting, model)
         scattering = Scattering(measured.data(setting.frame), given.radiation)
-        figure = Flack(1 - figure.x, figure.deviation)
+        figure = None if figure is None else Flack(1 - figure.x, figure.deviation)
     frame, data, group = setting.frame, scattering.data, setting.group
     model = model.only(np.argsort(-scattering.heights(model), kind="stable"))
     factors = building.scaled_factors(scattering, model, everything)
@@ -85,6 +90,7 @@ def finished(
         flack=figure,
         candidates=_candidates(best, setting, trials),
         doubt=doubt,
+        has_protein_hand=bool(residues_hand),
         map_columns=building.map_columns(scattering, factors),
     )
 

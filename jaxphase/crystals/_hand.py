@@ -1,17 +1,22 @@
-"""Which of a structure's two mirror images the Friedel pairs show."""
+"""Which of a structure's two mirror images its Friedel pairs, or its amino acids, show."""
 
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxphase.crystals._frame import Data
-from jaxphase.crystals._scattering import AtomicModel, Scattering
+from jaxphase.crystals._frame import Data, Frame
+from jaxphase.crystals._scattering import AtomicModel, Scattering, neighbours
 from jaxphase.crystals._symmetry import SpaceGroup, encoded, gemmi
 
 _FEWEST_PAIRS = 20
 # The data decide if Flack's x is this many deviations from one half, and about as near to 0 or 1.
 _DECISIVE, _FARTHEST = 3.0, 0.3
+# A protein has at least so many clear residues, and at least this share of them have one hand.
+_FEWEST_RESIDUES, _CLEAR_MAJORITY = 12, 0.85
+# In cubic angstroms: the box of three bonds is flatter than the first at a carbonyl carbon, and
+# larger than the second at an alpha carbon.
+_FLAT, _TETRAHEDRAL = 0.6, 1.5
 
 
 class Flack(NamedTuple):
@@ -70,6 +75,30 @@ def _mates(
     wanted = np.stack([encoded(sign * data.hkl @ rotations).max(0) for sign in (1, -1)])
     places = np.minimum(np.searchsorted(codes, wanted), len(codes) - 1)
     return np.where(codes[places] == wanted, merged[places], np.nan), 1 / weights[places]
+
+
+def protein_hand(frame: Frame, model: AtomicModel) -> int:
+    """1 if the model is a protein of L amino acids, -1 if it is of D ones, and otherwise 0.
+
+    Light elements are often confused, so residues are known by the shape of their bonds alone.
+    """
+    first, second, gaps, lengths = neighbours(frame, model.sites[model.occupancy > 0.6], 1.7)
+    bonds, count = gaps @ frame.basis.T, len(model.z)
+    degrees = np.bincount(first, minlength=count)
+    forks = {atom: np.flatnonzero(first == atom) for atom in np.flatnonzero(degrees == 3)}
+    is_carbonyl = np.zeros(count, bool)
+    for atom, rows in forks.items():
+        has_oxygen = np.any((degrees[second[rows]] == 1) & (lengths[rows] < 1.35))
+        is_carbonyl[atom] = has_oxygen and abs(np.linalg.det(bonds[rows])) < _FLAT
+    is_amide = np.bincount(first, is_carbonyl[second] & (lengths < 1.42), count) > 0
+    volumes = []
+    for rows in forks.values():
+        nitrogen, carbonyl = is_amide[second[rows]], is_carbonyl[second[rows]]
+        if nitrogen.sum() == carbonyl.sum() == 1 and not np.any(nitrogen & carbonyl):
+            volumes.append(np.linalg.det(bonds[rows[np.argsort(-2 * nitrogen - carbonyl)]]))
+    hands = np.sign([volume for volume in volumes if abs(volume) > _TETRAHEDRAL])
+    is_clear = len(hands) >= _FEWEST_RESIDUES and abs(hands.mean()) >= 2 * _CLEAR_MAJORITY - 1
+    return int(np.sign(hands.sum())) if is_clear else 0
 
 
 def mirror_image(group: SpaceGroup) -> tuple[SpaceGroup, np.ndarray]:

@@ -1,5 +1,6 @@
 """One attempt at a structure: a map in P1, the groups that it obeys, atoms, and their evidence."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,14 @@ from jaxphase._engine import parallel
 from jaxphase._solve import solve
 from jaxphase.crystals._building import built, spectrum_of
 from jaxphase.crystals._evidence import Evidence, evidence_for, working_set
+from jaxphase.crystals._extension import Extension
 from jaxphase.crystals._frame import Data, Measured
 from jaxphase.crystals._grids import EXTENDED, as_problem, grid_for, on_grid
 from jaxphase.crystals._groups import GroupTests, Ranked, is_subgroup
 from jaxphase.crystals._origin import factors_at, placed
 from jaxphase.crystals._scattering import AtomicModel, Scattering
+from jaxphase.crystals._seeds import Seed, seeds
 from jaxphase.crystals._settings import Setting
-from jaxphase.crystals._superposition import Superposition
 from jaxphase.crystals._symmetry import encoded
 from jaxphase.solvers import Solver
 
@@ -29,7 +31,7 @@ _PARTLY_RIGHT = 0.9
 _DOUBTING = 4
 # The most groups that one map is built in; and by how much a subgroup must agree better, to be one.
 _MOST_BUILT, _CLOSER = 4, 0.04
-# A map from the Patterson function is worth a model if held-out reflections correlate so well.
+# A map from a seed is worth a model if held-out reflections correlate so well.
 _PREDICTIVE = 0.22
 # A model needs this many times the evidence against a stated group, or the data's Laue class.
 _COINCIDENCE, _ANY_INDEX = 3, np.array([3, 17, 101])
@@ -77,8 +79,9 @@ class Search:
         self._points = data.frame.lattice_points(min(self._resolution, EXTENDED))
         self._absent = self._points[data.frame.group.is_absent(self._points)]
         self._attempts, self._best_agreement = 0, -1.0
-        self._superposition: Superposition | None = None
-        self._vectors_tried, self._least_correlation = 0, _PREDICTIVE
+        self._extension = Extension(data)
+        self._seeds = seeds(data, self._extension, is_stated)
+        self._least_correlation = _PREDICTIVE
 
     def attempt(self, steps: int, rng: np.random.Generator, is_last: bool) -> list[Trial]:
         """What one run finds. Each holds out other reflections, so luck cannot add up."""
@@ -87,24 +90,22 @@ class Search:
         self._attempts += 1
         return self._trials(spectrum, used, self._attempts == _DOUBTING or is_last)
 
-    def superposed(self, count: int, steps: int, rng: np.random.Generator) -> list[Trial]:
-        """What runs from the next few vectors of the Patterson map find."""
-        self._superposition = runs = self._superposition or Superposition(self.data)
+    def seeded(self, count: int, steps: int, rng: np.random.Generator) -> list[Trial]:
+        """What runs from the next few seeds find."""
+        chosen = list(itertools.islice(self._seeds, count))
         used, data = self._working_set(rng), self.data
         judges = ~used & np.isfinite(data.normalized)
-        if not runs.has_vectors or judges.sum() < 3:
+        if not chosen or judges.sum() < 3:
             return []
 
-        def run(number: int, _: object) -> tuple[float, np.ndarray]:
-            spectrum = np.fft.ifftn(runs.run(number, used, steps))
+        def run(seed: Seed, _: object) -> tuple[float, np.ndarray]:
+            spectrum = np.fft.ifftn(self._extension.run(seed(used), used, steps))
             found = np.mean(
                 abs(factors_at(spectrum, data.hkl[judges] @ data.frame.group.rotations)), 0
             )
             return float(np.nan_to_num(np.corrcoef(found, data.normalized[judges])[0, 1])), spectrum
 
-        numbers = range(self._vectors_tried, self._vectors_tried + count)
-        self._vectors_tried += count
-        correlation, spectrum = max(parallel.map_on_threads(run, numbers), key=lambda it: it[0])
+        correlation, spectrum = max(parallel.map_on_threads(run, chosen), key=lambda it: it[0])
         if correlation < self._least_correlation:
             return []
         trials = self._trials(spectrum, used, True)

@@ -24,10 +24,10 @@ from jaxphase.solvers._base import require_solver
 # The default budget, in steps times samples of the grid, and its limits in steps.
 _WORK, _FEWEST_STEPS, _MOST_STEPS = 5e8, 2500, 12_000
 _SHORTEST_RUN, _LONGEST_RUN, _RUNS_PER_LENGTH = 48, 768, 2
-# In a primitive cell of this many cubic angstroms, runs from the Patterson map get half the work.
+# In a primitive cell of this many cubic angstroms, runs from seeds get half the work.
 _LARGE_CELL = 14_000.0
 # Those runs: how many go together, their steps, and how many of those cost one of the dynamics.
-_VECTORS, _SUPERPOSED_STEPS, _CHEAPER = 2, 60, 10
+_SEEDS, _SEEDED_STEPS, _CHEAPER = 2, 60, 10
 # In a cell that is given more of those than this for each run of the dynamics, they come first.
 _FIRST_FROM_TURNS = 4
 # Data beyond the search's resolution help to build the model, up to this many reflections in all.
@@ -93,20 +93,20 @@ def solve(
 
 
 def _attempts(
-    search: Search, budget: int, superposes: bool, rng: np.random.Generator
+    search: Search, budget: int, has_seeds: bool, rng: np.random.Generator
 ) -> Iterator[tuple[int, list[Trial]]]:
     """The steps and the models of each. The dynamics' runs double in length."""
-    runs, cost = 0, _VECTORS * _SUPERPOSED_STEPS // _CHEAPER
+    runs, cost = 0, _SEEDS * _SEEDED_STEPS // _CHEAPER
     while budget or not runs:
         usual = min(_SHORTEST_RUN << min(runs // _RUNS_PER_LENGTH, 8), _LONGEST_RUN)
         # The larger the cell, the less the dynamics can do from noise.
         turns = round(usual / cost * (search.data.frame.volume / _LARGE_CELL) ** 2)
         # They also undo the false solution that heavy atoms invite, which is the Patterson map.
         is_due = turns > _FIRST_FROM_TURNS or runs >= _RUNS_PER_LENGTH
-        turns = max(turns, 1) * (superposes and is_due)
+        turns = max(turns, 1) * (has_seeds and is_due)
         for _ in range(min(turns, max(budget - _SHORTEST_RUN, 0) // cost)):
             budget -= cost
-            yield cost, search.superposed(_VECTORS, _SUPERPOSED_STEPS, rng)
+            yield cost, search.seeded(_SEEDS, _SEEDED_STEPS, rng)
         steps = usual if budget >= 1.5 * usual else budget
         budget, runs = budget - steps, runs + 1
         yield steps, search.attempt(steps, rng, is_last=not budget)

@@ -88,6 +88,8 @@ class Structure:
     # Why a model that predicts the data is not to be believed.
     doubt: str | None = None
     map_columns: MapColumns | None = None
+    # Whether the hand was chosen to make the amino acids left-handed.
+    has_protein_hand: bool = False
 
     @property
     def solved(self) -> bool:
@@ -119,6 +121,8 @@ class Structure:
             remarks.append(
                 "Friedel pairs give this hand: Flack's x is {:.2f} +- {:.2f}.".format(*self.flack)
             )
+        elif self.has_protein_hand:
+            remarks.append("It is a protein, and is given in the hand of L amino acids.")
         elif not self.group.is_centric:
             figure = " (Flack's x is {:.2f} +- {:.2f})".format(*self.flack) if self.flack else ""
             remarks.append(f"The hand is undetermined{figure}: it may need inverting.")
