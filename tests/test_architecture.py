@@ -38,7 +38,7 @@ def test_imports_point_one_way():
 
 
 def test_private_attributes_stay_at_home():
-    allowed = {"_replace", "_fields", "_getframe", "_exit"}
+    allowed = {"_replace", "_asdict", "_fields", "_getframe", "_exit"}
     for path, tree in MODULES.items():
         defined = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
         for node in (item for item in ast.walk(tree) if isinstance(item, ast.Attribute)):

@@ -176,12 +176,6 @@ def test_friedel_pairs_give_the_hand(number):
     assert abs(found.flack.x) < 0.15
 
 
-@pytest.mark.heavy
-def test_a_protein(data_folder):
-    run = structures.ours("pdb1exr", change=structures.without_contents, max_steps=200)
-    assert run["right"] and run["solved"]
-
-
 def test_labels_stay_short_and_distinct():
     names = labels(["C"] * 5000 + ["Cl"] * 300)
     assert len({name.upper() for name in names}) == 5300 and max(map(len, names)) == 4

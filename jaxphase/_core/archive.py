@@ -23,6 +23,7 @@ from jaxphase._core.machine import require_memory
 from jaxphase._core.migrations import from_format_1
 from jaxphase._core.pytree import Node
 from jaxphase._core.schema import SCHEMA, home_of
+from jaxphase._core.status import Status
 from jaxphase._version import __version__
 
 FORMAT_VERSION = 2
@@ -73,6 +74,8 @@ def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
 
     if value is None or type(value) in (bool, int, float, str):
         return value
+    if isinstance(value, Status):
+        return {"status": int(value)}
     if isinstance(value, np.ma.MaskedArray):
         parts = {"data": value.data, "mask": np.ma.getmaskarray(value), "fill": value.fill_value}
         return {"masked": {key: child(key, part) for key, part in parts.items()}}
@@ -219,6 +222,8 @@ class _Reader:
         match tree:
             case {"weights": leaves}:
                 return _filled(like, self.decode(leaves))
+            case {"status": int(code)}:
+                return Status(code)
             case {"bfloat16": str(name)}:
                 return jnp.asarray(self._array(name), jnp.bfloat16)
             case {"numpy": str(name)}:

@@ -16,7 +16,7 @@ from jaxphase.crystals._reflections import Reflections
 from jaxphase.crystals._scattering import AtomicModel, Scattering
 from jaxphase.crystals._search import Search, Trial
 from jaxphase.crystals._settings import Setting, setting_of
-from jaxphase.crystals._structure import Atom, Candidate, Structure, labels
+from jaxphase.crystals._structure import Atom, GroupChoice, Structure, labels
 from jaxphase.crystals._symmetry import gemmi
 
 # How well a refined model must obey a larger group, for a warning to name that.
@@ -152,9 +152,9 @@ def _warn_of_elements(given: Reflections, model: AtomicModel) -> None:
         )
 
 
-def _candidates(best: Trial, setting: Setting, trials: list[Trial]) -> tuple[Candidate, ...]:
+def _candidates(best: Trial, setting: Setting, trials: list[Trial]) -> tuple[GroupChoice, ...]:
     """The chosen group, and then the others that its map was tested against."""
     fits = {it.setting.name: it.evidence.r1 for it in trials if it.rivals is best.rivals}
     others: list[Ranked] = [it for it in best.rivals if it.setting is not best.setting]
-    rows = [Candidate(it.setting.name, it.agreement, fits.get(it.setting.name)) for it in others]
-    return (Candidate(setting.name, best.agreement, best.evidence.r1), *rows)[:_MOST_CANDIDATES]
+    rows = [GroupChoice(it.setting.name, it.agreement, fits.get(it.setting.name)) for it in others]
+    return (GroupChoice(setting.name, best.agreement, best.evidence.r1), *rows)[:_MOST_CANDIDATES]

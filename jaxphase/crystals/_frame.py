@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxphase._core.arrays import Shape
-from jaxphase.crystals._normalization import expected_intensity, normalized
+from jaxphase.crystals._normalization import expected_intensity, fall_off, normalized
 from jaxphase.crystals._reflections import merged_in
 from jaxphase.crystals._symmetry import SpaceGroup, decoded, encoded, primitive
+
+# Cubic angstroms in the asymmetric unit, which is about twenty residues with their water.
+_SMALLEST_PROTEIN = 4000.0
 
 
 class Frame(NamedTuple):
@@ -20,6 +23,12 @@ class Frame(NamedTuple):
     @property
     def volume(self) -> float:
         return float(abs(np.linalg.det(self.basis)))
+
+    @property
+    def may_be_protein(self) -> bool:
+        """Whether the asymmetric unit has room for one, and the group keeps its hand."""
+        is_chiral = bool(np.all(np.linalg.det(self.group.rotations) > 0))
+        return is_chiral and self.volume > _SMALLEST_PROTEIN * self.group.order
 
     def vectors(self, hkl: np.ndarray) -> np.ndarray:
         """Reciprocal vectors, whose length is 1 / d."""
@@ -90,6 +99,14 @@ class Data:
         vectors = self.frame.vectors(self.whole)
         expected[self.source] = expected_intensity(vectors, intensity[self.source])
         return np.sqrt(expected)
+
+    def anisotropy(self) -> np.ndarray:
+        """How much larger the magnitudes are in each reflection's direction than in its shell."""
+        factors = np.empty(len(self))
+        factors[self.source] = fall_off(
+            self.frame.vectors(self.whole), self.intensity[self.source]
+        )[1]
+        return np.sqrt(factors)
 
     def __len__(self) -> int:
         return len(self.hkl)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxphase.crystals._frame import Data, Frame
-from jaxphase.crystals._scattering import AtomicModel, Scattering, neighbours
+from jaxphase.crystals._scattering import AtomicModel, Scattering, form_factor, neighbours
 from jaxphase.crystals._symmetry import SpaceGroup, encoded, gemmi
 
 _FEWEST_PAIRS = 20
@@ -47,7 +47,8 @@ def flack(
     factors, absorbed = scattering.factors(model), np.zeros(len(data), complex)
     for z in np.unique(model.z[model.z <= 92]):
         imaginary = gemmi().cromer_liberman(z=int(z), energy=gemmi().hc / wavelength)[1]
-        absorbed += imaginary * scattering.factors(model.only(model.z == z)) / scattering.form(z)
+        at_rest = form_factor(z, scattering.radiation, data.squares)
+        absorbed += imaginary * scattering.factors(model.only(model.z == z)) / at_rest
     plus, minus = (abs(factors + sign * 1j * absorbed)[paired] ** 2 for sign in (1, -1))
     calculated = (plus - minus) / (plus + minus + 1e-30)
     measured = (means[0] - means[1])[paired] / total[paired]

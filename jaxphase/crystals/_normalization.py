@@ -10,7 +10,13 @@ _LARGEST = 6.0
 
 
 def expected_intensity(vectors: np.ndarray, intensity: np.ndarray) -> np.ndarray:
-    """The mean intensity near each reciprocal vector: by shell, with an anisotropic fall-off."""
+    """The mean intensity near each reciprocal vector."""
+    by_shell, by_direction = fall_off(vectors, intensity)
+    return by_shell * by_direction
+
+
+def fall_off(vectors: np.ndarray, intensity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean intensity in each vector's shell, and the factor on that for its direction."""
     squares = np.sum(vectors**2, 1)
     count = int(np.clip(len(squares) // _FEWEST, 1, _MOST_SHELLS))
     # The fall-off bends most at low resolution, so the inner shells are the thinner ones.
@@ -36,7 +42,7 @@ def expected_intensity(vectors: np.ndarray, intensity: np.ndarray) -> np.ndarray
         logs = np.clip(
             logs + terms @ np.linalg.solve(normal, terms.T @ (excess - excess.mean())), -2, 2
         )
-    return by_shell(intensity * np.exp(-logs)) * np.exp(logs)
+    return by_shell(intensity * np.exp(-logs)), np.exp(logs)
 
 
 def normalized(vectors: np.ndarray, intensity: np.ndarray, sigma: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Where a rigid fragment lies in the cell, from the magnitudes alone.
 
-Its vectors, laid on the Patterson map, give its orientation. The vectors to its symmetry copies then
-give its position, by one FFT (Harada, Lifchitz, Berthou and Jolles, 1981). The likelihood of the
-magnitudes ranks and refines what those two find (Read, 2001).
+Its vectors, laid on the Patterson map, give its orientation. The vectors to its symmetry copies
+then give its position, by one FFT (Harada, Lifchitz, Berthou and Jolles, 1981). The likelihood of
+the magnitudes ranks and refines what those two find (Read, 2001).
 """
 
 from collections.abc import Callable
@@ -53,7 +53,7 @@ class Placer:
         frame = data.frame
         heights = (fragment.z / 6) ** 1.3
         power = frame.group.order * np.sum(heights**2)
-        self._heights = np.float32(heights / power**0.5)
+        self._heights = _single(heights / power**0.5)
         # The further a real piece strays from the fragment, the less the fine data say of it.
         trust = np.exp(-4 * np.pi**2 * fragment.deviation**2 * data.squares)
         is_used = np.isfinite(data.normalized) & (data.squares > _COARSEST**-2) & (trust > 0.1)
@@ -81,7 +81,8 @@ class Placer:
 
     def _distinct(self, placements: list[Placement], count: int) -> list[Placement]:
         """Told apart by their magnitudes, which no choice of origin or of copy changes."""
-        rows, kept, seen = slice(None, None, 1 + len(self._hkl) // 500), [], []
+        rows = slice(None, None, 1 + len(self._hkl) // 500)
+        kept, seen = list[Placement](), list[np.ndarray]()
         for placement in placements:
             sizes = abs(self._terms(placement.sites, rows).sum((0, 2)))
             if len(kept) < count and all(np.corrcoef(sizes, it)[0, 1] < 0.75 for it in seen):
@@ -108,7 +109,7 @@ class Placer:
         """For each rotation, the sum of the Patterson map at the fragment's vectors."""
         places, basis = self._fragment.places, self._frame.basis
         first, second = np.triu_indices(len(places), 1)
-        vectors = np.float32(places[first] - places[second])
+        vectors = _single(places[first] - places[second])
         weights = self._heights[first] * self._heights[second]
         grid = tuple(quick_size(n / _SPACING) for n in np.linalg.norm(basis, axis=0))
         terms = np.tile(self._excess, len(self._images))
@@ -120,17 +121,17 @@ class Placer:
         spans = (np.arange(-n, n + 1) % size for n, size in zip(reach, grid, strict=True))
         near = np.ascontiguousarray(patterson[np.ix_(*spans)])
         strides = np.array(near.strides) // near.itemsize
-        matrices, sums = np.float32(to_samples @ rotations), []
+        matrices, sums = _single(to_samples @ rotations), []
         for start in range(0, len(rotations), _BLOCK):
             samples = np.rint(matrices[start : start + _BLOCK] @ vectors.T)
-            offsets = (np.float32(strides) @ samples).astype(np.intp)
+            offsets = (_single(strides) @ samples).astype(np.intp)
             sums.append(near.ravel()[reach @ strides + offsets] @ weights)
         return np.concatenate(sums)
 
     def _positions(self, sites: np.ndarray) -> list[Placement]:
         """The likeliest positions of atoms in about this orientation."""
         strong = self._observed**2 > _STRONG
-        excess = np.float32(self._excess[strong])
+        excess = _single(self._excess[strong])
 
         def overlap(copies: np.ndarray) -> tuple[float, np.ndarray]:
             return float(np.sum(excess * abs(copies) ** 2)), excess * copies
@@ -139,7 +140,7 @@ class Placer:
         copies, found = self._terms(sites, slice(None)).sum(2), []
         for shift in self._shifts(copies):
             if self._packs(sites + shift):
-                angles = np.float32(self._images @ (2 * np.pi * shift))
+                angles = _single(self._images @ (2 * np.pi * shift))
                 gain = self._likelihood(copies * (np.cos(angles) + 1j * np.sin(angles)))[0]
                 found.append(Placement(sites + shift, self._fragment.z, gain))
         return sorted(found, key=lambda it: -it.gain)[:2]
@@ -172,8 +173,8 @@ class Placer:
 
     def _terms(self, sites: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
         """For each operation, reflection and atom, its part of the normalised transform."""
-        images = np.float32(2 * np.pi * (self._frame.group.images(sites) % 1))
-        angles = np.float32(self._hkl[rows]) @ images.mT
+        images = _single(2 * np.pi * (self._frame.group.images(sites) % 1))
+        angles = _single(self._hkl[rows]) @ images.mT
         terms = np.empty(angles.shape, np.complex64)
         terms.real, terms.imag = np.cos(angles) * self._heights, np.sin(angles) * self._heights
         return terms
@@ -200,7 +201,7 @@ class Placer:
         # With these units, each of the six unknowns moves the atoms alike.
         radii = np.sqrt(np.mean(np.sum(arms**2, 1)[:, None] - arms**2, 0))
         units = _FIRST_MOVE / np.concatenate([np.ones(3), radii])
-        vectors = np.float32(self._frame.vectors(self._images[:, rows]))
+        vectors = _single(self._frame.vectors(self._images[:, rows]))
 
         def moved(motion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             shift, turn = np.split(motion * units, 2)
@@ -211,7 +212,7 @@ class Placer:
             now, turned = moved(motion)
             terms = self._terms(now, rows)
             score, pulls = scoring(terms.sum(2))
-            along = np.complex64(pulls.conj())[..., None] * vectors
+            along = pulls.conj().astype(np.complex64)[..., None] * vectors
             forces = -4 * np.pi * (terms.mT @ along).imag.sum(0)
             return -score, -units * np.concatenate([forces.sum(0), np.cross(turned, forces).sum(0)])
 
@@ -219,6 +220,10 @@ class Placer:
             loss, np.zeros(6), jac=True, method="L-BFGS-B", options={"maxfun": 6, "ftol": 1e-3}
         )
         return Placement(moved(best.x)[0], self._fragment.z, -float(best.fun))
+
+
+def _single(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.float32)
 
 
 def _even_rotations(fragment: Fragment, symmetry: np.ndarray) -> np.ndarray:

@@ -109,7 +109,7 @@ class Reflections:
         """
         other, (hkl, intensity, sigma) = copy.copy(self), self.unmerged
         other.group, other.is_stated = group, True
-        other.hkl, other.intensity, other.sigma = rows
+        other.hkl, other.intensity, other.sigma = group.unique(rows[0]), *rows[1:]
         kept = self.group.is_on_lattice(hkl)
         other.unmerged = np.rint(hkl[kept] @ axes).astype(int), intensity[kept], sigma[kept]
         basis = self.basis @ axes

@@ -69,8 +69,10 @@ class Scattering:
 
     def __init__(self, data: Data, radiation: str) -> None:
         self.data, self.radiation = data, radiation
+        # A protein's lattice is often looser in one direction, which round atoms cannot show.
+        overall = data.anisotropy() if data.frame.may_be_protein else 1.0
         self._form = functools.cache(
-            lambda z: form_factor(z, radiation, data.squares).astype(np.float32)
+            lambda z: (overall * form_factor(z, radiation, data.squares)).astype(np.float32)
         )
         self._weight = functools.cache(lambda z: float(np.mean(self._form(z) / self._form(6))))
 

@@ -24,8 +24,6 @@ Seed = Callable[[np.ndarray], np.ndarray]
 _SHORTEST_VECTOR, _MOST_VECTORS = 1.8, 400
 # So many vectors come before each fragment; which is tried in so many orientations and places.
 _VECTORS_BETWEEN, _ORIENTATIONS, _PLACEMENTS = 4, 40, 6
-# An asymmetric unit of fewer cubic angstroms than this is too small for a helix.
-_SMALLEST_PROTEIN = 3000.0
 
 
 def seeds(data: Data, extension: Extension, has_group: bool) -> Iterator[Seed]:
@@ -34,9 +32,7 @@ def seeds(data: Data, extension: Extension, has_group: bool) -> Iterator[Seed]:
         functools.partial(_superposed, data, extension, vector)
         for vector in _strongest_vectors(data, extension)
     )
-    group = data.frame.group
-    is_chiral = np.all(np.linalg.det(group.rotations) > 0)
-    if has_group and is_chiral and data.frame.volume > _SMALLEST_PROTEIN * group.order:
+    if has_group and data.frame.may_be_protein:
         for fragment in _fragments.usual():
             yield from itertools.islice(vectors, _VECTORS_BETWEEN)
             for placement in Placer(data, fragment).best(_ORIENTATIONS, _PLACEMENTS):

@@ -45,7 +45,7 @@ class Atom(NamedTuple):
     molecule: int
 
 
-class Candidate(NamedTuple):
+class GroupChoice(NamedTuple):
     """A space group, how well the phases obey it (up to 1), and R1 if a model was built in it."""
 
     spacegroup: str
@@ -84,7 +84,7 @@ class Structure:
     scale: float
     coefficients: tuple[np.ndarray, np.ndarray]
     flack: Flack | None = None
-    candidates: tuple[Candidate, ...] = ()
+    candidates: tuple[GroupChoice, ...] = ()
     # Why a model that predicts the data is not to be believed.
     doubt: str | None = None
     map_columns: MapColumns | None = None

@@ -11,7 +11,7 @@ import numpy as np
 from jaxphase._core.messages import require
 
 _HALF, _THIRD = 1 / 2, 1 / 3
-_SHIFTS = {
+_SHIFTS: dict[str, list[tuple[float, float, float]]] = {
     "P": [],
     "I": [(_HALF, _HALF, _HALF)],
     "R": [(2 * _THIRD, _THIRD, _THIRD), (_THIRD, 2 * _THIRD, 2 * _THIRD)],
@@ -22,7 +22,9 @@ _SHIFTS = {
     "reverse R": [(_THIRD, 2 * _THIRD, _THIRD), (2 * _THIRD, _THIRD, 2 * _THIRD)],
 }
 # The translations of each kind of lattice, in the order of SHELX's LATT numbers.
-CENTRINGS = {letter: np.array([(0, 0, 0), *shifts], float) for letter, shifts in _SHIFTS.items()}
+CENTRINGS = {
+    letter: np.array([(0, 0, 0), *shifts], dtype=np.float64) for letter, shifts in _SHIFTS.items()
+}
 
 
 def gemmi() -> ModuleType:

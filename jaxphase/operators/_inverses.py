@@ -119,7 +119,7 @@ class Diagonal(Prepared):
         return times(self.adjoint(spectrum), self.reciprocal)
 
 
-class Frames(Diagonal):
+class SpectrogramFrames(Diagonal):
     """A spectrogram, frames first. Its mirrored half makes the normal operator diagonal."""
 
     operator: STFT
@@ -224,7 +224,7 @@ def prepare(
     mean = jnp.mean(diagonal)
     diagonal = diagonal if box == grid else crop(diagonal, origin, box)
     reciprocal = jnp.where(diagonal > 0, mean / nonzero(diagonal), 0)
-    kind = Frames if isinstance(operator, STFT) else Diagonal
+    kind = SpectrogramFrames if isinstance(operator, STFT) else Diagonal
     return kind(*common(jnp.sqrt(mean / size)), reciprocal=reciprocal)
 
 

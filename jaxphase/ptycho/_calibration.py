@@ -36,7 +36,7 @@ class Guess(NamedTuple):
     size: float = 0.0
 
 
-class Trial(NamedTuple):
+class GuessRun(NamedTuple):
     """How a short run from a guess ended."""
 
     guess: Guess
@@ -112,7 +112,7 @@ class Trials:
     ) -> None:
         scan = source.scan
         self.source, self._report = source, report
-        self.done: list[Trial] = []
+        self.done: list[GuessRun] = []
         rows = np.setdiff1d(source.usable, barred)
         if len(rows) < 2 * _TRIAL_FRAMES[0]:
             # A small scan has no frames to spare, so the same ones are held out.
@@ -133,20 +133,20 @@ class Trials:
         self._blind = source.blind_misfits(split.held_out)
 
     @property
-    def best(self) -> Trial:
+    def best(self) -> GuessRun:
         """The trial whose held-out frames fit best."""
         return min(self.done, key=lambda trial: trial.total)
 
-    def _advanced(self, guess: Guess, state: ScanState, epochs: range, rates: Rates) -> Trial:
+    def _advanced(self, guess: Guess, state: ScanState, epochs: range, rates: Rates) -> GuessRun:
         runner, rng = self._runner, np.random.default_rng(epochs.start)
         for k in epochs:
             order = visiting_order(self.source, runner.split.seen, k == 0, rng)
             state = runner.epoch(state, order, k, rates)[0]
         state = runner.refitted(state, rates._replace(background=0))
         misfits = runner.misfits(state, runner.split.held_out)
-        return Trial(guess, state, misfits, explained_share(misfits, self._blind))
+        return GuessRun(guess, state, misfits, explained_share(misfits, self._blind))
 
-    def run(self, guess: Guess, probe: np.ndarray | None = None) -> Trial:
+    def run(self, guess: Guess, probe: np.ndarray | None = None) -> GuessRun:
         """One trial, from the guess's probe or from this one."""
         scan = self.source.scan
         corners = self._canvas.corners((scan.positions - self._middle) @ guess.matrix.T, scan.unit)
@@ -164,14 +164,14 @@ class Trials:
         self._report(f"calibrating, {len(self.done) + len(new)} trials")
         self.done += parallel.map_on_threads(lambda guess, _: self.run(guess), new)
 
-    def carried_on(self, trial: Trial, moves: bool) -> Trial:
+    def carried_on(self, trial: GuessRun, moves: bool) -> GuessRun:
         """The trial after more epochs, in which positions may be refined."""
         epochs = range(_TRIAL_EPOCHS, _TRIAL_EPOCHS + _SETTLING_EPOCHS)
         return self._advanced(
             trial.guess, trial.state, epochs, self._rates._replace(positions=float(moves))
         )
 
-    def fitted_matrix(self, trial: Trial) -> np.ndarray:
+    def fitted_matrix(self, trial: GuessRun) -> np.ndarray:
         """The stage that the trial's positions have moved to."""
         scan, rows = self.source.scan, self._runner.split.seen
         moved = np.asarray(trial.state.positions, float)[rows] * scan.unit
@@ -281,12 +281,12 @@ def _polish(trials: Trials, finds_probe: bool, finds_stage: bool) -> None:
             return
 
 
-def _is_clearly_better(trial: Trial, other: Trial) -> bool:
+def _is_clearly_better(trial: GuessRun, other: GuessRun) -> bool:
     margin = (1 - _CLEARLY_LESS) * other.misfits.excess + 0.01 * other.misfits.noise.sum()
     return bool(trial.total < other.total - margin)
 
 
-def _settled(trials: Trials) -> Trial:
+def _settled(trials: Trials) -> GuessRun:
     """The best trial, with the stage that its positions move to, or a plain one if as good."""
     best = trials.best
     for _ in range(4):

@@ -13,7 +13,7 @@ from jaxphase.ptycho._source import FrameSource, given_layout
 _MARGIN = 6, 0.02
 
 
-class Stage(NamedTuple):
+class StageMap(NamedTuple):
     """Takes positions as they were given to true ones, in the same unit."""
 
     matrix: np.ndarray
@@ -23,17 +23,17 @@ class Stage(NamedTuple):
         return positions @ self.matrix.T + self.offset
 
 
-def stage_of(scan: Scan, matrix: np.ndarray) -> Stage:
+def stage_of(scan: Scan, matrix: np.ndarray) -> StageMap:
     """The stage that turns about the middle of the scan, or about a microscope's axis."""
     pivot = np.zeros(2) if scan.kind == "fourier" else scan.positions.mean(0)
-    return Stage(matrix, pivot - matrix @ pivot)
+    return StageMap(matrix, pivot - matrix @ pivot)
 
 
-def fitted_stage(given: np.ndarray, true: np.ndarray, before: np.ndarray) -> Stage:
+def fitted_stage(given: np.ndarray, true: np.ndarray, before: np.ndarray) -> StageMap:
     """The affine map that is best. Along a direction that was not scanned it stays as `before`."""
     steps, moves = given - given.mean(0), true - true.mean(0)
     change = np.linalg.lstsq(steps, moves - steps @ before.T, rcond=0.05)[0].T
-    return Stage(before + change, true.mean(0) - (before + change) @ given.mean(0))
+    return StageMap(before + change, true.mean(0) - (before + change) @ given.mean(0))
 
 
 class Canvas(NamedTuple):

@@ -171,7 +171,7 @@ def _lesson(item: Scan | SimulatedScan, radius: float, moves: bool) -> ScanLesso
         source.frames(source.intensity(seen), seen, canvas.view),
         source.frames(judges.astype(np.float32), held_out, canvas.view),
         _first_state(source, canvas, _centred(scan, places)),
-        Rates(*np.float32([1, 1, moves, 0, 0])),
+        Rates(*np.array([1, 1, moves, 0, 0], np.float32)),
     )
 
 

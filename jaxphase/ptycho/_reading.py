@@ -4,6 +4,7 @@ import shutil
 import tempfile
 import threading
 import tokenize
+import weakref
 import zipfile
 import zlib
 from pathlib import Path
@@ -136,14 +137,16 @@ def _from_stack(request: Request) -> Fields:
 
 
 def _from_stream(request: Request, stream: IO[bytes]) -> Fields:
-    """Frames that stay in a large .npy file, which is open."""
+    """Frames that stay in a large .npy file, which is open for as long as they live."""
+    lock = threading.Lock()
+    weakref.finalize(lock, stream.close)
     is_first_version = np.lib.format.read_magic(stream) == (1, 0)
     formats = np.lib.format
     header = formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
     shape, is_transposed, dtype = header(stream)
     if is_transposed or len(shape) not in (3, 4) or dtype.hasobject:
         raise request.error(f"its array of shape {shape} is no stack of frames in C order.")
-    first, size, lock = stream.tell(), shape[-2] * shape[-1] * dtype.itemsize, threading.Lock()
+    first, size = stream.tell(), shape[-2] * shape[-1] * dtype.itemsize
     count = int(np.prod(shape[:-2]))
     if stream.seek(0, 2) < first + count * size:
         raise request.error("is cut short; copy it again.")
@@ -163,7 +166,7 @@ def _from_array(request: Request) -> Fields:
 
 
 def _from_archive(request: Request) -> Fields:
-    with np.load(request.path) as archive:
+    with request.path.open("rb") as file, np.load(file) as archive:
         name = request.dataset or "intensity"
         # A pupil in a file may lie any way up, so it is used only if the user passes it.
         fields = {key: archive[key][()] for key in {*_OF_SCAN, *_OF_FOURIER} if key in archive}
@@ -209,7 +212,10 @@ def _stack_in(datasets: list[Any], request: Request) -> Fields:
     if sum(part.nbytes for part in datasets) <= _LARGEST_IN_MEMORY:
         parts = [read_dataset(part, request) for part in datasets]
         if len(parts) == 1:
-            return fields | {"intensity": np.ma.masked_array(parts[0][0], parts[0][1])}
+            values, mask = parts[0]
+            return fields | {
+                "intensity": values if mask is None else np.ma.array(values, mask=mask)
+            }
         return fields | {"intensity": np.concatenate([values for values, _ in parts])}
     for part in datasets:
         require_sources(part, request)
@@ -222,7 +228,7 @@ def _stack_in(datasets: list[Any], request: Request) -> Fields:
 
 def _numbers(group: Any, name: str) -> Any:
     """A numeric entry, as a number if it has one value; or None."""
-    item = None if group is None else group.get(name)
+    item: Any = None if group is None else group.get(name)
     if getattr(item, "dtype", np.dtype(object)).kind not in "biuf" or not 0 < item.size < 2**27:
         return None
     values = np.asarray(item[()])

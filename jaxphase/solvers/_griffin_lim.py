@@ -10,7 +10,7 @@ from jaxphase._core.arrays import select
 from jaxphase._core.pytree import Schedule, at_step, schedule
 from jaxphase._model import Model, Signal
 from jaxphase.operators._dft import Spectrum
-from jaxphase.operators._inverses import Frames
+from jaxphase.operators._inverses import SpectrogramFrames
 from jaxphase.solvers._base import Solver, never
 from jaxphase.solvers._phase_gradient import estimated_phase
 from jaxphase.solvers._relaxed import RelaxedState, reflected, relaxed
@@ -49,7 +49,7 @@ class LearnedGriffinLim(Solver):
     steps: ArrayLike = SCHEDULE_LENGTH
 
     def init(self, model: Model, start: Signal, key: Array) -> GriffinLimState:
-        if not isinstance(model.transform, Frames):
+        if not isinstance(model.transform, SpectrogramFrames):
             raise ValueError("this solver is for a spectrogram; pass problem() an STFT operator.")
         phase = estimated_phase(model.transform.operator, model.amplitude)
         spectrum = Spectrum(jnp.cos(phase), jnp.sin(phase)) * model.amplitude
