@@ -18,9 +18,11 @@ from bench import shapes
 SPIKES = [
     *(shapes.spread, shapes.clustered, shapes.on_a_lattice, shapes.echoed, shapes.echoed_train),
     *(shapes.thrice_echoed, shapes.symmetric, shapes.piecewise, shapes.bumps),
+    *(shapes.bursts, shapes.pulses, shapes.jittered, shapes.nearly_symmetric, shapes.ringing),
 ]
 HELD_OUT_SPIKES = [
-    *(shapes.bursts, shapes.pulses, shapes.jittered, shapes.nearly_symmetric, shapes.ringing),
+    *(shapes.chirped, shapes.two_lattices, shapes.doublets, shapes.reverberating),
+    shapes.with_an_outlier,
 ]
 PICTURES = [
     *(shapes.photograph, shapes.speckle, shapes.strokes, shapes.separable),
@@ -101,9 +103,11 @@ def _settings():
     yield Setting("blurred spikes", *line, operator=_blur, noise="given", share=1)
     yield Setting("spikes in 2-D", (32, 32), (16, 16), share=1.5, steps=8000)
     yield Setting("spikes under a matrix", (96,), (96,), operator=_matrix(80), noise="given")
-    yield Setting("short spikes", (50,), (25,), noise="given", share=3, held_out=True)
-    yield Setting("long spikes", (300,), (140,), share=2, held_out=True)
-    yield Setting("spikes in a low band", *line, missing=_low_band, held_out=True)
+    yield Setting("short spikes", (50,), (25,), noise="given", share=1.5)
+    yield Setting("long spikes", (300,), (140,))
+    yield Setting("spikes in a low band", *line, missing=_low_band)
+    yield Setting("spikes on an odd grid", (81,), (37,), noise="given", share=2, held_out=True)
+    yield Setting("spikes in a narrow support", (200,), (48,), share=2, held_out=True)
     yield Setting("spikes in 3-D", (12,) * 3, (6,) * 3, share=0.5, steps=6000, held_out=True)
     for name, basis in (("cosines", jp.priors.DCT()), ("wavelets", jp.priors.Wavelet())):
         prior = jp.priors.InBasis(jp.priors.L0(6), basis)

@@ -129,6 +129,47 @@ def ringing(rng, box, count, values):
     return signal.convolve(source, tail.reshape((1,) * (len(box) - 1) + (-1,)), method="direct")
 
 
+def chirped(rng, box, count, values):
+    """Entries whose spacing grows steadily."""
+    x = np.zeros(box, values(rng, 1).dtype)
+    reach = rng.uniform(0.3, 1) * (x.size - 1)
+    places = np.rint(reach * np.linspace(0, 1, count) ** rng.uniform(1.2, 2.5)).astype(int)
+    x.flat[places] = values(rng, count)
+    return x
+
+
+def two_lattices(rng, box, count, values):
+    room = tuple(3 * n // 4 for n in box)
+    first, second = (on_a_lattice(rng, room, count // 2 + 1, values) for _ in range(2))
+    return anywhere_in(rng, first, box) + anywhere_in(rng, second, box)
+
+
+def doublets(rng, box, count, values):
+    """Pairs that are all equally far apart, with values that are unrelated."""
+    gap = rng.integers(1, max(2, box[-1] // 6))
+    source = spread(rng, (*box[:-1], box[-1] - gap), max(2, count // 2), values)
+    partner = np.zeros_like(source)
+    partner[source != 0] = values(rng, np.count_nonzero(source))
+    unpadded = [(0, 0)] * (len(box) - 1)
+    return np.pad(source, [*unpadded, (0, gap)]) + np.pad(partner, [*unpadded, (gap, 0)])
+
+
+def reverberating(rng, box, count, values):
+    """A few spikes, each with a train of fading echoes."""
+    bounces = rng.integers(3, 6)
+    delay = rng.integers(1, max(2, box[-1] // 2 // bounces + 1))
+    tail = np.zeros(delay * (bounces - 1) + 1)
+    tail[::delay] = (rng.choice([1, -1]) * rng.uniform(0.4, 0.85)) ** np.arange(bounces)
+    source = spread(rng, (*box[:-1], box[-1] - len(tail) + 1), max(2, count // bounces), values)
+    return signal.convolve(source, tail.reshape((1,) * (len(box) - 1) + (-1,)), method="direct")
+
+
+def with_an_outlier(rng, box, count, values):
+    """A tight cluster, and one entry anywhere."""
+    cluster = anywhere_in(rng, clustered(rng, box, count - 1, values), box)
+    return np.where(cluster, cluster, spread(rng, box, 1, values))
+
+
 def bumps(rng, box, count, values):
     """A smooth signal, which is not sparse at all."""
     margin = min(3, min(box) // 4)

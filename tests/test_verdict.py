@@ -7,6 +7,8 @@ import pytest
 import jaxphase as jp
 from bench import composer, shapes, trust
 from jaxphase._recipes.verdicts.factors import with_factor_reversed
+from jaxphase._recipes.verdicts.roots import with_root_reflected
+from jaxphase.operators._base import lenient
 from tests.cases import magnitudes, sparse_signals
 
 COUNT = 24
@@ -79,6 +81,32 @@ def test_a_convolution_is_taken_apart(xp):
         rival = np.asarray(with_factor_reversed(xp, 12, xp.asarray(x), xp.zeros(2, np.float32)))
     assert jp.metrics.relative_error(rival[0], twin / np.linalg.norm(twin)) < 1e-3
     assert not rival[1].any()
+
+
+@pytest.mark.parametrize("xp", [np, jax.numpy], ids=["numpy", "jax"])
+def test_a_root_of_a_pulse_or_of_a_short_lattice_is_reflected(xp):
+    x, twins = np.zeros((2, 3, 64), np.float32)
+    source = np.zeros(40)
+    source[[0, 11, 27, 39]] = 2, -1.3, 0.7, 1.6
+    x[0, :42], twins[0, :42] = (np.convolve(source, it) for it in ([1, 1.2, 0.5], [0.5, 1.2, 1]))
+    x[1, 5:18:4], twins[1, 5:18:4] = (np.convolve([1, -1, 3], it) for it in ([2, 1], [1, 2]))
+    x[2] = sparse_signals(1, 8, n=64)
+    problems = jp.problem(amplitude=magnitudes(x), sparsity=12, ndim=1)
+    x /= np.linalg.norm(x, axis=1, keepdims=True)
+    with lenient(), np.errstate(all="ignore"):
+        rival = np.asarray(with_root_reflected(xp, xp.asarray(x), problems, xp.zeros(3, "f")))
+    twins = twins[:2] / np.linalg.norm(twins[:2], axis=1, keepdims=True)
+    assert (jp.metrics.relative_error(rival[:2], twins, ndim=1) < 1e-3).all()
+    assert not rival[2].any()
+
+
+@pytest.mark.heavy
+def test_a_sparser_fit_on_a_short_lattice_is_not_vouched_for():
+    x = np.zeros((COUNT, 128))
+    x[:, :49:7] = RNG.choice([-1, 1], (COUNT, 7))
+    result = search(*noisy(x, 25))
+    assert (errors(result, x) > 0.35).sum() > COUNT // 3, "the family must be hard to tell apart"
+    assert not (result.solved & (errors(result, x) > 0.35)).any()
 
 
 def judged(problem, x, prior=None):

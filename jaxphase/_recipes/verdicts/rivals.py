@@ -19,6 +19,7 @@ from jaxphase._engine.parts import Candidate
 from jaxphase._problems.problem import Problem
 from jaxphase._recipes.verdicts.factors import with_factor_reversed
 from jaxphase._recipes.verdicts.fit import ROUNDING
+from jaxphase._recipes.verdicts.roots import with_root_reflected
 from jaxphase._similarity import distance, unit
 from jaxphase.operators import Fourier
 from jaxphase.operators._base import lenient
@@ -45,6 +46,10 @@ def built_rival(xp: ModuleType, problems: Problem, best: Candidate, needed: Any)
         if is_fourier(problems):
             reversed_ = partial(with_factor_reversed, xp, problems.sparsity)
             proposals.append(on_rows(xp, needed & best.claim.may_factor, reversed_, x, noise))
+            if problems.ndim == 1:
+                reflected = partial(with_root_reflected, xp)
+                is_sparse = needed & ~best.claim.dense
+                proposals.append(on_rows(xp, is_sparse, reflected, x, problems, noise))
             # These keep the magnitudes of a product of one signal along each axis.
             proposals += [xp.flip(x, axis) for axis in axes if problems.ndim > 1]
         else:
