@@ -29,6 +29,13 @@ MEASURED = {
 }
 # Seeds below this were used while the calibration was designed. Stars and lattices never were.
 FRESH = 5000
+# Where counts are few, plain amplitudes favour a prediction that is too dark.
+OFFSETS = {"amplitudes": 0.0, "Anscombe": 0.375}
+PEER_SETTINGS = [
+    {"method": "LSQML", "batch": 20, "modes": 3},
+    {"method": "LSQML", "batch": 8, "modes": 3},
+    {"method": "RPIE", "batch": 8, "modes": 3},
+]
 
 
 def part_of(scan, rows, **changes):
@@ -266,6 +273,36 @@ def commands():
             yield name, {key: summary[key] for key in kept} | {"seconds": seconds}
 
 
+def peer():
+    """The whole command on the star, with no probe, beside pty-chi with the published one.
+
+    `PEER_PYTHON` may name another interpreter, since pty-chi needs PyTorch.
+    """
+    published = dict(np.load(data_folder() / "ptycho" / "siemens.npz"))
+    scan = ptycho.read(data_folder() / "ptycho" / "siemens.npz")
+    rows, apart = divided(scan)
+    with tempfile.TemporaryDirectory() as folder:
+        ours, theirs, out = (Path(folder) / f"{name}.npz" for name in ("ours", "theirs", "out"))
+        np.savez(ours, intensity=scan.intensity[rows], positions=scan.positions[rows])
+        np.savez(theirs, rows=rows, apart=apart, **published)
+        seconds = _command(ours, "-o", out)[1]
+        predicted, counts = ptycho.load(out).predict(scan.positions[apart]), scan.intensity[apart]
+        gaps = ((predicted + it) ** 0.5 - (counts + it) ** 0.5 for it in OFFSETS.values())
+        levels = [float(np.sum(gap**2) / counts.sum()) for gap in gaps]
+        yield "jaxphase", {"seconds": seconds} | dict(zip(OFFSETS, levels, strict=True))
+        aims = {"offsets": list(OFFSETS.values()), "levels": levels, "patience": 5.5 * seconds}
+        for settings in PEER_SETTINGS:
+            python = os.environ.get("PEER_PYTHON", sys.executable)
+            command = [python, "-P", ROOT / "bench" / "peer_scans.py", theirs]
+            printed = subprocess.check_output([*command, json.dumps(settings | aims)])
+            times, *curves = np.transpose(json.loads(printed.splitlines()[-1]))
+            figures = {"seconds": times[-1], "epochs": len(times)}
+            for name, curve, level in zip(OFFSETS, curves, levels, strict=True):
+                reached = times[np.argmax(curve <= level)] if curve.min() <= level else None
+                figures[name] = {"least": curve.min(), "seconds to ours": reached}
+            yield ", ".join(f"{key} {value}" for key, value in settings.items()), figures
+
+
 def large():
     """20,000 frames of 128 x 128 from a file, beside a quarter of them, for four epochs each."""
     simulated = ptycho.simulate(FRESH, size=128, frames=9, counts=20)
@@ -287,4 +324,4 @@ def large():
 
 
 if __name__ == "__main__":
-    run_parts("scans", __doc__, [blind, refusals, epochs, measured, commands, large])
+    run_parts("scans", __doc__, [blind, refusals, epochs, measured, commands, peer, large])

@@ -109,6 +109,7 @@ def test_a_raster(tmp_path):
     [
         ("", "{y:.9e} {x:.9e}"),
         ("name,X (um),Y (um)\n", "frame.tif,{x_um:.6f},{y_um:.6f}"),
+        ("A scan\nX position;Y position\n(um);(um)\n", "{x_um:.6f};{y_um:.6f}"),
         ("# x y\n", "{x:.9e}\t{y:.9e}"),
     ],
 )

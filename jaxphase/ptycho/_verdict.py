@@ -38,7 +38,7 @@ def judged(
         return Status.AMBIGUOUS, (
             "The frames differ from their mean by no more than noise, so they show no object."
         )
-    finding = f"It predicts {held_out:.0%} of the contrast in frames that it did not see"
+    finding = f"It predicts {int(100 * held_out)}% of the contrast in frames that it did not see"
     if held_out >= _ENOUGH:
         return Status.SOLVED, f"Solved. {finding}."
     if not is_finished:
