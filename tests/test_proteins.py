@@ -1,4 +1,4 @@
-"""The fragments that seed a large cell, and a protein's hand."""
+"""The fragments that seed a large cell, and what a chain's bonds show of its hand and its cell."""
 
 import numpy as np
 import pytest
@@ -7,10 +7,12 @@ from scipy.spatial.transform import Rotation
 import jaxphase as jp
 from bench import structures
 from jaxphase.crystals import _fragments
+from jaxphase.crystals._chemistry import objection
 from jaxphase.crystals._frame import Data, frame_of
 from jaxphase.crystals._hand import protein_hand
 from jaxphase.crystals._placing import Placer
 from jaxphase.crystals._scattering import AtomicModel
+from jaxphase.crystals._strain import strain_of
 from jaxphase.crystals._symmetry import basis_of, group_of
 
 
@@ -38,6 +40,16 @@ def test_residues_give_the_hand(residues, mirror, hand):
     sites = mirror * helix.places @ np.linalg.inv(frame.basis).T
     ones = np.ones(len(sites))
     assert protein_hand(frame, AtomicModel(sites, ones, np.full(len(sites), 6), ones, ones)) == hand
+
+
+@pytest.mark.parametrize("factor", [0.85, 1.0, 1.2])
+def test_bonds_measure_a_wrong_edge(factor):
+    frame, helix = frame_in("P 1"), _fragments.helix(6)
+    ones = np.ones(len(helix.z))
+    model = AtomicModel(helix.places @ np.linalg.inv(frame.basis).T, ones, helix.z, ones, ones)
+    wrong = frame._replace(basis=frame.basis * [1, factor, 1])
+    assert strain_of(wrong, model).size == pytest.approx(np.log(factor), abs=0.05)
+    assert (objection(wrong, model) is None) == (factor == 1)
 
 
 @pytest.mark.parametrize("group", ["P 1", "P 1 21 1", "P 21 21 21"])

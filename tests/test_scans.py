@@ -169,6 +169,14 @@ def test_held_out_frames_switch_on_what_helps(lens):
 
 
 @pytest.mark.heavy
+def test_shuffled_frames_that_refinement_can_fit_are_not_solved():
+    rng = np.random.default_rng(5003)
+    counts = 10 ** rng.uniform(1, 3.5)
+    scan = ptycho.simulate(5003, optics="pinhole", size=32, frames=100, counts=counts).scan
+    assert not ptycho.solve(ptycho.scan(scan.intensity, rng.permutation(scan.positions))).solved
+
+
+@pytest.mark.heavy
 @pytest.mark.parametrize("fault", ["shuffled", "no overlap", "no object"])
 def test_what_shows_no_object_is_not_solved(lens, fault):
     rng, scan = np.random.default_rng(0), lens.scan

@@ -4,19 +4,30 @@ import numpy as np
 
 from jaxphase.crystals._frame import Frame
 from jaxphase.crystals._scattering import AtomicModel, neighbours
+from jaxphase.crystals._strain import strain_of
 
 # In angstroms: the range of a carbon atom's shortest bond, and of the median bond in a chain.
 _SHORTEST_BOND, _MEDIAN_BOND = (1.08, 1.65), (1.31, 1.57)
 _MOST_ODD, _FEWEST_ATOMS = 0.25, 4
-# The most that bonds may be longer in one direction than in another.
-_MOST_STRAIN = 0.15
+# The most that bonds may be too long or short in one direction, beyond so many standard errors.
+_MOST_STRAIN, _SIGNIFICANT = 0.05, 2.5
 # Cubic angstroms for each atom: no molecular crystal is denser.
 _DENSEST = 9.5
 
 
 def objection(frame: Frame, model: AtomicModel) -> str | None:
-    """What is wrong with the bonds between light atoms, if the model has enough of those."""
+    """What is wrong with the model's bonds, if it has enough of them to tell."""
     whole = model.only(model.occupancy > 0.75)
+    if found := _objection_to_carbon(frame, whole):
+        return found
+    strain = strain_of(frame, whole)
+    if abs(strain.size) > _MOST_STRAIN + _SIGNIFICANT * strain.error:
+        fault = "long" if strain.size > 0 else "short"
+        return f"its bonds are {abs(np.expm1(strain.size)):.0%} too {fault} in one direction"
+    return None
+
+
+def _objection_to_carbon(frame: Frame, whole: AtomicModel) -> str | None:
     is_carbon = whole.z == 6
     if is_carbon.sum() < _FEWEST_ATOMS:
         return None
@@ -24,7 +35,7 @@ def objection(frame: Frame, model: AtomicModel) -> str | None:
     is_carbon &= whole.u <= max(
         np.quantile(whole.u[is_carbon], 0.6), 1.3 * whole.u[is_carbon].min()
     )
-    first, second, gaps, lengths = neighbours(frame, whole.sites, 1.8)
+    first, second, _, lengths = neighbours(frame, whole.sites, 1.8)
     volume = frame.volume / whole.copies.sum()
     if volume < _DENSEST and whole.z.max() < 10 and np.any(lengths < 1.3):
         return f"it has an atom in every {volume:.1f} cubic angstroms, and molecules need about 18"
@@ -42,18 +53,4 @@ def objection(frame: Frame, model: AtomicModel) -> str | None:
         return None
     if not _MEDIAN_BOND[0] < (median := np.median(lengths[in_chain])) < _MEDIAN_BOND[1]:
         return f"its bonds are about {median:.2f} A long, and should be 1.4 to 1.5"
-    if (strain := _strain(frame, gaps[in_chain])) > _MOST_STRAIN:
-        return f"its bonds are {strain:.0%} longer in one direction than in another"
     return None
-
-
-def _strain(frame: Frame, bonds: np.ndarray) -> float:
-    """The range over directions of a quadratic fit to the logarithms of the lengths."""
-    vectors = (bonds @ frame.group.rotations.mT).reshape(-1, 3) @ frame.basis.T
-    logs = np.log(np.linalg.norm(vectors, axis=1))
-    units = vectors / np.exp(logs)[:, None]
-    terms = (units[:, :, None] * units[:, None]).reshape(-1, 9)
-    # The ridge keeps a few single and double bonds from looking like strain.
-    normal = terms.T @ terms + frame.group.order * np.eye(9)
-    tensor = np.linalg.solve(normal, terms.T @ (logs - logs.mean())).reshape(3, 3)
-    return float(np.ptp(np.linalg.eigvalsh(tensor)))

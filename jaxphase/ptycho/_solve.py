@@ -268,8 +268,9 @@ def _judged(runner: Runner, rounds: Rounds) -> tuple[Status, str, float]:
     some = runner.split.seen[:: max(1, len(runner.split.seen) // 32)]
     fitted = _verdict.explained_share(runner.misfits(state, some), source.blind_misfits(some))
     is_visible = _verdict.has_contrast(misfits, blind, source.quantum, source.mean.size)
-    verdict = _verdict.judged(explained, fitted, is_visible, rounds.is_finished, source.scan.kind)
-    return *verdict, explained * is_visible
+    is_placed = _verdict.trusts_positions(runner, state, np.union1d(some, runner.split.held_out))
+    findings = _verdict.Findings(explained, fitted, is_visible, is_placed, rounds.is_finished)
+    return *_verdict.judged(findings, source.scan.kind), explained * is_visible
 
 
 def _image(source: FrameSource, canvas: Canvas, state: ScanState) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,91 @@
+"""By how much a model's bonds show its cell to be stretched or squeezed in some direction.
+
+The logarithm of each short distance is that of its kind, plus the strain along it, plus scatter.
+Distances across one atom count too: they are more than the bonds, and vary less.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxphase.crystals._frame import Frame
+from jaxphase.crystals._scattering import AtomicModel, neighbours
+from jaxphase.crystals._symmetry import gemmi
+
+# In angstroms, among the light atoms C, N, O and F: a usual bond, and the distance across one atom.
+_BOND, _ACROSS = 1.41, 2.40
+# A stretched bond is at most this many times the sum of the covalent radii.
+_LONGEST = 1.36
+# In the logarithm: the scatter of a bond, of a distance across, and of a bond to a metal; and how
+# well the usual length of a kind is known, for light atoms and for others.
+_BOND_SCATTER, _ACROSS_SCATTER, _METAL_SCATTER = 0.05, 0.04, 0.09
+_LIGHT_DOUBT, _OTHER_DOUBT = 0.02, 0.3
+_ANY_STRAIN, _ROUNDS = 0.3, 6
+
+
+class Strain(NamedTuple):
+    """The logarithm of the stretch in the worst direction, and its standard error."""
+
+    size: float
+    error: float
+
+
+class _Distance(NamedTuple):
+    vector: np.ndarray
+    usual: float
+    scatter: float
+    # Distances of one kind share their usual length. Light atoms all count as carbon.
+    kind: tuple[int, ...]
+
+
+def strain_of(frame: Frame, model: AtomicModel) -> Strain:
+    """From a fit that gives little weight to odd distances."""
+    if not len(model.z) or not (distances := _distances(frame, model)):
+        return Strain(0.0, _ANY_STRAIN)
+    vectors, usual, scatter = (np.array([it[i] for it in distances]) for i in range(3))
+    kinds = sorted({it.kind for it in distances})
+    copies = vectors @ frame.group.rotations.mT @ frame.basis.T
+    lengths = np.linalg.norm(copies[0], axis=1)
+    # The mean over the copies lets through only those strains that the symmetry allows.
+    along = np.einsum("gni,gnj->nij", copies, copies).reshape(-1, 9)
+    along /= len(copies) * lengths[:, None] ** 2
+    terms = np.hstack([along, [[it.kind == kind for kind in kinds] for it in distances]])
+    doubts = [_LIGHT_DOUBT if set(kind) == {6} else _OTHER_DOUBT for kind in kinds]
+    prior = np.diag(np.array([_ANY_STRAIN] * 9 + doubts) ** -2)
+    logs, weights = np.log(lengths / usual), scatter**-2
+    for _ in range(_ROUNDS):
+        covariance = np.linalg.inv((terms.T * weights) @ terms + prior)
+        fit = covariance @ (terms.T @ (weights * logs))
+        weights = 1 / (scatter**2 + (logs - terms @ fit) ** 2 / 2)
+    sizes, directions = np.linalg.eigh(fit[:9].reshape(3, 3))
+    turned = frame.basis @ frame.group.rotations @ np.linalg.inv(frame.basis) @ directions
+    picks = np.einsum("gik,gjk->kij", turned, turned).reshape(3, 9) / len(turned)
+    errors = np.sqrt(np.sum(picks @ covariance[:9, :9] * picks, 1))
+    worst = np.argmax(abs(sizes) - 2.5 * errors)
+    return Strain(float(sizes[worst]), float(errors[worst]))
+
+
+def _distances(frame: Frame, model: AtomicModel) -> list[_Distance]:
+    elements = [gemmi().Element(int(z)) for z in model.z]
+    is_light = (model.z >= 6) & (model.z <= 9)
+    radii = np.where(is_light, _BOND / 2, [element.covalent_r for element in elements])
+    is_metal = np.array([element.is_metal for element in elements])
+    z = np.where(is_light, 6, model.z).tolist()
+    first, second, gaps, lengths = neighbours(frame, model.sites, 2 * radii.max() * _LONGEST)
+    sums = radii[first] + radii[second]
+    is_bond = (lengths < _LONGEST * sums) & (is_light[first] | is_light[second])
+    is_covalent = is_bond & ~is_metal[first] & ~is_metal[second]
+    found = []
+    for row in np.flatnonzero(is_bond & (first <= second)):
+        scatter = _BOND_SCATTER if is_covalent[row] else _METAL_SCATTER
+        kind = tuple(sorted((z[first[row]], z[second[row]])))
+        found.append(_Distance(gaps[row], sums[row], scatter, kind))
+    for atom in range(len(z)):
+        rows = np.flatnonzero(is_covalent & (first == atom))
+        for one, other in rows[np.transpose(np.triu_indices(len(rows), 1))]:
+            usual = _ACROSS / _BOND * (sums[one] + sums[other]) / 2
+            kind = z[atom], *sorted((z[second[one]], z[second[other]]))
+            # The third side of a triangle is a bond.
+            if np.linalg.norm(frame.basis @ (across := gaps[one] - gaps[other])) > 0.72 * usual:
+                found.append(_Distance(across, usual, _ACROSS_SCATTER, kind))
+    return found
