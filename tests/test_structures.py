@@ -11,8 +11,10 @@ from bench import any_group, structures
 from bench.structure_checks import match_of
 from jaxphase._cli import main
 from jaxphase.crystals import Reflections, _scattering
+from jaxphase.crystals._evidence import evidence_for
 from jaxphase.crystals._frame import Data, frame_of
 from jaxphase.crystals._structure import labels
+from jaxphase.crystals._symmetry import group_of
 from tests.synthetic_crystals import as_hkl, measured, write_files
 
 CRYSTAL, CELL, ROWS = measured()
@@ -142,6 +144,20 @@ def test_a_wrong_cell_is_not_solved():
     stretched = Reflections(*ROWS, (0.7 * CELL[0], *CELL[1:]), "P 21", "C30 N4 O6 S2")
     with pytest.warns(UserWarning, match="Check the cell"):
         assert jp.crystals.solve(stretched).status == jp.Status.UNVERIFIED
+
+
+def test_heavy_atoms_alone_are_no_solution():
+    frame = frame_of(8.9 * np.eye(3), group_of("P -4 3 n"))
+    hkl = frame.unique_among(frame.lattice_points(0.75))
+    sites = np.array([[0.25, 0.5, 0], [0.5, 0.25, 0], [0.13, 0.15, 0.43]])
+    columns = np.array([6.0, 6, 24]), np.array([31, 15, 8]), np.ones(3), np.full(3, 0.01)
+    model, ones = _scattering.AtomicModel(sites, *columns), np.ones(len(hkl))
+    exact = abs(_scattering.Scattering(Data(frame, hkl, ones, ones), "xray").factors(model)) ** 2
+    scattering = _scattering.Scattering(Data(frame, hkl, exact, 0.02 * exact + 1), "xray")
+    used = np.arange(len(hkl)) % 3 > 0
+    skeleton = model.only([0, 1])._replace(z=np.array([8, 6]))
+    assert evidence_for(scattering, model, used).status == jp.Status.SOLVED
+    assert evidence_for(scattering, skeleton, used).status == jp.Status.UNVERIFIED
 
 
 def test_sums_by_fft_are_the_direct_ones(monkeypatch):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxphase._core.status import Status
 from jaxphase.crystals._building import scaled_factors
 from jaxphase.crystals._frame import Data
-from jaxphase.crystals._scattering import AtomicModel, Scattering
+from jaxphase.crystals._scattering import AtomicModel, Scattering, neighbours
 
 # How many reflections are held out: a share, within limits.
 _SHARE, _FEWEST, _MOST, _LARGEST_SHARE = 0.05, 36, 300, 0.2
@@ -15,6 +15,9 @@ _SHARE, _FEWEST, _MOST, _LARGEST_SHARE = 0.05, 36, 300, 0.2
 _HEAVY = 1.7
 _MOST_UNEXPLAINED, _AMPLE = 0.7, 0.55
 _SIGNIFICANT, _BEYOND_DOUBT = 3.5, 9.0
+# Atoms with this many cubic angstroms each, that are further apart than this and leave this R1,
+# are only a structure's heavy ones.
+_ROOMY, _UNBONDED, _INCOMPLETE = 40.0, 2.0, 0.12
 
 # Translations by a half, a third or a quarter of the cell, in twelfths.
 _TWELFTHS = np.unique(
@@ -111,13 +114,21 @@ def r_factor(data: Data, sizes: np.ndarray, which: np.ndarray) -> float:
     return float(abs(observed - sizes[which]).sum() / observed.sum())
 
 
+def _is_skeleton(data: Data, model: AtomicModel, r1: float) -> bool:
+    is_roomy = data.frame.volume > _ROOMY * model.copies.sum()
+    if not (is_roomy and r1 > _INCOMPLETE and len(model.z)):
+        return False
+    return len(set(neighbours(data.frame, model.sites, _UNBONDED)[0])) < len(model.z) / 2
+
+
 def evidence_for(scattering: Scattering, model: AtomicModel, used: np.ndarray) -> Evidence:
     """What the reflections outside `used` say of a model."""
     data, held = scattering.data, ~used
     levels = np.maximum(_class_levels(data), _FAINTEST_CLASS)
     heights = scattering.heights(model)
-    heavy = model.only(heights > _HEAVY * np.median(heights))
     sizes = abs(scaled_factors(scattering, model, used))
+    r1 = r_factor(data, sizes, used)
+    heavy = model.only((heights > _HEAVY * np.median(heights)) | _is_skeleton(data, model, r1))
 
     def errors(sizes: np.ndarray | None, levels: np.ndarray | float = levels) -> np.ndarray:
         """Of the best straight-line guess from these sizes, with no fall-off left in them."""
@@ -133,9 +144,9 @@ def evidence_for(scattering: Scattering, model: AtomicModel, used: np.ndarray) -
     rival = min(rival, blind, key=np.sum)
     gain = rival - ours
     if not len(gain) or not rival.sum() > 0:
-        return Evidence(r_factor(data, sizes, used), 1.0, 1.0, 0.0, 1.0)
+        return Evidence(r1, 1.0, 1.0, 0.0, 1.0)
     return Evidence(
-        r_factor(data, sizes, used),
+        r1,
         r_factor(data, sizes, held),
         float(ours.sum() / rival.sum()),
         float(gain.mean() / (gain.std() + 1e-12) * np.sqrt(len(gain))),

@@ -123,8 +123,8 @@ def _preferred(found: list[Trial], search: Search) -> Trial:
     larger = [
         trial._replace(evidence=closest.evidence._replace(r1=trial.evidence.r1))
         for trial in found
-        if closest.rivals and trial.rivals is closest.rivals and not trial.is_passed
-        if trial.agreement > _SURELY_OBEYED
+        if trial.setting is search.setting or (closest.rivals and trial.rivals is closest.rivals)
+        if trial.agreement > _SURELY_OBEYED and not trial.is_passed
     ]
     limit = (closest.evidence.r1 + 0.01) / _WORTH_LESS_SYMMETRY
     close = [trial for trial in passed + larger if trial.evidence.r1 <= limit]
