@@ -140,6 +140,16 @@ def test_the_phases_beside_a_pdb_file_show_its_atoms(found, tmp_path):
     assert len(heights) == len(found.atoms) and np.median(heights) > 4 * np.std(grid.array)
 
 
+def test_the_written_list_has_no_unmeasured_reflections(tmp_path):
+    hkl, intensity, sigma = ROWS
+    marked = np.where(np.arange(len(hkl)) < 5, -1, sigma)
+    (path := tmp_path / "in.hkl").write_text(as_hkl(hkl, intensity, marked))
+    given = jp.crystals.read(path, cell=CELL, spacegroup="P 21", contents="C30 N4 O6 S2")
+    jp.crystals.solve(given).write(tmp_path / "out.res")
+    lines = (tmp_path / "out.hkl").read_text().partition("   0   0   0")[0].splitlines()
+    assert len(lines) == len(hkl) - 5 and min(float(line[20:28]) for line in lines) > 0
+
+
 def test_a_wrong_cell_is_not_solved():
     stretched = Reflections(*ROWS, (0.7 * CELL[0], *CELL[1:]), "P 21", "C30 N4 O6 S2")
     with pytest.warns(UserWarning, match="Check the cell"):

@@ -133,18 +133,18 @@ def as_hkl(source: Reflections) -> bytes:
     """The unmerged reflections, as `as_res` says that they are laid out."""
     if (rows := source.experiment.rows) is None:
         hkl, intensity, sigma = source.unmerged
-        rows = Rows(
-            hkl, intensity * _list_scale(source), np.maximum(sigma * _list_scale(source), 0.01)
-        )
+        rows = Rows(hkl, intensity * _list_scale(source), sigma * _list_scale(source))
     assert rows.sigma is not None
     batches = np.zeros(len(rows.hkl)) if rows.batch is None else rows.batch
     lines = [
         "{:4.0f}{:4.0f}{:4.0f}".format(*(index + 0))
-        + f"{_eight_columns(value)}{_eight_columns(error)}"
+        + f"{_eight_columns(value)}{_eight_columns(max(error, 0.01))}"
         + f"{batch:4.0f}" * bool(batch)
         for index, value, error, batch in zip(
             rows.hkl, rows.values, rows.sigma, batches, strict=True
         )
+        # Refinement programs stop at the marks of an unmeasured reflection.
+        if np.isfinite(value) and (error > 0 or (error == 0 and value != 0))
     ]
     return "\n".join([*lines, "   0   0   0    0.00    0.00", "", f"REM {SEAL}", ""]).encode()
 

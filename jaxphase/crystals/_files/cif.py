@@ -83,10 +83,18 @@ def _mended(text: str) -> str:
     return "\n".join(lines)
 
 
+def _parsed(text: str) -> Any:
+    try:
+        return gemmi().cif.read_string(text, check_level=0)
+    except TypeError:
+        # gemmi 0.7.1 has no such option, and refuses a tag that stands twice.
+        return gemmi().cif.read_string(text)
+
+
 def read_cif(text: str) -> Facts:
     """What the block with reflections says; with no reflections, the block with a cell."""
     try:
-        document = gemmi().cif.read_string(_mended(text), check_level=0)
+        document = _parsed(_mended(text))
     except (RuntimeError, ValueError) as error:
         raise ValueError(f"it is truncated, or no valid CIF ({error})") from error
     blocks = [_facts(_Block(block)) for block in document]
