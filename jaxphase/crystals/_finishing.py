@@ -19,8 +19,9 @@ from jaxphase.crystals._settings import Setting, setting_of
 from jaxphase.crystals._structure import Atom, GroupChoice, Structure, labels
 from jaxphase.crystals._symmetry import gemmi
 
-# How well a refined model must obey a larger group, for a warning to name that.
-_OBEYED = 0.93
+# How well a refined model must obey a larger group, for a warning to name that. A model with too
+# little symmetry refines badly, so it obeys its true group only roughly.
+_OBEYED = 0.78
 _MOST_CANDIDATES = 6
 
 
@@ -137,8 +138,9 @@ def _warn_of_symmetry(
         is_larger = group.order > data.frame.group.order and is_subgroup(data.frame.group, group)
         if is_larger and larger.agreement > _OBEYED:
             warn(
-                f"the solution has more symmetry than {given.spacegroup}: it obeys "
-                f"{larger.setting.name}. Check the space group, or solve with 'auto'."
+                f"the solution may have more symmetry than {given.spacegroup}: it obeys "
+                f"{larger.setting.name} with an agreement of {larger.agreement:.2f}. Check the "
+                "space group, or solve with 'auto'."
             )
             return
 
