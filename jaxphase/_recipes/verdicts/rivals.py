@@ -44,12 +44,14 @@ def built_rival(xp: ModuleType, problems: Problem, best: Candidate, needed: Any)
         apart = xp.where(best.claim.dense, best.claim.apart, apart)
         proposals = []
         if is_fourier(problems):
+            # What rounding leaves in the gaps of a sparse answer must not count as entries.
+            entries = xp.where(abs(x) > ROUNDING, x, 0)
             reversed_ = partial(with_factor_reversed, xp, problems.sparsity)
-            proposals.append(on_rows(xp, needed & best.claim.may_factor, reversed_, x, noise))
+            proposals.append(on_rows(xp, needed & best.claim.may_factor, reversed_, entries, noise))
             if problems.ndim == 1:
                 reflected = partial(with_root_reflected, xp)
                 is_sparse = needed & ~best.claim.dense
-                proposals.append(on_rows(xp, is_sparse, reflected, x, problems, noise))
+                proposals.append(on_rows(xp, is_sparse, reflected, entries, problems, noise))
             # These keep the magnitudes of a product of one signal along each axis.
             proposals += [xp.flip(x, axis) for axis in axes if problems.ndim > 1]
         else:
