@@ -1,6 +1,7 @@
 """The files of crystallography, with their quirks."""
 
 import gzip
+import json
 
 import gemmi
 import numpy as np
@@ -128,7 +129,8 @@ def test_a_cut_list_and_a_missing_cell(tmp_path):
 
 @pytest.mark.heavy
 def test_published_files_against_their_references(data_folder):
-    for name in structures.names() + structures.names(True):
+    index = json.loads((data_folder / "crystals" / "index.json").read_text())
+    for name in [entry["name"] for entry in index]:
         found, wanted = structures.measured(name), structures.reference(name)
         # Some references have a PDB file's angles, which are rounded to two decimals.
         assert found.cell[:3] == pytest.approx(wanted["cell"][:3], abs=2e-3), name

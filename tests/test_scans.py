@@ -24,7 +24,7 @@ def with_probe(simulated, **changes):
 
 def object_error(result, truth):
     weights = result.illumination > 0.4
-    return jp.metrics.object_error(truth, result.object, weights=weights)
+    return jp.metrics.object_error(result.object, truth, weights=weights)
 
 
 @pytest.fixture(scope="module")
@@ -192,13 +192,14 @@ def test_what_shows_no_object_is_not_solved(lens, fault):
 @pytest.mark.heavy
 def test_a_prior_helps_when_counts_are_few():
     simulated = ptycho.simulate(7, sample="terraces", counts=2, **SMALL)
-    errors = [
-        object_error(
-            ptycho.solve(with_probe(simulated), prior=prior, **AS_STATED), simulated.object
-        )
-        for prior in (None, jp.priors.TotalVariation(0.3))
-    ]
-    assert errors[1] < 0.8 * errors[0]
+    plain, smooth = (
+        ptycho.solve(with_probe(simulated), prior=prior, **AS_STATED)
+        for prior in (None, jp.priors.TotalVariation(0.05))
+    )
+    assert object_error(smooth, simulated.object) < 0.6 * object_error(plain, simulated.object)
+    predicted = (result.predict(simulated.scan.positions) for result in (plain, smooth))
+    errors = [scans.error(frames, simulated.expected) for frames in predicted]
+    assert errors[1] < 0.6 * errors[0]
 
 
 @pytest.mark.heavy

@@ -15,6 +15,8 @@ from jaxphase.priors import L0Penalty
 from jaxphase.solvers import FISTAPH, Solver
 
 _FACTORS, _MOMENTA = (0.5, 0.7, 1, 1.4, 2), (0.7, 0.9, 1.0, 1.1, 1.2, 1.35)
+# A cooled lambda begins at one of these multiples, and ends at this share of that.
+_WARMER, _COOLED = (1.4, 2), 0.3
 
 
 def rescaled_solvers(solver: Solver, names: tuple[str, ...], problems: Problem) -> Iterator[Solver]:
@@ -22,7 +24,7 @@ def rescaled_solvers(solver: Solver, names: tuple[str, ...], problems: Problem) 
 
     A lambda that wipes out the signal, or does nothing, has no gradient to follow.
     """
-    lambdas = [name for name in names if name.split(".")[-1] == "lam" and name in schedules(solver)]
+    lambdas = _lambdas(solver, names)
     if not lambdas:
         return
     norm = float(np.median(np.asarray(jax.jit(jax.vmap(data_scale))(problems))))
@@ -56,3 +58,24 @@ def with_constants(solver: Solver, names: tuple[str, ...]) -> Iterator[Solver]:
             return values
 
         yield map_schedules(constant, solver)
+
+
+def with_cooling(solver: Solver, names: tuple[str, ...], steps: int) -> Iterator[Solver]:
+    """FISTAPH with a larger lambda, which falls in the second half of the run.
+
+    A large lambda finds the support, and a small one then fits the values with less bias.
+    """
+    lambdas = _lambdas(solver, names)
+    if not isinstance(solver, FISTAPH) or not lambdas:
+        return
+    cooling = _COOLED ** np.linspace(-1, 1, steps).clip(0)
+    for factor in _WARMER:
+
+        def cooled(name: str, values: Any, _: bool, factor: float = factor) -> Any:
+            return factor * np.median(values) * cooling if name in lambdas else values
+
+        yield map_schedules(cooled, solver)
+
+
+def _lambdas(solver: Solver, names: tuple[str, ...]) -> list[str]:
+    return [name for name in names if name.split(".")[-1] == "lam" and name in schedules(solver)]

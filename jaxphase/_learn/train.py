@@ -27,7 +27,7 @@ from jaxphase._learn.examples import (
     sources_of,
 )
 from jaxphase._learn.lessons import Loss
-from jaxphase._learn.openings import rescaled_solvers, with_constants
+from jaxphase._learn.openings import rescaled_solvers, with_constants, with_cooling
 from jaxphase._learn.settings import Arguments, Settings, checked, settled
 from jaxphase._learn.state import HISTORY, TrainingState, read_state, require_same_run
 from jaxphase._learn.trainer import Trainer
@@ -100,7 +100,7 @@ def learn(
 
     Args:
         solver: where to start. A prior's lambda is first rescaled to suit the data's units,
-            and `FISTAPH` sets out from the best of a grid of constants if that solves more.
+            and `FISTAPH` sets out from the best of some plain schedules if that solves more.
         sample: a batch of problems, or that and the true signals; or a function from a key to
             such a batch. Without the true signals, the untuned search's verified answers stand in
             for them where it can find any. A list of such functions is a curriculum: they join
@@ -165,7 +165,7 @@ def learn(
             "optimizer or learning rate": pace,
         }
     if state is None:
-        start = _opening(trainer, held_out)
+        start = _opening(trainer, settings, held_out)
         helps = [smoothed.aims_of(solver).first_help] * len(sources)
         fixed = described, fingerprints, start, solver, origin, optimizer_state, origin
         state = TrainingState(*fixed, 1.0, helps, [], [], [], [], [], [])
@@ -213,8 +213,8 @@ def _train(
     report.finish(_gain(vars(state)))
 
 
-def _opening(trainer: Trainer, held_out: list[Example]) -> Solver:
-    """The solver to set out from: the given one, or the same with better constants."""
+def _opening(trainer: Trainer, settings: Settings, held_out: list[Example]) -> Solver:
+    """The solver to set out from: the given one, or the same with better plain schedules."""
     start, origin = trainer.coordinates.start, trainer.coordinates.origin()
     if not isinstance(problems := held_out[0].problem, Problem):
         return start
@@ -227,7 +227,9 @@ def _opening(trainer: Trainer, held_out: list[Example]) -> Solver:
 
     names = trainer.coordinates.names
     rescaled = best_of([start, *rescaled_solvers(start, names, problems)], few)
-    return best_of([rescaled, *with_constants(rescaled, names)], held_out)
+    tuned = best_of([rescaled, *with_constants(rescaled, names)], held_out)
+    cooled = with_cooling(tuned, names, settings.steps) if settings.per_step else ()
+    return best_of([tuned, *cooled], held_out)
 
 
 def _loss_fingerprint(loss: Loss | None, examples: Example) -> list[float]:

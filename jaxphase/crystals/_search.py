@@ -31,6 +31,8 @@ _PARTLY_RIGHT = 0.9
 _DOUBTING = 4
 # The most groups that one map is built in; and by how much a subgroup must agree better, to be one.
 _MOST_BUILT, _CLOSER = 4, 0.04
+# A heavy atom can obey a larger group nearly alone. So it also counts to disagree this much less.
+_LESS_DISCORD = 0.4
 # A map from a seed is worth a model if held-out reflections correlate so well.
 _PREDICTIVE = 0.22
 # A model needs this many times the evidence against a stated group, or the data's Laue class.
@@ -215,6 +217,8 @@ class Search:
 def _outranks(trial: Trial, candidate: Ranked) -> bool:
     """Whether a model makes it needless to build another, in a group that agrees hardly better."""
     if candidate.agreement > trial.agreement + _CLOSER:
+        return False
+    if 1 - candidate.agreement < _LESS_DISCORD * (1 - trial.agreement):
         return False
     if candidate.order > trial.setting.frame.group.order:
         return candidate.agreement < trial.agreement - 4 * _CLOSER

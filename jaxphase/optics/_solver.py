@@ -166,5 +166,5 @@ def hand_set() -> WaveSolver:
 def shipped() -> WaveSolver:
     """The solver with the schedules that `python -m bench.optics training` learns."""
     resource = importlib.resources.files(__package__) / "schedules.npz"
-    with importlib.resources.as_file(resource) as path:
+    with importlib.resources.as_file(resource) as path, jax.ensure_compile_time_eval():
         return WaveSolver(**jax.tree.map(np.asarray, load(path)))

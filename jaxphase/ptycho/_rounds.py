@@ -21,6 +21,8 @@ _PROGRESS = 0.08, 0.002
 _WELL_EXPLAINED = 0.9
 # So must a further kind of unknown, to be refined; and by this factor more than chance would.
 _WORTH, _BEYOND_CHANCE = 0.05, 3.0
+# The object and the modes soak up most of a background, so a smaller gain betrays one.
+_BACKGROUND_WORTH = 0.02
 # The weakest mode's share of the light from which two more are tried, and the most that are.
 _STRONG_MODE, _MOST_MODES = 0.07, 7
 _FINAL_EPOCHS = 2
@@ -215,7 +217,8 @@ class Rounds:
 
     def _is_worth(self, name: str, without: Misfits, fitted: Misfits) -> bool:
         gain = without.total.sum() - fitted.total.sum()
-        return bool(gain > max(_WORTH * without.excess, _BEYOND_CHANCE * self._chance(name)))
+        worth = _BACKGROUND_WORTH if name == "background" else _WORTH
+        return bool(gain > max(worth * without.excess, _BEYOND_CHANCE * self._chance(name)))
 
     def _with_useful_modes(
         self, state: ScanState, misfits: Misfits, is_opening: bool

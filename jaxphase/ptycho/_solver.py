@@ -223,11 +223,12 @@ def pretrained(kind: str = "far") -> ScanSolver:
     """
     if kind not in ("far", "near", "fourier"):
         raise ValueError(f"kind is {kind!r}; choose 'far', 'near' or 'fourier'.")
-    return _shipped(kind)
+    # The copy is the caller's to change.
+    return jax.tree.map(np.array, _shipped(kind))
 
 
 @functools.cache
 def _shipped(kind: str) -> ScanSolver:
     resource = importlib.resources.files(__package__) / "_pretrained" / f"{kind}.npz"
-    with importlib.resources.as_file(resource) as path:
+    with importlib.resources.as_file(resource) as path, jax.ensure_compile_time_eval():
         return jax.tree.map(np.asarray, load(path))
