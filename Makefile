@@ -9,10 +9,10 @@ demo: $(VENV)/has-plot
 
 # ONLY holds more arguments for pytest, such as ONLY=tests/test_files.py.
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not heavy" $(ONLY)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not heavy and not slow" $(ONLY)
 
 test-rates: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 --dist worksteal -m heavy $(ONLY)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "heavy or slow" $(ONLY)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

@@ -107,6 +107,7 @@ def test_bad_input_gets_one_line(capsys, command, message):
     np.testing.assert_array_equal(np.load("c.npy"), C)
 
 
+@pytest.mark.slow
 def test_an_unsolved_run_has_its_own_exit_code():
     assert run(f"solve c.npy --amplitude {KNOWN} --solver fistaph") == 1
     assert recovered(answer(), X)
@@ -130,6 +131,7 @@ def test_a_stack_resumes_where_it_was_killed(monkeypatch):
     assert not list(Path().glob("*.parts"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["", "signals.npy --signals"])
 def test_a_learned_solver_is_used_from_its_file(source):
     np.save("signals.npy", sparse_signals(2, 8, 50))
@@ -154,6 +156,7 @@ def test_a_folder_of_frames_and_a_cxi_file_that_describes_itself():
     assert run(f"solve in.cxi --amplitude {KNOWN}") == run(f"solve in.cxi --centered {KNOWN}") == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", ["transfer", "masks", "matrix"])
 def test_operators_and_counts(flag):
     rng, x = np.random.default_rng(0), np.array([30.0, 0, -20, 50, 0, 0, 0, 0])
@@ -176,6 +179,7 @@ def test_operators_and_counts(flag):
     assert jp.metrics.relative_error(answer(), x) < 0.05
 
 
+@pytest.mark.slow
 def test_a_spectrogram_becomes_a_sound():
     stft = jp.operators.STFT(2048, 128, 32)
     np.save("s.npy", c := abs(stft(0.5 * np.sin(np.linspace(3, 25, 2048) ** 2))))
@@ -207,6 +211,7 @@ def test_saturation_is_suggested_only_where_it_shows(capsys, most, flags, is_sai
     assert capsys.readouterr().err.count("add --saturation") == is_said
 
 
+@pytest.mark.slow
 def test_spikes_between_the_samples(capsys):
     np.save(
         "s.npy", abs(spike_spectrum(np.array([[0], [3.3], [8.75]]), np.array([2, 1, 3]), (32,)))
@@ -240,6 +245,7 @@ def test_a_raw_pattern_is_prepared():
     assert jp.metrics.correlation(answer(), x) > 0.999
 
 
+@pytest.mark.slow
 def test_the_cache_is_used_bounded_and_harmless(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXPHASE_CACHE", str(tmp_path / "cache"))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)

@@ -12,6 +12,7 @@ from jaxphase.solvers._dynamics.spectral import turned
 from tests.cases import magnitudes, recovered, sparse_problem, sparse_signals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("grid", "real", "sparsity"), [((64,), True, 4), ((12, 12), False, 4), ((8, 8, 8), True, None)]
 )
@@ -35,6 +36,7 @@ def test_shipped_solvers_are_listed_and_are_copies():
     assert jp.solvers.pretrained("atoms").weights["local"].any()
 
 
+@pytest.mark.slow
 def test_shipped_atoms_lock_on_and_stay_there():
     x, intensity = crystal(np.random.default_rng(5), 64, 60)
     missing = np.arange(x.size).reshape(x.shape) == 0
@@ -87,6 +89,7 @@ def test_runs_that_end_early_leave_their_steps_to_others():
     assert 5000 < jp.solve(problem, hasty, search=True, max_steps=6000).iterations <= 6000
 
 
+@pytest.mark.slow
 def test_a_long_signal_is_found_from_its_ends():
     x = jp.signals.sparse(0, 1024, 80, batch=4)
     problems = jp.problem(amplitude=magnitudes(x), support=512, sparsity=80, ndim=1)
@@ -109,6 +112,7 @@ def test_atoms_explain_a_crystal_and_a_fit_of_bright_pixels_does_not():
     assert is_believed(x) and not is_believed(false)
 
 
+@pytest.mark.slow
 def test_each_problem_has_its_own_sparsity():
     counts = np.array([2, 8, 5])
     x = np.stack([sparse_signals(k, k) for k in counts])
@@ -120,6 +124,7 @@ def test_each_problem_has_its_own_sparsity():
         jp.problem(amplitude=magnitudes(x), sparsity=[2, 3], ndim=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [None, "spread", "level", "atoms"])
 def test_more_steps_of_a_search_never_fit_worse(name):
     problem, _ = sparse_problem(sparsity=40)
@@ -152,6 +157,7 @@ def test_a_curriculum_and_evolution_teach_it_a_family():
     assert (result.status == jp.Status.AMBIGUOUS.value).all()
 
 
+@pytest.mark.slow
 def test_a_collapse_is_rolled_back(tmp_path):
     def sample(key):
         return sparse_problem(int(jax.random.key_data(key)[0]), 4, count=32)
@@ -166,6 +172,7 @@ def test_a_collapse_is_rolled_back(tmp_path):
     assert not jp.load(path)["offsets"].any() and jp.load(path)["pace"] < 1
 
 
+@pytest.mark.slow
 def test_without_hints_runs_do_worse_and_a_checkpoint_knows_it(tmp_path):
     def sample(key):
         return sparse_problem(int(jax.random.key_data(key)[0]), 12, count=32)

@@ -60,6 +60,7 @@ def test_a_result_that_cannot_be_carried_on_says_so():
         jp.solve(problem, defined(1), x0=problem)
 
 
+@pytest.mark.slow
 def test_a_result_can_be_the_carry_of_a_loop():
     problem, _ = sparse_problem()
 
@@ -72,6 +73,7 @@ def test_a_result_can_be_the_carry_of_a_loop():
     assert jax.lax.fori_loop(0, 2, lambda _, it: jp.solve(problem, x0=it), found).solved
 
 
+@pytest.mark.slow
 def test_the_results_of_a_batch_are_starts_for_one_problem():
     problems, _ = sparse_problem(count=3)
     earlier = jp.solve(problems, SOLVER, restarts=2, max_steps=3, tol=0)

@@ -21,6 +21,7 @@ def centred(amplitude=PATTERN, **options):
     return jp.problem(amplitude=amplitude, centered=True, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(16, 15), (6, 7, 6)])
 def test_a_dense_object_in_its_box_is_solved(shape):
     x = np.pad(np.random.default_rng(0).random(shape), [(0, n + 1) for n in shape])
@@ -131,6 +132,7 @@ def test_the_measured_pattern_with_its_support(data_folder):
     assert result.restart_residuals.max() <= 0.078
 
 
+@pytest.mark.slow
 def test_a_crystal_by_its_benchmarks_criterion(data_folder):
     instance = crystals.load(data_folder, "100E")
     result = jp.solve(instance.problem, max_steps=1000)
@@ -138,6 +140,7 @@ def test_a_crystal_by_its_benchmarks_criterion(data_folder):
     assert jax.jit(crystals.merit)(instance, result.x) > 0.95
 
 
+@pytest.mark.slow
 def test_a_crowded_crystal_locks_on_and_ends_the_search():
     x, intensity = crystal(np.random.default_rng(7), 72, 62)
     result = jp.solve(jp.problem(intensity=intensity, nonnegative=True, sparsity=8 * 62))

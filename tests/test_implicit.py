@@ -27,6 +27,7 @@ def assert_matches_differences(loss, *point):
         assert abs(ahead - behind) > 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "lam"), [(jp.FISTAPH, 0.1), (jp.WirtingerFlow, 2.0)])
 def test_lambda_and_the_data(double, kind, lam):
     x = np.zeros(32)
@@ -40,6 +41,7 @@ def test_lambda_and_the_data(double, kind, lam):
     assert_matches_differences(loss, np.float64(lam), magnitudes(x) + 0.1 * RNG.random(32))
 
 
+@pytest.mark.slow
 def test_the_operator_of_a_complex_signal(double):
     masks, x = RNG.normal(size=(6, 8)), random_signal(RNG, 8, real=False)
     c = magnitudes(masks * x) + 0.1 * RNG.random((6, 8))

@@ -54,6 +54,7 @@ def test_many_lanes_give_what_unroll_gives(double, n, solver):
     np.testing.assert_allclose(result.x, best, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_run_among_many_resumes_exactly(double):
     x = jp.signals.sparse(0, 128, 12)
     problem = jp.problem(amplitude=jp.signals.measure(x), support=64)

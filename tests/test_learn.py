@@ -49,6 +49,7 @@ def test_training_raises_the_success_rate_in_any_units(scale):
     assert learned.solver.prior.lam.shape == (16,) and learned.solver.prior.lam.min() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["backprop", "evolution"])
 def test_both_methods_improve_momentum_with_lambda_frozen(method):
     solver = jp.FISTAPH(jp.priors.L1(0.05), momentum=0.0)
@@ -59,6 +60,7 @@ def test_both_methods_improve_momentum_with_lambda_frozen(method):
     assert learned.history["loss"].shape == (50,)
 
 
+@pytest.mark.slow
 def test_a_ruinous_optimiser_returns_nothing_worse():
     solver = jp.FISTAPH(jp.priors.L1(0.05))
     ruined, unmoved = (
@@ -80,6 +82,7 @@ def test_backpropagation_makes_the_smooth_solver_succeed(examples):
     assert learned.history["success"].max() > 3 * learned.history["success"][0]
 
 
+@pytest.mark.slow
 def test_an_optimiser_that_never_moves_returns_constants_and_keeps_what_is_frozen():
     options = QUICK | {"updates": 2, "optimizer": optax.sgd(0.0)}
     free = jp.learn(SOLVER, supervised, **options).solver
@@ -119,6 +122,7 @@ def test_a_users_loss_is_the_one_that_is_followed(sign):
     assert sign * (1 - learned.solver.prior.upper) > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -162,6 +166,7 @@ def test_a_checkpoint_is_refused_under_other_settings(tmp_path):
     assert len(run(updates=2).history["loss"]) == 2
 
 
+@pytest.mark.slow
 def test_a_users_loss_trains_relaxation(capsys):
     def loss(x, problem, truth):
         return jp.metrics.relative_error(x, truth) + 0 * jnp.sum(problem.amplitude)
@@ -226,6 +231,7 @@ def test_learned_schedules_beat_the_best_constants_and_survive_a_longer_run(caps
     assert "problems solved" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_beyond_its_length_a_solver_settles_or_says_that_it_was_trained():
     problems, truth = supervised(jax.random.key(0))
     wild = jp.FISTAPH(jp.priors.L1(0.02), [0.5, 0.5, 3.0], trained_steps=3)

@@ -48,6 +48,7 @@ def test_weights_are_trained_and_checkpointed(tmp_path, name):
     )
 
 
+@pytest.mark.slow
 def test_networks_load_in_a_fresh_process_and_run_no_constructor(tmp_path):
     probe = np.linspace(-1, 1, 5, dtype=np.float32)
     pairs = {name: (prior, prior.prox(probe)) for name, prior in priors().items()}

@@ -143,6 +143,7 @@ def test_bad_targets_are_named_or_give_nan_when_traced():
         assert np.isnan(jax.jit(jp.optics.hologram)(target).efficiency)
 
 
+@pytest.mark.slow
 def test_the_commands_read_and_write_images(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     wave = samples.round_cells(RNG, 32)

@@ -66,6 +66,7 @@ def test_a_cache_must_be_the_users_alone(tmp_path, monkeypatch, capsys, mode, ow
     assert ("others can write" in capsys.readouterr().err) != is_used
 
 
+@pytest.mark.slow
 def test_a_batch_of_several_groups_under_jit_is_lean_and_right():
     x = jp.signals.sparse(0, 32, 2, batch=100_003)
     amplitude = abs(np.fft.fft(x)).astype(np.float32)

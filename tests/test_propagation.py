@@ -74,6 +74,7 @@ def test_the_adjoint_and_the_shifts(padding):
     np.testing.assert_allclose(planes(x)[0, 2:, :-1], x[:-2, 1:], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_distance_has_its_gradient():
     x = np.exp(1j * RNG.normal(size=(16, 16))).astype(np.complex64)
 
@@ -84,6 +85,7 @@ def test_a_distance_has_its_gradient():
     assert jax.grad(brightness)(8.0) == pytest.approx(float(slope), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("padding", [0, 8])
 def test_solve_recovers_a_wave_from_its_planes(padding):
     wave = np.exp(0.3j * RNG.normal(size=(24, 24))).astype(np.complex64)

@@ -52,6 +52,7 @@ def test_bonds_measure_a_wrong_edge(factor):
     assert (objection(wrong, model) is None) == (factor == 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", ["P 1", "P 1 21 1", "P 21 21 21"])
 def test_a_helix_is_placed_among_random_atoms(group):
     frame, helix, rng = frame_in(group), _fragments.helix(6), np.random.default_rng(0)

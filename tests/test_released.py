@@ -30,6 +30,7 @@ def test_priors_problems_and_results(saved):
     assert saved["unrolled"].objective.shape == (3,) and saved["unrolled"].trajectory is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(7))
 def test_results_resume(saved, index):
     run = saved["runs"][index]
@@ -48,6 +49,7 @@ def sample(key):
     return with_truth(key)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "method"), [("evolution", None), ("backprop", "backprop")])
 def test_checkpoints_resume(tmp_path, name, method):
     path = shutil.copy(SAVED / f"format-1-checkpoint-{name}.npz", tmp_path)
@@ -74,6 +76,7 @@ def test_a_trained_solver_runs_for_its_own_length_and_survives_a_longer_one(save
     assert (np.count_nonzero(longer.x, axis=1) == 12).all() and np.isfinite(longer.residual).all()
 
 
+@pytest.mark.slow
 def test_format_2_results_and_checkpoints_go_on(tmp_path):
     saved, solver = jp.load(SAVED / "format-2.npz"), jp.FISTAPH(jp.priors.L1(0.2))
     later = jp.solve(
@@ -99,6 +102,7 @@ def test_the_later_solvers_of_format_2_go_on(name):
     assert saved["untuned"].solved.all() and "SOLVED" in repr(saved["untuned"][0])
 
 
+@pytest.mark.slow
 def test_a_format_2_checkpoint_of_dynamics_goes_on(tmp_path):
     path = shutil.copy(SAVED / "format-2-checkpoint-annealer.npz", tmp_path)
     options = {"steps": 4, "restarts": 2, "validate_every": 2, "progress": False, "updates": 3}

@@ -76,6 +76,7 @@ def test_the_stopping_rule_is_in_the_users_units(double):
     assert (result.status, result.solved, result.x.dtype) == (jp.Status.STALLED, False, np.float64)
 
 
+@pytest.mark.slow
 def test_a_result_resumes_exactly(tmp_path):
     problem, _ = sparse_problem(count=2)
     options = {"solver": SOLVER, "tol": 0}
@@ -88,6 +89,7 @@ def test_a_result_resumes_exactly(tmp_path):
     assert (handed_over.residual <= whole.residual).all()
 
 
+@pytest.mark.slow
 def test_the_best_of_many_lanes_resumes_in_the_layout_of_its_own_transform():
     problem, _ = sparse_problem()
     options = {"solver": jp.LearnedFISTAPH(jp.priors.L1(0.2), memory=0.5), "tol": 0}
@@ -136,6 +138,7 @@ def test_a_users_solver_is_traced_once():
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_bad_traced_values_spoil_nothing_else():
     c = magnitudes(sparse_signals(0, 8, 4))
     bad = c.copy()

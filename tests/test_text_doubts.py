@@ -91,6 +91,7 @@ def test_a_decimal_comma_is_seen_among_many_integers(reading):
     assert reading(lines)[2001] == 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mark", ["\n", ","])
 def test_text_takes_under_ten_times_its_size(tmp_path, mark):
     digits = RNG.integers(1, 10, 150_000)

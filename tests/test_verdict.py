@@ -115,13 +115,15 @@ def judged(problem, x, prior=None):
 
 
 def test_a_named_solver_is_held_to_the_same_verdict():
-    x = np.zeros((4, 32), np.float32)
+    x = np.zeros((5, 32), np.float32)
     x[0, [0, 1, 4, 10, 12]] = 2, -1, 3, 1.5, -2.5
     x[1, 0:15:3] = 2, -1, 3, 1.5, -2.5
     x[2, [0, 1, 5, 9, 10, 14]] = np.outer([1, 0.5], [2, -1, 3]).ravel()
-    x[3, [0, 3, 9, 12]] = 1, 2, 2, 1
+    x[3, [0, 1, 11, 12]] = 1, 2, 2, 1
+    # On a lattice, reflecting a real root gives five entries with the same magnitudes.
+    x[4, [0, 3, 9, 12]] = 1, 2, 2, 1
     result = judged(jp.problem(amplitude=magnitudes(x), support=16, sparsity=6, ndim=1), x)
-    assert result.status.tolist() == [0, AMBIGUOUS, AMBIGUOUS, 0]
+    assert result.status.tolist() == [0, AMBIGUOUS, AMBIGUOUS, 0, AMBIGUOUS]
     assert result.uncertainty[0] < 1e-5 and np.isinf(result.uncertainty[1:3]).all()
 
 
@@ -132,6 +134,7 @@ def test_a_separable_image_has_a_mirror_image():
     assert result.status.tolist() == [0, AMBIGUOUS]
 
 
+@pytest.mark.slow
 def test_a_soft_prior_is_no_evidence_and_a_constraint_is():
     wave = np.exp(1j * shapes.field(RNG, (12, 12), 1)) * (np.indices((12, 12)).sum(0) < 10)
     operator = composer.Defocus(np.float32([4]), wave.shape)
