@@ -61,10 +61,8 @@ def compare_training(mesh):
     def sample(key):
         return sparse_problem(int(jax.random.key_data(key)[0]), count=19)
 
-    sharded, alone = (
-        jp.learn(SOLVER, sample, steps=4, updates=3, progress=False, mesh=devices)
-        for devices in (mesh, None)
-    )
+    options = {"steps": 4, "updates": 3, "validation": sparse_problem(count=19), "progress": False}
+    sharded, alone = (jp.learn(SOLVER, sample, mesh=devices, **options) for devices in (mesh, None))
     np.testing.assert_allclose(sharded.history["loss"], alone.history["loss"], rtol=1e-3)
     np.testing.assert_allclose(sharded.solver.prior.lam, alone.solver.prior.lam, rtol=1e-2)
 
