@@ -208,7 +208,9 @@ def test_labels_stay_short_and_distinct():
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("name", ["zp2", "p21n_cf3"])
-def test_a_measured_crystal(data_folder, name):
+@pytest.mark.parametrize(
+    ("name", "elements"), [("zp2", 0.95), ("p21n_cf3", 0.8), ("ncomms_agin", 0.97)]
+)
+def test_a_measured_crystal(data_folder, name, elements):
     run = structures.ours(name)
-    assert run["right"] and run["solved"] and run["elements"] > 0.8
+    assert run["right"] and run["solved"] and run["elements"] > elements

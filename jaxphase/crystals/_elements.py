@@ -110,11 +110,21 @@ def _chemistry(scattering: Scattering, model: AtomicModel, elements: np.ndarray)
     first, second, lengths, count = first[real], second[real], lengths[real], len(model.z)
     bonds, shortest = np.bincount(first, minlength=count), np.full(count, np.inf)
     np.minimum.at(shortest, first, lengths)
-    odds = np.ones((count, len(elements)))
+    odds, is_bridge = np.ones((count, len(elements))), _has_heavier_neighbour(scattering, model)
     for column, z in enumerate(elements):
         odds[bonds > _MOST_BONDS.get(z, 6), column] *= 0.05
         if z == 6:
             odds[(bonds == 0) | ((bonds == 1) & (shortest < 1.38)), column] *= 0.15
         if z == 9:
-            odds[(bonds == 1) & (shortest < 1.4), column] *= 3
+            # Fluorine on carbon binds to nothing else, as the oxygen of an alkoxide does.
+            odds[(bonds == 1) & (shortest < 1.4) & ~is_bridge, column] *= 3
+            odds[(shortest < 1.5) & is_bridge, column] *= 0.02
     return odds
+
+
+def _has_heavier_neighbour(scattering: Scattering, model: AtomicModel) -> np.ndarray:
+    """For each atom, whether one that is clearly higher lies a long bond away."""
+    first, second, _, lengths = neighbours(scattering.data.frame, model.sites, 1.95)
+    heights = scattering.heights(model)
+    is_bond = (lengths > 1.55) & (heights[second] > 1.25 * heights[first])
+    return np.bincount(first[is_bond], minlength=len(heights)) > 0
