@@ -83,10 +83,11 @@ def test_backpropagation_makes_the_smooth_solver_succeed(examples):
 
 
 @pytest.mark.slow
-def test_an_optimiser_that_never_moves_returns_constants_and_keeps_what_is_frozen():
+def test_an_optimiser_that_never_moves_returns_a_plain_schedule_and_keeps_what_is_frozen():
     options = QUICK | {"updates": 2, "optimizer": optax.sgd(0.0)}
     free = jp.learn(SOLVER, supervised, **options).solver
-    assert np.ptp(free.prior.lam) == 0 and np.ptp(free.momentum) == 0
+    assert np.ptp(free.prior.lam[:4]) == 0 and np.ptp(free.momentum) == 0
+    assert (np.diff(free.prior.lam) <= 0).all()
     frozen = jp.learn(SOLVER, supervised, frozen="momentum", **options).solver
     momentum = frozen.with_schedules(8).momentum
     np.testing.assert_allclose(

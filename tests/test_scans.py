@@ -24,7 +24,7 @@ def with_probe(simulated, **changes):
 
 def object_error(result, truth):
     weights = result.illumination > 0.4
-    return jp.metrics.object_error(result.object, truth, weights=weights)
+    return jp.metrics.object_error(truth, result.object, weights=weights)
 
 
 @pytest.fixture(scope="module")
@@ -196,7 +196,12 @@ def test_a_prior_helps_when_counts_are_few():
         ptycho.solve(with_probe(simulated), prior=prior, **AS_STATED)
         for prior in (None, jp.priors.TotalVariation(0.05))
     )
-    assert object_error(smooth, simulated.object) < 0.6 * object_error(plain, simulated.object)
+    # The truth is the reference here, since a prior changes the answer's contrast.
+    errors = [
+        jp.metrics.object_error(result.object, simulated.object, weights=result.illumination > 0.4)
+        for result in (plain, smooth)
+    ]
+    assert errors[1] < 0.6 * errors[0]
     predicted = (result.predict(simulated.scan.positions) for result in (plain, smooth))
     errors = [scans.error(frames, simulated.expected) for frames in predicted]
     assert errors[1] < 0.6 * errors[0]
