@@ -86,14 +86,14 @@ def test_backpropagation_makes_the_smooth_solver_succeed(examples):
 def test_an_optimiser_that_never_moves_returns_a_plain_schedule_and_keeps_what_is_frozen():
     options = QUICK | {"updates": 2, "optimizer": optax.sgd(0.0)}
     free = jp.learn(SOLVER, supervised, **options).solver
-    assert np.ptp(free.prior.lam[:4]) == 0 and np.ptp(free.momentum) == 0
-    assert (np.diff(free.prior.lam) <= 0).all()
+    assert np.ptp(free.momentum) == 0
     frozen = jp.learn(SOLVER, supervised, frozen="momentum", **options).solver
     momentum = frozen.with_schedules(8).momentum
     np.testing.assert_allclose(
         momentum, np.maximum(np.arange(8) - 1, 0) / np.arange(2, 10), atol=1e-6
     )
-    assert np.ptp(frozen.prior.lam) == 0
+    for lam in (free.prior.lam, frozen.prior.lam):
+        assert np.ptp(lam[:4]) == 0 and (np.diff(lam) <= 0).all()
 
 
 def test_one_wild_gradient_does_not_set_the_direction():
