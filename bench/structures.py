@@ -19,6 +19,8 @@ from bench.structure_checks import match, protein_sites, whole_cell
 from bench.train import UNTRAINED_MOLECULES
 
 KEY, SHORT_BUDGET, HARD_BUDGET = 100, 1000, 600
+# The search for a group was developed on synthetic crystals of lower seeds.
+GROUP_SEED = 200
 # Charge flipping gets this many processor seconds for one structure.
 PATIENCE = 20.0
 WEDGE_DEGREES = 40
@@ -240,7 +242,7 @@ def all_groups():
     missed = {}
     for number in range(1, 231):
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            found = jp.crystals.solve(any_group.measured(number, KEY), key=KEY, max_steps=400)
+            found = jp.crystals.solve(any_group.measured(number, GROUP_SEED), max_steps=400)
         if not (found.solved and any_group.is_same(found.group.listed.number, number)):
             missed[number] = f"{found.status.name} in {found.spacegroup}"
     yield "jaxphase", {"right": 230 - len(missed), "of": 230, "missed": missed}

@@ -187,6 +187,13 @@ def test_sums_by_fft_are_the_direct_ones(monkeypatch):
 
 
 @pytest.mark.heavy
+@pytest.mark.parametrize("number", [52, 87, 127])
+def test_odd_angles_and_a_subgroups_closer_fit_do_not_mislead(number):
+    found = jp.crystals.solve(any_group.measured(number, 100), key=100)
+    assert found.solved and found.group.listed.number == number
+
+
+@pytest.mark.heavy
 @pytest.mark.parametrize("number", [2, 15, 43, 62, 78, 86, 148, 176, 205])
 def test_groups_of_every_system_are_found(number):
     found = jp.crystals.solve(any_group.measured(number, 1))

@@ -31,7 +31,8 @@ _PARTLY_RIGHT = 0.9
 _DOUBTING = 4
 # The most groups that one map is built in; and by how much a subgroup must agree better, to be one.
 _MOST_BUILT, _CLOSER = 4, 0.04
-# A heavy atom can obey a larger group nearly alone. So it also counts to disagree this much less.
+# A heavy atom can obey a larger Laue class nearly alone. So a group of the class that the
+# intensities show is also built if it disagrees this much less.
 _LESS_DISCORD = 0.4
 # A map from a seed is worth a model if held-out reflections correlate so well.
 _PREDICTIVE = 0.22
@@ -175,7 +176,7 @@ class Search:
             if (
                 is_promising
                 and len(tried) < room
-                and not any(_outranks(it, candidate) for it in tried)
+                and not any(_outranks(it, candidate, self._measured.merging) for it in tried)
             ):
                 placement = self._placed(candidate.setting, spectrum)
                 tried.append(self._trial(candidate.setting, *placement, used))
@@ -206,19 +207,28 @@ class Search:
         # Equivalent reflections are one measurement.
         distinct = np.unique(np.max(abs(encoded(data.hkl[~used] @ self._measured.merging)), 0))
         repeats = np.sum(~used) / max(len(distinct), 1)
-        model_class = np.unique(abs(encoded(_ANY_INDEX @ setting.frame.group.rotations)))
-        data_class = np.unique(abs(encoded(_ANY_INDEX @ self._measured.merging)))
+        is_lower = _laue_order(setting.frame.group.rotations) < _laue_order(self._measured.merging)
         is_overturning = self._is_stated and setting is not self.setting
-        repeats *= _COINCIDENCE if is_overturning or len(model_class) < len(data_class) else 1
+        repeats *= _COINCIDENCE if is_overturning or is_lower else 1
         evidence = evidence_for(scattering, model, used).discounted(max(repeats, 1))
         return Trial(setting, scattering, model, evidence, agreement)
 
 
-def _outranks(trial: Trial, candidate: Ranked) -> bool:
-    """Whether a model makes it needless to build another, in a group that agrees hardly better."""
+def _laue_order(rotations: np.ndarray) -> int:
+    """How many reflections these rotations make equivalent, Friedel mates apart."""
+    return len(np.unique(abs(encoded(_ANY_INDEX @ rotations))))
+
+
+def _outranks(trial: Trial, candidate: Ranked, merging: np.ndarray) -> bool:
+    """Whether a model makes it needless to build another, in a group that agrees hardly better.
+
+    `merging` are the rotations of the Laue class that the intensities show.
+    """
     if candidate.agreement > trial.agreement + _CLOSER:
         return False
-    if 1 - candidate.agreement < _LESS_DISCORD * (1 - trial.agreement):
+    is_closer = 1 - candidate.agreement < _LESS_DISCORD * (1 - trial.agreement)
+    larger, smaller = (_laue_order(it.setting.frame.group.rotations) for it in (trial, candidate))
+    if is_closer and larger > smaller == _laue_order(merging):
         return False
     if candidate.order > trial.setting.frame.group.order:
         return candidate.agreement < trial.agreement - 4 * _CLOSER

@@ -21,6 +21,8 @@ _LONGEST = 1.36
 _BOND_SCATTER, _ACROSS_SCATTER, _METAL_SCATTER = 0.05, 0.04, 0.09
 _LIGHT_DOUBT, _OTHER_DOUBT = 0.02, 0.3
 _ANY_STRAIN, _ROUNDS = 0.3, 6
+# The most standard deviations that one distance can count for.
+_WILDEST = 4.0
 
 
 class Strain(NamedTuple):
@@ -57,6 +59,9 @@ def strain_of(frame: Frame, model: AtomicModel) -> Strain:
         covariance = np.linalg.inv((terms.T * weights) @ terms + prior)
         fit = covariance @ (terms.T @ (weights * logs))
         weights = 1 / (scatter**2 + (logs - terms @ fit) ** 2 / 2)
+    # Where the distances fit no strain well, as with unusual angles, the fit says less.
+    misfits = np.minimum(((logs - terms @ fit) / scatter) ** 2, _WILDEST**2)
+    covariance *= max(1.0, misfits.mean())
     sizes, directions = np.linalg.eigh(fit[:9].reshape(3, 3))
     turned = frame.basis @ frame.group.rotations @ np.linalg.inv(frame.basis) @ directions
     picks = np.einsum("gik,gjk->kij", turned, turned).reshape(3, 9) / len(turned)
