@@ -69,6 +69,7 @@ def test_a_ruinous_optimiser_returns_nothing_worse():
     )
     np.testing.assert_array_equal(ruined.solver.momentum, unmoved.solver.momentum)
     assert ruined.history["validation"][-1] > ruined.history["validation"][0]
+    assert ruined.history["kept"].sum() == 1 and not ruined.history["kept"][-1]
 
 
 @pytest.mark.heavy
@@ -214,6 +215,18 @@ def test_resuming_equals_an_unbroken_run(tmp_path):
 def test_bad_requests(options, message):
     with pytest.raises((ValueError, TypeError, OSError), match=message):
         jp.learn(**{"solver": SOLVER, "sample": sample} | QUICK | options)
+
+
+def test_the_figures_that_are_shown_are_those_of_the_solver_that_is_returned():
+    history = {
+        "loss": np.zeros(50),
+        "validation": np.array([0.9, 0.5, 0.4]),
+        "success": np.array([0.1, 0.3, 0.43]),
+        "solved": np.array([0.2, 0.94, 0.93]),
+        "kept": np.array([False, True, False]),
+    }
+    shown = repr(jp.Learned(SOLVER, history))
+    assert "-> 0.5000" in shown and "-> 30.0%" in shown and "-> 94.0%" in shown
 
 
 def solved_share(solver, steps):

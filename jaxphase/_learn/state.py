@@ -14,7 +14,7 @@ from jaxphase._core.atomic import PathLike
 from jaxphase._learn.migration import migrated
 from jaxphase.solvers import Solver
 
-HISTORY = ("loss", "gradient_norm", "validation", "success", "solved", "validated_at")
+_HISTORY = ("loss", "gradient_norm", "validation", "success", "solved", "validated_at")
 
 
 @dataclasses.dataclass
@@ -48,6 +48,8 @@ class TrainingState:
     # problem, and the weights on whose training it may differ from the call.
     validation_runs: int | None = None
     optional: Sequence[str] = ()
+    # Which validation is that of `best`. Not every checkpoint says.
+    kept: int | None = None
 
     def record(self, loss: float, success: float, solved: float) -> None:
         """Add a validation to the history."""
@@ -55,6 +57,13 @@ class TrainingState:
         self.validation.append(loss)
         self.success.append(success)
         self.solved.append(solved)
+
+    def history(self) -> dict[str, np.ndarray]:
+        """What `Learned.history` holds."""
+        history = {name: np.array(getattr(self, name)) for name in _HISTORY}
+        if self.kept is not None:
+            history["kept"] = np.arange(len(self.validation)) == self.kept
+        return history
 
     def write(self, checkpoint: PathLike | None) -> None:
         """Save it, from one process alone."""

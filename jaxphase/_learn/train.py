@@ -1,7 +1,7 @@
 """The training loop."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
@@ -29,7 +29,7 @@ from jaxphase._learn.examples import (
 from jaxphase._learn.lessons import Loss
 from jaxphase._learn.openings import rescaled_solvers, with_constants, with_cooling
 from jaxphase._learn.settings import Arguments, Settings, checked, settled
-from jaxphase._learn.state import HISTORY, TrainingState, read_state, require_same_run
+from jaxphase._learn.state import TrainingState, read_state, require_same_run
 from jaxphase._learn.trainer import Trainer
 from jaxphase._problems.problem import Problem
 from jaxphase.operators._base import probe
@@ -53,6 +53,7 @@ class Learned(Node):
             `validated_at` counts the updates and generations before it, `validation` is its loss,
             `success` is the share of random starts that recover their signal, and `solved` the
             share of problems whose best-fitting start does. The last two are NaN without the truth.
+            `kept` is True at the validation of `solver`.
     """
 
     solver: Solver
@@ -63,13 +64,16 @@ class Learned(Node):
         return f"Learned({_gain(self.history)} in {updates} updates, solver={self.solver!r})"
 
 
-def _gain(history: dict[str, Any]) -> str:
-    losses = history["validation"]
-    gains = [f"validation loss {losses[0]:.4f} -> {np.min(losses):.4f}"]
+def _gain(history: dict[str, np.ndarray]) -> str:
+    """The first solver's figures beside the kept one's, or the best where that is not recorded."""
+    losses, kept = history["validation"], history.get("kept")
+    loss = np.min(losses) if kept is None else losses[np.argmax(kept)]
+    gains = [f"validation loss {losses[0]:.4f} -> {loss:.4f}"]
     for name, words in (("success", "starts that succeed"), ("solved", "problems solved")):
         shares = np.asarray(history.get(name, np.nan))
         if not np.isnan(shares).any():
-            gains.append(f"{words} {shares[0]:.1%} -> {shares.max():.1%}")
+            share = shares.max() if kept is None else shares[np.argmax(kept)]
+            gains.append(f"{words} {shares[0]:.1%} -> {share:.1%}")
     return ", ".join(gains)
 
 
@@ -168,14 +172,14 @@ def learn(
         start = _opening(trainer, settings, held_out)
         helps = [smoothed.aims_of(solver).first_help] * len(sources)
         fixed = described, fingerprints, start, solver, origin, optimizer_state, origin
-        state = TrainingState(*fixed, 1.0, helps, [], [], [], [], [], [])
+        state = TrainingState(*fixed, 1.0, helps, [], [], [], [], [], [], kept=0)
         state.record(*trainer.measure(trainer.coordinates.start, origin))
         if start is not trainer.coordinates.start:
             trainer.validate(state)
     else:
         require_same_run(checkpoint, state, described, fingerprints, sources[0].is_repeatable)
     _train(trainer, state, settings, sources, train_key, checkpoint, Progress("learn", progress))
-    return Learned(state.best, {name: np.array(getattr(state, name)) for name in HISTORY})
+    return Learned(state.best, state.history())
 
 
 def _train(
@@ -193,7 +197,7 @@ def _train(
         if done % every == 0 or done == total:
             trainer.validate(state)
             state.write(checkpoint)
-        report.update(done / total, _gain(vars(state)))
+        report.update(done / total, _gain(state.history()))
 
     for update in range(len(state.loss) + 1, settings.updates + 1):
         joined = 1 + int((len(sources) - 1) * min(1, update / (_JOINING * settings.updates)))
@@ -210,7 +214,7 @@ def _train(
         after(generation, settings.generations, _GENERATIONS_PER_VALIDATION)
     if not np.isfinite(min(state.validation)):
         raise FloatingPointError("every validation loss was NaN or inf; check loss and the prior.")
-    report.finish(_gain(vars(state)))
+    report.finish(_gain(state.history()))
 
 
 def _opening(trainer: Trainer, settings: Settings, held_out: list[Example]) -> Solver:

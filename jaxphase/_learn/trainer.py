@@ -101,6 +101,7 @@ class Trainer:
         if self._is_best(state, figures):
             best = self.coordinates.replace(start=state.start).solver(state.offsets)
             state.best, state.anchor = best.with_length(self._length), state.offsets
+            state.kept = len(state.validation)
             if self._settings.per_step:
                 state.best = state.best.settling()
         elif self._settings.gradient == "smoothed" and self._has_collapsed(state, figures):
