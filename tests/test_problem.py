@@ -111,6 +111,14 @@ def test_slips_are_warned_of():
         jp.problem(amplitude=magnitudes(random_signal(rng, 128, real=False)))
 
 
+def test_a_beamstop_with_no_mask_is_warned_of():
+    stop = np.hypot(*np.indices((32, 32)) - 16) < 2
+    shaded = np.where(stop, 0, np.fft.fftshift(magnitudes(np.pad(np.ones((5, 5)), (0, 27)), 2)))
+    with pytest.warns(UserWarning, match="beamstop"):
+        jp.problem(amplitude=shaded, centered=True)
+    jp.problem(amplitude=shaded, centered=True, missing=stop)
+
+
 def test_ordinary_data_draw_no_warning():
     for seed in range(200):
         rng, n = np.random.default_rng(seed), (16, 33, 64, 128)[seed % 4]

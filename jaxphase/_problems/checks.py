@@ -17,6 +17,8 @@ _INSPECTED_PROBLEMS = 64
 # A line with this many lit pixels does not have an empty neighbour by chance.
 _LIT = 12
 _WIDEST, _MOST = 0.2, 0.35
+# The least width of a pattern with a beamstop; and the least power of its middle, over the mean.
+_SMALLEST_STOPPED, _PEAKED = 16, 2.0
 
 
 def mostly_negative(values: np.ndarray, axes: Shape) -> np.ndarray:
@@ -112,7 +114,7 @@ def warn_of_slips(
     centered: bool,
     nonnegative: bool,
 ) -> None:
-    """Warn where the data of a plain DFT contradict `centered` or `real`."""
+    """Warn where the data of a plain DFT contradict `centered` or `real`, or lack a mask."""
     declared, alternative = _readings(amplitude, missing, ndim, centered)
     if not declared[0].any():
         return
@@ -135,6 +137,19 @@ def warn_of_slips(
             f"{gaps.sum():,} entries form empty bands between lit pixels, like a detector's gaps; "
             "mark them as missing. The untuned search leaves them out."
         )
+    if ndim > 1 and _has_dark_centre(*declared):
+        warn(
+            "the pixels around the zero frequency read 0, though the pattern grows brighter toward "
+            "them; if a beamstop hides them, mark them as missing."
+        )
+
+
+def _has_dark_centre(values: np.ndarray, measured: np.ndarray) -> bool:
+    centre: Any = np.ix_(np.arange(len(values)), *[(-1, 0, 1)] * (values.ndim - 1))
+    if min(values.shape[1:]) < _SMALLEST_STOPPED or values[centre].any():
+        return False
+    is_peaked = _low_power(values, measured) > _PEAKED * np.mean(values[measured] ** 2)
+    return bool(is_peaked and measured[centre].all())
 
 
 def _centre_offset(values: np.ndarray, measured: np.ndarray) -> tuple[float, ...]:
