@@ -145,7 +145,7 @@ def warn_of_slips(
 
 
 def _has_dark_centre(values: np.ndarray, measured: np.ndarray) -> bool:
-    centre: Any = np.ix_(np.arange(len(values)), *[(-1, 0, 1)] * (values.ndim - 1))
+    centre: Any = np.ix_(np.arange(len(values)), *[np.arange(-1, 2)] * (values.ndim - 1))
     if min(values.shape[1:]) < _SMALLEST_STOPPED or values[centre].any():
         return False
     is_peaked = _low_power(values, measured) > _PEAKED * np.mean(values[measured] ** 2)
