@@ -119,8 +119,7 @@ class Search:
 
     def _working_set(self, rng: np.random.Generator) -> np.ndarray:
         # Mates under any symmetry that the crystal may turn out to have are held out together.
-        families = np.max(abs(encoded(self.data.hkl @ self._measured.possible)), 0)
-        return working_set(self.data, families, rng)
+        return working_set(self.data, _families(self.data.hkl, self._measured.possible), rng)
 
     def _run(self, used: np.ndarray, steps: int, seed: int) -> np.ndarray:
         data = self.data
@@ -197,21 +196,23 @@ class Search:
         used: np.ndarray,
     ) -> Trial:
         data: Data = self.data if setting is self.setting else self._measured.data(setting.frame)
-        families = [
-            np.max(abs(encoded(it @ self._measured.possible)), 0)
-            for it in (data.hkl, self.data.hkl[~used])
-        ]
-        used = ~np.isin(*families)
+        held_out = _families(self.data.hkl[~used], self._measured.possible)
+        used = ~np.isin(_families(data.hkl, self._measured.possible), held_out)
         scattering = Scattering(data, self._radiation)
         model = built(scattering, hkl, factors, used, self._shares)
         # Equivalent reflections are one measurement.
-        distinct = np.unique(np.max(abs(encoded(data.hkl[~used] @ self._measured.merging)), 0))
+        distinct = np.unique(_families(data.hkl[~used], self._measured.merging))
         repeats = np.sum(~used) / max(len(distinct), 1)
         is_lower = _laue_order(setting.frame.group.rotations) < _laue_order(self._measured.merging)
         is_overturning = self._is_stated and setting is not self.setting
         repeats *= _COINCIDENCE if is_overturning or is_lower else 1
         evidence = evidence_for(scattering, model, used).discounted(max(repeats, 1))
         return Trial(setting, scattering, model, evidence, agreement)
+
+
+def _families(hkl: np.ndarray, rotations: np.ndarray) -> np.ndarray:
+    """For each reflection, a number that it shares with its equivalents and its Friedel mate."""
+    return np.max(abs(encoded(hkl @ rotations)), 0)
 
 
 def _laue_order(rotations: np.ndarray) -> int:
