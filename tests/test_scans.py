@@ -23,6 +23,7 @@ def with_probe(simulated, **changes):
 
 
 def object_error(result, truth):
+    # The answer is the reference: the weights have its shape, which a turned stage changes.
     weights = result.illumination > 0.4
     return jp.metrics.object_error(truth, result.object, weights=weights)
 
