@@ -15,8 +15,8 @@ import scipy.io.wavfile
 import scipy.stats
 
 import jaxphase as jp
-from jaxphase._core.atomic import atomic_path
-from jaxphase._engine.parallel import core_count
+from jaxphase._backend.parallel import core_count
+from jaxphase._saving.atomic import atomic_path
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "bench" / "results"

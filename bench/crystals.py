@@ -10,7 +10,7 @@ import jaxphase as jp
 from bench.common import data_folder, run_parts, timed
 from bench.probes import elser, peak_count
 from bench.train import UNTRAINED_ATOMS
-from jaxphase._engine.parallel import map_on_threads
+from jaxphase._backend.parallel import map_on_threads
 from jaxphase.solvers import pretrained
 from jaxphase.solvers._base import solver_model
 

@@ -9,7 +9,7 @@ import numpy as np
 import jaxphase as jp
 from bench import train
 from bench.common import RESULTS, proportion, race, run_parts, sparse_batch, timed
-from jaxphase._core.arrays import take
+from jaxphase._util.arrays import take
 from jaxphase.priors import L0, L1
 
 STEPS = 32

@@ -11,9 +11,9 @@ import optax
 import jaxphase as jp
 from bench import samples
 from bench.common import ROOT, data_folder, race, run_parts, timed
-from jaxphase._core.arrays import take
 from jaxphase._learn.lessons import Lesson, Score
-from jaxphase._model import build_model
+from jaxphase._problem.build import build_model
+from jaxphase._util.arrays import take
 from jaxphase.optics import _solver
 
 # Lengths are in pixels. With this wavelength, a distance of 2 spreads a point over one pixel.

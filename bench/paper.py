@@ -24,7 +24,7 @@ from bench.common import (
     write_json,
 )
 from bench.learning import trained
-from jaxphase._core.arrays import take
+from jaxphase._util.arrays import take
 from jaxphase.priors import L0, L1
 
 FULL = {

@@ -9,8 +9,8 @@ import numpy as np
 import jaxphase as jp
 from bench import baselines
 from bench.common import probe, race, run_parts, sparse_batch
-from jaxphase._core.arrays import take
-from jaxphase.operators._dft import choose
+from jaxphase._backend.dft import choose
+from jaxphase._util.arrays import take
 
 SOLVER = jp.FISTAPH(jp.priors.L1(0.2))
 RESTARTS, STEPS = 1024, 300

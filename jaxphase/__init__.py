@@ -1,28 +1,29 @@
 """Recover a signal or image from the magnitudes of its Fourier transform, in JAX."""
 
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from jaxphase import (
     _startup,  # noqa: F401  It must come before JAX.
-    crystals,
     diagnostics,
     files,
     imaging,
     metrics,
     operators,
-    optics,
     plot,
     priors,
-    ptycho,
     signals,
     solvers,
 )
-from jaxphase._core.archive import load, save
-from jaxphase._core.status import Status
-from jaxphase._engine.result import Result
-from jaxphase._engine.unroll import Unrolled, unroll
 from jaxphase._learn import Learned, learn
-from jaxphase._problems.problem import Problem, problem
+from jaxphase._problem.problem import Problem, problem
+from jaxphase._run.result import Result
+from jaxphase._run.unroll import Unrolled, unroll
+from jaxphase._saving.archive import load, save
 from jaxphase._solve import solve
 from jaxphase._spikes import Spikes, spikes
+from jaxphase._util.status import Status
 from jaxphase._version import __version__
 from jaxphase.solvers import (
     FISTAPH,
@@ -40,6 +41,11 @@ from jaxphase.solvers import (
     Solver,
     WirtingerFlow,
 )
+
+if TYPE_CHECKING:
+    from jaxphase import crystals, optics, ptycho
+
+_APPLICATIONS = "crystals", "optics", "ptycho"
 
 __all__ = [
     "FISTAPH",
@@ -83,3 +89,14 @@ __all__ = [
     "spikes",
     "unroll",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The applications are imported when they are first used."""
+    if name not in _APPLICATIONS:
+        raise AttributeError(f"module 'jaxphase' has no attribute {name!r}")
+    return importlib.import_module(f"jaxphase.{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_APPLICATIONS})

@@ -9,26 +9,26 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import as_count, is_concrete, is_tracing, namespace, take
-from jaxphase._core.messages import warn
-from jaxphase._core.pytree import nodes, require_valid_schedules, schedules, schedules_valid
-from jaxphase._core.sharded import on_shards, placed_like
-from jaxphase._core.status import Status
-from jaxphase._data import flatten_batch
-from jaxphase._engine import parallel
-from jaxphase._engine.jobs import Job, SolveOptions, raw_key, run
-from jaxphase._engine.outcome import Outcome
-from jaxphase._engine.parts import STEP_BASE, Candidate
-from jaxphase._engine.queue import Group
-from jaxphase._engine.result import Result
-from jaxphase._engine.unroll import signal_in
-from jaxphase._implicit import with_gradients
-from jaxphase._model import data_scale
-from jaxphase._problems.problem import Problem, as_starts, require_problem
-from jaxphase._recipes.choice import search_job, with_prior_as_facts
-from jaxphase._recipes.named import every_restart
-from jaxphase._recipes.verdicts.rivals import magnitudes
-from jaxphase._recipes.verdicts.screening import Screening
+from jaxphase._backend import parallel
+from jaxphase._backend.sharded import on_shards, placed_like
+from jaxphase._problem.build import data_scale
+from jaxphase._problem.data import flatten_batch
+from jaxphase._problem.problem import Problem, as_starts, require_problem
+from jaxphase._run.implicit import with_gradients
+from jaxphase._run.result import Result
+from jaxphase._run.unroll import signal_in
+from jaxphase._search.choice import search_job, with_prior_as_facts
+from jaxphase._search.jobs import Job, SolveOptions, raw_key, run
+from jaxphase._search.named import every_restart
+from jaxphase._search.parts import STEP_BASE, Candidate
+from jaxphase._search.queue import Group
+from jaxphase._util.arrays import as_count, is_concrete, is_tracing, namespace, take
+from jaxphase._util.messages import warn
+from jaxphase._util.pytree import nodes, require_valid_schedules, schedules, schedules_valid
+from jaxphase._util.status import Status
+from jaxphase._verdict.outcome import Outcome
+from jaxphase._verdict.rivals import magnitudes
+from jaxphase._verdict.screening import Screening
 from jaxphase.priors import Box, MaxModulus, Modulus, Prior
 from jaxphase.solvers import Solver
 from jaxphase.solvers._base import require_solver

@@ -8,18 +8,18 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import Shape, as_count, is_concrete, is_tracing
-from jaxphase._core.pytree import Batched, Node
-from jaxphase._core.sharded import on_shards, placed_like
-from jaxphase._core.status import Status, describe
-from jaxphase._data import flatten_batch, is_fourier, without_entries
-from jaxphase._engine import jobs, parallel
-from jaxphase._engine.parts import Candidate
-from jaxphase._engine.queue import Group
-from jaxphase._problems.problem import Problem, require_problem
-from jaxphase._recipes import sparse
-from jaxphase._recipes.stages import Budget
-from jaxphase._recipes.verdicts.screening import Screening
+from jaxphase._backend import parallel
+from jaxphase._backend.sharded import on_shards, placed_like
+from jaxphase._problem.data import flatten_batch, is_fourier, without_entries
+from jaxphase._problem.problem import Problem, require_problem
+from jaxphase._search import jobs, sparse
+from jaxphase._search.parts import Candidate
+from jaxphase._search.queue import Group
+from jaxphase._search.stages import Budget
+from jaxphase._util.arrays import Shape, as_count, is_concrete, is_tracing
+from jaxphase._util.pytree import Batched, Node
+from jaxphase._util.status import Status, describe
+from jaxphase._verdict.screening import Screening
 
 
 class Spikes(Node, Batched):

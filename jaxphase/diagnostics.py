@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._core.arrays import norm, power, times
-from jaxphase._data import flatten_batch, signal_dtype
-from jaxphase._model import Model, Signal, build_model
-from jaxphase._problems.problem import Problem, require_problem
+from jaxphase._problem.build import build_model
+from jaxphase._problem.data import flatten_batch, signal_dtype
+from jaxphase._problem.model import Model, Signal
+from jaxphase._problem.problem import Problem, require_problem
+from jaxphase._util.arrays import norm, power, times
 from jaxphase.operators import STFT
 from jaxphase.priors import Prior
 from jaxphase.priors._base import needs_whole_grid

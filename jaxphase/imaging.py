@@ -10,15 +10,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxphase import metrics
-from jaxphase._core.arrays import as_count, as_key, mirror, nonzero, times
-from jaxphase._core.messages import warn
-from jaxphase._core.numerics import blur
-from jaxphase._data import is_fourier
-from jaxphase._model import data_scale, uncentered
-from jaxphase._patterns import bin_pixels, correct, crop, find_center, recenter
-from jaxphase._problems.problem import Problem, require_problem
+from jaxphase._backend.dft.base import fftn
+from jaxphase._problem.build import data_scale, uncentered
+from jaxphase._problem.data import is_fourier
+from jaxphase._problem.patterns import bin_pixels, correct, crop, find_center, recenter
+from jaxphase._problem.problem import Problem, require_problem
 from jaxphase._solve import solve
-from jaxphase.operators._dft.base import fftn
+from jaxphase._util.arrays import as_count, as_key, mirror, nonzero, times
+from jaxphase._util.messages import warn
+from jaxphase._util.numerics import blur
 from jaxphase.solvers import Solver
 
 __all__ = [

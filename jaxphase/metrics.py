@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxphase._core.alignment import best_shift, ramped, rolled
-from jaxphase._core.arrays import mirror, nonzero, norm, times, wide_norm
+from jaxphase._backend.dft.base import fftn
+from jaxphase._util.alignment import best_shift, ramped, rolled
+from jaxphase._util.arrays import mirror, nonzero, norm, times, wide_norm
 from jaxphase.operators import Ambiguities, Fourier, Operator
-from jaxphase.operators._dft.base import fftn
 
 __all__ = ["align", "align_object", "correlation", "object_error", "recovered", "relative_error"]
 

@@ -7,27 +7,28 @@ draws several panels, `ax` may hold one for each; a single one is divided among 
 import math
 import textwrap
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxphase import metrics
-from jaxphase._core.messages import require
-from jaxphase._core.pytree import schedules as _schedules
-from jaxphase._data import is_fourier
-from jaxphase._engine.result import Result
-from jaxphase._problems.problem import Problem
-from jaxphase._problems.support import bounding_box
+from jaxphase._problem.data import is_fourier
+from jaxphase._problem.problem import Problem
+from jaxphase._problem.support import bounding_box
+from jaxphase._run.result import Result
 from jaxphase._spikes import Spikes
-from jaxphase.crystals._molecules import laid_out
-from jaxphase.crystals._structure import Structure
+from jaxphase._util.messages import require
+from jaxphase._util.pytree import schedules as _schedules
 from jaxphase.imaging import PRTF
 from jaxphase.operators import STFT
-from jaxphase.optics import Hologram
-from jaxphase.ptycho import ScanResult
 from jaxphase.solvers import Solver
+
+if TYPE_CHECKING:
+    from jaxphase.crystals import Structure
+    from jaxphase.optics import Hologram
+    from jaxphase.ptycho import ScanResult
 
 __all__ = [
     "convergence",
@@ -226,7 +227,7 @@ def wave(x: Any, *, ax: Any = None) -> Any:
     return axes[0].figure
 
 
-def hologram(mask: Hologram, *, ax: Any = None) -> Any:
+def hologram(mask: "Hologram", *, ax: Any = None) -> Any:
     """A mask from `optics.hologram`, beside the far field that it makes."""
     if mask.batch:
         raise ValueError("this hologram is a batch; pick one, as mask[0].")
@@ -237,7 +238,7 @@ def hologram(mask: Hologram, *, ax: Any = None) -> Any:
     return axes[0].figure
 
 
-def scan(result: ScanResult, *, ax: Any = None) -> Any:
+def scan(result: "ScanResult", *, ax: Any = None) -> Any:
     """What `ptycho.solve` found: the object, the probe, the moves of the positions, and the run."""
     axes = _axes(ax, 6, 3, 5.0, 4.4)
     is_lit = result.illumination > 0.05 * np.average(
@@ -411,8 +412,11 @@ def prtf(curve: PRTF, *, ax: Any = None) -> Any:
     return ax.figure
 
 
-def structure(found: Structure, *, ax: Any = None) -> Any:
+def structure(found: "Structure", *, ax: Any = None) -> Any:
     """A crystal's molecules with their bonds, each turned so that few atoms hide others."""
+    from jaxphase.crystals._molecules import laid_out
+    from jaxphase.crystals._structure import Structure
+
     if not isinstance(found, Structure):
         raise TypeError(f"pass what crystals.solve returned, not a {type(found).__name__}.")
     ax = _panels(1, 1, 9, 6.4)[1][0] if ax is None else ax

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxphase._core.arrays import Shape, as_count, as_key, root
+from jaxphase._util.arrays import Shape, as_count, as_key, root
 
 __all__ = ["measure", "noise_level", "pleiades", "sparse"]
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxphase._core.machine import share_of_mappings
+from jaxphase._backend.machine import share_of_mappings
 
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ["JAXPHASE_CACHE"] = "off"

@@ -8,14 +8,16 @@ import jaxphase
 
 PACKAGE = Path(jaxphase.__file__).parent
 ORDER = [
-    "_startup _version _core",
+    "_startup _version _util",
+    "_backend",
+    "_saving",
     "operators",
-    "_data _noise priors _patterns",
-    "_model",
-    "_problems _similarity",
+    "priors",
+    "_problem",
     "solvers metrics signals",
-    "_engine",
-    "_recipes _implicit",
+    "_verdict",
+    "_run",
+    "_search",
     "_solve _spikes",
     "_learn",
     "imaging diagnostics files crystals optics",

@@ -34,11 +34,11 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 
 def test_the_reference_has_every_public_name():
     listed = []
+    modules = [jp, *(getattr(jp, name) for name in jp.__all__)]
     for page in (ROOT / "docs" / "reference").glob("*.md"):
         for module, block in re.findall(r"currentmodule:: (\S+)(.*?)```", page.read_text(), re.S):
             names = re.findall(r"auto(?:class|function):: (\w+)", block)
             listed += [getattr(sys.modules[module], name) for name in names]
-    modules = [jp, *(item for item in vars(jp).values() if inspect.ismodule(item))]
-    for module in (it for it in modules if not it.__name__.startswith("jaxphase._")):
+    for module in filter(inspect.ismodule, modules):
         for name in module.__all__:
             assert not callable(item := getattr(module, name)) or item in listed, name

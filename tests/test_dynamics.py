@@ -7,7 +7,7 @@ import pytest
 
 import jaxphase as jp
 from bench.scenes import crystal
-from jaxphase._recipes.verdicts.atoms import explains_by_atoms
+from jaxphase._verdict.atoms import explains_by_atoms
 from jaxphase.solvers._dynamics.spectral import turned
 from tests.cases import magnitudes, recovered, sparse_problem, sparse_signals
 

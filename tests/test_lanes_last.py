@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxphase as jp
-from jaxphase._engine.lanes_last import to_back, to_front, vmap_last
+from jaxphase._backend.lanes_last import to_back, to_front, vmap_last
 
 
 def many_operations(x, matrices, k):

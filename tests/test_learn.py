@@ -9,7 +9,7 @@ from jaxphase._learn.examples import Source
 from jaxphase._learn.lessons import Lesson, Score
 from jaxphase._learn.objective import clipped_sum
 from jaxphase._learn.updates import next_generation
-from jaxphase._similarity import likeness
+from jaxphase._problem.similarity import likeness
 
 SOLVER = jp.FISTAPH(jp.priors.L1(0.2))
 SIZE_LOSSES = {s: lambda x, problem, truth, s=s: s * jnp.max(x) for s in (1, -1)}

@@ -9,7 +9,7 @@ import threading
 import pytest
 
 import jaxphase as jp
-from jaxphase._core import machine
+from jaxphase._backend import machine
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_control_groups(tmp_path, monkeypatch, files):
 def test_limits_of_the_process(tmp_path):
     program = """
 import resource, signal, numpy as np, jaxphase as jp
-from jaxphase._core.machine import memory_bytes
+from jaxphase._backend.machine import memory_bytes
 problem = jp.problem(amplitude=np.ones((64, 64)))
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxphase as jp
-from jaxphase._engine import kept, offload, parallel
+from jaxphase._backend import kept, offload, parallel
 from tests.cases import magnitudes, recovered, sparse_signals
 
 X = sparse_signals(0, 3, 4, n=32)

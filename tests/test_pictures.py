@@ -8,10 +8,10 @@ from scipy import ndimage
 import jaxphase as jp
 from bench.objects import make_pattern
 from bench.scenes import dead_leaves, noisy_intensity, psnr
-from jaxphase._data import flatten_batch
-from jaxphase._engine.jobs import SolveOptions, raw_key
-from jaxphase._recipes.choice import search_job
-from jaxphase._similarity import distance
+from jaxphase._problem.data import flatten_batch
+from jaxphase._problem.similarity import distance
+from jaxphase._search.choice import search_job
+from jaxphase._search.jobs import SolveOptions, raw_key
 from jaxphase.priors import Modulus, TotalVariation
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxphase as jp
+from jaxphase._backend import kept, parallel
 from jaxphase._cli import cache
-from jaxphase._engine import kept, parallel
 
 
 @pytest.mark.parametrize("limit", [("_MOST_PROGRAMS", 6), ("_MOST_SHARE", 0.0)])

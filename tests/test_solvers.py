@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxphase as jp
-from jaxphase._model import build_model
+from jaxphase._problem.build import build_model
 from jaxphase.priors import L0, L1
 from tests import reference
 from tests.cases import magnitudes, random_signal, recovered, sparse_problem, sparse_signals

@@ -11,7 +11,7 @@ import pytest
 
 import jaxphase as jp
 from jaxphase import priors
-from jaxphase._core.schema import SCHEMA, home_of
+from jaxphase._saving.schema import SCHEMA, home_of
 from tests.cases import sparse_problem
 
 SAVED = Path(__file__).parent / "saved"

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxphase as jp
-from jaxphase.operators import _dft
+from jaxphase._backend import dft
 from tests.cases import magnitudes
 
 
@@ -16,8 +16,8 @@ def test_a_widened_transform_keeps_its_layout():
     factored = 0
     for n in range(2, 2049):
         for box in (n // 2, n // 3 + 1, n - 1):
-            transform = _dft.choose((n,), (box,), real=True, wide=True)
-            factored += isinstance(transform, _dft.FactoredDFT)
+            transform = dft.choose((n,), (box,), real=True, wide=True)
+            factored += isinstance(transform, dft.FactoredDFT)
             values = np.arange(n)
             np.testing.assert_array_equal(
                 transform.widened().arrange(values), transform.arrange(values)

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 import jaxphase as jp
-from jaxphase._core.selection import _by_bisection, _by_top_k
-from jaxphase._model import build_model
-from jaxphase.operators import _dft
+from jaxphase._backend import dft
+from jaxphase._problem.build import build_model
+from jaxphase._util.selection import _by_bisection, _by_top_k
 from tests import reference
 from tests.cases import random_signal
 
@@ -37,7 +37,7 @@ def test_every_transform_projects_like_numpy(double, grid, box, real):
     spread, boxed = random_signal(rng, grid, real), np.zeros(grid, float if real else complex)
     boxed[inside] = spread[inside]
 
-    for transform in _dft.every(grid, box, real):
+    for transform in dft.every(grid, box, real):
 
         @jax.jit
         def run(x, transform=transform):
@@ -57,12 +57,12 @@ def test_every_transform_projects_like_numpy(double, grid, box, real):
 
 
 def test_the_choice_follows_the_size():
-    chosen = [type(_dft.choose((n,), (n // 2,), True)).__name__ for n in (128, 256, 4096)]
+    chosen = [type(dft.choose((n,), (n // 2,), True)).__name__ for n in (128, 256, 4096)]
     assert chosen == ["FoldedDFT", "FactoredDFT", "WholeFFT"]
-    wide = [_dft.choose((n,), (n // 2,), True, True) for n in (61, 1024, 1021, 2**14)]
+    wide = [dft.choose((n,), (n // 2,), True, True) for n in (61, 1024, 1021, 2**14)]
     assert [type(t).__name__ for t in wide] == ["FoldedDFT", "FactoredDFT", "WholeFFT", "WholeFFT"]
-    assert isinstance(_dft.choose((128,), (64,), True, True), _dft.ParityDFT)
-    assert isinstance(_dft.choose((64, 64), (16, 16), False), _dft.PrunedFFT)
+    assert isinstance(dft.choose((128,), (64,), True, True), dft.ParityDFT)
+    assert isinstance(dft.choose((64, 64), (16, 16), False), dft.PrunedFFT)
 
 
 @pytest.mark.parametrize("select", [_by_bisection, _by_top_k])

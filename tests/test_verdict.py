@@ -6,8 +6,8 @@ import pytest
 
 import jaxphase as jp
 from bench import composer, shapes, trust
-from jaxphase._recipes.verdicts.factors import with_factor_reversed
-from jaxphase._recipes.verdicts.roots import with_root_reflected
+from jaxphase._verdict.factors import with_factor_reversed
+from jaxphase._verdict.roots import with_root_reflected
 from jaxphase.operators._base import lenient
 from tests.cases import magnitudes, sparse_signals
 

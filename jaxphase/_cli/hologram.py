@@ -7,8 +7,8 @@ import numpy as np
 
 import jaxphase as jp
 from jaxphase._cli import outputs
-from jaxphase._core.atomic import atomic_path
-from jaxphase._core.messages import require
+from jaxphase._saving.atomic import atomic_path
+from jaxphase._util.messages import require
 
 _PICTURES = {".png": "PNG", ".bmp": "BMP", ".tif": "TIFF", ".tiff": "TIFF"}
 _GREYS = 256
@@ -40,7 +40,7 @@ def _image(path: Path, dataset: str | None = None) -> np.ndarray:
     return image.astype(float)
 
 
-def _write(path: Path, mask: jp.optics.Hologram) -> None:
+def _write(path: Path, mask: "jp.optics.Hologram") -> None:
     suffix, phase = path.suffix.lower(), np.asarray(mask.phase)
     if suffix == ".npz":
         return jp.save(path, mask)

@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxphase as jp
 from jaxphase._cli import operators, patterns
-from jaxphase._core.messages import warn
+from jaxphase._util.messages import warn
 from jaxphase.files import _series
 from jaxphase.files._problem import stated
 from jaxphase.files._read import mask_from, read_contents

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 import jaxphase as jp
-from jaxphase._core.pytree import schedules
-from jaxphase._model import data_scale
+from jaxphase._problem.build import data_scale
+from jaxphase._util.pytree import schedules
 
 _WITH_PRIOR = {"fienup": jp.Fienup, "fistaph": jp.FISTAPH, "wirtinger": jp.WirtingerFlow}
 _PLAIN = {

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import jaxphase as jp
-from jaxphase._core.arrays import as_count
+from jaxphase._util.arrays import as_count
 from jaxphase.files._read import read_contents
 from jaxphase.files._request import Request
 from jaxphase.operators._stft import window_of

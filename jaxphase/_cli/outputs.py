@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from jaxphase._core.atomic import atomic_path, is_stream
-from jaxphase._core.messages import require
+from jaxphase._saving.atomic import atomic_path, is_stream
+from jaxphase._util.messages import require
 
 
 def say(message: str) -> None:

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxphase import imaging
 from jaxphase._cli.outputs import say
-from jaxphase._core.arrays import as_count
-from jaxphase._patterns import region_of
+from jaxphase._problem.patterns import region_of
+from jaxphase._util.arrays import as_count
 from jaxphase.files._read import read_contents
 from jaxphase.files._request import Request
 

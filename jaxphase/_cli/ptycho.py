@@ -7,9 +7,8 @@ from typing import Any
 
 import jaxphase as jp
 from jaxphase._cli import outputs
-from jaxphase._core.messages import require
 from jaxphase._startup import INTERRUPTED
-from jaxphase.ptycho._writing import SUFFIXES
+from jaxphase._util.messages import require
 
 _GEOMETRY = {
     "wavelength": "in metres",
@@ -61,7 +60,7 @@ def _probe(path: Path) -> Any:
         return jp.files.read(path, dataset="probe" if path.suffix == ".npz" else None)
 
 
-def _scan(options: argparse.Namespace) -> jp.ptycho.Scan:
+def _scan(options: argparse.Namespace) -> "jp.ptycho.Scan":
     names = *_GEOMETRY, "positions", "step", "dataset", "near_field", "upsampling", "centered"
     return jp.ptycho.read(
         options.file,
@@ -71,7 +70,7 @@ def _scan(options: argparse.Namespace) -> jp.ptycho.Scan:
     )
 
 
-def _summary(result: jp.ptycho.ScanResult) -> dict[str, Any]:
+def _summary(result: "jp.ptycho.ScanResult") -> dict[str, Any]:
     found = result.calibration
     names = "rotation", "mirrored", "scale", "optics", "defocus", "diameter"
     return {
@@ -88,6 +87,8 @@ def _summary(result: jp.ptycho.ScanResult) -> dict[str, Any]:
 
 
 def run(options: argparse.Namespace) -> int:
+    from jaxphase.ptycho._writing import SUFFIXES
+
     suffix = outputs.suffix_among(options.output, SUFFIXES)
     if suffix != ".npz":
         require("h5py" if suffix == ".cxi" else "tifffile", "files")

@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxphase as jp
 from jaxphase._cli import outputs
-from jaxphase._core.atomic import atomic_path
-from jaxphase._core.messages import require
+from jaxphase._saving.atomic import atomic_path
+from jaxphase._util.messages import require
 
 
 def _numbers(text: str) -> list[float]:

@@ -13,10 +13,10 @@ import numpy as np
 
 import jaxphase as jp
 from jaxphase._cli import inputs, methods, outputs, stacks
-from jaxphase._core.archive import write_archive
-from jaxphase._core.arrays import as_count
-from jaxphase._core.messages import require
-from jaxphase._data import is_fourier
+from jaxphase._problem.data import is_fourier
+from jaxphase._saving.archive import write_archive
+from jaxphase._util.arrays import as_count
+from jaxphase._util.messages import require
 from jaxphase.files._wav import write_wav
 
 _PRESENTATION = ("run", "json", "quiet", "plot", "chunk", "no_cache")

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 import jaxphase as jp
-from jaxphase._core.atomic import is_stream
-from jaxphase._core.messages import Progress
-from jaxphase._data import flatten_batch
-from jaxphase._engine.parallel import to_host
+from jaxphase._backend.parallel import to_host
+from jaxphase._problem.data import flatten_batch
+from jaxphase._saving.atomic import is_stream
+from jaxphase._util.messages import Progress
 
 _CHUNK_SAMPLES = 2**13
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import jaxphase as jp
 from jaxphase._cli import outputs
-from jaxphase.crystals._structure import output_suffix
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    from jaxphase.crystals._structure import output_suffix
+
     output_suffix(options.output)
     outputs.check_picture(options.plot)
     names = "cell", "spacegroup", "contents", "radiation", "wavelength"

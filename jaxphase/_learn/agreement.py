@@ -6,15 +6,15 @@ A plain overlap is mostly that of the lowest frequencies, which any blob of the 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._core.alignment import best_shift
-from jaxphase._core.arrays import power, times
-from jaxphase._data import is_fourier
-from jaxphase._model import build_model
-from jaxphase._model.frequencies import envelope, informative, mean, radius
-from jaxphase._problems.problem import Problem
-from jaxphase._similarity import likeness
-from jaxphase.operators._dft import WholeFFT
-from jaxphase.operators._dft.base import fftn
+from jaxphase._backend.dft import WholeFFT
+from jaxphase._backend.dft.base import fftn
+from jaxphase._problem.build import build_model
+from jaxphase._problem.data import is_fourier
+from jaxphase._problem.frequencies import envelope, informative, mean, radius
+from jaxphase._problem.problem import Problem
+from jaxphase._problem.similarity import likeness
+from jaxphase._util.alignment import best_shift
+from jaxphase._util.arrays import power, times
 
 
 def agreement(problem: Problem, x: Array, truth: Array) -> Array:

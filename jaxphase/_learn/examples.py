@@ -7,15 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxphase._core.arrays import is_key, take
-from jaxphase._core.messages import warn
-from jaxphase._core.pytree import numbers_in
-from jaxphase._data import flatten_batch, samples_of, signal_dtype
-from jaxphase._engine import parallel
+from jaxphase._backend import parallel
 from jaxphase._learn.lessons import Lesson
-from jaxphase._problems.checks import in_problems
-from jaxphase._problems.problem import Problem
+from jaxphase._problem.checks import in_problems
+from jaxphase._problem.data import flatten_batch, samples_of, signal_dtype
+from jaxphase._problem.problem import Problem
 from jaxphase._solve import solve
+from jaxphase._util.arrays import is_key, take
+from jaxphase._util.messages import warn
+from jaxphase._util.pytree import numbers_in
 
 Examples = Problem | tuple[Problem, Any] | Lesson
 Sampler = Callable[[Array], Examples]

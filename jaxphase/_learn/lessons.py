@@ -6,12 +6,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxphase._core.arrays import Shape
-from jaxphase._core.pytree import Node, static
-from jaxphase._data import samples_of
-from jaxphase._model import Model
-from jaxphase._problems.problem import Problem
-from jaxphase._similarity import likeness
+from jaxphase._problem.data import samples_of
+from jaxphase._problem.model import Model
+from jaxphase._problem.problem import Problem
+from jaxphase._problem.similarity import likeness
+from jaxphase._util.arrays import Shape
+from jaxphase._util.pytree import Node, static
 from jaxphase.metrics import relative_error
 from jaxphase.solvers._base import Solver, solver_model
 

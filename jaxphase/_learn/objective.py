@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxphase._core.arrays import take, wrap_key
-from jaxphase._core.pytree import Node, static
-from jaxphase._engine import kept, parallel
-from jaxphase._engine.loops import scan_steps
+from jaxphase._backend import kept, parallel
 from jaxphase._learn.examples import Example
 from jaxphase._learn.lessons import AsSolved, Lesson, Loss, Score
 from jaxphase._learn.parameters import Coordinates
 from jaxphase._learn.smoothed import Conditions, Smoothed
+from jaxphase._run.loop import scan_steps
+from jaxphase._util.arrays import take, wrap_key
+from jaxphase._util.pytree import Node, static
 from jaxphase.solvers._base import Dynamics
 
 _PERTURBATION = 0.06

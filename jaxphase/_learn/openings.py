@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxphase._core.pytree import map_schedules, nodes, schedules
-from jaxphase._model import data_scale
-from jaxphase._problems.problem import Problem
+from jaxphase._problem.build import data_scale
+from jaxphase._problem.problem import Problem
+from jaxphase._util.pytree import map_schedules, nodes, schedules
 from jaxphase.priors import L0Penalty
 from jaxphase.solvers import FISTAPH, Solver
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._core.arrays import is_key, times, wide_norm
-from jaxphase._core.kinds import lookup
-from jaxphase._core.pytree import Node, map_schedules, nodes, schedules, static
-from jaxphase._core.schema import home_of
+from jaxphase._saving.kinds import lookup
+from jaxphase._saving.schema import home_of
+from jaxphase._util.arrays import is_key, times, wide_norm
+from jaxphase._util.pytree import Node, map_schedules, nodes, schedules, static
 from jaxphase.solvers import Solver
 
 # Where, as fractions of the run, a schedule may bend. The last steps differ most from the rest.

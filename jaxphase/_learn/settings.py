@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxphase._core.arrays import as_count
-from jaxphase._core.pytree import nodes
 from jaxphase._learn.examples import Source
 from jaxphase._learn.lessons import Lesson, Loss
 from jaxphase._learn.parameters import trained_names, weights
 from jaxphase._learn.state import TrainingState
+from jaxphase._util.arrays import as_count
+from jaxphase._util.pytree import nodes
 from jaxphase.priors import L0, L0Penalty
 from jaxphase.solvers import FISTAPH, Fienup, LearnedFISTAPH, SmoothFISTAPH, Solver
 from jaxphase.solvers._base import Dynamics

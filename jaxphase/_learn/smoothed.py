@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._core.arrays import is_key, nonzero, norm, times
-from jaxphase._core.pytree import static
+from jaxphase._backend.dft import Spectrum
 from jaxphase._learn.agreement import agreement
 from jaxphase._learn.lessons import Retrieval, Score
-from jaxphase._model import Model, Signal
-from jaxphase._similarity import likeness
-from jaxphase.operators._dft import Spectrum
+from jaxphase._problem.model import Model, Signal
+from jaxphase._problem.similarity import likeness
+from jaxphase._util.arrays import is_key, nonzero, norm, times
+from jaxphase._util.pytree import static
 from jaxphase.solvers._base import Dynamics, Solver, solver_model
 
 _DISCOUNT = 0.85

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxphase._core.archive import load, save
-from jaxphase._core.atomic import PathLike
 from jaxphase._learn.migration import migrated
+from jaxphase._saving.archive import load, save
+from jaxphase._saving.atomic import PathLike
 from jaxphase.solvers import Solver
 
 _HISTORY = ("loss", "gradient_norm", "validation", "success", "solved", "validated_at")

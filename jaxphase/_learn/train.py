@@ -10,12 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import as_key, key_words, take, wrap_key
-from jaxphase._core.atomic import PathLike
-from jaxphase._core.messages import Progress
-from jaxphase._core.pytree import Node
-from jaxphase._data import signal_dtype
-from jaxphase._engine import parallel
+from jaxphase._backend import parallel
 from jaxphase._learn import smoothed
 from jaxphase._learn import updates as optimizers
 from jaxphase._learn.examples import (
@@ -31,7 +26,12 @@ from jaxphase._learn.openings import rescaled_solvers, with_constants, with_cool
 from jaxphase._learn.settings import Arguments, Settings, checked, settled
 from jaxphase._learn.state import TrainingState, read_state, require_same_run
 from jaxphase._learn.trainer import Trainer
-from jaxphase._problems.problem import Problem
+from jaxphase._problem.data import signal_dtype
+from jaxphase._problem.problem import Problem
+from jaxphase._saving.atomic import PathLike
+from jaxphase._util.arrays import as_key, key_words, take, wrap_key
+from jaxphase._util.messages import Progress
+from jaxphase._util.pytree import Node
 from jaxphase.operators._base import probe
 from jaxphase.solvers import Solver
 from jaxphase.solvers._base import Dynamics, require_solver

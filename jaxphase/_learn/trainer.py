@@ -10,8 +10,6 @@ import optax
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxphase._core.arrays import take
-from jaxphase._core.pytree import map_schedules
 from jaxphase._learn import objective as objectives
 from jaxphase._learn import smoothed, updates
 from jaxphase._learn.examples import Example
@@ -21,6 +19,8 @@ from jaxphase._learn.settings import Settings
 from jaxphase._learn.smoothed import Conditions
 from jaxphase._learn.state import TrainingState
 from jaxphase._learn.updates import next_generation
+from jaxphase._util.arrays import take
+from jaxphase._util.pytree import map_schedules
 from jaxphase.solvers import Solver
 
 # With fewer successes than this in a validation, their number is luck, and the loss decides.

@@ -9,8 +9,8 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxphase._core.arrays import nonzero, wide_norm
 from jaxphase._learn.settings import Settings
+from jaxphase._util.arrays import nonzero, wide_norm
 from jaxphase.operators._base import lenient
 
 _PROBING_UPDATES, _PROBING_WORK = 2000, 2**22

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxphase._core.status import Status
+from jaxphase._util.status import Status
 from jaxphase.crystals._building import scaled_factors
 from jaxphase.crystals._frame import Data
 from jaxphase.crystals._scattering import AtomicModel, Scattering, neighbours

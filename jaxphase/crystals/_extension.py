@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._core.arrays import Shape, power, times
-from jaxphase._engine import kept
+from jaxphase._backend import kept
+from jaxphase._util.arrays import Shape, power, times
 from jaxphase.crystals._frame import Data
 from jaxphase.crystals._grids import on_grid, quick_size
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxphase._core.messages import warn
-from jaxphase._core.status import Status
+from jaxphase._util.messages import warn
+from jaxphase._util.status import Status
 from jaxphase.crystals import _building as building
 from jaxphase.crystals import _chemistry
 from jaxphase.crystals._evidence import empty_share, r_factor

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxphase._core.arrays import Shape
+from jaxphase._util.arrays import Shape
 from jaxphase.crystals._normalization import expected_intensity, fall_off, normalized
 from jaxphase.crystals._reflections import merged_in
 from jaxphase.crystals._symmetry import SpaceGroup, decoded, encoded, primitive

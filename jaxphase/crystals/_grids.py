@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxphase._core.arrays import Shape
-from jaxphase._problems.problem import Problem
+from jaxphase._problem.problem import Problem
+from jaxphase._util.arrays import Shape
 
 # The dynamics measure frequencies in cycles for this many angstroms.
 _SAMPLE = 0.5

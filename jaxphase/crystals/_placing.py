@@ -14,8 +14,8 @@ import scipy.optimize
 import scipy.special
 from scipy.spatial.transform import Rotation
 
-from jaxphase._core.arrays import Shape
-from jaxphase._engine import parallel
+from jaxphase._backend import parallel
+from jaxphase._util.arrays import Shape
 from jaxphase.crystals._fragments import Fragment
 from jaxphase.crystals._frame import Data
 from jaxphase.crystals._grids import quick_size

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from jaxphase._core.atomic import PathLike
+from jaxphase._saving.atomic import PathLike
 from jaxphase.crystals._files.ccp4 import read_mtz, read_pdb
 from jaxphase.crystals._files.cif import is_cif, is_same_cell, read_cif
 from jaxphase.crystals._files.facts import Experiment, Facts

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxphase._core.messages import warn
+from jaxphase._util.messages import warn
 from jaxphase.crystals._files.facts import Experiment, HklFormat
 from jaxphase.crystals._laue import Intensities
 from jaxphase.crystals._symmetry import (

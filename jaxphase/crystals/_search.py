@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxphase._core.status import Status
-from jaxphase._engine import parallel
+from jaxphase._backend import parallel
 from jaxphase._solve import solve
+from jaxphase._util.status import Status
 from jaxphase.crystals._building import built, spectrum_of
 from jaxphase.crystals._evidence import Evidence, evidence_for, working_set
 from jaxphase.crystals._extension import Extension

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import as_count
-from jaxphase._core.machine import require_memory
-from jaxphase._core.messages import Progress, warn
-from jaxphase._engine.jobs import raw_key
+from jaxphase._backend.machine import require_memory
+from jaxphase._search.jobs import raw_key
+from jaxphase._util.arrays import as_count
+from jaxphase._util.messages import Progress, warn
 from jaxphase.crystals._elements import expected_shares
 from jaxphase.crystals._finishing import finished
 from jaxphase.crystals._frame import Data, Measured, frame_of

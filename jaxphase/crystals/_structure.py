@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxphase._core.atomic import PathLike
-from jaxphase._core.messages import warn
-from jaxphase._core.status import Status
+from jaxphase._saving.atomic import PathLike
+from jaxphase._util.messages import warn
+from jaxphase._util.status import Status
 from jaxphase.crystals._building import MapColumns
 from jaxphase.crystals._elements import bond_reach
 from jaxphase.crystals._files.seals import is_ours, write_sealed

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxphase._core.messages import require
+from jaxphase._util.messages import require
 
 _HALF, _THIRD = 1 / 2, 1 / 3
 _SHIFTS: dict[str, list[tuple[float, float, float]]] = {

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
+import scipy.io
 
-from jaxphase._core.messages import require
 from jaxphase.files._request import Contents, Entry, Request
 
 _MATLAB_TYPES = {"double": "float64", "single": "float32", "logical": "uint8"} | {
@@ -54,11 +54,10 @@ def read_npz(request: Request) -> Contents:
 
 
 def read_mat(request: Request) -> Contents:
-    matlab = require("scipy.io", "files")
     with open(request.path, "rb") as file:
         entries: dict[str, Entry] = {}
         nested: dict[str, np.ndarray] = {}
-        for name, shape, kind in matlab.whosmat(file):
+        for name, shape, kind in scipy.io.whosmat(file):
             if kind in _MATLAB_TYPES:
                 entries[name] = Entry(shape, np.dtype(_MATLAB_TYPES[kind]).itemsize)
             elif kind == "sparse":
@@ -66,22 +65,22 @@ def read_mat(request: Request) -> Contents:
             elif kind in ("struct", "cell") and request.dataset not in entries:
                 # What these hold shows only once they are read.
                 request.check_size(Entry((request.path.stat().st_size,), 1))
-                nested |= dict(_arrays_within(name, _variable(matlab, file, name)))
+                nested |= dict(_arrays_within(name, _variable(file, name)))
         entries |= {name: Entry(array.shape, array.itemsize) for name, array in nested.items()}
         name = request.choose(entries)
-        values = nested[name] if name in nested else _variable(matlab, file, name)
+        values = nested[name] if name in nested else _variable(file, name)
     return Contents(values.toarray() if hasattr(values, "toarray") else values)
 
 
-def _variable(matlab: Any, file: IO[bytes], name: str) -> Any:
+def _variable(file: IO[bytes], name: str) -> Any:
     """MATLAB stores whole numbers in the smallest type that holds them, whatever their class."""
     file.seek(0)
     with warnings.catch_warnings():
         warnings.simplefilter("error", np.exceptions.ComplexWarning)
         with contextlib.suppress(np.exceptions.ComplexWarning):
-            return matlab.loadmat(file, variable_names=[name], mat_dtype=True)[name]
+            return scipy.io.loadmat(file, variable_names=[name], mat_dtype=True)[name]
     file.seek(0)
-    return matlab.loadmat(file, variable_names=[name])[name]
+    return scipy.io.loadmat(file, variable_names=[name])[name]
 
 
 def _arrays_within(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxphase._core.atomic import PathLike, atomic_path
-from jaxphase._core.messages import require
-from jaxphase._data import has_support
-from jaxphase._engine.result import Result
-from jaxphase._problems.problem import Problem
+from jaxphase._problem.data import has_support
+from jaxphase._problem.problem import Problem
+from jaxphase._run.result import Result
+from jaxphase._saving.atomic import PathLike, atomic_path
+from jaxphase._util.messages import require
 from jaxphase._version import __version__
 from jaxphase.files._datasets import mask_fits, read_dataset, spread_mask, text_of
 from jaxphase.files._request import Request

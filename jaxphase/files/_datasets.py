@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxphase._core.messages import require
+from jaxphase._util.messages import require
 from jaxphase.files._request import Entry, FileError, Request
 
 _MOST_NESTING = 16

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxphase._core.messages import require
+from jaxphase._util.messages import require
 from jaxphase.files._request import Contents, Entry, Request
 
 _MRC_HEADER, _IMOD_STAMP = 1024, 1146047817

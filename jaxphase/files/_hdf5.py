@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxphase._core.messages import require
+from jaxphase._util.messages import require
 from jaxphase.files import _cxi, _nexus
 from jaxphase.files._datasets import broken_link, is_numeric, read_dataset, walk
 from jaxphase.files._request import Contents, Entry, Request

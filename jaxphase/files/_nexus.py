@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxphase._core.arrays import Shape
+from jaxphase._util.arrays import Shape
 from jaxphase.files._datasets import is_numeric, mask_fits, read_dataset, spread_mask, text_of
 from jaxphase.files._request import Request
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxphase._core.messages import require
+from jaxphase._util.messages import require
 from jaxphase.files._request import Contents, Entry, Request
 
 

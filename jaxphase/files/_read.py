@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxphase._core.atomic import PathLike
+from jaxphase._saving.atomic import PathLike
 from jaxphase.files import _binary, _detectors, _fits, _hdf5, _pictures, _series, _text
 from jaxphase.files._request import DEFAULT_MAX_BYTES, Contents, Entry, FileError, Request
 

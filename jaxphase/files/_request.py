@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxphase._core.arrays import Shape
-from jaxphase._core.machine import require_memory
-from jaxphase._core.messages import warn
+from jaxphase._backend.machine import require_memory
+from jaxphase._util.arrays import Shape
+from jaxphase._util.messages import warn
 
 DEFAULT_MAX_BYTES = 2_000_000_000
 _LISTED = 12

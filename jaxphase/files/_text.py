@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxphase._core.machine import require_memory
+from jaxphase._backend.machine import require_memory
 from jaxphase.files._cells import Table, read_page
 from jaxphase.files._doubts import MOST_TABLE_COLUMNS, is_axis, settled
 from jaxphase.files._request import Contents, Entry, Request, listing

@@ -5,8 +5,8 @@ import wave
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxphase._core.atomic import PathLike, atomic_path
-from jaxphase._core.messages import warn
+from jaxphase._saving.atomic import PathLike, atomic_path
+from jaxphase._util.messages import warn
 
 _FAINT = 0.02
 

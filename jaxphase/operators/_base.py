@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxphase._core.arrays import Shape, as_complex, is_concrete, namespace
-from jaxphase._core.pytree import Node
+from jaxphase._util.arrays import Shape, as_complex, is_concrete, namespace
+from jaxphase._util.pytree import Node
 
 
 class Ambiguities(NamedTuple):

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxphase._core.arrays import Shape, as_complex, crop, nonzero, place, times, wide_norm
-from jaxphase._core.numerics import contract, solve_definite
-from jaxphase._core.pytree import Node, static
+from jaxphase._backend.dft.base import Spectrum, half_multiplicity
+from jaxphase._util.arrays import Shape, as_complex, crop, nonzero, place, times, wide_norm
+from jaxphase._util.numerics import contract, solve_definite
+from jaxphase._util.pytree import Node, static
 from jaxphase.operators._base import Operator, derived_adjoint, lenient, probe
-from jaxphase.operators._dft.base import Spectrum, half_multiplicity
 from jaxphase.operators._propagation import Filters, Propagation
 from jaxphase.operators._simple import Matrix
 from jaxphase.operators._stft import STFT

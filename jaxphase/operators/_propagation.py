@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import Shape, as_complex, as_count, is_concrete, namespace, root
-from jaxphase._core.messages import warn
-from jaxphase._core.pytree import static
+from jaxphase._util.arrays import Shape, as_complex, as_count, is_concrete, namespace, root
+from jaxphase._util.messages import warn
+from jaxphase._util.pytree import static
 from jaxphase.operators._base import Operator, as_inexact, checked_array, lenient
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import Shape, as_complex, power
+from jaxphase._util.arrays import Shape, as_complex, power
 from jaxphase.operators._base import Ambiguities, Operator, as_inexact, checked_array, lenient
 
 

@@ -5,10 +5,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import Shape, as_complex, as_count, is_concrete, times
-from jaxphase._core.pytree import added_later, static
+from jaxphase._backend.dft.base import half_multiplicity
+from jaxphase._util.arrays import Shape, as_complex, as_count, is_concrete, times
+from jaxphase._util.pytree import added_later, static
 from jaxphase.operators._base import Operator, as_inexact, checked_array
-from jaxphase.operators._dft.base import half_multiplicity
 
 # The weights of cos(0), cos(t), cos(2 t), ...
 _COSINE_WINDOWS = {

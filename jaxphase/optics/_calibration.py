@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._core.alignment import best_shift
-from jaxphase._core.arrays import power, times
-from jaxphase._model import Model, build_model
-from jaxphase._problems.problem import Problem
+from jaxphase._problem.build import build_model
+from jaxphase._problem.model import Model
+from jaxphase._problem.problem import Problem
+from jaxphase._util.alignment import best_shift
+from jaxphase._util.arrays import power, times
 from jaxphase.operators import Propagation
 from jaxphase.operators._base import lenient
 from jaxphase.operators._inverses import Prepared

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import (
+from jaxphase._util.arrays import (
     Shape,
     as_complex,
     as_count,
@@ -23,7 +23,7 @@ from jaxphase._core.arrays import (
     power,
     select,
 )
-from jaxphase._core.pytree import Batched, Node
+from jaxphase._util.pytree import Batched, Node
 from jaxphase.operators._base import lenient
 
 _FREE_STEPS, _ROUND, _DEFAULT_STEPS = 20, 32, 128

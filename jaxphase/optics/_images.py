@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxphase._core.arrays import Shape, as_mask, is_concrete
-from jaxphase._problems import checks, values
-from jaxphase._problems.problem import Problem, problem
+from jaxphase._problem import checks, values
+from jaxphase._problem.problem import Problem, problem
+from jaxphase._util.arrays import Shape, as_mask, is_concrete
 from jaxphase.operators import Propagation
 
 # A jump across the edge of an image that is this many times its neighbours' shows a cut.

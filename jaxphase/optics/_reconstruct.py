@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxphase._core.messages import Progress, warn
-from jaxphase._core.pytree import map_schedules
-from jaxphase._core.status import Status
-from jaxphase._engine.result import Result
+from jaxphase._run.result import Result
 from jaxphase._solve import solve
+from jaxphase._util.messages import Progress, warn
+from jaxphase._util.pytree import map_schedules
+from jaxphase._util.status import Status
 from jaxphase.operators import Propagation
 from jaxphase.optics._calibration import TrialRun, drifts, trial
 from jaxphase.optics._images import Images, busiest_part, fringe_width, normalized, problem_of

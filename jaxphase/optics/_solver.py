@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxphase._core import variation
-from jaxphase._core.archive import load
-from jaxphase._core.arrays import power, root, times
-from jaxphase._core.pytree import Schedule, at_step, schedule
-from jaxphase._core.variation import Field
-from jaxphase._model import Model, Signal
+from jaxphase._problem.model import Model, Signal
+from jaxphase._saving.archive import load
+from jaxphase._util import variation
+from jaxphase._util.arrays import power, root, times
+from jaxphase._util.pytree import Schedule, at_step, schedule
+from jaxphase._util.variation import Field
 from jaxphase.priors import Prior
 from jaxphase.solvers._base import Solver, never
 

@@ -4,14 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxphase._core.arrays import Shape
-from jaxphase._core.pytree import map_schedules, static
-from jaxphase._core.status import Status
-from jaxphase._engine.parts import MOST_UNCERTAINTY
-from jaxphase._engine.result import Result
-from jaxphase._problems.problem import Problem
-from jaxphase._recipes.verdicts.decision import MOST_ERROR_IN_CONTRAST
+from jaxphase._problem.problem import Problem
+from jaxphase._run.result import Result
+from jaxphase._search.parts import MOST_UNCERTAINTY
 from jaxphase._solve import solve
+from jaxphase._util.arrays import Shape
+from jaxphase._util.pytree import map_schedules, static
+from jaxphase._util.status import Status
+from jaxphase._verdict.decision import MOST_ERROR_IN_CONTRAST
 from jaxphase.operators import Propagation
 from jaxphase.optics._images import Images, fringe_width
 from jaxphase.optics._solver import WaveSolver

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxphase._core.pytree import Node, Schedule, nodes, schedule, static
+from jaxphase._util.pytree import Node, Schedule, nodes, schedule, static
 
 Projection = Callable[[Array], Array]
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import as_count, is_concrete, namespace
-from jaxphase._core.pytree import Node, static
+from jaxphase._util.arrays import as_count, is_concrete, namespace
+from jaxphase._util.pytree import Node, static
 from jaxphase.priors._base import Prior, Projection, as_signal
 from jaxphase.priors._separable import L0
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import (
+from jaxphase._util.arrays import (
     as_count,
     as_mask,
     count,
@@ -18,8 +18,8 @@ from jaxphase._core.arrays import (
     power,
     times,
 )
-from jaxphase._core.pytree import Schedule, schedule, static
-from jaxphase._core.selection import keep_largest
+from jaxphase._util.pytree import Schedule, schedule, static
+from jaxphase._util.selection import keep_largest
 from jaxphase.priors._base import Prior, as_signal, weight
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import is_concrete, nonzero, power, root, times, wide_norm
-from jaxphase._core.selection import largest
+from jaxphase._util.arrays import is_concrete, nonzero, power, root, times, wide_norm
+from jaxphase._util.selection import largest
 from jaxphase.priors._base import Prior, Projection, as_signal, weight
 from jaxphase.priors._separable import L0, L1, Box, L0Penalty, MaxModulus, NonNegative, Support
 from jaxphase.priors._total_variation import TotalVariation

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxphase._core import variation
-from jaxphase._core.arrays import as_count, nonzero, times, wide_norm
-from jaxphase._core.pytree import Schedule, schedule, static
-from jaxphase._core.variation import Field
+from jaxphase._util import variation
+from jaxphase._util.arrays import as_count, nonzero, times, wide_norm
+from jaxphase._util.pytree import Schedule, schedule, static
+from jaxphase._util.variation import Field
 from jaxphase.priors._base import Prior, Projection, as_signal, weight
 
 

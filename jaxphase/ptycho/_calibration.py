@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxphase._engine import parallel
+from jaxphase._backend import parallel
 from jaxphase.ptycho import _probes
 from jaxphase.ptycho._canvas import first_object, fitted_stage, round_canvas
 from jaxphase.ptycho._model import ScanState, fresh_state

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxphase._core.arrays import Shape
+from jaxphase._util.arrays import Shape
 from jaxphase.ptycho._scan import Scan, field_of_view
 from jaxphase.ptycho._source import FrameSource, given_layout
 

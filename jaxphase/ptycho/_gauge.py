@@ -5,7 +5,7 @@ A factor and a phase ramp can pass between the object and the probe, and both ca
 
 import numpy as np
 
-from jaxphase._core.alignment import best_shift
+from jaxphase._util.alignment import best_shift
 from jaxphase.ptycho._model import ScanState
 from jaxphase.ptycho._probes import circular_centre, orthogonal
 from jaxphase.ptycho._run import at_rest

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxphase._core.arrays import Shape, as_count, as_key
-from jaxphase._engine import parallel
-from jaxphase._engine.loops import scan_steps
+from jaxphase._backend import parallel
 from jaxphase._learn.lessons import Lesson, Score
+from jaxphase._run.loop import scan_steps
+from jaxphase._util.arrays import Shape, as_count, as_key
 from jaxphase.ptycho import _probes
 from jaxphase.ptycho._canvas import Canvas, canvas_for, first_object, round_canvas
 from jaxphase.ptycho._model import Frames, ScanState, accumulated, fresh_state, no_sums

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._core.arrays import power, times
-from jaxphase._core.pytree import Node, static
-from jaxphase._engine.parallel import on_cpu
+from jaxphase._backend.parallel import on_cpu
+from jaxphase._util.arrays import power, times
+from jaxphase._util.pytree import Node, static
 
 # An intensity that stands for a pixel that was not measured.
 MISSING = -1.0

@@ -14,8 +14,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxphase import files
-from jaxphase._core.atomic import PathLike
-from jaxphase._core.messages import require
+from jaxphase._saving.atomic import PathLike
+from jaxphase._util.messages import require
 from jaxphase.files._cxi import describe, main_datasets
 from jaxphase.files._datasets import read_dataset, require_sources, text_of
 from jaxphase.files._request import FileError, Request

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxphase._core.atomic import PathLike
-from jaxphase._core.pytree import Node, static
-from jaxphase._core.status import Status
-from jaxphase._engine import kept
+from jaxphase._backend import kept
+from jaxphase._saving.atomic import PathLike
+from jaxphase._util.pytree import Node, static
+from jaxphase._util.status import Status
 from jaxphase.ptycho import _writing
 from jaxphase.ptycho._model import intensities
 from jaxphase.ptycho._scan import checked_positions

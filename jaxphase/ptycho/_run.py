@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxphase._core.arrays import Shape
-from jaxphase._engine import kept, parallel
+from jaxphase._backend import kept, parallel
+from jaxphase._util.arrays import Shape
 from jaxphase.ptycho._model import Frames, ScanState, Sums, accumulated, no_sums
 from jaxphase.ptycho._solver import BATCHES, Rates, ScanSolver
 from jaxphase.ptycho._source import FrameSource

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import Shape, as_count
+from jaxphase._util.arrays import Shape, as_count
 from jaxphase.operators import Propagation
 
 Kind = Literal["far", "near", "fourier"]

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.ndimage
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import Shape, as_count, as_key, key_words
+from jaxphase._util.arrays import Shape, as_count, as_key, key_words
 from jaxphase.ptycho._canvas import centred_in
 from jaxphase.ptycho._scan import Scan, checked_positions, fourier_scan, scan
 

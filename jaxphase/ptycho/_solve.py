@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxphase._core.arrays import as_count, as_key, key_words
-from jaxphase._core.atomic import PathLike
-from jaxphase._core.messages import Progress, warn
-from jaxphase._core.pytree import require_valid_schedules
-from jaxphase._core.status import Status
-from jaxphase._engine import parallel
+from jaxphase._backend import parallel
+from jaxphase._saving.atomic import PathLike
+from jaxphase._util.arrays import as_count, as_key, key_words
+from jaxphase._util.messages import Progress, warn
+from jaxphase._util.pytree import require_valid_schedules
+from jaxphase._util.status import Status
 from jaxphase.priors import Prior
 from jaxphase.ptycho import _probes, _resolution, _verdict, _writing
 from jaxphase.ptycho._calibration import Opening, Trials, calibrated, first_probe, plain_guess

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._core.archive import load
-from jaxphase._core.arrays import power, times
-from jaxphase._core.pytree import Schedule, at_step, map_schedules, schedule
+from jaxphase._saving.archive import load
+from jaxphase._util.arrays import power, times
+from jaxphase._util.pytree import Schedule, at_step, map_schedules, schedule
 from jaxphase.priors import Prior
 from jaxphase.ptycho._model import Frames, ScanState, Sums, accumulated, no_sums
 from jaxphase.solvers._base import Solver

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxphase._core.arrays import Shape
-from jaxphase._core.messages import warn
+from jaxphase._util.arrays import Shape
+from jaxphase._util.messages import warn
 from jaxphase.ptycho._model import MISSING, Frames, root_of_counts
 from jaxphase.ptycho._scan import Kind, Scan
 

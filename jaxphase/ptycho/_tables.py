@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxphase import files
-from jaxphase._core.messages import warn
+from jaxphase._util.messages import warn
 from jaxphase.files._request import Request
 
 _METRES = {"m": 1.0, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "nm": 1e-9}

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxphase._core.status import Status
+from jaxphase._util.status import Status
 from jaxphase.ptycho._canvas import fitted_stage
 from jaxphase.ptycho._model import ScanState
 from jaxphase.ptycho._run import Misfits, Runner

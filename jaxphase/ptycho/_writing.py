@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxphase._core import archive
-from jaxphase._core.atomic import PathLike, atomic_path
-from jaxphase._core.messages import require
-from jaxphase._core.status import Status
+from jaxphase._saving import archive
+from jaxphase._saving.atomic import PathLike, atomic_path
+from jaxphase._util.messages import require
+from jaxphase._util.status import Status
 from jaxphase._version import __version__
 
 SUFFIXES = ".npz .cxi .tif .tiff"

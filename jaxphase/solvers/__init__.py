@@ -3,8 +3,8 @@
 To write your own, subclass `Solver` and use the operations of `Model`.
 """
 
-from jaxphase._core.pytree import at_step, schedule, static
-from jaxphase._model import Model, Signal
+from jaxphase._problem.model import Model, Signal
+from jaxphase._util.pytree import at_step, schedule, static
 from jaxphase.solvers._annealer import Annealer
 from jaxphase.solvers._base import Solver
 from jaxphase.solvers._chain import Chain

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._core.arrays import power, take, times
-from jaxphase._core.pytree import Schedule, at_step, schedule, static
-from jaxphase._model import Model, Signal
+from jaxphase._problem.model import Model, Signal
+from jaxphase._util.arrays import power, take, times
+from jaxphase._util.pytree import Schedule, at_step, schedule, static
 from jaxphase.solvers._base import Dynamics, Solver
 
 _FIRST_HEAT = 0.3

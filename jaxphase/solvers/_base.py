@@ -7,11 +7,12 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxphase._core.arrays import norm
-from jaxphase._core.pytree import Node, added_later
-from jaxphase._model import Model, Signal, build_model
-from jaxphase._problems.problem import Problem
-from jaxphase.operators._dft import Transform
+from jaxphase._backend.dft import Transform
+from jaxphase._problem.build import build_model
+from jaxphase._problem.model import Model, Signal
+from jaxphase._problem.problem import Problem
+from jaxphase._util.arrays import norm
+from jaxphase._util.pytree import Node, added_later
 from jaxphase.priors import Prior
 from jaxphase.priors._base import needs_whole_grid
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._core.arrays import as_count, wrap_key
-from jaxphase._core.pytree import static
-from jaxphase._model import Model, Signal
+from jaxphase._problem.model import Model, Signal
+from jaxphase._util.arrays import as_count, wrap_key
+from jaxphase._util.pytree import static
 from jaxphase.solvers._base import Solver, never, require_solver
 
 

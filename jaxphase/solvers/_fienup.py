@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxphase._model import Model, Signal
+from jaxphase._problem.model import Model, Signal
 from jaxphase.priors import L1, Prior
 from jaxphase.solvers._base import Solver, never
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxphase._core.arrays import inner, norm, times
-from jaxphase._core.pytree import Schedule, at_step, schedule, static
-from jaxphase._model import Model, Signal
+from jaxphase._problem.model import Model, Signal
+from jaxphase._util.arrays import inner, norm, times
+from jaxphase._util.pytree import Schedule, at_step, schedule, static
 from jaxphase.priors import L1, Prior
 from jaxphase.solvers._base import Solver
 

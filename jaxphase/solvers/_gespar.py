@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._core.arrays import nonzero, norm, select, times
-from jaxphase._model import Model, Signal
+from jaxphase._problem.model import Model, Signal
+from jaxphase._util.arrays import nonzero, norm, select, times
 from jaxphase.solvers._base import Solver, require_fourier
 from jaxphase.solvers._line_search import halve_while
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxphase._core.arrays import select
-from jaxphase._core.pytree import Schedule, at_step, schedule
-from jaxphase._model import Model, Signal
-from jaxphase.operators._dft import Spectrum
+from jaxphase._backend.dft import Spectrum
+from jaxphase._problem.model import Model, Signal
+from jaxphase._util.arrays import select
+from jaxphase._util.pytree import Schedule, at_step, schedule
 from jaxphase.operators._inverses import SpectrogramFrames
 from jaxphase.solvers._base import Solver, never
 from jaxphase.solvers._phase_gradient import estimated_phase

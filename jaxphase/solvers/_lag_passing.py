@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxphase._core.numerics import random_bits
-from jaxphase._model import Model, Signal
-from jaxphase._model.frequencies import autocorrelation, mean
+from jaxphase._problem.frequencies import autocorrelation, mean
+from jaxphase._problem.model import Model, Signal
+from jaxphase._util.numerics import random_bits
 from jaxphase.solvers._base import Solver
 
 # All is in units of the rms entry. The constants were evolved on 80 entries in 512 samples.

@@ -5,9 +5,9 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxphase._core.arrays import modulus, nonzero, norm, times
-from jaxphase._core.pytree import Schedule, at_step, schedule
-from jaxphase._model import Model, Signal
+from jaxphase._problem.model import Model, Signal
+from jaxphase._util.arrays import modulus, nonzero, norm, times
+from jaxphase._util.pytree import Schedule, at_step, schedule
 from jaxphase.priors import L1
 from jaxphase.solvers._base import Solver
 from jaxphase.solvers._fistaph import momentum_at, paper_momentum

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxphase._core.arrays import nonzero, norm, power, root, times
-from jaxphase._core.numerics import random_bits
-from jaxphase._model import Model, Signal
-from jaxphase.operators._dft import Spectrum
+from jaxphase._backend.dft import Spectrum
+from jaxphase._problem.model import Model, Signal
+from jaxphase._util.arrays import nonzero, norm, power, root, times
+from jaxphase._util.numerics import random_bits
 from jaxphase.operators._inverses import Factored
 from jaxphase.solvers._base import Solver
 

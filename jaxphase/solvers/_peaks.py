@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._core.arrays import nonzero, power, root, select, times
-from jaxphase._core.pytree import static
-from jaxphase._model import Model, Signal, trains
-from jaxphase._model.trains import Train
+from jaxphase._problem import trains
+from jaxphase._problem.model import Model, Signal
+from jaxphase._problem.trains import Train
+from jaxphase._util.arrays import nonzero, power, root, select, times
+from jaxphase._util.pytree import static
 from jaxphase.solvers._base import Solver
 
 _EVENNESS = 0.7

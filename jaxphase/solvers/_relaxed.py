@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxphase._model import Model, Signal
+from jaxphase._problem.model import Model, Signal
 
 
 class RelaxedState(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._core.arrays import as_count, count, nonzero
-from jaxphase._core.numerics import blur
-from jaxphase._core.pytree import Schedule, at_step, schedule, static
-from jaxphase._core.selection import largest
-from jaxphase._model import Model, Signal
+from jaxphase._problem.model import Model, Signal
+from jaxphase._util.arrays import as_count, count, nonzero
+from jaxphase._util.numerics import blur
+from jaxphase._util.pytree import Schedule, at_step, schedule, static
+from jaxphase._util.selection import largest
 from jaxphase.solvers._base import Wrapper, require_fourier
 
 

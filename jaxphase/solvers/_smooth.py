@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._core.arrays import modulus, norm, power, times
-from jaxphase._core.pytree import Schedule, at_step, schedule
-from jaxphase._model import Model, Signal
+from jaxphase._problem.model import Model, Signal
+from jaxphase._util.arrays import modulus, norm, power, times
+from jaxphase._util.pytree import Schedule, at_step, schedule
 from jaxphase.priors import Prior
 from jaxphase.solvers._base import Solver
 from jaxphase.solvers._relaxed import RelaxedState, reflected, relaxed

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._core import variation
-from jaxphase._core.arrays import power, root, times
-from jaxphase._core.variation import Field
-from jaxphase._model import Model, Signal
-from jaxphase._model.frequencies import radius
+from jaxphase._problem.frequencies import radius
+from jaxphase._problem.model import Model, Signal
+from jaxphase._util import variation
+from jaxphase._util.arrays import power, root, times
+from jaxphase._util.variation import Field
 from jaxphase.solvers._base import Solver, never
 from jaxphase.solvers._dynamics import network
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._core.arrays import modulus, nonzero, norm, times
-from jaxphase._core.numerics import blur
-from jaxphase._core.pytree import Schedule, at_step, schedule
-from jaxphase._model import Model, Signal
+from jaxphase._problem.model import Model, Signal
+from jaxphase._util.arrays import modulus, nonzero, norm, times
+from jaxphase._util.numerics import blur
+from jaxphase._util.pytree import Schedule, at_step, schedule
 from jaxphase.solvers import _learned
 from jaxphase.solvers._base import Solver
 from jaxphase.solvers._shrinkwrap import typical_level

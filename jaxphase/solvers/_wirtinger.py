@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._core.arrays import inner, power, rescaled, times
-from jaxphase._model import Model, Signal
+from jaxphase._problem.model import Model, Signal
+from jaxphase._util.arrays import inner, power, rescaled, times
 from jaxphase.priors import Prior
 from jaxphase.solvers._base import Solver, never
 from jaxphase.solvers._line_search import halve_while

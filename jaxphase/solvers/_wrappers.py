@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxphase._core.arrays import nonzero
-from jaxphase._core.pytree import Schedule, at_step, schedule
-from jaxphase._model import Model, Signal
+from jaxphase._problem.model import Model, Signal
+from jaxphase._util.arrays import nonzero
+from jaxphase._util.pytree import Schedule, at_step, schedule
 from jaxphase.solvers._base import Wrapper
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxphase._core.messages import warn
+from jaxphase._util.messages import warn
 from jaxphase.crystals._files.facts import Facts, HklFormat, Rows
 from jaxphase.crystals._files.hkl import BEGINS_LIKE_A_ROW, read_rows
 from jaxphase.crystals._files.shelx import read_instructions

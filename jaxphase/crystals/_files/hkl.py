@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxphase._core.messages import warn
+from jaxphase._util.messages import warn
 from jaxphase.crystals._files.facts import Rows
 
 Row = tuple[int, int, int, float, float, int]

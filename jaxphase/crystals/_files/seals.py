@@ -6,8 +6,8 @@ import shutil
 import zlib
 from pathlib import Path
 
-from jaxphase._core.atomic import atomic_path, is_stream
-from jaxphase._core.messages import warn
+from jaxphase._saving.atomic import atomic_path, is_stream
+from jaxphase._util.messages import warn
 
 # A writer puts this in a comment, and a checksum then takes the place of the zeros. A title
 # would not do, since refinement keeps it.

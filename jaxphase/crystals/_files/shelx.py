@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxphase._core.messages import warn
+from jaxphase._util.messages import warn
 from jaxphase.crystals._files.facts import Facts, HklFormat
 from jaxphase.crystals._symmetry import gemmi, lattice_operations
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxphase._core.arrays import count, power, times
-from jaxphase._core.numerics import contract
-from jaxphase._model import Model
+from jaxphase._problem.model import Model
+from jaxphase._util.arrays import count, power, times
+from jaxphase._util.numerics import contract
 
 # Each sample remembers two numbers from step to step: one for itself, one for its neighbours.
 MEMORY = 2

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._core.arrays import as_count, power, times
-from jaxphase._core.numerics import contract
-from jaxphase._core.pytree import Schedule, at_step, schedule, static, trainable
-from jaxphase._model import Model, Signal
-from jaxphase.operators._dft import Spectrum
+from jaxphase._backend.dft import Spectrum
+from jaxphase._problem.model import Model, Signal
+from jaxphase._util.arrays import as_count, power, times
+from jaxphase._util.numerics import contract
+from jaxphase._util.pytree import Schedule, at_step, schedule, static, trainable
 from jaxphase.solvers._base import Dynamics, never, require_fourier
 from jaxphase.solvers._dynamics import network, spectral
 

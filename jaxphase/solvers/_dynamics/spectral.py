@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._core.arrays import nonzero
-from jaxphase._core.numerics import contract
-from jaxphase._model import Model
-from jaxphase._model.frequencies import envelope, informative, mean, radius
-from jaxphase.operators._dft import Spectrum, Transform
+from jaxphase._backend.dft import Spectrum, Transform
+from jaxphase._problem.frequencies import envelope, informative, mean, radius
+from jaxphase._problem.model import Model
+from jaxphase._util.arrays import nonzero
+from jaxphase._util.numerics import contract
 
 # A function of the radius is a sum of cosines, each of which is a shell around a sample.
 _WAVES, _LARGEST_RADIUS = 9, 0.7

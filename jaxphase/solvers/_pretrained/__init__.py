@@ -10,7 +10,7 @@ import importlib.resources
 import jax
 import numpy as np
 
-from jaxphase._core.archive import load
+from jaxphase._saving.archive import load
 from jaxphase.solvers import _griffin_lim  # noqa: F401 - a shipped file names its class
 from jaxphase.solvers._base import Solver
 

@@ -1,0 +1,1 @@
+"""All that knows the machine, or leans on JAX's private parts."""

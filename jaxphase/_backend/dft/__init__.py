@@ -1,0 +1,56 @@
+"""The DFT of a signal that lives in a box, computed in the fastest way for its size."""
+
+import jax
+
+from jaxphase._backend.dft.base import Spectrum, Transform
+from jaxphase._backend.dft.factored import FactoredDFT
+from jaxphase._backend.dft.fft import PrunedFFT, WholeFFT
+from jaxphase._backend.dft.folded import FoldedDFT
+from jaxphase._backend.dft.parity import ParityDFT
+from jaxphase._util.arrays import Shape
+
+__all__ = [
+    "FactoredDFT",
+    "FoldedDFT",
+    "ParityDFT",
+    "PrunedFFT",
+    "Spectrum",
+    "Transform",
+    "WholeFFT",
+    "choose",
+    "every",
+]
+
+# Operations a sample up to which matrix products beat the FFT: in general, and with lanes last.
+_NARROW_LIMIT, _WIDE_LIMIT = 200, 400
+
+
+def every(grid: Shape, box: Shape, real: bool) -> list[Transform]:
+    """All the transforms of such a box."""
+    kinds: list[type[Transform]] = [WholeFFT, PrunedFFT]
+    if len(grid) == 1 and real:
+        kinds += [FoldedDFT, FactoredDFT, *[ParityDFT] * (grid[0] % 2 == 0)]
+    return [kind(grid, box, real) for kind in kinds]
+
+
+def choose(grid: Shape, box: Shape, real: bool, wide: bool = False) -> Transform:
+    """The transform to use on the default device. All choices give the same numbers.
+
+    `wide` says that `solve` will run many lanes of it side by side, on a CPU.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    if len(grid) == 1 and real:
+        (n,), folded, factored = grid, FoldedDFT(grid, box, real), FactoredDFT(grid, box, real)
+        cheapest: FoldedDFT | FactoredDFT | ParityDFT
+        cheapest = folded if folded.cost <= factored.cost else factored
+        if n % 2 == 0 and (parity := ParityDFT(grid, box, real)).cost < cheapest.cost:
+            cheapest = parity
+        if wide and cheapest.cost <= _WIDE_LIMIT * n:
+            return cheapest
+        if n <= 512 and folded.cost <= _NARROW_LIMIT * n:
+            return folded
+        if n <= 512 and on_cpu and factored.cost <= _NARROW_LIMIT * n:
+            return factored
+    if len(grid) > 1 and on_cpu and 4 * box[0] <= 3 * grid[0]:
+        return PrunedFFT(grid, box, real)
+    return WholeFFT(grid, box, real)

@@ -1,1 +1,0 @@
-"""Pytrees, schedules, array helpers, and the machine and its files."""

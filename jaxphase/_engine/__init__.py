@@ -1,1 +1,0 @@
-"""Loops, lanes, threads, meshes and the queue. They know no recipe and no operator."""

@@ -1,1 +1,0 @@
-"""What the user gave, checked: data, support, noise and starts."""

@@ -1,1 +1,0 @@
-"""What `solve` runs for each kind of problem, the polish, and the verdict."""

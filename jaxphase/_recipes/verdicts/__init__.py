@@ -1,1 +1,0 @@
-"""What the data say: of their own noise before a solve, and of an answer after it."""

@@ -1,0 +1,103 @@
+"""The derivative of a solution, from the equation that it satisfies rather than from its steps.
+
+If `x = T(x, p)`, then `(1 - dT/dx) dx = dT/dp dp`: one linear system, however long the run was.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxphase._backend.dft import Transform
+from jaxphase._problem.build import build_model
+from jaxphase._problem.model import Model
+from jaxphase._problem.problem import Problem
+from jaxphase._run.states import restored
+from jaxphase._search.parts import Candidate
+from jaxphase._util.arrays import nonzero, norm, wide_norm
+from jaxphase.operators._base import lenient
+from jaxphase.priors._base import needs_whole_grid
+from jaxphase.solvers import Solver
+from jaxphase.solvers._base import no_gradient
+
+_KRYLOV_SIZE, _KRYLOV_ROUNDS = 60, 20
+
+
+def with_gradients(
+    best: Candidate,
+    problems: Problem,
+    solver: Solver | None,
+    others: Any,
+    transform: Transform | None,
+) -> Candidate:
+    """`best`, with derivatives of `x` and the residual. `others` are inputs that it has none for.
+
+    A `solver` of None stands for a search.
+    """
+
+    @jax.custom_jvp
+    def answer(found: Any, problems: Problem, solver: Solver | None, others: Any) -> Any:
+        return found[:2]
+
+    @answer.defjvp
+    def derivative(primals: Any, tangents: Any) -> Any:
+        found, *inputs, _ = primals
+        if inputs[1] is None:
+            raise TypeError(no_gradient("the untuned search"))
+
+        def recomputed(problems: Problem, solver: Solver) -> tuple[Array, Array]:
+            return jax.vmap(_answer, (0, None, 0, None))(problems, solver, found[2], transform)
+
+        return found[:2], jax.jvp(recomputed, tuple(inputs), tuple(tangents[1:3]))[1]
+
+    x, residual = answer((best.x, best.residual, best.state), problems, solver, others)
+    return best._replace(x=x, residual=residual)
+
+
+def _answer(
+    problem: Problem, solver: Solver, saved: Any, transform: Transform | None
+) -> tuple[Array, Array]:
+    model = build_model(problem, needs_whole_grid(solver), transform)
+    still, fixed = lax.stop_gradient((model, solver))
+    k, state = restored(saved, fixed.init(still, *still.random_start(jax.random.key(0))))
+    x = _split(model, fixed.estimate(still, state, k))
+
+    def defect(x: Array) -> Array:
+        return x - _split(model, solver.fixed_point_map(model, _joined(model, x), k))
+
+    # A complex signal's phase is free, so the system is singular along that turn. This pins it.
+    turn = jnp.zeros_like(x) if model.real else jnp.stack([-x[1], x[0]]) / nonzero(norm(x))
+
+    def solve_linear(linear: Callable[[Array], Array], target: Array) -> Array:
+        def pinned(v: Array) -> Array:
+            return linear(v) + turn * jnp.sum(turn * v)
+
+        return lax.custom_linear_solve(pinned, target, _krylov, _krylov)
+
+    x = lax.custom_root(defect, x, lambda _, x: x, solve_linear)
+    x = model.truncate(_joined(model, x), in_loop=False)
+    return model.answer(x), model.residual(model.lift(x))
+
+
+def _krylov(linear: Callable[[Array], Array], target: Array) -> Array:
+    size = nonzero(wide_norm(target))
+    with lenient():
+        solution, _ = jax.scipy.sparse.linalg.gmres(
+            linear,
+            target / size,
+            tol=30 * float(jnp.finfo(target.dtype).eps),
+            restart=_KRYLOV_SIZE,
+            maxiter=_KRYLOV_ROUNDS,
+            solve_method="incremental",
+        )
+    return solution * size
+
+
+def _split(model: Model, x: Array) -> Array:
+    return x if model.real else jnp.stack([x.real, x.imag])
+
+
+def _joined(model: Model, parts: Array) -> Array:
+    return parts if model.real else lax.complex(parts[0], parts[1])

@@ -1,0 +1,1 @@
+"""Pytrees, array helpers and messages, which know nothing of phase retrieval."""
