@@ -15,7 +15,7 @@ import scipy.io.wavfile
 import scipy.stats
 
 import jaxphase as jp
-from jaxphase._backend.parallel import core_count
+from jaxphase._backend.machine import core_count
 from jaxphase._saving.atomic import atomic_path
 
 ROOT = Path(__file__).parents[1]

@@ -1,5 +1,6 @@
-"""The entry point that turns a request into plans, and their outcome into a `Result`."""
+"""The entry point that turns a request into a job, and its outcome into a `Result`."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -10,31 +11,43 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxphase._backend import parallel
+from jaxphase._backend.closures import is_transformed
+from jaxphase._backend.dft import Transform
 from jaxphase._backend.sharded import on_shards, placed_like
 from jaxphase._problem.build import data_scale
 from jaxphase._problem.data import flatten_batch
 from jaxphase._problem.problem import Problem, as_starts, require_problem
+from jaxphase._run import jobs
 from jaxphase._run.implicit import with_gradients
+from jaxphase._run.restarts import restarts_of
 from jaxphase._run.result import Result
+from jaxphase._run.states import state_kind
 from jaxphase._run.unroll import signal_in
 from jaxphase._search.choice import search_job, with_prior_as_facts
-from jaxphase._search.jobs import Job, SolveOptions, raw_key, run
-from jaxphase._search.named import every_restart
-from jaxphase._search.parts import STEP_BASE, Candidate
-from jaxphase._search.queue import Group
 from jaxphase._util.arrays import as_count, is_concrete, is_tracing, namespace, take
 from jaxphase._util.messages import warn
 from jaxphase._util.pytree import nodes, require_valid_schedules, schedules, schedules_valid
 from jaxphase._util.status import Status
-from jaxphase._verdict.outcome import Outcome
+from jaxphase._verdict.claims import STEP_BASE, Candidate
+from jaxphase._verdict.outcome import Outcome, is_present
 from jaxphase._verdict.rivals import magnitudes
-from jaxphase._verdict.screening import Screening
 from jaxphase.priors import Box, MaxModulus, Modulus, Prior
 from jaxphase.solvers import Solver
 from jaxphase.solvers._base import require_solver
 
 # An answer whose magnitudes are this many times too large or small is held there by its prior.
 _WRONG_SCALE = 1.25
+
+
+@dataclasses.dataclass
+class _About:
+    """What ran. It is found where the job is made, which may be within a `shard_map`."""
+
+    recipe: str = ""
+    state_kind: str = ""
+    transform: Transform | None = None
+    # The traced values that the user's code closes over.
+    hidden: list[Any] = dataclasses.field(default_factory=list)
 
 
 def solve(
@@ -96,6 +109,8 @@ def solve(
     earlier = x0 if isinstance(x0, Result) and is_same_run else None
     x0 = signal_in(x0)
     on_host = is_concrete((problem, solver, prior, key, tol, x0)) and not is_tracing()
+    # A user's code may close over traced values, though every argument is at hand.
+    on_host &= not (is_transformed() and jobs.has_users_code((solver, prior, problem.operator)))
     searching = solver is None or bool(search)
     # The runs pass no gradient; that of their fixed point is attached afterwards.
     inputs = problem, solver, prior, tol, x0
@@ -107,31 +122,35 @@ def solve(
     given, prior = with_prior_as_facts(given, prior)
     starts = _flat_starts(problem, x0, restarts)
     count = 0 if starts is None else starts.shape[1]
-    options = SolveOptions(None, restarts, max_steps, None, stops_early, count, bool(history))
-    jobs: list[Job] = []
+    options = jobs.SolveOptions(None, restarts, max_steps, None, stops_early, count, bool(history))
+    about = _About()
 
     def outcome(shared: Any, rows: Any, mesh: Mesh | None) -> Outcome:
         (solver, prior, key, tol), (given, starts, earlier) = shared, rows
-        asked = options._replace(key=key, tol=tol)
+        asked, job = options._replace(key=key, tol=tol), jobs.Job()
         if searching:
-            jobs.append(search_job(given, asked, solver, prior))
+            (job, about.recipe), resumed = search_job(given, asked, solver, prior), ()
         else:
-            jobs.append(every_restart(given, solver, asked, earlier, on_host))
-        group = Group(given, starts, jobs[-1].resumed)
-        return run(jobs[-1], Screening(drops=searching), group, mesh, progress, on_host)
+            job, resumed = restarts_of(given, solver, asked, earlier)
+            about.recipe, about.transform = type(solver).__name__, job.runs.transform
+            about.state_kind = state_kind(given, solver, about.transform)
+        group = jobs.Group(given, starts, resumed)
+        if on_host:
+            return jobs.on_host(job, group, mesh, progress)
+        about.hidden = jobs.hidden_values(job, group)
+        return jobs.traced(job, group, mesh, bool(about.hidden))
 
-    shared = solver, prior, raw_key(key, earlier and earlier.iterations), tol
+    shared = solver, prior, jobs.raw_key(key, earlier and earlier.iterations), tol
     rows = given, starts, _flat_earlier(earlier, given)
-    best, residuals, extras = on_shards(outcome, shared, rows, mesh)
-    job = jobs[-1]
+    best, extras = on_shards(outcome, shared, rows, mesh)
     if on_host:
         _warn_if_wiped_out(given, solver, best)
         _warn_of_scale(given, solver or prior, best)
     else:
         differentiated = None if searching else inputs[1]
-        best = with_gradients(
-            best, flatten_batch(inputs[0]), differentiated, inputs[1:], job.plans[0].transform
-        )
+        flat = flatten_batch(inputs[0])
+        best = with_gradients(best, flat, differentiated, inputs[1:], about.transform, about.hidden)
+    residuals = extras.pop("restart_residuals", None)
     fields = best.x, best.residual, best.status == Status.SOLVED.value, best.status
     fields, iterations = jax.tree.map(
         lambda leaf: leaf.reshape(problem.batch + leaf.shape[1:]),
@@ -147,8 +166,8 @@ def solve(
         iterations,
         residuals,
         state,
-        job.state_kind,
-        job.recipe,
+        about.state_kind,
+        about.recipe,
         **extras,
         trained_steps=None if searching else _length_reached(solver, max_steps),
     )
@@ -226,7 +245,8 @@ def _step_count(spent: Any, earlier: Result | None) -> Any:
     before = 0 if earlier is None else earlier.iterations.ravel()
     dtype = jax.dtypes.canonicalize_dtype(np.int64)
     most = np.iinfo(dtype).max
-    if isinstance(spent, np.ndarray):
+    if is_concrete((spent, before)) and not is_tracing():
+        spent = np.asarray(spent)
         steps = spent[:, 0].astype(np.int64) * STEP_BASE + spent[:, 1] + np.asarray(before)
         return steps if steps.max() > most else jax.device_put(steps.astype(dtype))
     high, low = spent.astype(dtype).T
@@ -238,8 +258,8 @@ def _step_count(spent: Any, earlier: Result | None) -> Any:
 def _warn_if_wiped_out(problem: Problem, solver: Solver | None, best: Candidate) -> None:
     if not any(name.endswith("lam") for name in schedules(solver)):
         return
-    axes = tuple(range(1, best.x.ndim))
-    wiped = ~best.x.any(axes) & np.isfinite(best.residual) & (best.residual > 0)
+    is_empty, residual = parallel.to_host((~is_present(best.x), best.residual))
+    wiped = is_empty & np.isfinite(residual) & (residual > 0)
     if wiped.any():
         norm = float(data_scale(problem[int(wiped.argmax())]))
         warn(
@@ -253,10 +273,10 @@ def _warn_of_scale(problems: Problem, method: Solver | Prior | None, best: Candi
     """A prior that fixes the signal's size may contradict the energy of the data."""
     kinds = Box, MaxModulus, Modulus
     bounds = [type(node).__name__ for node in nodes(method) if isinstance(node, kinds)]
-    misfits = np.where(np.isfinite(best.residual), best.residual, 0)
-    if not bounds or misfits.max() < 1 - 1 / _WRONG_SCALE:
+    misfits = np.nan_to_num(np.asarray(best.residual) if bounds else 0.0, posinf=0)
+    if misfits.max() < 1 - 1 / _WRONG_SCALE:
         return
-    problem, x = take((problems, best.x), np.array([misfits.argmax()]))
+    problem, x = parallel.to_host(take((problems, best.x), np.array([misfits.argmax()])))
     fitted = magnitudes(np, problem, x).astype(float)
     ratio = np.linalg.norm(fitted) / np.linalg.norm(problem.amplitude.astype(float))
     if ratio > 0 and not 1 / _WRONG_SCALE < ratio < _WRONG_SCALE:

@@ -12,14 +12,14 @@ from jaxphase._backend import parallel
 from jaxphase._backend.sharded import on_shards, placed_like
 from jaxphase._problem.data import flatten_batch, is_fourier, without_entries
 from jaxphase._problem.problem import Problem, require_problem
-from jaxphase._search import jobs, sparse
-from jaxphase._search.parts import Candidate
-from jaxphase._search.queue import Group
+from jaxphase._run import jobs
+from jaxphase._search import sparse
+from jaxphase._search.search import Search
 from jaxphase._search.stages import Budget
 from jaxphase._util.arrays import Shape, as_count, is_concrete, is_tracing
 from jaxphase._util.pytree import Batched, Node
 from jaxphase._util.status import Status, describe
-from jaxphase._verdict.screening import Screening
+from jaxphase._verdict.claims import Candidate
 
 
 class Spikes(Node, Batched):
@@ -109,9 +109,11 @@ def spikes(
     def outcome(key: Array, flat: Problem, mesh: Mesh | None) -> Candidate:
         flat = _without_nyquist(xp, flat)
         plan = sparse.off_grid(flat, bool(alike)).plan(Budget(steps, None))
-        job = jobs.Job([plan.replace(key=key, ends_when_solved=True)], "spikes")
-        group = Group(flat, None, ())
-        return jobs.run(job, Screening(drops=True), group, mesh, progress, on_host).best
+        plan = plan.replace(key=key, ends_when_solved=True)
+        job, group = Search((plan,), (int(plan.attempts),), False), jobs.Group(flat, None, ())
+        if on_host:
+            return jobs.on_host(job, group, mesh, progress).best
+        return jobs.traced(job, group, mesh).best
 
     best = on_shards(outcome, jobs.raw_key(key), flat, mesh)
     fields = *best.state, best.x, best.residual, best.status == Status.SOLVED.value, best.status

@@ -10,8 +10,8 @@ from bench.objects import make_pattern
 from bench.scenes import dead_leaves, noisy_intensity, psnr
 from jaxphase._problem.data import flatten_batch
 from jaxphase._problem.similarity import distance
+from jaxphase._run.jobs import SolveOptions, raw_key
 from jaxphase._search.choice import search_job
-from jaxphase._search.jobs import SolveOptions, raw_key
 from jaxphase.priors import Modulus, TotalVariation
 
 
@@ -70,7 +70,7 @@ def test_a_search_ends_once_runs_agree_on_a_noisy_pattern():
 
 def test_a_stage_that_returns_draws_other_starts():
     problem = flatten_batch(jp.problem(amplitude=np.ones((16, 16)), support=8, sparsity=4))
-    job = search_job(problem, SolveOptions(raw_key(3), None, None, None, True, 0), None, None)
+    job, _ = search_job(problem, SolveOptions(raw_key(3), None, None, None, True, 0), None, None)
     first, _, again = job.plans
     assert first.key.tolist() == [0, 3] and again.key.tolist() != [0, 3]
 

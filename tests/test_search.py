@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxphase as jp
-from jaxphase._search.jobs import raw_key
+from jaxphase._run.jobs import raw_key
 from tests.cases import magnitudes, recovered, residual, sparse_problem, sparse_signals
 
 pytestmark = pytest.mark.heavy

@@ -16,7 +16,11 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from jaxphase._backend.machine import on_cpu
+
 _VECTOR = 16
+# Fewer runs than this do not fill a vector register.
+FEWEST_LANES = 8
 _ELEMENTWISE = frozenset({
     "abs", "add", "and", "clamp", "convert_element_type", "div", "eq", "exp", "floor", "ge", "gt",
     "integer_pow", "is_finite", "le", "log", "logistic", "lt", "max", "min", "mul", "ne", "neg",
@@ -28,6 +32,11 @@ _UNCHANGED = frozenset({
 })  # fmt: skip
 # Calls are replayed in line, so a custom derivative is lost: this is not for `unroll`.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+def pays(lanes: int) -> bool:
+    """Whether this many runs of an entrywise step are faster under `vmap_last`."""
+    return lanes >= FEWEST_LANES and on_cpu()
 
 
 def vmap_last(function: Callable[..., Any], example: Any) -> Callable[..., Any] | None:
@@ -61,6 +70,13 @@ def to_back(tree: Any) -> Any:
         return jnp.moveaxis(jnp.concatenate([flat, filling]), 0, -1)
 
     return jax.tree.map(move, tree)
+
+
+def for_lanes(problems: Any, shape: Sequence[int]) -> Any:
+    """One problem is shared by all lanes; several are copied to theirs."""
+    if shape[0] == 1:
+        return jax.tree.map(lambda leaf: leaf[0], problems)
+    return to_back(jax.tree.map(lambda leaf: leaf[:, None].repeat(shape[1], 1), problems))
 
 
 def to_front(tree: Any, shape: Sequence[int]) -> Any:

@@ -1,5 +1,6 @@
-"""The memory and cores that this process may really use, and requests that would not fit them."""
+"""The device, memory and cores that this process may use, and requests that would not fit."""
 
+import functools
 import math
 import os
 import re
@@ -7,6 +8,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import jax
 import numpy as np
 
 _SYSTEM = Path("/")
@@ -82,6 +84,31 @@ def count_cores() -> int:
     return max(1, math.ceil(cores))
 
 
+@functools.cache
+def _cores(process: int) -> int:
+    return count_cores()
+
+
+def core_count() -> int:
+    """`count_cores`, asked once."""
+    return _cores(os.getpid())
+
+
+def on_cpu() -> bool:
+    """Whether work runs on the CPU by default."""
+    chosen = jax.default_device.value
+    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
+
+
+def device_bytes() -> float:
+    """The memory that JAX may use on the default accelerator. A CPU has no limit of its own."""
+    if on_cpu():
+        return math.inf
+    chosen = jax.default_device.value
+    device = chosen if isinstance(chosen, jax.Device) else jax.local_devices()[0]
+    return float((device.memory_stats() or {}).get("bytes_limit", math.inf))
+
+
 class TooLargeError(MemoryError, ValueError):
     """A request that needs more memory than the machine has."""
 
@@ -91,6 +118,17 @@ def require_memory(size: float, what: str, remedy: str) -> None:
     if size > 2**26 and size > (available := memory_bytes()):
         raise TooLargeError(
             f"{what} needs about {size / 1e9:,.1f} GB of memory, and this process may use "
+            f"{available / 1e9:,.1f} GB; {remedy}."
+        )
+
+
+def require_device_memory(size: float, what: str, remedy: str, devices: int = 1) -> None:
+    """The same for work that lives on the default device, or is spread over several."""
+    if not math.isfinite(available := devices * device_bytes()):
+        require_memory(size, what, remedy)
+    elif size > available:
+        raise TooLargeError(
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and the accelerator has "
             f"{available / 1e9:,.1f} GB; {remedy}."
         )
 

@@ -9,7 +9,6 @@ waiting for this very work, which would deadlock. JAX has no public way to make 
 that or anything else that is needed here is lacking, the pure program is used.
 """
 
-import concurrent.futures
 import dataclasses
 import functools
 import os
@@ -23,6 +22,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
 from jaxphase._backend import parallel
+from jaxphase._backend.interrupts import interruptible
+from jaxphase._backend.machine import on_cpu
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,6 +32,8 @@ class _Task:
 
     pure: Callable[..., Any]
     on_host: Callable[..., Any]
+    # What stands for the result after an interrupt.
+    blank: Callable[[], Any]
     arguments: Any
     results: tuple[jax.ShapeDtypeStruct, ...]
     settings: parallel.Settings
@@ -40,27 +43,27 @@ class _Task:
             return jax.tree.leaves(self.pure(*self.arguments.unflatten(leaves)))
 
     def run_on_host(self, *leaves: Any) -> list[np.ndarray]:
+        """On a thread of its own: the calling one may be amid a trace, or under a mesh."""
+        with parallel.applied(self.settings), jax.default_device(_spare_device(os.getpid())):
+            found = self.on_host(*self.arguments.unflatten(map(np.asarray, leaves)))
+        pairs = zip(jax.tree.leaves(found), self.results, strict=True)
+        return [np.asarray(leaf, like.dtype) for leaf, like in pairs]
+
+    def run_eagerly(self, *leaves: Any) -> list[Any]:
         def run() -> list[np.ndarray]:
-            with parallel.applied(self.settings), jax.default_device(_spare_device(os.getpid())):
-                found = self.on_host(*self.arguments.unflatten(map(np.asarray, leaves)))
-            pairs = zip(jax.tree.leaves(found), self.results, strict=True)
-            return [np.asarray(leaf, like.dtype) for leaf, like in pairs]
+            parallel.abandoned.set(abandoned)
+            return self.run_on_host(*leaves)
 
-        return _on_a_fresh_thread(run)
-
-
-def _on_a_fresh_thread(function: Callable[[], Any]) -> Any:
-    """The calling thread may be the user's, amid a trace or under a mesh of its own."""
-    outcome: concurrent.futures.Future = concurrent.futures.Future()
-
-    def run() -> None:
+        abandoned = threading.Event()
         try:
-            outcome.set_result(function())
-        except BaseException as error:
-            outcome.set_exception(error)
+            return jax.device_put(parallel.in_thread(run).result())
+        finally:
+            abandoned.set()
 
-    threading.Thread(target=run, name="jaxphase-host").start()
-    return outcome.result()
+    def call_back(self, *leaves: Any) -> list[np.ndarray]:
+        return interruptible(
+            lambda: self.run_on_host(*leaves), lambda: jax.tree.leaves(self.blank())
+        )
 
 
 _making_a_client = threading.Lock()
@@ -85,19 +88,33 @@ def _new_device(process: int) -> Any:
 
 def is_available() -> bool:
     """Whether work that is traced here and now can be offloaded."""
-    is_plain = parallel.on_cpu() and jax.sharding.get_abstract_mesh().empty
+    is_plain = on_cpu() and jax.sharding.get_abstract_mesh().empty
     is_plain &= jax.process_count() == 1 and hasattr(mlir, "emit_python_callback")
     return is_plain and _spare_device(os.getpid()) is not None
 
 
-def offloaded(pure: Callable[..., Any], on_host: Callable[..., Any], like: Any, *args: Any) -> Any:
+def offloaded(
+    pure: Callable[..., Any],
+    on_host: Callable[..., Any],
+    blank: Callable[[Any], Any],
+    like: Any,
+    *args: Any,
+) -> Any:
     """`on_host(*args)` on NumPy arrays where that is possible, and otherwise `pure(*args)`.
 
-    Both return a tree with the shapes and dtypes of `like`. It has no gradient.
+    Both return a tree with the shapes and dtypes of `like`. It has no gradient. If it is
+    interrupted, the program goes on with `blank(like)` until it can raise `KeyboardInterrupt`.
     """
     leaves, arguments = jax.tree.flatten(args)
     shapes, structure = jax.tree.flatten(like)
-    task = _Task(pure, on_host, arguments, tuple(shapes), parallel.current_settings())
+    task = _Task(
+        pure,
+        on_host,
+        functools.partial(blank, like),
+        arguments,
+        tuple(shapes),
+        parallel.current_settings(),
+    )
     return jax.tree.unflatten(structure, _offload.bind(*leaves, task=task))
 
 
@@ -113,7 +130,7 @@ def _lower_for_cpu(context: Any, *operands: Any, task: _Task) -> Any:
     # `jax.pure_callback` would copy its arguments on the threads that it keeps waiting.
     return mlir.emit_python_callback(
         context,
-        task.run_on_host,
+        task.call_back,
         None,
         list(operands),
         context.avals_in,
@@ -134,7 +151,7 @@ def _no_derivative(primals: Any, tangents: Any, task: _Task) -> tuple[Any, Any]:
 
 _offload = Primitive("jaxphase_offload")
 _offload.multiple_results = True
-_offload.def_impl(lambda *leaves, task: jax.device_put(task.run_on_host(*leaves)))
+_offload.def_impl(lambda *leaves, task: task.run_eagerly(*leaves))
 _offload.def_abstract_eval(_shapes)
 ad.primitive_jvps[_offload] = _no_derivative
 mlir.register_lowering(_offload, _lower_pure)

@@ -4,10 +4,10 @@ XLA's CPU backend spreads a small operation badly over cores. Whole slices, each
 stay in one core's cache and each dispatched from its own thread, scale with the core count.
 """
 
+import collections
 import concurrent.futures
 import contextlib
-import functools
-import os
+import contextvars
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -18,7 +18,7 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxphase._backend import kept
-from jaxphase._backend.machine import count_cores
+from jaxphase._backend.machine import core_count
 
 Settings = tuple[tuple[Any, Any], ...]
 
@@ -30,22 +30,6 @@ _SCOPED_SETTINGS = [
     if type(setting) is type(jax.debug_nans)
     if not setting.name.startswith(("jax_transfer_guard", "jax_debug_infs"))
 ]
-
-
-def on_cpu() -> bool:
-    """Whether work runs on the CPU by default."""
-    chosen = jax.default_device.value
-    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
-
-
-@functools.cache
-def _cores(process: int) -> int:
-    return count_cores()
-
-
-def core_count() -> int:
-    """The cores that this process may use."""
-    return _cores(os.getpid())
 
 
 def require_mesh(mesh: Any) -> None:
@@ -72,22 +56,36 @@ def applied(settings: Settings) -> Iterator[None]:
         yield
 
 
-@functools.cache
-def _pool(process: int, client: Any) -> concurrent.futures.ThreadPoolExecutor:
-    # A forked child has none of its parent's threads. And offloaded work must not queue behind
-    # threads that wait for the program which offloaded it, so each client has its own.
-    return concurrent.futures.ThreadPoolExecutor(core_count(), "jaxphase")
+def in_thread(function: Callable[[], Any]) -> concurrent.futures.Future:
+    """Call on a new thread. Python's pools refuse work once the main script has ended."""
+    outcome = concurrent.futures.Future[Any]()
+
+    def call() -> None:
+        try:
+            outcome.set_result(function())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    try:
+        threading.Thread(target=call, name="jaxphase").start()
+    except RuntimeError:  # By then some versions of Python start no thread either.
+        call()
+    return outcome
 
 
 def submit(function: Callable[..., Any], *args: Any) -> concurrent.futures.Future:
-    """Call on a worker thread, under this thread's JAX settings."""
+    """Call on a new thread, under this thread's JAX settings."""
     settings = current_settings()
 
     def call() -> Any:
         with applied(settings):
             return function(*args)
 
-    return _pool(os.getpid(), kept.default_client()).submit(call)
+    return in_thread(call)
+
+
+# Set in a thread that works for another, which alone can hear Ctrl-C.
+abandoned: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("abandoned")
 
 
 def map_on_threads(
@@ -97,17 +95,30 @@ def map_on_threads(
     meanwhile: Callable[[], None] = lambda: None,
 ) -> list[Any]:
     """`[function(item, cancelled) for item in items]`. An interrupt sets `cancelled`."""
-    cancelled = threading.Event()
-    futures = [submit(function, item, cancelled) for item in items]
+    waiting, cancelled = collections.deque(enumerate(items)), threading.Event()
+    results: list[Any] = [None] * len(waiting)
+
+    def work() -> None:
+        while not cancelled.is_set():
+            try:
+                index, item = waiting.popleft()
+            except IndexError:
+                return
+            results[index] = function(item, cancelled)
+
     try:
+        workers = {submit(work) for _ in range(min(core_count(), len(results)))}
         meanwhile()
-        while concurrent.futures.wait(futures, 0.2).not_done:
+        while workers:
+            done, workers = concurrent.futures.wait(workers, 0.2, "FIRST_EXCEPTION")
+            for worker in done:
+                worker.result()
+            if abandoned.get(cancelled).is_set():
+                raise KeyboardInterrupt
             while_waiting()
-        return [future.result() for future in futures]
+        return results
     finally:
         cancelled.set()
-        for future in futures:
-            future.cancel()
 
 
 def map_slices(

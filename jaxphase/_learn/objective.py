@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxphase._backend import kept, parallel
+from jaxphase._backend import kept, machine, parallel
 from jaxphase._learn.examples import Example
 from jaxphase._learn.lessons import AsSolved, Lesson, Loss, Score
 from jaxphase._learn.parameters import Coordinates
 from jaxphase._learn.smoothed import Conditions, Smoothed
-from jaxphase._run.loop import scan_steps
+from jaxphase._run.unroll import scan_steps
 from jaxphase._util.arrays import take, wrap_key
 from jaxphase._util.pytree import Node, static
 from jaxphase.solvers._base import Dynamics
@@ -198,10 +198,10 @@ def evaluate(
 ) -> Any:
     """`function`'s outputs for every example, on all cores or on the mesh."""
     total = len(examples.key)
-    samples = _SLICE_SAMPLES * (1 if parallel.on_cpu() else 256)
+    samples = _SLICE_SAMPLES * (1 if machine.on_cpu() else 256)
     width = min(total, max(1, samples // (objective.restarts * examples.samples)))
-    if parallel.on_cpu() and mesh is None:
-        width = min(width, -(-total // parallel.core_count()))
+    if machine.on_cpu() and mesh is None:
+        width = min(width, -(-total // machine.core_count()))
     slices = -(-total // width)
     slices += 0 if mesh is None else -slices % mesh.size
     rows = np.minimum(np.arange(slices * width), total - 1).reshape(slices, width)

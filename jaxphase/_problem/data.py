@@ -102,6 +102,12 @@ def samples_of(problem: ProblemData) -> int:
     return max(math.prod(problem.grid), math.prod(problem.signal_shape))
 
 
+def footprint(problem: ProblemData) -> int:
+    """What one run costs, in samples. A matrix's entries are cheap, as products are fast."""
+    entries = sum(leaf.size for leaf in jax.tree.leaves(problem.operator))
+    return max(samples_of(problem), entries // math.prod(problem.batch) // 16)
+
+
 def signal_dtype(problem: ProblemData) -> np.dtype:
     """The dtype of the problem's answers."""
     dtype = problem.amplitude.dtype

@@ -3,6 +3,7 @@
 If `x = T(x, p)`, then `(1 - dT/dx) dx = dT/dp dp`: one linear system, however long the run was.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxphase._backend import kept
+from jaxphase._backend.closures import hoisted
 from jaxphase._backend.dft import Transform
 from jaxphase._problem.build import build_model
 from jaxphase._problem.model import Model
 from jaxphase._problem.problem import Problem
 from jaxphase._run.states import restored
-from jaxphase._search.parts import Candidate
 from jaxphase._util.arrays import nonzero, norm, wide_norm
+from jaxphase._verdict.claims import Candidate
 from jaxphase.operators._base import lenient
 from jaxphase.priors._base import needs_whole_grid
 from jaxphase.solvers import Solver
@@ -31,29 +34,46 @@ def with_gradients(
     solver: Solver | None,
     others: Any,
     transform: Transform | None,
+    hidden: list[Any],
 ) -> Candidate:
     """`best`, with derivatives of `x` and the residual. `others` are inputs that it has none for.
 
-    A `solver` of None stands for a search.
+    A `solver` of None stands for a search. The user's code closes over the `hidden` values.
     """
+    refusal = TypeError(no_gradient("the untuned search")) if solver is None else None
+    explicit = None
+    if hidden and solver is not None:
+        try:
+            function = functools.partial(_answers, transform)
+            explicit, hidden = hoisted(function, problems, solver, best.state)
+        except TypeError as error:  # It matters only if a derivative is asked for.
+            refusal = error
 
     @jax.custom_jvp
-    def answer(found: Any, problems: Problem, solver: Solver | None, others: Any) -> Any:
+    def answer(found: Any, inputs: Any, others: Any) -> Any:
         return found[:2]
 
     @answer.defjvp
     def derivative(primals: Any, tangents: Any) -> Any:
-        found, *inputs, _ = primals
-        if inputs[1] is None:
-            raise TypeError(no_gradient("the untuned search"))
+        found, inputs, _ = primals
+        if refusal is not None:
+            raise refusal
 
-        def recomputed(problems: Problem, solver: Solver) -> tuple[Array, Array]:
-            return jax.vmap(_answer, (0, None, 0, None))(problems, solver, found[2], transform)
+        def recomputed(hidden: list[Any], problems: Problem, solver: Solver) -> Any:
+            if explicit is not None:
+                return explicit(hidden, problems, solver, found[2])
+            return kept.call(_answers, problems, solver, found[2], static=(transform,))
 
-        return found[:2], jax.jvp(recomputed, tuple(inputs), tuple(tangents[1:3]))[1]
+        return found[:2], jax.jvp(recomputed, inputs, tangents[1])[1]
 
-    x, residual = answer((best.x, best.residual, best.state), problems, solver, others)
+    x, residual = answer((best.x, best.residual, best.state), (hidden, problems, solver), others)
     return best._replace(x=x, residual=residual)
+
+
+def _answers(
+    transform: Transform | None, problems: Problem, solver: Solver, saved: Any
+) -> tuple[Array, Array]:
+    return jax.vmap(_answer, (0, None, 0, None))(problems, solver, saved, transform)
 
 
 def _answer(
@@ -62,7 +82,7 @@ def _answer(
     model = build_model(problem, needs_whole_grid(solver), transform)
     still, fixed = lax.stop_gradient((model, solver))
     k, state = restored(saved, fixed.init(still, *still.random_start(jax.random.key(0))))
-    x = _split(model, fixed.estimate(still, state, k))
+    x = lax.stop_gradient(_split(model, fixed.estimate(still, state, k)))
 
     def defect(x: Array) -> Array:
         return x - _split(model, solver.fixed_point_map(model, _joined(model, x), k))

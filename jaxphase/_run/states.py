@@ -13,7 +13,8 @@ from jaxphase.priors._base import needs_whole_grid
 from jaxphase.solvers import Solver
 
 
-def _box(problem: Problem, solver: Solver) -> Shape:
+def box_of(problem: Problem, solver: Solver) -> Shape:
+    """The shape of the arrays that `solver` works on."""
     return problem.signal_shape if needs_whole_grid(solver) else problem.box
 
 
@@ -21,7 +22,7 @@ def transform_for(problem: Problem, solver: Solver, wide: bool = False) -> dft.T
     """The DFT that `solver` runs on, in many lanes if `wide`; None for another operator."""
     if problem.shapes is not None:
         return None
-    return dft.choose(problem.grid, _box(problem, solver), problem.real, wide)
+    return dft.choose(problem.grid, box_of(problem, solver), problem.real, wide)
 
 
 def state_kind(problem: Problem, solver: Solver, transform: dft.Transform | None) -> str:
@@ -29,7 +30,7 @@ def state_kind(problem: Problem, solver: Solver, transform: dft.Transform | None
     operator = (
         type(problem.operator).__name__,
         problem.shapes,
-        _box(problem, solver),
+        box_of(problem, solver),
         problem.real,
     )
     facts = f"{transform or operator} {problem.sparsity} {problem.mask is None}"
@@ -40,7 +41,7 @@ def resumable_kinds(problem: Problem, solver: Solver) -> dict[str, dft.Transform
     """The kinds of state that `solver` can go on from, and the transform that each belongs to."""
     if problem.shapes is not None:
         return {state_kind(problem, solver, None): None}
-    transforms = dft.every(problem.grid, _box(problem, solver), problem.real)
+    transforms = dft.every(problem.grid, box_of(problem, solver), problem.real)
     return {state_kind(problem, solver, transform): transform for transform in transforms}
 
 

@@ -1,19 +1,19 @@
 """A fixed number of steps, differentiably."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxphase._backend import kept
 from jaxphase._backend.dft import Transform
-from jaxphase._backend.machine import require_memory
+from jaxphase._backend.machine import require_device_memory
 from jaxphase._problem.data import flatten_batch, samples_of
 from jaxphase._problem.problem import Problem, as_starts, require_problem
-from jaxphase._run.loop import scan_steps
 from jaxphase._run.result import Result
 from jaxphase._run.states import restored, resumable_kinds, state_kind, stored, transform_for
 from jaxphase._util.arrays import Shape, as_count, as_key, key_words, rescaled, wrap_key
@@ -125,7 +125,7 @@ def unroll(
             if x0.state_kind in kinds:
                 resumed, transform = x0.state, kinds[x0.state_kind]
     each = 2 * steps + (12 + steps * trajectory) * samples_of(problem)
-    require_memory(
+    require_device_memory(
         math.prod(lead) * problem.amplitude.dtype.itemsize * each,
         f"unrolling {math.prod(lead):,} runs for {steps:,} steps",
         "unroll fewer at a time, or use solve, which works in chunks",
@@ -180,3 +180,20 @@ def _unroll(
     indices = jnp.arange(options.runs, dtype=jnp.int32)
     runs = jax.vmap(of_problem, (0, 0, 0, None))(flatten_batch(problem), starts, resumed, indices)
     return jax.tree.map(lambda leaf: leaf.reshape(lead + leaf.shape[2:]), runs)
+
+
+def scan_steps(step: Callable[[Any, Array], Any], state: Any, steps: int, checkpoint: bool) -> Any:
+    """`lax.scan` over `range(steps)`, keeping only about `2 sqrt(steps)` states for gradients."""
+    indices = jnp.arange(steps, dtype=jnp.int32)
+    if not checkpoint or steps < 4:
+        return lax.scan(step, state, indices)
+    length = math.isqrt(steps)
+    whole = steps - steps % length
+    lean_step = jax.checkpoint(step, prevent_cse=False)
+    block = jax.checkpoint(lambda state, ks: lax.scan(lean_step, state, ks), prevent_cse=False)
+    state, values = lax.scan(block, state, indices[:whole].reshape(-1, length))
+    values = jax.tree.map(lambda leaf: leaf.reshape(whole, *leaf.shape[2:]), values)
+    if whole < steps:
+        state, rest = lax.scan(lean_step, state, indices[whole:])
+        values = jax.tree.map(lambda *parts: jnp.concatenate(parts), values, rest)
+    return state, values

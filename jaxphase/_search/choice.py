@@ -7,9 +7,10 @@ import numpy as np
 from jaxphase import operators
 from jaxphase._problem.data import has_support, is_fourier, samples_of
 from jaxphase._problem.problem import Problem
+from jaxphase._run.jobs import SolveOptions
 from jaxphase._search import dense, named, sparse
-from jaxphase._search.jobs import Job, SolveOptions
 from jaxphase._search.plan import Plan
+from jaxphase._search.search import Search
 from jaxphase._search.stages import Budget, Stage, shares_of
 from jaxphase._search.views import MOST_ENTRIES
 from jaxphase.priors import (
@@ -138,7 +139,7 @@ def with_prior_as_facts(problem: Problem, prior: Prior | None) -> tuple[Problem,
 
 def search_job(
     problem: Problem, options: SolveOptions, solver: Solver | None, prior: Prior | None
-) -> Job:
+) -> tuple[Search, str]:
     """The plans for this kind of problem, and their description."""
     stages = [named.inside_the_search(problem, solver)] if solver else _stages(problem, prior)
     plans = _plans(problem, options, stages, prior)
@@ -152,14 +153,13 @@ def search_job(
         plan.replace(
             key=key,
             tol=options.tol,
-            is_search=True,
             stops_early=plan.stops_early and options.stops_early,
             ends_when_solved=options.stops_early,
             history_points=_HISTORY_POINTS * options.history,
         )
         for plan, key in zip(plans, keys, strict=True)
     ]
-    return Job(plans, "; then ".join(names), attempts=tuple(int(plan.attempts) for plan in usual))
+    return Search(tuple(plans), tuple(int(plan.attempts) for plan in usual)), "; then ".join(names)
 
 
 def _plans(

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxphase._problem.data import is_fourier, samples_of
+from jaxphase._backend.layout import device_lanes
+from jaxphase._problem.data import footprint, is_fourier, samples_of
 from jaxphase._problem.problem import Problem
 from jaxphase._search import starts, views
-from jaxphase._search.judges import CrystalVerdict, SmoothVerdict, Verdict
-from jaxphase._search.layout import footprint
+from jaxphase._search.judges import CrystalVerdict, SmoothVerdict
 from jaxphase._search.merit import Merit, SmoothMerit
 from jaxphase._search.parts import Lengths, View, equal_lengths
 from jaxphase._search.plan import Plan
@@ -14,6 +14,7 @@ from jaxphase._search.refinements.descent import STEPS_PER_ROUND, Descent
 from jaxphase._search.refinements.loosening import Loosening
 from jaxphase._search.refinements.smoothing import Smoothing, Unsmoothing
 from jaxphase._search.stages import Budget, Stage
+from jaxphase._verdict.judge import Verdict
 from jaxphase.priors import Prior, TotalVariation
 from jaxphase.priors._base import hard_constraint
 from jaxphase.solvers import HIO, RAAR, RRR, Chain, HalfSupport, Solver, pretrained
@@ -24,6 +25,7 @@ from jaxphase.solvers._soft_shrinkwrap import SoftShrinkwrap
 
 # On a grid of more samples, a stage takes fewer restarts.
 _MOST_SAMPLES_FOR_ALL_RUNS = 512 * 512
+_MOST_WIDENING = 8
 _IMAGE_STEPS, _DESCENT_ROUNDS = 720, 20
 DESCENT_STEPS = _DESCENT_ROUNDS * STEPS_PER_ROUND
 # With no support: steps of the search, of HIO on the support that it found, and of each descent.
@@ -37,7 +39,9 @@ _LEAST_GAIN_OF_ATOMS = 0.3
 
 
 def _runs(problem: Problem, count: int) -> int:
-    return count if samples_of(problem) <= _MOST_SAMPLES_FOR_ALL_RUNS else max(2, count // 3)
+    """An accelerator takes more runs side by side, in much the same time."""
+    usual = count if samples_of(problem) <= _MOST_SAMPLES_FOR_ALL_RUNS else max(2, count // 3)
+    return max(usual, min(device_lanes(footprint(problem)), _MOST_WIDENING * count))
 
 
 def growing_runs(
@@ -56,7 +60,7 @@ def growing_runs(
         solver,
         budget.growing(lanes, ends, 2, rounds * STEPS_PER_ROUND),
         Verdict(Merit(prior), hard_constraint(prior)),
-        lanes,
+        lanes=lanes,
         start=starts.dense_start,
         refinement=Descent(np.int32(rounds), prior, spares_fits=has_learned),
     )

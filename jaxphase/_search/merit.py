@@ -7,12 +7,13 @@ from jaxphase._problem.model import Model
 from jaxphase._search.refinements.descent import noise_variance, with_lambda
 from jaxphase._search.refinements.smoothing import strength
 from jaxphase._util.arrays import count
-from jaxphase._util.pytree import Node, static
+from jaxphase._util.pytree import static
+from jaxphase._verdict.judge import Score
 from jaxphase.priors import Prior, TotalVariation
 from jaxphase.solvers._smoothing import total_variation
 
 
-class Merit(Node):
+class Merit(Score):
     """The residual, with the prior's penalty added in the same units."""
 
     prior: Prior | None = None
@@ -20,7 +21,6 @@ class Merit(Node):
     handicap: float = static(1.0)
 
     def of(self, model: Model, residual: Array, x: Array) -> Array:
-        """The score of the box `x`. Lower is better."""
         if self.prior is not None:
             penalty = model.penalty(with_lambda(model, x, self.prior), x, 2**30)
             residual = jnp.sqrt(residual**2 + 2 * penalty)

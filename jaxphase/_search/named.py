@@ -1,75 +1,22 @@
-"""What runs when the user names a solver, or gives starts."""
+"""The stages of a search to which the user gives a solver, or starts."""
 
 import numpy as np
 
-from jaxphase._backend import parallel
-from jaxphase._problem.data import has_support, is_fourier, samples_of
+from jaxphase._problem.data import has_support, is_fourier
 from jaxphase._problem.problem import Problem
-from jaxphase._run.loop import suits_lanes_last
-from jaxphase._run.result import Result
-from jaxphase._run.states import resumable_kinds, state_kind, transform_for
 from jaxphase._search import dense, sparse
-from jaxphase._search.jobs import Job, SolveOptions
-from jaxphase._search.judges import PreferenceVerdict, Verdict
-from jaxphase._search.layout import slice_lanes
+from jaxphase._search.judges import PreferenceVerdict
 from jaxphase._search.parts import Allowance, equal_lengths
 from jaxphase._search.plan import Plan
-from jaxphase._search.queue import RECORDED_RESTARTS
 from jaxphase._search.stages import Budget, Stage
 from jaxphase._search.views import MOST_ENTRIES
 from jaxphase._util.pytree import nodes
 from jaxphase.priors import L0, L1, L0Penalty, Prior, TotalVariation
-from jaxphase.priors._base import hard_constraint
 from jaxphase.priors._sum import Sum
 from jaxphase.solvers import Fienup, Solver
 
-_DEFAULT_STEPS, _DEFAULT_RESTARTS = 1000, 100
-# A longer run's history skips steps.
-_MOST_POINTS = 2048
 # The fewest steps that a run that locks on, with its refinement, is reckoned to take.
 _SHORTEST_LOCK = 64
-
-
-def every_restart(
-    problem: Problem, solver: Solver, options: SolveOptions, earlier: Result | None, on_host: bool
-) -> Job:
-    """The paper's protocol: run all the restarts of one solver, and keep the closest fit."""
-    usual = max(1, min(_DEFAULT_RESTARTS, 102_400 // samples_of(problem)))
-    restarts = options.restarts or options.given or usual
-    steps = (solver.planned_steps() or _DEFAULT_STEPS) if options.budget is None else options.budget
-    if solver.settles and solver.trained_steps and not solver.descends_later:
-        steps = min(steps, solver.trained_steps)
-    lanes = _even_lanes(slice_lanes(problem), restarts)
-    transform = transform_for(problem, solver, wide=suits_lanes_last(solver, lanes))
-    resumed: tuple = ()
-    kinds = {} if earlier is None else resumable_kinds(problem, solver)
-    if earlier is not None and restarts == 1 and earlier.state_kind in kinds:
-        transform = kinds[earlier.state_kind]
-        resumed = parallel.to_host(earlier.state) if on_host else earlier.state
-    plan = Plan(
-        solver,
-        equal_lengths(restarts, steps),
-        Verdict(constraint=hard_constraint(solver), searching=False),
-        key=options.key,
-        tol=options.tol,
-        lanes=lanes,
-        stops_early=options.stops_early,
-        given_starts=np.int32(options.given) if options.given else None,
-        transform=transform,
-        watched=True,
-        resumes=bool(resumed),
-        history_points=(min(steps, _MOST_POINTS) + 1) * options.history,
-    )
-    kind = state_kind(problem, solver, transform)
-    return Job([plan], type(solver).__name__, kind, min(restarts, RECORDED_RESTARTS), resumed)
-
-
-def _even_lanes(most: int, restarts: int) -> int:
-    """Lanes to an attempt, such that the last attempt is nearly full too."""
-    attempts = -(-restarts // most)
-    # Two attempts keep two cores busy, once each has enough work to repay a thread.
-    attempts += attempts % 2 if restarts > 1 and 4 * restarts > most else 0
-    return -(-restarts // attempts)
 
 
 def may_be_crystal(problem: Problem) -> bool:

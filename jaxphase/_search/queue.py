@@ -1,7 +1,6 @@
 """Hand out attempts to the unfinished problems of a group, and keep each problem's best.
 
-Written against the functions that NumPy and `jax.numpy` share, so one scheduler serves both the
-host loop and the traced one.
+It is written for both NumPy and `jax.numpy`, and its work is linear in the attempts.
 """
 
 from types import ModuleType
@@ -10,23 +9,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxphase._problem.data import signal_dtype
 from jaxphase._problem.problem import Problem
-from jaxphase._search.parts import STEP_BASE, Candidate, Claim
-from jaxphase._search.plan import Plan, Work
-from jaxphase._util.arrays import namespace, select, take
-from jaxphase._util.status import Status
+from jaxphase._run.jobs import Group
+from jaxphase._run.loop import Work
+from jaxphase._search.plan import Plan
+from jaxphase._util.arrays import select, take
+from jaxphase._util.segments import Segments
 from jaxphase._verdict import tally
+from jaxphase._verdict.claims import Candidate, carried, no_candidates
 
-RECORDED_RESTARTS = 1024
-
-
-class Group(NamedTuple):
-    """Problems that share the lanes, with any starts or states that the user gave for them."""
-
-    problems: Problem
-    starts: Any
-    resumed: tuple[Any, ...]
+_LAST = 2**31 - 1
 
 
 class Standing(NamedTuple):
@@ -34,135 +26,132 @@ class Standing(NamedTuple):
 
     best: Candidate
     attempted: Any
-    residuals: Any
     tally: tally.Tally | None
 
 
-def no_candidates(xp: ModuleType, problems: Problem) -> Candidate:
-    """The standing of problems on which nothing has run."""
-    (size,) = problems.batch
-    unknown, no = xp.full(size, np.inf, problems.amplitude.dtype), xp.zeros(size, bool)
-    return Candidate(
-        x=xp.zeros((size, *problems.signal_shape), signal_dtype(problems)),
-        residual=unknown,
-        uncertainty=unknown,
-        score=unknown,
-        status=xp.full(size, Status.DIVERGED.value, np.int32),
-        claim=Claim(no, xp.zeros(size, np.int32), unknown, unknown, unknown, ~no, no, no),
-        final=no,
-        spent=xp.zeros((size, 2), np.int32),
-        state=(),
-    )
+class Round(NamedTuple):
+    """Attempts for the problems in the rows `served`. Each is for `served[places[i]]`."""
+
+    work: Work
+    served: Any
+    places: Any
 
 
-def _attempts_left(plan: Plan, standing: Standing) -> Any:
-    left, done = plan.attempts - standing.attempted, standing.attempted
-    if plan.allowance is None:
-        return left
-    xp = namespace(left)
-    affordable = plan.allowance.attempts(standing.best.spent, plan.lengths.of(done))
-    return xp.minimum(left, xp.maximum(affordable, (done == 0).astype(np.int32)))
+def opening(xp: ModuleType, compares: bool, plan: Plan, problems: Problem, needed: Any) -> Standing:
+    """The standing before any attempt. A search that `compares` its attempts keeps a tally."""
+    best, size = no_candidates(xp, problems), len(needed)
+    best = best._replace(final=~needed, state=plan.judge.blank_state(xp, problems))
+    if points := plan.history_points:
+        residuals = xp.full((size, points), np.inf, best.residual.dtype)
+        best = best._replace(history=(residuals, xp.zeros((size, points), np.int32)))
+    return Standing(best, xp.zeros(size, np.int32), tally.empty(xp, problems) if compares else None)
 
 
-def unfinished(plan: Plan, standing: Standing) -> Any:
-    """Which problems still get attempts."""
-    waiting = ~standing.best.final & (_attempts_left(plan, standing) > 0)
-    if plan.enough_attempts is None or standing.tally is None or not plan.ends_when_solved:
-        return waiting
-    has_had_enough = standing.attempted >= plan.enough_attempts
-    return waiting & ~(has_had_enough & tally.has_reached_floor(standing.tally, standing.best))
+def next_stage(xp: ModuleType, standing: Standing) -> Standing:
+    """The same standing, for a plan of which no attempt has been made."""
+    return standing._replace(attempted=xp.zeros_like(standing.attempted))
 
 
-def assign(
-    xp: ModuleType, plan: Plan, group: Group, standing: Standing, teams: int
-) -> tuple[Work, Any]:
-    """The next `teams` attempts, lowest attempt numbers first, and the problem of each."""
-    waiting = unfinished(plan, standing)
-    order = xp.argsort(xp.where(waiting, standing.attempted, 2**31 - 1), stable=True)
-    turn, place = xp.divmod(xp.arange(teams, dtype=np.int32), xp.sum(waiting, dtype=np.int32))
-    rows = order[place]
-    active = turn < _attempts_left(plan, standing)[rows]
+def attempts_left(xp: ModuleType, plan: Plan, standing: Standing) -> Any:
+    """How many more attempts each problem may get."""
+    (best, done, counts), left = standing, plan.attempts - standing.attempted
+    if plan.allowance is not None:
+        affordable = plan.allowance.attempts(best.spent, plan.lengths.of(done))
+        left = xp.minimum(left, xp.maximum(affordable, (done == 0).astype(np.int32)))
+    is_over = best.final
+    if plan.enough_attempts is not None and counts is not None and plan.ends_when_solved:
+        is_over = is_over | ((done >= plan.enough_attempts) & tally.has_reached_floor(counts, best))
+    return xp.where(is_over, 0, xp.maximum(left, 0))
+
+
+def _on_offer(xp: ModuleType, plan: Plan, standing: Standing) -> tuple[Any, Any]:
+    """How many attempts each problem could get now, and their length.
+
+    Lanes run in lockstep, so longer attempts wait until the shortest are done.
+    """
+    left, lengths = attempts_left(xp, plan, standing), plan.lengths.of(standing.attempted)
+    steps = xp.where(left > 0, lengths, _LAST).min()
+    left = xp.minimum(left, plan.lengths.alike(standing.attempted))
+    return xp.where(lengths == steps, left, 0), steps
+
+
+def offers_more(xp: ModuleType, least: int, plan: Plan, standing: Standing) -> Any:
+    """Whether more than `least` attempts could be handed out."""
+    return xp.minimum(_on_offer(xp, plan, standing)[0], least + 1).sum() > least
+
+
+def assign(xp: ModuleType, teams: int, plan: Plan, group: Group, standing: Standing) -> Round:
+    """The next `teams` attempts, lowest attempt numbers first."""
+    offered, steps = _on_offer(xp, plan, standing)
+    order = xp.argsort(xp.where(offered > 0, standing.attempted, _LAST), stable=True)
+    turn, places = xp.divmod(xp.arange(teams, dtype=np.int32), xp.sum(offered > 0, dtype=np.int32))
+    rows = order[places]
+    active = turn < offered[rows]
     attempts = standing.attempted[rows] + xp.where(active, turn, 0)
-    # Lanes run in lockstep, so attempts of another length wait for the next round.
-    steps = xp.asarray(plan.lengths.of(attempts), np.int32)
-    active &= steps == steps[0]
-    starts = standing.best.x[rows] if plan.view.follows_best else None
-    if group.starts is not None and plan.given_starts is not None:
-        lanes = attempts[:, None] * plan.lanes + xp.arange(plan.lanes, dtype=np.int32)[None]
-        starts = group.starts[rows[:, None], xp.clip(lanes, 0, group.starts.shape[1] - 1)]
-    problems, resumed = take((group.problems, group.resumed), rows)
-    return Work(problems, attempts, active, xp.full(teams, steps[0]), starts, resumed), rows
+    runs = xp.where(
+        active, xp.minimum(plan.lengths.restarts - attempts * plan.lanes, plan.lanes), 0
+    )
+    starts = plan.starts_of(xp, group.starts, rows, attempts)
+    starts = standing.best.x[rows] if plan.view.follows_best else starts
+    steps = xp.full(teams, steps, np.int32)
+    return Round(
+        Work(take(group.problems, rows), attempts, runs, steps, starts, ()), order[:teams], places
+    )
 
 
 def merge(
     xp: ModuleType,
     plan: Plan,
-    group: Group,
+    problems: Problem,
     standing: Standing,
-    work: Work,
-    rows: Any,
-    outcome: tuple[Candidate, Any],
+    round_: Round,
+    found: Candidate,
 ) -> Standing:
-    """The standing after a round. A final answer wins, the earliest first; else the lowest."""
-    found, residuals = outcome
-    best, teams = standing.best, len(rows)
-    owns = (xp.arange(len(best.final), dtype=rows.dtype)[:, None] == rows[None]) & work.active[None]
-    largest = np.finfo(found.residual.dtype).max
-    earliness = xp.arange(-teams, 0, dtype=found.residual.dtype)
-    rank = xp.where(found.final, earliness, xp.minimum(found.score, largest))
-    winner = xp.argmin(xp.where(owns, rank[None], np.inf), 1)
+    """The standing after a round, in which only the problems that it served can change."""
+    served = _merged(
+        xp, plan, take(problems, round_.served), take(standing, round_.served), round_, found
+    )
+
+    def put(whole: Any, part: Any) -> Any:
+        if xp is not np:
+            return whole.at[round_.served].set(part.astype(whole.dtype))
+        whole = whole.copy()
+        whole[round_.served] = part
+        return whole
+
+    return jax.tree.map(put, standing, served)
+
+
+def _merged(
+    xp: ModuleType,
+    plan: Plan,
+    problems: Problem,
+    standing: Standing,
+    round_: Round,
+    found: Candidate,
+) -> Standing:
+    """A final answer wins, the earliest first; else the lowest score."""
+    best, active, rows = standing.best, round_.work.runs > 0, round_.places
+    each, dtype = Segments(xp, rows, len(best.final)), found.residual.dtype
+    earliness = xp.arange(-len(rows), 0, dtype=dtype)
+    rank = xp.where(found.final, earliness, xp.fmin(found.score, np.finfo(dtype).max))
+    winner, made = each.argmin(xp.where(active, rank, np.inf)), each.sum(active)
     challenger = take(found, winner)
     # While an answer awaits further finds, another is only a find or a rival, unless it is better.
     ends = challenger.final & ~(best.claim.plausible & (best.claim.finds > 2) & (plan.tol is None))
-    better = owns.any(1) & (ends | (challenger.score < best.score))
-    better |= owns.any(1) & (best.residual == np.inf)
-    if plan.is_search:
-        claim = plan.judge.reviewed(xp, group.problems, challenger, better)
+    better = (made > 0) & (ends | (challenger.score < best.score) | (best.residual == np.inf))
+    if (counts := standing.tally) is not None:
+        claim = plan.judge.reviewed(xp, problems, challenger, better)
         is_final = claim.finds == challenger.claim.finds
         is_final |= False if plan.tol is None else challenger.residual <= plan.tol
         challenger = challenger._replace(claim=claim, final=challenger.final & is_final)
 
-    spent = best.spent + xp.where(owns[..., None], found.spent[None], 0).sum(1, dtype=np.int32)
-    carry, low = xp.divmod(spent[:, 1], np.int32(STEP_BASE))
-    best = select(better, challenger, best)._replace(spent=xp.stack([spent[:, 0] + carry, low], 1))
-    counts = standing.tally
+    spent = carried(xp, best.spent + each.sum(xp.where(active[:, None], found.spent, 0)))
+    best = select(better, challenger, best)._replace(spent=spent)
     if counts is not None and not plan.view.follows_best:
-        won = better[:, None] & (xp.arange(teams, dtype=winner.dtype)[None] == winner[:, None])
-        counts = tally.updated(
-            xp, group.problems, counts, standing.best, best, (found, rows, owns & ~won)
-        )
+        won = better[rows] & (xp.arange(len(rows), dtype=winner.dtype) == winner[rows])
+        others = found, rows, active & ~won
+        counts = tally.updated(xp, problems, counts, standing.best, best, others)
         complete = tally.is_complete(counts, best) & plan.ends_when_solved
         best = best._replace(final=best.final | complete)
-    attempted = standing.attempted + owns.sum(1, dtype=np.int32)
-    return Standing(best, attempted, _record(xp, plan, standing, owns, residuals), counts)
-
-
-def _record(xp: ModuleType, plan: Plan, standing: Standing, owns: Any, residuals: Any) -> Any:
-    if standing.residuals is None:
-        return None
-    # A problem's attempts in a round are consecutive, and `stride` teams apart.
-    attempt, lane = np.divmod(np.arange(standing.residuals.shape[1], dtype=np.int32), plan.lanes)
-    stride = xp.sum(unfinished(plan, standing), dtype=np.int32)
-    turn = attempt[None] - standing.attempted[:, None]
-    ran = (turn >= 0) & (turn < owns.sum(1, dtype=np.int32)[:, None])
-    team = xp.where(ran, xp.argmax(owns, 1).astype(np.int32)[:, None] + turn * stride, 0)
-    return xp.where(ran, residuals[team, lane[None]], standing.residuals)
-
-
-def with_state(xp: ModuleType, best: Candidate, like: Candidate) -> Candidate:
-    """`best` with room for the solver state that attempts such as `like` return."""
-    size = len(best.final)
-    state = jax.tree.map(lambda leaf: xp.zeros((size, *leaf.shape[1:]), leaf.dtype), like.state)
-    return best._replace(state=best.state or state)
-
-
-def opening(xp: ModuleType, plan: Plan, problems: Problem, recorded: int) -> Standing:
-    """The standing before any attempt, with room for the residuals of `recorded` restarts."""
-    best = no_candidates(xp, problems)
-    size = len(best.final)
-    if points := plan.history_points:
-        residuals = xp.full((size, points), np.inf, best.residual.dtype)
-        best = best._replace(history=(residuals, xp.zeros((size, points), np.int32)))
-    residuals = xp.full((size, recorded), np.inf, best.residual.dtype) if recorded else None
-    counts = tally.empty(xp, problems) if plan.is_search else None
-    return Standing(best, xp.zeros(size, np.int32), residuals, counts)
+    return Standing(best, standing.attempted + made, counts)

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from jaxphase._backend import parallel
-from jaxphase._problem.data import has_support, is_fourier, samples_of
+from jaxphase._backend.layout import slice_lanes
+from jaxphase._problem.data import footprint, has_support, is_fourier, samples_of
 from jaxphase._problem.problem import Problem
 from jaxphase._run.loop import suits_lanes_last
 from jaxphase._run.states import transform_for
 from jaxphase._search import starts, views
-from jaxphase._search.judges import SpikeVerdict, Verdict
-from jaxphase._search.layout import footprint, slice_lanes
+from jaxphase._search.judges import SpikeVerdict
 from jaxphase._search.plan import Plan
 from jaxphase._search.refinements import polish, spikes
 from jaxphase._search.stages import Budget, Stage
+from jaxphase._verdict.judge import Verdict
 from jaxphase.priors import L0, Basis, InBasis, Prior
 from jaxphase.solvers import Solver, pretrained
 from jaxphase.solvers._annealer import Portfolio
@@ -50,16 +51,16 @@ def search(
         rounds = min(_POLISH_ROUNDS, budget.steps // 2 // polish.STEPS_PER_ROUND)
         chosen = solver or _portfolio(problem, entries or problem.sparsity)
         ends = (steps, steps) if (steps := chosen.planned_steps()) else (32, 512)
-        is_wide = suits_lanes_last(chosen, slice_lanes(problem)) and basis is None
+        is_wide = suits_lanes_last(chosen, slice_lanes(footprint(problem))) and basis is None
         transform = transform_for(problem, chosen, is_wide)
         return Plan(
             chosen,
             budget.growing(lanes, ends, 16, rounds * polish.STEPS_PER_ROUND),
             Verdict(),
-            lanes,
             views.Sparse(basis, entries),
-            starts.sparse_start,
             polish.Polish(np.int32(rounds)),
+            lanes=lanes,
+            start=starts.sparse_start,
             transform=None if transform == transform_for(problem, chosen) else transform,
             watched=solver is not None,
             is_light=is_fourier(problem) and samples_of(problem) < starts.LEAST_SUPERPOSED,
@@ -131,8 +132,8 @@ def off_grid(problem: Problem, alike: bool = False, snapped: bool = False) -> St
             PeakRRR(alike),
             budget.growing(lanes, ends, 16, spikes.FITTING_COST),
             Verdict() if snapped else SpikeVerdict(searching=False),
-            lanes,
             views.OffGrid(),
+            lanes=lanes,
             refinement=spikes.SnappedSpikeFit() if snapped else spikes.SpikeFit(alike),
             lane_cost=8,
         )

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxphase._backend.layout import slice_lanes
+from jaxphase._problem.data import footprint
 from jaxphase._problem.problem import Problem
-from jaxphase._search.layout import slice_lanes
 from jaxphase._search.parts import Lengths
 from jaxphase._search.plan import Plan
 from jaxphase.operators import Matrix
@@ -20,7 +21,7 @@ class Budget(NamedTuple):
 
     def lanes(self, problem: Problem, most: int, steps_a_lane: int) -> int:
         """How many restarts form an attempt."""
-        room = max(slice_lanes(problem), 4 * isinstance(problem.operator, Matrix))
+        room = max(slice_lanes(footprint(problem)), 4 * isinstance(problem.operator, Matrix))
         return max(1, min(most, room, self.restarts or most, self.steps // steps_a_lane))
 
     def growing(self, lanes: int, ends: tuple[int, int], per_length: int, extra: int) -> Lengths:

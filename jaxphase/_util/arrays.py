@@ -114,6 +114,30 @@ def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def picked(tree: Any, columns: Any) -> Any:
+    """Entry `columns[i]` of row `i` of every leaf."""
+    if isinstance(columns, np.ndarray):
+        return take(tree, (np.arange(len(columns)), columns))
+
+    def of_row(row: Any, column: Array) -> Any:
+        return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, column, 0, False), row)
+
+    return over_rows(of_row)(tree, columns)
+
+
+def over_rows(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.vmap(function)`, in the way that is quickest to trace."""
+
+    def mapped(*args: Any) -> Any:
+        if len(jax.tree.leaves(args)[0]) > 1:
+            # Mapping a finished trace is quicker than mapping each `jax.numpy` call within it.
+            return jax.vmap(jax.jit(function))(*args)
+        alone = function(*jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), args))
+        return jax.tree.map(lambda leaf: lax.expand_dims(jnp.asarray(leaf), [0]), alone)
+
+    return mapped
+
+
 def take_from_batch(tree: Any, batch: Shape, index: Any) -> Any:
     """Index the leading `batch` axes of every leaf, as NumPy would index an array of that shape."""
     if not batch:

@@ -34,19 +34,19 @@ class Progress:
     """Rewrites one line on a terminal or in a notebook, and prints now and then to a log."""
 
     def __init__(self, label: str, enabled: bool) -> None:
-        self._label, self._enabled = label, enabled
+        self._label, self.enabled = label, enabled
         self._rewrites = enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._began = self._shown = time.monotonic()
         self._width = 0
 
     def update(self, fraction: float, detail: str = "") -> None:
         """Report, unless the last report is too recent."""
-        if self._enabled and time.monotonic() - self._shown > (0.5 if self._rewrites else 5):
+        if self.enabled and time.monotonic() - self._shown > (0.5 if self._rewrites else 5):
             self._show(f"{fraction:4.0%} {detail}", "" if self._rewrites else "\n")
 
     def finish(self, detail: str) -> None:
         """Report for the last time."""
-        if self._enabled:
+        if self.enabled:
             self._show(f"done, {detail}", "\n")
 
     def _show(self, text: str, end: str) -> None:

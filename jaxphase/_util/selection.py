@@ -21,7 +21,7 @@ def largest(values: Array, k: int | Array, in_loop: bool = True) -> Array:
     """
     flat = lax.stop_gradient(values).ravel()
     if not isinstance(k, int):
-        mask = _by_bisection(flat, k)
+        mask = lax.platform_dependent(flat, k, cpu=_by_bisection, default=_by_sorting)
     elif in_loop:
         mask = lax.platform_dependent(
             flat, cpu=lambda v: _by_bisection(v, k), default=lambda v: _by_top_k(v, k)
@@ -38,6 +38,11 @@ def _by_top_k(values: Array, k: int) -> Array:
     last = jnp.max(jnp.where(top == least, indices, 0))
     earlier = jnp.arange(values.size, dtype=indices.dtype) <= last
     return (values > least) | ((values == least) & earlier)
+
+
+def _by_sorting(values: Array, k: Array) -> Array:
+    order = jnp.argsort(values, descending=True, stable=True)
+    return jnp.zeros(values.size, bool).at[order].set(jnp.arange(values.size, dtype=k.dtype) < k)
 
 
 def _by_bisection(values: Array, k: int | Array) -> Array:

@@ -12,8 +12,8 @@ from jax import Array
 from jaxphase._problem.model import Model, Signal
 from jaxphase._problem.problem import Problem
 from jaxphase._problem.similarity import contrast_of
-from jaxphase._search.parts import CHANCE_RESIDUAL, MOST_UNCERTAINTY, Claim
 from jaxphase._util.status import Status
+from jaxphase._verdict.claims import CHANCE_RESIDUAL, MOST_UNCERTAINTY, Claim
 from jaxphase._verdict.evidence import counted, over_chance, pattern_of
 from jaxphase._verdict.fit import ROUNDING, fit_of
 from jaxphase._verdict.uncertainty import leeway_of

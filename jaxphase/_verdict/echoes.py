@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxphase._problem.problem import Problem
 from jaxphase._problem.similarity import unit
-from jaxphase._search.parts import Candidate
 from jaxphase._util.arrays import on_rows
+from jaxphase._verdict.claims import Candidate
 from jaxphase.operators._base import lenient
 
 NONE, FAINT, STRONG = range(3)

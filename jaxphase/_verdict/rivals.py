@@ -15,9 +15,9 @@ from jaxphase._backend import kept
 from jaxphase._problem.data import is_fourier, support_of
 from jaxphase._problem.problem import Problem
 from jaxphase._problem.similarity import distance, unit
-from jaxphase._search.parts import Candidate
 from jaxphase._util.alignment import moved_inside
 from jaxphase._util.arrays import mirror, on_rows, select, take
+from jaxphase._verdict.claims import Candidate
 from jaxphase._verdict.factors import with_factor_reversed
 from jaxphase._verdict.fit import ROUNDING
 from jaxphase._verdict.roots import with_root_reflected

@@ -13,10 +13,8 @@ import numpy as np
 from jaxphase._problem.checks import step_of_counts, unmasked_gaps
 from jaxphase._problem.data import NoiseEstimate, is_fourier, without_entries
 from jaxphase._problem.problem import Problem
-from jaxphase._search.parts import Candidate, Screen
 from jaxphase._util.arrays import mirror, repeated
-from jaxphase._util.pytree import static
-from jaxphase._verdict.rivals import built_rival, magnitudes
+from jaxphase._verdict.rivals import magnitudes
 from jaxphase.operators import Fourier
 from jaxphase.operators._base import lenient
 
@@ -33,22 +31,7 @@ _DIGITS = np.arange(2, 6)
 _INSPECTED, _FEWEST_DISTINCT = 61, 8
 
 
-class Screening(Screen):
-    """Estimates the noise. If it `drops`, suspect entries are left out."""
-
-    drops: bool = static()
-
-    def screened(self, xp: ModuleType, problems: Problem) -> tuple[Problem, Any]:
-        return _screened(xp, problems, self.drops)
-
-    def outliers(self, xp: ModuleType, problems: Problem, suspect: Any, x: Any) -> Any:
-        return _outliers(xp, problems, suspect, x)
-
-    def rival(self, xp: ModuleType, problems: Problem, best: Candidate, needed: Any) -> Any:
-        return built_rival(xp, problems, best, needed)
-
-
-def _screened(xp: ModuleType, problem: Problem, drop: bool) -> tuple[Problem, Any]:
+def screened(xp: ModuleType, drop: bool, problem: Problem) -> tuple[Problem, Any]:
     """The problem with an estimate of its noise and, if `drop`, without its suspect entries.
 
     On the host, a problem of which there is nothing to say is returned as it is.
@@ -251,7 +234,7 @@ def _is_rooted(xp: ModuleType, level: Any, squares: Any, used: Any) -> Any:
     return (count / 2 * xp.log(plain / squared) + xp.log(level).sum(1)) / 2 > _ROOTED
 
 
-def _outliers(xp: ModuleType, problem: Problem, suspect: Any, x: Any) -> Any:
+def outliers_of(xp: ModuleType, problem: Problem, suspect: Any, x: Any) -> Any:
     """The suspect entries that the answer contradicts, more than it does their opposites."""
     axes = tuple(range(1, x.ndim))
     with lenient():

@@ -11,9 +11,10 @@ import numpy as np
 from jaxphase._problem.data import is_fourier, signal_dtype
 from jaxphase._problem.problem import Problem
 from jaxphase._problem.similarity import distance, error
-from jaxphase._search.parts import CHANCE_RESIDUAL, MOST_UNCERTAINTY, Candidate
 from jaxphase._util.arrays import select, take
+from jaxphase._util.segments import Segments
 from jaxphase._util.status import Status
+from jaxphase._verdict.claims import CHANCE_RESIDUAL, MOST_UNCERTAINTY, Candidate
 
 # An image that another run comes this close to is reproducible, whatever its noise.
 _REPRODUCIBLE = 0.9
@@ -73,6 +74,7 @@ def updated(
 ) -> Tally:
     """The tally after a round: its candidates, their problems' rows, and which are not `best`."""
     found, rows, others = round_
+    each = Segments(xp, rows, len(best.final))
     if xp is np and best.final.all() and not (before.claim.plausible & ~before.final).any():
         # Every search has ended at its first solution, which leaves nothing to compare.
         return tally._replace(agreeing=tally.agreeing + (best.claim.plausible & ~before.final))
@@ -96,11 +98,11 @@ def updated(
     from_before = apart(before.x, best.x, replaced & open_ & matters(before))
     from_before = xp.where(replaced & matters(before), from_before, np.inf)
     moved = replaced & ~(from_before <= best.claim.reach)
-    others = others & (matters(found) & (found.residual < np.inf))[None] & open_[:, None]
-    gaps = xp.where(others, apart(found.x, best.x[rows], others.any(0))[None], np.inf)
-    solutions = others & found.claim.plausible[None]
-    same = solutions & (gaps <= best.claim.reach[:, None])
-    repeats = (gaps < _ALIKE) & (found.score[None] < _LEVEL * best.score[:, None])
+    others = others & matters(found) & (found.residual < np.inf) & open_[rows]
+    gaps = xp.where(others, apart(found.x, best.x[rows], others), np.inf)
+    solutions = others & found.claim.plausible
+    same = solutions & (gaps <= best.claim.reach[rows])
+    repeats = (gaps < _ALIKE) & (found.score < _LEVEL * best.score[rows])
     repeats_before = (from_before < _ALIKE) & (before.score < _LEVEL * best.score)
     earlier_repeats = xp.where(
         replaced, xp.where(repeats_before, tally.repeats + 1, 0), tally.repeats
@@ -109,23 +111,23 @@ def updated(
     is_found_again = replaced & ~moved & before.claim.plausible
     if not problems.sparsity:
         # Runs on an image may agree but for a fraction of a sample, which is still an error.
-        errors = apart(found.x, best.x[rows], same.any(0), error)[None]
+        errors = apart(found.x, best.x[rows], same, error)
         error_before = apart(before.x, best.x, is_found_again, error)
     scatter = xp.where(is_found_again, error_before, xp.where(replaced, 0, tally.scatter))
     agreeing = xp.where(moved, 0, tally.agreeing) + news.astype(np.int32)
     tally = tally._replace(
-        seen=tally.seen + solutions.sum(1, dtype=np.int32),
-        agreeing=agreeing + same.sum(1, dtype=np.int32),
-        nearest=xp.minimum(gaps.min(1), xp.where(replaced, from_before, tally.nearest)),
-        scatter=xp.maximum(scatter, xp.where(same, errors, 0).max(1)),
-        repeats=repeats.sum(1, dtype=np.int32) + earlier_repeats.astype(np.int32),
-        is_disputed=tally.is_disputed | _differ(gaps).any(1) | _differ(from_before),
+        seen=tally.seen + each.sum(solutions),
+        agreeing=agreeing + each.sum(same),
+        nearest=xp.minimum(each.min(gaps), xp.where(replaced, from_before, tally.nearest)),
+        scatter=xp.maximum(scatter, -each.min(xp.where(same, -errors, 0))),
+        repeats=each.sum(repeats) + earlier_repeats.astype(np.int32),
+        is_disputed=tally.is_disputed | (each.sum(_differ(gaps)) > 0) | _differ(from_before),
     )
 
     # The cheapest different solution of this round may be kept.
-    different = solutions & (gaps > best.claim.apart[:, None])
-    costs = xp.where(different, found.claim.cost[None], np.inf)
-    cost, x = costs.min(1), found.x[xp.argmin(costs, 1)]
+    different = solutions & (gaps > best.claim.apart[rows])
+    costs = xp.where(different, found.claim.cost, np.inf)
+    cost, x = each.min(costs), found.x[each.argmin(costs)]
     deposed = replaced & (from_before > best.claim.apart) & before.claim.plausible
     deposed &= before.claim.cost < cost
     cost, x = select(deposed, (before.claim.cost, before.x), (cost, x))

@@ -8,8 +8,9 @@ same steps show what share of all moves the data do not feel at all. No soft pri
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxphase._backend import blocks
 from jaxphase._backend.dft import Spectrum
 from jaxphase._problem.model import Model, Signal
 from jaxphase._util.arrays import inner, nonzero, power, root, times
@@ -100,7 +101,7 @@ def leeway_of(
     start = _Descent(
         move, scaled(move), first, first * 0, 1 / (first + 1e-20), jnp.int32(0), wanted
     )
-    last = lax.while_loop(lambda now: now.goes_on, step, start)
+    last = blocks.while_loop(lambda now: now.goes_on, step, start)
     squared_error = unit * last.trace
     each = squared_error / nonzero(counts.unknowns)
     marginal = jnp.sum((counts.used & (power(x.box) < 64 * each)).astype(each.dtype))

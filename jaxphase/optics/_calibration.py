@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxphase._backend import blocks
 from jaxphase._problem.build import build_model
 from jaxphase._problem.model import Model
 from jaxphase._problem.problem import Problem
@@ -92,7 +93,7 @@ def trial(problem: Problem, solver: WaveSolver, shifts: Array, moves: Array) -> 
         state, planes, velocity = carry
         state = solver.step(model_at(planes), state, k)
         is_moving = moves & (k >= _FIRST_MOVE)
-        move = lax.cond(is_moving, newton_step, lambda planes, _: 0 * planes, planes, state.wave)
+        move = blocks.cond(is_moving, lambda: newton_step(planes, state.wave), lambda: 0 * planes)
         velocity = _MOMENTUM * velocity + move
         return state, jnp.clip(planes + velocity, first - reach, first + reach), velocity
 

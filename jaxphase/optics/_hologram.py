@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxphase._backend import blocks
 from jaxphase._util.arrays import (
     Shape,
     as_complex,
@@ -206,7 +207,7 @@ def _design(
     aim, no_light = wanted * start, jnp.zeros((() if free is None else start.shape), start.dtype)
     worst = jnp.full((), jnp.inf, target.dtype)
     first = _Design(jnp.int32(0), wanted, start, start, no_light, aim, aim, worst, jnp.array(False))
-    last = lax.while_loop(lambda run: (run.k < steps) & ~run.is_even, step, first)
+    last = blocks.while_loop(lambda run: (run.k < steps) & ~run.is_even, step, first)
 
     phase = _phase(mask_for(last.best_aim), levels)
     intensity = power(jnp.fft.fft2(beam * jnp.exp(1j * phase)))

@@ -6,11 +6,11 @@ from jax import Array
 
 from jaxphase._problem.problem import Problem
 from jaxphase._run.result import Result
-from jaxphase._search.parts import MOST_UNCERTAINTY
 from jaxphase._solve import solve
 from jaxphase._util.arrays import Shape
 from jaxphase._util.pytree import map_schedules, static
 from jaxphase._util.status import Status
+from jaxphase._verdict.claims import MOST_UNCERTAINTY
 from jaxphase._verdict.decision import MOST_ERROR_IN_CONTRAST
 from jaxphase.operators import Propagation
 from jaxphase.optics._images import Images, fringe_width

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxphase._backend import parallel
 from jaxphase._learn.lessons import Lesson, Score
-from jaxphase._run.loop import scan_steps
+from jaxphase._run.unroll import scan_steps
 from jaxphase._util.arrays import Shape, as_count, as_key
 from jaxphase.ptycho import _probes
 from jaxphase.ptycho._canvas import Canvas, canvas_for, first_object, round_canvas

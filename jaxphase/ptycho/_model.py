@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._backend.parallel import on_cpu
+from jaxphase._backend.machine import on_cpu
 from jaxphase._util.arrays import power, times
 from jaxphase._util.pytree import Node, static
 

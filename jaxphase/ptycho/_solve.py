@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxphase._backend import parallel
+from jaxphase._backend import machine, parallel
 from jaxphase._saving.atomic import PathLike
 from jaxphase._util.arrays import as_count, as_key, key_words
 from jaxphase._util.messages import Progress, warn
@@ -116,7 +116,7 @@ def solve(
             done, f"epoch {len(history)}, misfit {np.sqrt(history[-1] / source.mean.size):.4f}"
         )
 
-    runner = Runner(source, split, solver, canvas.view, parallel.core_count(), mesh)
+    runner = Runner(source, split, solver, canvas.view, machine.core_count(), mesh)
     rounds = Rounds(runner, solver, first, Rates(1.0, 1.0, *map(float, flags)), choices, rng, show)
     is_interrupted = is_interrupted or _interrupts(lambda: rounds.run(epochs, start is not None))
     if is_interrupted:
@@ -339,7 +339,7 @@ def _with_resolution(
     images, fixed = [], Choices(len(state.probe), False, False, False)
     for rows in _resolution.halves(source.scan.positions, source.usable):
         runner = Runner(
-            source, split_frames(source, rows), solver, canvas.view, parallel.core_count(), mesh
+            source, split_frames(source, rows), solver, canvas.view, machine.core_count(), mesh
         )
         found = state.probe, state.positions, state.gains, state.background
         first = fresh_state(first_object(source, canvas), *found)

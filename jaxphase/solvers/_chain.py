@@ -18,6 +18,22 @@ class ChainState(NamedTuple):
     stages: tuple[Any, ...]
     key: Array
 
+    def with_stage(self, stage: int, state: Any) -> "ChainState":
+        return self._replace(stages=(*self.stages[:stage], state, *self.stages[stage + 1 :]))
+
+
+class _Stage(Solver):
+    """Stage `number` of a chain, which begins at step `first` of each `period`."""
+
+    solver: Solver
+    number: int = static()
+    first: int = static()
+    period: int = static()
+
+    def step(self, model: Model, state: ChainState, k: Array) -> ChainState:
+        own = self.solver.step(model, state.stages[self.number], k % self.period - self.first)
+        return state.with_stage(self.number, own)
+
 
 class Chain(Solver):
     """Run each of `solvers` for its number of `steps`, `repeat` times over, as one solver.
@@ -67,21 +83,32 @@ class Chain(Solver):
         )
         return ChainState(stages, jax.random.key_data(key))
 
-    def step(self, model: Model, state: ChainState, k: Array) -> ChainState:
+    def due(self, k: Array) -> tuple[Array, Array]:
+        """The stage that takes step `k`, and how many steps it has left."""
         stage, stage_k = self._locate(k)
+        return stage, jnp.asarray(self.steps, jnp.int32)[stage] - stage_k
 
-        def advance(i: int) -> tuple[Any, ...]:
-            def take_over() -> Any:
-                done = jnp.int32(self.steps[i - 1])
-                x = self.solvers[i - 1].estimate(model, state.stages[i - 1], done)
-                key = jax.random.fold_in(wrap_key(state.key), k)
-                return self.solvers[i].init(model, model.lift(x), key)
+    def entered(self, stage: int, model: Model, state: ChainState, k: Array) -> ChainState:
+        """The state once `stage` has taken over, if step `k` is its first."""
 
-            stage_state = lax.cond((stage_k == 0) & (k > 0), take_over, lambda: state.stages[i])
-            stage_state = self.solvers[i].step(model, stage_state, stage_k)
-            return (*state.stages[:i], stage_state, *state.stages[i + 1 :])
+        def take_over() -> Any:
+            done = jnp.int32(self.steps[stage - 1])
+            x = self.solvers[stage - 1].estimate(model, state.stages[stage - 1], done)
+            key = jax.random.fold_in(wrap_key(state.key), k)
+            return self.solvers[stage].init(model, model.lift(x), key)
 
-        return ChainState(self._switch(stage, advance), state.key)
+        is_first = (self._locate(k)[1] == 0) & (k > 0)
+        return state.with_stage(stage, lax.cond(is_first, take_over, lambda: state.stages[stage]))
+
+    def within(self, stage: int) -> Solver:
+        """The steps of a chain that has entered this stage."""
+        return _Stage(self.solvers[stage], stage, sum(self.steps[:stage]), sum(self.steps))
+
+    def step(self, model: Model, state: ChainState, k: Array) -> ChainState:
+        return self._switch(
+            self._locate(k)[0],
+            lambda i: self.within(i).step(model, self.entered(i, model, state, k), k),
+        )
 
     def estimate(self, model: Model, state: ChainState, k: Array) -> Array:
         stage, stage_k = self._locate(jnp.maximum(k - 1, 0))

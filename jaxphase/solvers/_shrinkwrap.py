@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxphase._backend import blocks
 from jaxphase._problem.model import Model, Signal
 from jaxphase._util.arrays import as_count, count, nonzero
 from jaxphase._util.numerics import blur
@@ -60,7 +61,7 @@ class Shrinkwrap(Wrapper):
 
     def step(self, model: Model, state: ShrinkwrapState, k: Array) -> ShrinkwrapState:
         due = (k % self.every == 0) & (k > 0)
-        state = lax.cond(due, lambda: self._refit(model, state, k), lambda: state)
+        state = blocks.cond(due, lambda: self._refit(model, state, k), lambda: state)
         inner = self.solver.step(model.replace(mask=state.support), state.inner, k)
         return ShrinkwrapState(inner, state.support)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxphase._backend import blocks
 from jaxphase._problem.frequencies import radius
 from jaxphase._problem.model import Model, Signal
 from jaxphase._util import variation
@@ -114,4 +115,4 @@ def smoothed(model: Model, x: Array, lam: Array, variance: Array, steps: Array) 
         new, dual = _prox(model, z.box, dual, lam, None)
         return new, new - x, dual
 
-    return lax.fori_loop(jnp.int32(0), steps, step, (x, jnp.zeros_like(x), _still(model, x)))[0]
+    return blocks.fori_loop(steps, step, (x, jnp.zeros_like(x), _still(model, x)))[0]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxphase._backend import blocks
 from jaxphase._problem.model import Model, Signal
 from jaxphase._util.arrays import modulus, nonzero, norm, times
 from jaxphase._util.numerics import blur
@@ -72,7 +73,7 @@ class SoftShrinkwrap(Solver):
         )
 
     def step(self, model: Model, state: SoftShrinkwrapState, k: Array) -> SoftShrinkwrapState:
-        state = lax.cond(k % _EVERY == 0, lambda: self._refit(model, state, k), lambda: state)
+        state = blocks.cond(k % _EVERY == 0, lambda: self._refit(model, state, k), lambda: state)
         y = model.constrain(state.inner.y.box)
         size = modulus(y)
         x = times(y, jnp.clip(size - state.thresholds, 0, state.ceiling) / nonzero(size))

@@ -1,12 +1,11 @@
 """The DFT of a signal that lives in a box, computed in the fastest way for its size."""
 
-import jax
-
 from jaxphase._backend.dft.base import Spectrum, Transform
 from jaxphase._backend.dft.factored import FactoredDFT
 from jaxphase._backend.dft.fft import PrunedFFT, WholeFFT
 from jaxphase._backend.dft.folded import FoldedDFT
 from jaxphase._backend.dft.parity import ParityDFT
+from jaxphase._backend.machine import on_cpu
 from jaxphase._util.arrays import Shape
 
 __all__ = [
@@ -38,7 +37,6 @@ def choose(grid: Shape, box: Shape, real: bool, wide: bool = False) -> Transform
 
     `wide` says that `solve` will run many lanes of it side by side, on a CPU.
     """
-    on_cpu = jax.default_backend() == "cpu"
     if len(grid) == 1 and real:
         (n,), folded, factored = grid, FoldedDFT(grid, box, real), FactoredDFT(grid, box, real)
         cheapest: FoldedDFT | FactoredDFT | ParityDFT
@@ -49,8 +47,8 @@ def choose(grid: Shape, box: Shape, real: bool, wide: bool = False) -> Transform
             return cheapest
         if n <= 512 and folded.cost <= _NARROW_LIMIT * n:
             return folded
-        if n <= 512 and on_cpu and factored.cost <= _NARROW_LIMIT * n:
+        if n <= 512 and on_cpu() and factored.cost <= _NARROW_LIMIT * n:
             return factored
-    if len(grid) > 1 and on_cpu and 4 * box[0] <= 3 * grid[0]:
+    if len(grid) > 1 and on_cpu() and 4 * box[0] <= 3 * grid[0]:
         return PrunedFFT(grid, box, real)
     return WholeFFT(grid, box, real)

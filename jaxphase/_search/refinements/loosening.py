@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxphase._backend import blocks
 from jaxphase._backend.dft.base import fftn
 from jaxphase._problem.build import build_model
 from jaxphase._problem.model import Model
@@ -42,7 +43,7 @@ class Loosening(Refinement):
         # A support that cuts the object leaves a misfit that only HIO, with more room, removes.
         hio, count_ = HIO(), jnp.asarray(self.steps, jnp.int32)
         state = hio.init(loose, loose.lift(tight_x), jax.random.key(0))
-        state = lax.fori_loop(jnp.int32(0), count_, lambda k, s: hio.step(loose, s, k), state)
+        state = blocks.fori_loop(count_, lambda k, s: hio.step(loose, s, k), state)
         x, more = descend(loose, hio.estimate(loose, state, count_), self.descent.rounds)
         scores = [by_area(model.residual(model.lift(option)), option) for option in (tight_x, x)]
         x, mask = select(scores[0] < scores[1], (tight_x, tight), (x, loose.mask))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxphase._backend import blocks
 from jaxphase._backend.dft import Transform
 from jaxphase._problem.build import uncentered
 from jaxphase._problem.model import Model
@@ -108,7 +109,8 @@ def polish(
         placed = state.number >= _FREE_ROUNDS
         x = state.x
         if roams:
-            x = lax.cond(state.number == _FREE_ROUNDS, placed_inside, lambda x, _: x, x, inside)
+            is_due = state.number == _FREE_ROUNDS
+            x = blocks.cond(is_due, lambda: placed_inside(state.x, inside), lambda: state.x)
         pull = times(descent(x), 1 / nonzero(curvature))
         guess = free.constrain(jnp.where(inside | ~placed, x + pull, 0))
         # Away from the entries, the pull is the noise that each entry's value suffers.
@@ -138,10 +140,11 @@ def polish(
         return _Round(x, residual, improving, state.number + 1, unswept, unswept_residual)
 
     x, unknown = pad_to(x, free.shape), jnp.full_like(model.scale, jnp.inf)
-    last = lax.while_loop(
+    last = blocks.while_loop(
         lambda state: state.improving & (state.number < first + rounds),
         one_round,
         _Round(x, unknown, jnp.asarray(True), first, x, unknown),
+        STEPS_PER_ROUND,
     )
     worse = last.residual > last.unswept_residual + 8 * eps
     box = jnp.where(worse, last.unswept, last.x)[tuple(slice(size) for size in model.shape)]

@@ -1,0 +1,75 @@
+"""What each of the CPU's special paths is worth: whole jobs, with that path switched off."""
+
+import contextlib
+import functools
+import math
+from unittest import mock
+
+import jax
+import numpy as np
+
+import jaxphase as jp
+from bench.common import run_parts, sparse_batch, timed
+from jaxphase._backend import dft, lanes_last
+
+FISTAPH = jp.FISTAPH(jp.priors.L1(0.2))
+
+
+def _priced_out(*forms):
+    return [(form, "cost", property(lambda _: math.inf)) for form in forms]
+
+
+SWITCHES = {
+    "lanes last": [(lanes_last, "FEWEST_LANES", math.inf)],
+    "ParityDFT": _priced_out(dft.ParityDFT),
+    "FoldedDFT": _priced_out(dft.FoldedDFT),
+    "FactoredDFT": _priced_out(dft.FactoredDFT),
+    "PrunedFFT": [(dft, "PrunedFFT", dft.WholeFFT)],
+}
+
+
+def named(n, solver=FISTAPH, count=20):
+    problems = sparse_batch(n, n, 12, count)[0]
+    return functools.partial(jp.solve, problems, solver, max_steps=200 * 128 // n, tol=0)
+
+
+def search(n, count):
+    return functools.partial(jp.solve, sparse_batch(n, n, 12, count)[0])
+
+
+def image(shape):
+    x = np.random.default_rng(0).random([n // 2 for n in shape])
+    amplitude = abs(np.fft.fftn(x, shape, range(len(shape)))).astype(np.float32)
+    problem = jp.problem(amplitude=amplitude, support=shape[0] // 2)
+    return functools.partial(jp.solve, problem, jp.HIO(), restarts=2, max_steps=200, tol=0)
+
+
+def jobs():
+    """Each job, and the paths that it takes."""
+    yield "FISTAPH, n = 128", named(128), ["lanes last", "ParityDFT"]
+    yield "FISTAPH, n = 256", named(256), ["lanes last", "ParityDFT"]
+    yield "FISTAPH, n = 1,024", named(1024), ["lanes last", "FactoredDFT"]
+    yield "RRR, n = 128", named(128, jp.RRR()), ["FoldedDFT"]
+    yield "RRR, n = 512", named(512, jp.RRR()), ["FactoredDFT"]
+    yield "search, n = 128", search(128, 1000), ["lanes last", "ParityDFT", "FoldedDFT"]
+    yield "HIO, 256 x 256", image((256, 256)), ["PrunedFFT"]
+    yield "HIO, 64 x 64 x 64", image((64, 64, 64)), ["PrunedFFT"]
+
+
+def seconds(job, patches):
+    with contextlib.ExitStack() as stack:
+        for patch in patches:
+            stack.enter_context(mock.patch.object(*patch))
+        jax.clear_caches()
+        return float(np.median([timed(job)[1] for _ in range(8)][1:]))
+
+
+def switched_off():
+    for label, job, paths in jobs():
+        without = {path: seconds(job, SWITCHES[path]) for path in paths}
+        shipped = seconds(job, [])
+        yield label, {"seconds": shipped} | {path: t / shipped for path, t in without.items()}
+
+
+if __name__ == "__main__":
+    run_parts("paths", __doc__, [switched_off])

@@ -1,0 +1,57 @@
+"""Control flow that does not stall an accelerator.
+
+XLA copies a predicate to the host, and waits for it, at every turn of a `while` of unknown length
+and at every `cond`. So on an accelerator loops ask once for a block of turns, and both sides of a
+choice are computed. On a CPU asking is free, and these are JAX's own.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+from jax import Array, lax
+
+from jaxphase._backend.machine import on_cpu
+from jaxphase._util.arrays import select
+
+STEPS = 32
+_steps = contextvars.ContextVar("steps", default=STEPS)
+Carry = TypeVar("Carry")
+
+
+@contextlib.contextmanager
+def of_one_step() -> Iterator[None]:
+    """For loops that are known to be far shorter than a block."""
+    token = _steps.set(1)
+    try:
+        yield
+    finally:
+        _steps.reset(token)
+
+
+def while_loop(
+    goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], start: Carry, cost: int = 1
+) -> Carry:
+    """`lax.while_loop`, for a `body` that takes `cost` steps of a solver."""
+    if on_cpu():
+        return lax.while_loop(goes_on, body, start)
+
+    def turn(now: Carry, _: None) -> tuple[Carry, None]:
+        return select(goes_on(now), body(now), now), None
+
+    return lax.while_loop(
+        goes_on, lambda now: lax.scan(turn, now, length=-(-_steps.get() // cost))[0], start
+    )
+
+
+def fori_loop(count: Array, body: Callable[[Array, Carry], Carry], start: Carry) -> Carry:
+    """`lax.fori_loop` from 0 to a traced `count`."""
+    return while_loop(
+        lambda now: now[0] < count, lambda now: (now[0] + 1, body(*now)), (count * 0, start)
+    )[1]
+
+
+def cond(holds: Array, if_true: Callable[[], Carry], if_false: Callable[[], Carry]) -> Carry:
+    """`lax.cond`, for use at every step."""
+    return lax.cond(holds, if_true, if_false) if on_cpu() else select(holds, if_true(), if_false())
