@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-rates lint notebooks paper-quick docs wheel-check
+.PHONY: demo test test-rates lint notebooks paper-quick docs wheel-check gpu-compile gpu-check
 
 demo: $(VENV)/has-plot
 	$(BIN)/jaxphase demo
@@ -35,6 +35,14 @@ docs: $(VENV)/has-docs
 
 wheel-check: $(VENV)/has-dev
 	bash .ci/check-install $(BIN)/python
+
+# Compiles the main programs for an H100, with no GPU. It needs Python 3.12 or later.
+gpu-compile: $(VENV)/has-gpu-compile
+	JAX_PLATFORMS=cpu $(BIN)/python -m bench.gpu.compile
+
+# It installs nothing, so that it runs with no network: PYTHON must have JAX, optax, SciPy and PyTorch.
+gpu-check:
+	$(PYTHON) -m bench.gpu.check
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxphase needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -1,16 +1,16 @@
 """What each of the CPU's special paths is worth: whole jobs, with that path switched off."""
 
+import collections
 import contextlib
 import functools
 import math
 from unittest import mock
 
-import jax
 import numpy as np
 
 import jaxphase as jp
-from bench.common import run_parts, sparse_batch, timed
-from jaxphase._backend import dft, lanes_last
+from bench.common import race, run_parts, sparse_batch
+from jaxphase._backend import dft, kept, lanes_last
 
 FISTAPH = jp.FISTAPH(jp.priors.L1(0.2))
 
@@ -47,28 +47,33 @@ def image(shape):
 def jobs():
     """Each job, and the paths that it takes."""
     yield "FISTAPH, n = 128", named(128), ["lanes last", "ParityDFT"]
-    yield "FISTAPH, n = 256", named(256), ["lanes last", "ParityDFT"]
-    yield "FISTAPH, n = 1,024", named(1024), ["lanes last", "FactoredDFT"]
+    yield "FISTAPH, n = 512", named(512), ["FactoredDFT"]
     yield "RRR, n = 128", named(128, jp.RRR()), ["FoldedDFT"]
-    yield "RRR, n = 512", named(512, jp.RRR()), ["FactoredDFT"]
-    yield "search, n = 128", search(128, 1000), ["lanes last", "ParityDFT", "FoldedDFT"]
+    yield "search, n = 128", search(128, 400), ["lanes last"]
     yield "HIO, 256 x 256", image((256, 256)), ["PrunedFFT"]
     yield "HIO, 64 x 64 x 64", image((64, 64, 64)), ["PrunedFFT"]
 
 
-def seconds(job, patches):
-    with contextlib.ExitStack() as stack:
-        for patch in patches:
-            stack.enter_context(mock.patch.object(*patch))
-        jax.clear_caches()
-        return float(np.median([timed(job)[1] for _ in range(8)][1:]))
+def without(job, patches):
+    """The job with these patches, and with compiled programs of its own."""
+    patches = [*patches, (kept, "_programs", collections.OrderedDict())]
+
+    def patched():
+        with contextlib.ExitStack() as stack:
+            for patch in patches:
+                stack.enter_context(mock.patch.object(*patch))
+            return job()
+
+    return patched
 
 
 def switched_off():
     for label, job, paths in jobs():
-        without = {path: seconds(job, SWITCHES[path]) for path in paths}
-        shipped = seconds(job, [])
-        yield label, {"seconds": shipped} | {path: t / shipped for path, t in without.items()}
+        times = race({path: without(job, SWITCHES.get(path, [])) for path in ["all", *paths]}, 11)
+        yield (
+            label,
+            {"seconds": times["all"]} | {path: times[path] / times["all"] for path in paths},
+        )
 
 
 if __name__ == "__main__":

@@ -2,6 +2,9 @@
 
 import ast
 import collections
+import re
+import sys
+import tomllib
 from pathlib import Path
 
 import jaxphase
@@ -40,7 +43,7 @@ def test_imports_point_one_way():
 
 
 def test_private_attributes_stay_at_home():
-    allowed = {"_replace", "_asdict", "_fields", "_getframe", "_exit"}
+    allowed = {"_replace", "_asdict", "_fields", "_getframe", "_exit", "_current_frames"}
     for path, tree in MODULES.items():
         defined = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
         for node in (item for item in ast.walk(tree) if isinstance(item, ast.Attribute)):
@@ -56,3 +59,26 @@ def test_each_class_name_has_one_meaning():
     names = collections.Counter(node.name for node in classes if isinstance(node, ast.ClassDef))
     # Both of these are public: an operator, and a basis.
     assert {name for name, count in names.items() if count > 1} == {"Matrix"}
+
+
+def test_all_that_is_imported_is_declared():
+    project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["project"]
+    known = {re.match(r"\w+", line)[0] for line in project["dependencies"]}
+    known |= {"jaxphase", *sys.stdlib_module_names}
+    for path, tree in MODULES.items():
+        assert {name.partition(".")[0] for name in imported(tree)} <= known, path
+
+
+def test_only_the_backend_knows_private_jax():
+    private = "jax._src", "jax.extend", "jax.interpreters", "jax.experimental", "jaxlib"
+    for path, tree in MODULES.items():
+        uses = [name for name in imported(tree) if name.startswith(private)]
+        assert path.parts[0] == "_backend" or not uses, (path, uses)
+
+
+def imported(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module

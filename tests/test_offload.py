@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxphase as jp
-from jaxphase._backend import kept, offload, parallel
+from jaxphase._backend import kept, offload, programs
 from tests.cases import magnitudes, recovered, sparse_signals
 
 X = sparse_signals(0, 3, 4, n=32)
@@ -99,14 +99,14 @@ def test_double_precision_reaches_the_host(double):
 
 
 def test_only_a_cpu_gets_lower_optimisation(monkeypatch):
-    def program(function, kind, compiler_options):
+    def program(function, kind, compiler_options=None):
         options.append(compiler_options)
         if len(options) == 3:
             raise InterruptedError
 
     for is_cpu in (True, False):
         options = []
-        monkeypatch.setattr(parallel, "on_cpu", lambda is_cpu=is_cpu: is_cpu)
+        monkeypatch.setattr(programs, "on_cpu", lambda is_cpu=is_cpu: is_cpu)
         monkeypatch.setattr(kept, "program", program)
         with pytest.raises(InterruptedError):
             search(AMPLITUDE)
@@ -126,3 +126,28 @@ def test_mixed_calls_from_many_threads_with_xlas_own_options(calls):
     )
     assert done.returncode == 0 and not done.stderr, done.stderr[-3000:]
     assert f"{calls} of {calls} right" in done.stdout
+
+
+@pytest.mark.slow
+def test_ctrl_c_raises_and_ends_the_work():
+    command = [sys.executable, "-m", "tests.interrupted_program"]
+    done = subprocess.run(
+        command, cwd=Path(__file__).parents[1], capture_output=True, text=True, timeout=300
+    )
+    assert done.stdout.count("left 0") == 4 and not done.stderr, done.stdout + done.stderr[-3000:]
+
+
+def test_a_prior_may_close_over_a_mapped_or_differentiated_value():
+    def size(make, level, solver=jp.FISTAPH):
+        return abs(jp.solve(problems(AMPLITUDE[:1]), solver(make(level)), x0=X[:1]).x).sum()
+
+    def closing(level):
+        return jp.priors.Custom(lambda x, _: x - jnp.clip(x, -level, level))
+
+    levels = jnp.array([0.1, 0.2])
+    swept = jax.vmap(lambda level: size(closing, level))(levels)
+    np.testing.assert_allclose(swept, [size(jp.priors.L1, it) for it in levels], rtol=1e-3)
+    slope = jax.grad(lambda level: size(closing, level))(0.15)
+    assert slope == pytest.approx(float(swept[1] - swept[0]) / 0.1, rel=0.02)
+    with pytest.raises(TypeError, match="no gradient with RRR"):
+        jax.grad(lambda level: size(closing, level, lambda prior: jp.RRR(prior=prior)))(0.15)

@@ -2,6 +2,8 @@
 
 import collections
 import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -80,3 +82,25 @@ def test_a_batch_of_several_groups_under_jit_is_lean_and_right():
     traced, eager = compiled(amplitude), solve(amplitude)
     assert (np.asarray(traced.iterations) == 2).all()
     assert np.mean(abs(np.asarray(traced.x) - np.asarray(eager.x)).max(1) < 1e-3) > 0.999
+
+
+def test_a_thread_can_solve_after_the_main_script_has_ended():
+    program = """
+import threading, jaxphase as jp
+def work():
+    threading.main_thread().join()
+    print(jp.solve(jp.problem(amplitude=[2.0, 2, 2, 2], support=1), jp.Fienup(), restarts=1))
+threading.Thread(target=work).start()
+"""
+    assert b"residual" in subprocess.check_output([sys.executable, "-c", program])
+
+
+def test_the_applications_are_imported_when_used_or_loaded(tmp_path):
+    jp.save(tmp_path / "solver.npz", jp.ptycho.ScanSolver())
+    program = """
+import sys, jaxphase as jp, jaxphase._cli
+print([name for name in ("crystals", "optics", "ptycho") if f"jaxphase.{name}" in sys.modules])
+print(type(jp.load("solver.npz")).__name__, jp.optics.hologram.__name__)
+"""
+    printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+    assert printed.split() == ["[]", "ScanSolver", "hologram"]

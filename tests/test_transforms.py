@@ -5,7 +5,7 @@ import pytest
 import jaxphase as jp
 from jaxphase._backend import dft
 from jaxphase._problem.build import build_model
-from jaxphase._util.selection import _by_bisection, _by_top_k
+from jaxphase._util.selection import _by_bisection, _by_sorting, _by_top_k
 from tests import reference
 from tests.cases import random_signal
 
@@ -58,14 +58,16 @@ def test_every_transform_projects_like_numpy(double, grid, box, real):
 
 def test_the_choice_follows_the_size():
     chosen = [type(dft.choose((n,), (n // 2,), True)).__name__ for n in (128, 256, 4096)]
-    assert chosen == ["FoldedDFT", "FactoredDFT", "WholeFFT"]
-    wide = [dft.choose((n,), (n // 2,), True, True) for n in (61, 1024, 1021, 2**14)]
+    assert chosen == ["FoldedDFT", "WholeFFT", "WholeFFT"]
+    wide = [dft.choose((n,), (n // 2,), True, True) for n in (61, 512, 1024, 2**14)]
     assert [type(t).__name__ for t in wide] == ["FoldedDFT", "FactoredDFT", "WholeFFT", "WholeFFT"]
     assert isinstance(dft.choose((128,), (64,), True, True), dft.ParityDFT)
     assert isinstance(dft.choose((64, 64), (16, 16), False), dft.PrunedFFT)
 
 
-@pytest.mark.parametrize("select", [_by_bisection, _by_top_k])
+@pytest.mark.parametrize(
+    "select", [_by_bisection, _by_top_k, lambda row, k: _by_sorting(row, np.int32(k))]
+)
 @pytest.mark.parametrize("k", [1, 7, 39])
 def test_selection_equals_a_stable_sort(select, k):
     rng = np.random.default_rng(k)

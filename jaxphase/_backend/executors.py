@@ -18,7 +18,7 @@ from jax.sharding import Mesh
 from jaxphase._backend import kept, parallel
 from jaxphase._backend.layout import Layout
 from jaxphase._backend.machine import aligned, on_cpu
-from jaxphase._backend.programs import Part, Programs, Task, program_of, run_whole, uncollected
+from jaxphase._backend.programs import Part, Programs, Task, prepare, program_of, run_whole
 from jaxphase._util.arrays import select, take
 from jaxphase._util.messages import Progress
 
@@ -173,7 +173,7 @@ class Threads(Host):
 
     def __init__(self, mesh: Mesh | None, progress: Progress) -> None:
         super().__init__(mesh, progress)
-        self._to_compile: list[Callable[[], None]] = []
+        self._to_prepare: list[tuple[Any, ...]] = []
 
     def call(self, function: Function, *args: Any, static: tuple[Any, ...] = ()) -> Any:
         return function(np, *static, *args)
@@ -198,13 +198,10 @@ class Threads(Host):
             tell(steps)
             return outcome
 
-        def compile_ahead() -> None:
-            while self._to_compile:
-                self._to_compile.pop()()
-            programs.compile_conclusion(busy[0])
-
+        while self._to_prepare:
+            prepare(*self._to_prepare.pop())
         outcomes = parallel.map_on_threads(
-            run, range(len(busy)), lambda: self._tell(reached.mean() / max(steps, 1)), compile_ahead
+            run, range(len(busy)), lambda: self._tell(reached.mean() / max(steps, 1))
         )
         # Rows with no runs are ignored, so any outcome may stand in for an idle slice's.
         places = (np.cumsum(sliced.runs.any(1)) - 1).clip(0)
@@ -215,18 +212,11 @@ class Threads(Host):
         if self.mesh is not None:
             return functools.partial(self._on_mesh, part.function, shared, teams)
         first = take(like(), np.zeros(teams, int))
-        program, compiling = program_of(part, kept.signature((shared, first))), []
-
-        def compile_ahead() -> None:
-            with program.first_use() as is_first:
-                if is_first:
-                    with uncollected():
-                        lowered = program.jitted.lower(shared, first)
-                    compiling.append(parallel.submit(lowered.compile))
+        program = program_of(part, kept.signature((shared, first)))
+        # It compiles while the next attempts do.
+        self._to_prepare.append((program, shared, first))
 
         def mapped(rows: Any) -> Any:
-            for future in compiling:
-                future.result()
             sliced = _in_slices(rows, teams, 1)
             outcomes = parallel.map_on_threads(
                 lambda index, _: parallel.to_host(program(shared, take(sliced, index))),
@@ -234,7 +224,6 @@ class Threads(Host):
             )
             return _as_rows(parallel.stack(outcomes), _length(rows))
 
-        self._to_compile.append(compile_ahead)
         return mapped
 
     def in_groups(self, function: Function, rows: Any, size: int) -> Any:

@@ -19,19 +19,11 @@ from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
 
-import numpy as np
-
 from jaxphase._backend import parallel
 
 _POLL_SECONDS = 0.1
 # A loop that waits for an answer would take blanks for ever, so after this long it gets an error.
 _MOST_BLANK_SECONDS = 5.0
-
-
-class _Interrupting(np.ndarray):
-    """XLA lets go of a callback's results only when no Python of the callback is left to run."""
-
-    __del__ = staticmethod(_thread.interrupt_main)
 
 
 @dataclasses.dataclass
@@ -60,17 +52,16 @@ def _caller_of_callback(frame: FrameType | None) -> FrameType | None:
     return frame and frame.f_back
 
 
-def _hold_back_interrupts() -> None:
-    """On the main thread, the next callback must not take the interrupt for its own."""
+def _raise_on_return(caller: FrameType) -> None:
+    """A signal would be handled within the callback. A trace function can wait for the caller."""
 
-    def handler(number: int, frame: FrameType | None) -> None:
+    def interrupt(*_: Any) -> None:
         global _pending
-        if _caller_of_callback(frame) is None:
-            _pending = None
-            signal.signal(signal.SIGINT, usual)
-            raise KeyboardInterrupt
+        _pending, caller.f_trace, caller.f_trace_opcodes = None, None, False
+        raise KeyboardInterrupt
 
-    usual = signal.signal(signal.SIGINT, handler)
+    caller.f_trace, caller.f_trace_opcodes = interrupt, True
+    sys.settrace(lambda *_: None)
 
 
 @contextlib.contextmanager
@@ -125,14 +116,17 @@ def interruptible(work: Callable[[], list[Any]], blank: Callable[[], list[Any]])
                     if concurrent.futures.wait([outcome], _POLL_SECONDS).done:
                         return outcome.result()
         except KeyboardInterrupt:
-            _hold_back_interrupts()
+            pass
         finally:
             abandoned.set()
         _pending = _Interrupt(_place_of_main(), time.monotonic(), now)
     _pending.last_seen = time.monotonic()
     if now > _pending.began + _MOST_BLANK_SECONDS:
         raise InterruptedError("solve was interrupted, but the program around it would not end.")
-    first, *rest = blank()
-    interrupting = _Interrupting(first.shape, first.dtype)
-    interrupting[...] = first
-    return [interrupting, *rest]
+    if threading.current_thread() is not threading.main_thread():
+        _thread.interrupt_main()
+    elif (caller := _caller_of_callback(sys._getframe())) is None:
+        raise KeyboardInterrupt
+    else:
+        _raise_on_return(caller)
+    return blank()

@@ -5,10 +5,10 @@ So the programs that were used longest ago are dropped. The user's own are never
 """
 
 import collections
-import contextlib
 import gc
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from concurrent.futures import Future, wait
 from typing import Any
 
 import jax
@@ -31,20 +31,29 @@ class Program:
         wrapper.__name__ = wrapper.__qualname__ = function.__name__
         self.jitted = jax.jit(wrapper, **options)
         self._lock, self._is_new = threading.Lock(), True
+        self._compiling: Future | None = None
 
-    @contextlib.contextmanager
-    def first_use(self) -> Iterator[bool]:
-        """Whether this use is the first, during which other threads wait."""
-        if not self._is_new:
-            yield False
-            return
+    def prepare(self, start: Callable[[Callable[[], Any]], Future], *like: Any) -> None:
+        """If it is new, trace it for arguments like these, and `start` to compile it."""
         with self._lock:
-            yield self._is_new
-            self._is_new = False
+            if self._is_new and self._compiling is None:
+                self._compiling = start(self.jitted.lower(*like).compile)
 
     def __call__(self, *args: Any) -> Any:
-        with self.first_use():
+        if not self._is_new:
             return self.jitted(*args)
+        # Other threads wait for the first call, and do not compile it too.
+        with self._lock:
+            if self._compiling is not None:
+                wait([self._compiling])
+            outputs = self.jitted(*args)
+            self._is_new, self._compiling = False, None
+            return outputs
+
+    @property
+    def is_new(self) -> bool:
+        """Whether it has never run."""
+        return self._is_new
 
 
 _programs: collections.OrderedDict[Any, Program] = collections.OrderedDict()

@@ -92,7 +92,6 @@ def map_on_threads(
     function: Callable[[Any, threading.Event], Any],
     items: Iterable[Any],
     while_waiting: Callable[[], None] = lambda: None,
-    meanwhile: Callable[[], None] = lambda: None,
 ) -> list[Any]:
     """`[function(item, cancelled) for item in items]`. An interrupt sets `cancelled`."""
     waiting, cancelled = collections.deque(enumerate(items)), threading.Event()
@@ -108,7 +107,6 @@ def map_on_threads(
 
     try:
         workers = {submit(work) for _ in range(min(core_count(), len(results)))}
-        meanwhile()
         while workers:
             done, workers = concurrent.futures.wait(workers, 0.2, "FIRST_EXCEPTION")
             for worker in done:

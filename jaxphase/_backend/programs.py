@@ -17,7 +17,9 @@ from jaxphase._backend.machine import on_cpu
 
 _LEVEL = "xla_backend_optimization_level"
 # XLA's older code generator for the CPU compiles in half the time. Not every version has it.
-_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
+_OLDER_GENERATOR = "xla_cpu_use_fusion_emitters", False
+# Dividing a program among threads costs more than it saves, where nothing is optimised.
+_ONE_MODULE = "xla_cpu_parallel_codegen_split_count", 1
 # The first stretch between looks for an interrupt, in samples times steps, on a core and on an
 # accelerator. Later ones are timed.
 _FIRST_STRETCH = 2**24, 2**32
@@ -51,23 +53,26 @@ def run_whole(task: Task, work: Any) -> Any:
 
 
 @functools.cache
-def _older_generator() -> dict[str, Any]:
+def _is_known(option: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options=_OLDER_GENERATOR)(np.float32(0))
+        jax.jit(lambda x: x, compiler_options=dict([option]))(np.float32(0))
     except (jax.errors.JaxRuntimeError, ValueError):
-        return {}
-    return _OLDER_GENERATOR
+        return False
+    return True
 
 
 def program_of(part: Part, kind: Any) -> kept.Program:
     """Less optimisation costs a CPU little in code that runs once, and compiles faster."""
-    level = int(not part.is_light and not jax.config.values.get("jax_disable_most_optimizations"))
-    options = _older_generator() | {_LEVEL: level} if on_cpu() else {}
+    if not on_cpu():
+        return kept.program(part.function, kind, compiler_options={})
+    is_light = part.is_light or jax.config.values.get("jax_disable_most_optimizations")
+    wanted = [_OLDER_GENERATOR, _ONE_MODULE] if is_light else [_OLDER_GENERATOR]
+    options = dict(filter(_is_known, wanted)) | {_LEVEL: int(not is_light)}
     return kept.program(part.function, kind, compiler_options=options)
 
 
 @contextlib.contextmanager
-def uncollected() -> Iterator[None]:
+def _uncollected() -> Iterator[None]:
     """Tracing makes many objects and little garbage, so looking for it is wasted time."""
     was_enabled = gc.isenabled()
     gc.disable()
@@ -78,8 +83,15 @@ def uncollected() -> Iterator[None]:
             gc.enable()
 
 
+def prepare(program: kept.Program, *like: Any) -> None:
+    """Begin to compile a program for arguments like these, on a thread of its own."""
+    if program.is_new:
+        with _uncollected():
+            program.prepare(parallel.submit, *like)
+
+
 class Programs:
-    """Those of one task, for slices of one shape."""
+    """Those of one task, for slices of one shape. They compile side by side."""
 
     def __init__(self, task: Task, work: Any) -> None:
         kind, methods = kept.signature((task, work)), type(task)
@@ -87,20 +99,16 @@ class Programs:
         self._begin = program_of(Part(methods.begin, task.is_light), kind)
         self._advance = kept.program(methods.advance, kind)
         self._conclusion = [program_of(part, kind) for part in task.conclusion()]
-
-    def compile_conclusion(self, work: Any) -> None:
-        """It is the most code, so one thread compiles it while others compile the rest."""
-        with self._conclusion[0].first_use() as is_first:
-            if not is_first:
-                return
-            with uncollected():
-                like, compiling = self._begin.jitted.eval_shape(self._task, work), []
-                for part in self._conclusion:
-                    lowered = part.jitted.lower(self._task, work, like)
-                    compiling.append(parallel.submit(lowered.compile))
-                    like = part.jitted.eval_shape(self._task, work, like)
-            for future in compiling:
-                future.result()
+        if all(not program.is_new for program in (self._begin, self._advance, *self._conclusion)):
+            return
+        with _uncollected():
+            # The loop alone is fully optimised, so it takes the longest, and goes first.
+            like = self._begin.jitted.eval_shape(task, work)
+            prepare(self._advance, task, like, np.int32(0))
+            prepare(self._begin, task, work)
+            for part in self._conclusion:
+                prepare(part, task, work, like)
+                like = part.jitted.eval_shape(task, work, like)
 
     def run(
         self, work: Any, steps: int, cancelled: threading.Event, tell: Callable[[int], None]
@@ -121,7 +129,6 @@ class Programs:
             tell(until)
         if cancelled.is_set():
             return None
-        self.compile_conclusion(work)
         for part in self._conclusion:
-            lanes = part.jitted(self._task, work, lanes)
+            lanes = part(self._task, work, lanes)
         return lanes

@@ -1,5 +1,6 @@
 """The loss of runs on a lesson, its validation, and two estimates of its gradient."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
@@ -12,6 +13,8 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxphase._backend import kept, machine, parallel
+from jaxphase._backend.layout import ARRAYS_PER_RUN, device_lanes
+from jaxphase._backend.machine import require_device_memory
 from jaxphase._learn.examples import Example
 from jaxphase._learn.lessons import AsSolved, Lesson, Loss, Score
 from jaxphase._learn.parameters import Coordinates
@@ -198,10 +201,21 @@ def evaluate(
 ) -> Any:
     """`function`'s outputs for every example, on all cores or on the mesh."""
     total = len(examples.key)
-    samples = _SLICE_SAMPLES * (1 if machine.on_cpu() else 256)
-    width = min(total, max(1, samples // (objective.restarts * examples.samples)))
+    samples = objective.restarts * examples.samples
+    # The backward pass keeps arrays for each step, or for about twice the root of their number.
+    arrays = ARRAYS_PER_RUN + 8 * min(objective.steps, 2 * math.isqrt(objective.steps) + 2)
+    require_device_memory(
+        2 * arrays * samples * examples.dtype.itemsize,
+        f"training on {objective.restarts:,} runs of {examples.samples:,} samples",
+        "pass fewer restarts, or train on smaller problems",
+    )
+    width = min(
+        total, device_lanes(samples * arrays // ARRAYS_PER_RUN) or max(1, _SLICE_SAMPLES // samples)
+    )
     if machine.on_cpu() and mesh is None:
         width = min(width, -(-total // machine.core_count()))
+    if width == total and mesh is None:
+        return parallel.to_host(kept.call(function, (objective, offsets), examples))
     slices = -(-total // width)
     slices += 0 if mesh is None else -slices % mesh.size
     rows = np.minimum(np.arange(slices * width), total - 1).reshape(slices, width)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxphase._backend.layout import device_lanes
 from jaxphase._learn.examples import Source
 from jaxphase._learn.lessons import Lesson, Loss
 from jaxphase._learn.parameters import trained_names, weights
@@ -17,6 +18,7 @@ from jaxphase.solvers import FISTAPH, Fienup, LearnedFISTAPH, SmoothFISTAPH, Sol
 from jaxphase.solvers._base import Dynamics
 
 _RESTARTS = 32
+_MOST_WIDENING = 8
 # By default: updates with and without smoothing, and the samples and runs in a smoothed update.
 _SMOOTHED_UPDATES, _UPDATES = 800, 600
 _UPDATE_SAMPLES, _UPDATE_RUNS = 2**15, 256
@@ -137,6 +139,12 @@ def settled(
         fitting = [min(_UPDATE_RUNS, max(_FEWEST_RUNS, _DYNAMICS_SAMPLES // n)) for n in sizes]
         share = _DYNAMICS_SAMPLES / np.mean(np.multiply(fitting, sizes))
         updates = int(np.clip(share * _DYNAMICS_UPDATES[1], *_DYNAMICS_UPDATES))
+    # An accelerator takes more runs in much the same time, and their gradient is less noisy.
+    widest = (
+        min(device_lanes(size * steps), _MOST_WIDENING * max(n, 1))
+        for size, n in zip(sizes, fitting, strict=True)
+    )
+    fitting = list(map(max, fitting, widest))
     updates = updates if given.updates is None else given.updates
     every = max(25, updates // _DYNAMICS_VALIDATIONS) if is_open_ended else 25
     usual_roaming = steps * 3 // 5 if is_open_ended else 0

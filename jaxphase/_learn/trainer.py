@@ -10,6 +10,7 @@ import optax
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxphase._backend.machine import on_cpu
 from jaxphase._learn import objective as objectives
 from jaxphase._learn import smoothed, updates
 from jaxphase._learn.examples import Example
@@ -46,7 +47,8 @@ class Trainer:
         held_out: list[Example],
         mesh: Mesh | None,
     ) -> None:
-        self._settings, self._held_out, self._mesh = settings, held_out, mesh
+        self._settings, self._mesh = settings, mesh
+        self._held_out = held_out if on_cpu() or mesh is not None else jax.device_put(held_out)
         self._apply = jax.jit(functools.partial(_apply, optimizer))
         self._length = settings.steps if settings.per_step else solver.trained_steps
         is_smoothed = settings.gradient == "smoothed"

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxphase._backend.dft.base import Spectrum, half_multiplicity
+from jaxphase._backend.dft.base import Spectrum, half_multiplicity, irfft
 from jaxphase._util.arrays import Shape, as_complex, crop, nonzero, place, times, wide_norm
 from jaxphase._util.numerics import contract, solve_definite
 from jaxphase._util.pytree import Node, static
@@ -129,7 +129,7 @@ class SpectrogramFrames(Diagonal):
         return Spectrum(y.real, y.imag)
 
     def adjoint(self, spectrum: Spectrum) -> Array:
-        frames = jnp.fft.irfft(lax.complex(spectrum.re, spectrum.im), self.operator.size)
+        frames = irfft(spectrum.re, spectrum.im, self.operator.size)
         return self._in_box(self.operator.overlap_add(frames)) / (self.operator.frames * self.gain)
 
     def sides(self, values: Array) -> Array:

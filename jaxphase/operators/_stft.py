@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxphase._backend.dft.base import half_multiplicity
+from jaxphase._backend.dft.base import half_multiplicity, irfft
 from jaxphase._util.arrays import Shape, as_complex, as_count, is_concrete, times
 from jaxphase._util.pytree import added_later, static
 from jaxphase.operators._base import Operator, as_inexact, checked_array
@@ -126,7 +126,7 @@ class STFT(Operator):
     def adjoint(self, y: ArrayLike) -> Array:
         def of_one(y: Array) -> Array:
             halved = times(y.T, self.size / half_multiplicity(self.size)[None])
-            return self.overlap_add(jnp.fft.irfft(halved, self.size))
+            return self.overlap_add(irfft(halved.real, halved.imag, self.size))
 
         return jnp.vectorize(of_one, signature="(f,t)->(n)")(as_complex(as_inexact(y)))
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxphase._backend import blocks
+from jaxphase._backend.machine import require_device_memory
 from jaxphase._util.arrays import (
     Shape,
     as_complex,
@@ -27,7 +28,8 @@ from jaxphase._util.arrays import (
 from jaxphase._util.pytree import Batched, Node
 from jaxphase.operators._base import lenient
 
-_FREE_STEPS, _ROUND, _DEFAULT_STEPS = 20, 32, 128
+_FREE_STEPS, _ROUND, _BYTES_PER_PIXEL = 128
+_DEFAULT_STEPS = 20, 32, 128
 _MOMENTUM = 0.7
 # A run ends at this unevenness.
 _EVEN = 0.008
@@ -116,6 +118,8 @@ def _checked_target(target: Any) -> Any:
         raise TypeError(f"target must hold real intensities, not {target.dtype}.")
     if target.ndim < 2 or target.size == 0:
         raise ValueError(f"target has shape {target.shape}; pass an image, or a batch of them.")
+    what = f"a hologram for a target of shape {target.shape}"
+    require_device_memory(_BYTES_PER_PIXEL * target.size, what, "use your modulator's size")
     target = target if target.dtype.kind == "f" and target.itemsize >= 4 else target.astype("f")
     peaks = target.max((-2, -1), keepdims=True)
     if xp is np and not (np.isfinite(peaks).all() and target.min() >= 0):

@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxphase._backend.machine import require_device_memory
 from jaxphase._util.arrays import Shape
 from jaxphase.ptycho._scan import Scan, field_of_view
 from jaxphase.ptycho._source import FrameSource, given_layout
 
 # Room for positions to move: in pixels, and as a share of the scan.
 _MARGIN = 6, 0.02
+# The object, its momentum, its sums and their copies.
+_BYTES_PER_PIXEL = 128
 
 
 class StageMap(NamedTuple):
@@ -71,6 +74,11 @@ def canvas_for(scan: Scan, positions: np.ndarray) -> Canvas:
         lowest, shape = field_of_view(corners, scan.frame_shape)
         kept, origin, first = np.array(shape), lowest - margin, margin
         sizes = np.array([_fast_size(n) for n in kept + 2 * margin])
+    require_device_memory(
+        _BYTES_PER_PIXEL * math.prod(map(float, sizes)),
+        f"an object of {sizes[0]:,} x {sizes[1]:,} pixels",
+        "check the unit of the positions, any that lie far out, and the upsampling",
+    )
     view = tuple((int(start), int(start + n)) for start, n in zip(first, kept, strict=True))
     return Canvas(tuple(map(int, sizes)), origin, view)
 

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._backend.machine import on_cpu
+from jaxphase._backend import blocks
+from jaxphase._backend.layout import device_lanes
 from jaxphase._util.arrays import power, times
 from jaxphase._util.pytree import Node, static
 
@@ -207,8 +208,13 @@ def intensities(
     return lax.map(frame, positions, batch_size=_chunk_size(len(positions), probe.size))
 
 
+def most_in_a_chunk(samples: int) -> int:
+    """How many frames are worked on together, if each has this many samples over all modes."""
+    return device_lanes(samples) or max(1, _CHUNK_SAMPLES // samples)
+
+
 def _chunk_size(frames: int, samples: int) -> int:
-    most = max(1, _CHUNK_SAMPLES * (1 if on_cpu() else 1024) // samples)
+    most = most_in_a_chunk(samples)
     return max(size for size in range(1, min(most, frames) + 1) if frames % size == 0)
 
 
@@ -244,7 +250,7 @@ def _of_frame(
     weight = seen / amplitude**2
 
     change = _from_detector(times(waves, factor[None]), frames.transfer)
-    shift = lax.cond(
+    shift = blocks.cond(
         moves,
         lambda: _shift(place.slopes(), waves[0], weight, factor, frames.transfer),
         lambda: jnp.zeros(2, dtype),

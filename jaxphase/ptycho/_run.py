@@ -1,4 +1,4 @@
-"""Epochs driven from the host, which streams the frames and shares them among cores or devices."""
+"""Epochs driven from the host, which shares the frames among cores, or keeps them on a device."""
 
 import functools
 from collections.abc import Callable
@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh
 
 from jaxphase._backend import kept, parallel
+from jaxphase._backend.layout import evenly
+from jaxphase._backend.machine import on_cpu
 from jaxphase._util.arrays import Shape
-from jaxphase.ptycho._model import Frames, ScanState, Sums, accumulated, no_sums
+from jaxphase.ptycho._model import Frames, ScanState, Sums, accumulated, most_in_a_chunk, no_sums
 from jaxphase.ptycho._solver import BATCHES, Rates, ScanSolver
 from jaxphase.ptycho._source import FrameSource
 
@@ -101,6 +104,36 @@ def _updated(
     return solver.updated(frames, state, functools.reduce(_added, parts), k, rates)
 
 
+def _stored_sums(moves: bool, frames: Frames, state: ScanState, numbers: Any) -> Sums:
+    """The sums of some of the `frames`, which are all that the scan has."""
+    some = frames.replace(intensity=frames.intensity[jnp.maximum(numbers, 0)], numbers=numbers)
+    return _sums(some, state, moves)
+
+
+def _stored_epoch(
+    moves: bool,
+    solver: ScanSolver,
+    frames: Frames,
+    state: ScanState,
+    batches: Any,
+    k: Any,
+    rates: Rates,
+) -> tuple[ScanState, Any]:
+    def step(state: ScanState, numbers: Any) -> tuple[ScanState, Any]:
+        sums = _stored_sums(moves, frames, state, numbers)
+        return solver.updated(frames, state, sums, k, rates), sums.misfits.sum()
+
+    return lax.scan(step, state, batches)
+
+
+def _in_whole_chunks(batches: list[np.ndarray], state: ScanState) -> np.ndarray:
+    """The batches as the rows of a table, filled up with -1."""
+    longest = max(map(len, batches))
+    width = longest + -longest % evenly(longest, most_in_a_chunk(state.probe.size))
+    rows = [np.pad(rows, (0, width - len(rows)), constant_values=-1) for rows in batches]
+    return np.array(rows, np.int32)
+
+
 def at_rest(state: ScanState) -> ScanState:
     """The state with no momentum."""
     return state._replace(object_ahead=state.object, probe_ahead=state.probe)
@@ -121,11 +154,16 @@ class Runner:
         self.source, self.split, self._mesh = source, split, mesh
         self._solver = jax.tree.map(np.asarray, solver)
         self._template = source.frames(np.zeros(()), np.zeros(()), view)
+        self._stored = None
+        if mesh is None and source.on_device is not None:
+            self._solver, self._template = jax.device_put((self._solver, self._template))
+            self._stored = self._template.replace(intensity=source.on_device)
+            return
         samples = int(np.prod(source.scan.frame_shape))
         rows = np.union1d(*split)
         batch = -(-len(split.seen) // BATCHES)
         useful = max(1, batch * samples // _THREAD_SAMPLES)
-        self._workers = min(threads, useful) if mesh is None else mesh.size
+        self._workers = mesh.size if mesh else min(threads, useful) if on_cpu() else 1
         calls = -(-batch * samples // (self._workers * _SHARE_SAMPLES))
         self._share = -(-batch // (self._workers * calls))
         self._kept = (
@@ -140,6 +178,9 @@ class Runner:
 
     def _sums(self, rows: np.ndarray, state: ScanState, moves: bool) -> list[Sums]:
         """The sums of these frames, in parts."""
+        if self._stored is not None:
+            numbers = _in_whole_chunks([rows], state)[0]
+            return [kept.call(_stored_sums, self._stored, state, numbers, static=(bool(moves),))]
         filled = np.pad(rows, (0, -len(rows) % (self._workers * self._share)), constant_values=-1)
         shares = filled.astype(np.int32).reshape(self._workers, -1, self._share)
         if self._mesh is not None:
@@ -184,8 +225,16 @@ class Runner:
         after_batch: Callable[[ScanState], None] = lambda _: None,
     ) -> tuple[ScanState, float]:
         """The state after visiting the frames in `order`, and their mean misfit on the way."""
-        misfit = 0.0
-        for rows in np.array_split(order, min(BATCHES, len(order))):
+        misfit, batches = 0.0, np.array_split(order, min(BATCHES, len(order)))
+        if self._stored is not None:
+            plan = _in_whole_chunks(batches, state), np.int32(k), Rates(*map(np.float32, rates))
+            moves = bool(rates.positions > 0)
+            state, misfits = kept.call(
+                _stored_epoch, self._solver, self._stored, state, *plan, static=(moves,)
+            )
+            after_batch(state)
+            return state, float(np.asarray(misfits).sum()) / len(order)
+        for rows in batches:
             state, parts = self._step(rows, state, k, rates)
             misfit += sum(float(np.sum(np.asarray(part.misfits))) for part in parts)
             after_batch(state)

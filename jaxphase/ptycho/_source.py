@@ -1,7 +1,11 @@
 """The frames of a scan on the host: what one pass over them shows, and batches for the solver."""
 
+import functools
+
+import jax
 import numpy as np
 
+from jaxphase._backend.machine import device_bytes, on_cpu
 from jaxphase._util.arrays import Shape
 from jaxphase._util.messages import warn
 from jaxphase.ptycho._model import MISSING, Frames, root_of_counts
@@ -9,6 +13,8 @@ from jaxphase.ptycho._scan import Kind, Scan
 
 # The samples that are read at once.
 _BLOCK_SAMPLES = 2**21
+# Frames stay on an accelerator if they take at most this share of its memory.
+_MOST_OF_A_DEVICE = 0.25
 # A frame with less than this share of the median light was taken with no beam.
 _BLANK = 0.01
 # Beyond the stated aperture, the pupil may grow by this share and these pixels.
@@ -109,6 +115,19 @@ class FrameSource:
         return solver_layout(
             values.astype(np.float32, copy=False), self.scan.kind, self.scan.centered
         )
+
+    @functools.cached_property
+    def on_device(self) -> jax.Array | None:
+        """All frames for the solver, if there is an accelerator and they fit on it."""
+        count, size = len(self.scan), _sample_size(self.scan)
+        if on_cpu() or 4 * count * self.mean.size > _MOST_OF_A_DEVICE * device_bytes():
+            return None
+        frames = np.empty((count, *self.mean.shape), np.float32)
+        for first in range(0, count, size):
+            frames[first : first + size] = self.intensity(
+                np.arange(first, min(first + size, count))
+            )
+        return jax.device_put(frames)
 
     def frames(self, intensity: np.ndarray, numbers: np.ndarray, view: tuple[Shape, ...]) -> Frames:
         """Frames from `intensity`, with all that the solver needs to know of the scan."""

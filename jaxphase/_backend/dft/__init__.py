@@ -20,8 +20,8 @@ __all__ = [
     "every",
 ]
 
-# Operations a sample up to which matrix products beat the FFT: in general, and with lanes last.
-_NARROW_LIMIT, _WIDE_LIMIT = 200, 400
+# Operations a sample up to which matrix products beat the FFT.
+_MOST_OPERATIONS = 200
 
 
 def every(grid: Shape, box: Shape, real: bool) -> list[Transform]:
@@ -38,17 +38,15 @@ def choose(grid: Shape, box: Shape, real: bool, wide: bool = False) -> Transform
     `wide` says that `solve` will run many lanes of it side by side, on a CPU.
     """
     if len(grid) == 1 and real:
-        (n,), folded, factored = grid, FoldedDFT(grid, box, real), FactoredDFT(grid, box, real)
-        cheapest: FoldedDFT | FactoredDFT | ParityDFT
-        cheapest = folded if folded.cost <= factored.cost else factored
-        if n % 2 == 0 and (parity := ParityDFT(grid, box, real)).cost < cheapest.cost:
-            cheapest = parity
-        if wide and cheapest.cost <= _WIDE_LIMIT * n:
+        forms: list[FoldedDFT | FactoredDFT | ParityDFT] = [FoldedDFT(grid, box, real)]
+        if wide:
+            forms += [
+                FactoredDFT(grid, box, real),
+                *[ParityDFT(grid, box, real)] * (grid[0] % 2 == 0),
+            ]
+        cheapest = min(forms, key=lambda form: form.cost)
+        if cheapest.cost <= _MOST_OPERATIONS * grid[0] and (wide or grid[0] <= 512):
             return cheapest
-        if n <= 512 and folded.cost <= _NARROW_LIMIT * n:
-            return folded
-        if n <= 512 and on_cpu() and factored.cost <= _NARROW_LIMIT * n:
-            return factored
     if len(grid) > 1 and on_cpu() and 4 * box[0] <= 3 * grid[0]:
         return PrunedFFT(grid, box, real)
     return WholeFFT(grid, box, real)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxphase._backend.machine import on_cpu
 from jaxphase._util.arrays import Shape, as_complex, mirror
 from jaxphase._util.pytree import Node
 
@@ -125,3 +126,17 @@ def product(subscripts: str, x: Array, matrix: np.ndarray) -> Array:
     """`einsum` with a constant, in the full precision of `x` on every device."""
     constant = jnp.asarray(matrix, x.dtype)
     return jnp.einsum(subscripts, x, constant, precision=lax.Precision.HIGHEST)
+
+
+def irfft(re: Array, im: Array, n: int) -> Array:
+    """The inverse real DFT along the last axis.
+
+    It has no use for an imaginary part at the frequencies 0 and `n / 2`, but cuFFT may let one
+    through.
+    """
+    im = (
+        im
+        if on_cpu()
+        else im * jnp.broadcast_to(jnp.asarray(half_multiplicity(n) - 1, im.dtype), im.shape)
+    )
+    return jnp.fft.irfft(lax.complex(re, im), n)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._backend.dft.base import Spectrum, Transform, half_multiplicity
+from jaxphase._backend.dft.base import Spectrum, Transform, half_multiplicity, irfft
 
 
 class WholeFFT(Transform):
@@ -15,6 +15,8 @@ class WholeFFT(Transform):
         return Spectrum(whole.real, whole.imag)
 
     def inverse(self, spectrum: Spectrum) -> Array:
+        if self.real and len(self.grid) == 1:
+            return irfft(spectrum.re, spectrum.im, *self.grid)[: self.box[0]]
         invert = jnp.fft.irfftn if self.real else jnp.fft.ifftn
         whole = invert(lax.complex(spectrum.re, spectrum.im), self.grid)
         return whole[tuple(slice(size) for size in self.box)]
