@@ -15,7 +15,9 @@ from jaxphase import (
     priors,
     signals,
     solvers,
+    training,
 )
+from jaxphase._compare import Comparison, compare
 from jaxphase._learn import Learned, learn
 from jaxphase._problem.problem import Problem, problem
 from jaxphase._run.result import Result
@@ -55,6 +57,7 @@ __all__ = [
     "RRR",
     "Annealer",
     "Chain",
+    "Comparison",
     "DifferenceMap",
     "Fienup",
     "Learned",
@@ -69,6 +72,7 @@ __all__ = [
     "Unrolled",
     "WirtingerFlow",
     "__version__",
+    "compare",
     "crystals",
     "diagnostics",
     "files",
@@ -87,6 +91,7 @@ __all__ = [
     "solve",
     "solvers",
     "spikes",
+    "training",
     "unroll",
 ]
 

@@ -14,7 +14,7 @@ from jaxphase._problem.data import flatten_batch, is_fourier, without_entries
 from jaxphase._problem.problem import Problem, require_problem
 from jaxphase._run import jobs
 from jaxphase._search import sparse
-from jaxphase._search.search import Search
+from jaxphase._search.search import StagedSearch
 from jaxphase._search.stages import Budget
 from jaxphase._util.arrays import Shape, as_count, is_concrete, is_tracing
 from jaxphase._util.pytree import Batched, Node
@@ -110,7 +110,7 @@ def spikes(
         flat = _without_nyquist(xp, flat)
         plan = sparse.off_grid(flat, bool(alike)).plan(Budget(steps, None))
         plan = plan.replace(key=key, ends_when_solved=True)
-        job, group = Search((plan,), (int(plan.attempts),), False), jobs.Group(flat, None, ())
+        job, group = StagedSearch((plan,), (int(plan.attempts),), False), jobs.Group(flat, None, ())
         if on_host:
             return jobs.on_host(job, group, mesh, progress).best
         return jobs.traced(job, group, mesh).best

@@ -1,10 +1,11 @@
 """Compare signals modulo what magnitudes cannot see: shift, reversal and global phase.
 
 Every function takes batches: `ndim` trailing axes (default: all of the reference's) are a signal.
-With `operator=`, only what that operator cannot see is allowed for. `align_object` and
-`object_error` are for the objects of ptychography, one at a time.
+With `operator=`, the default is the axes of that operator's signal, and only what it cannot see is
+allowed for. `align_object` and `object_error` are for the objects of ptychography, one at a time.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +20,7 @@ from jaxphase._backend.dft.base import fftn
 from jaxphase._util.alignment import best_shift, ramped, rolled
 from jaxphase._util.arrays import mirror, nonzero, norm, times, wide_norm
 from jaxphase.operators import Ambiguities, Fourier, Operator
+from jaxphase.operators._base import output_shape
 
 __all__ = ["align", "align_object", "correlation", "object_error", "recovered", "relative_error"]
 
@@ -126,13 +128,25 @@ def _over_pairs(
     operator: Operator | None,
 ) -> Array:
     x, reference = jnp.asarray(x), jnp.asarray(reference)
-    ndim = ndim or reference.ndim
+    ndim = ndim or _axes_of_a_signal(operator, reference)
     if x.shape[-ndim:] != reference.shape[-ndim:] or not 1 <= ndim <= min(3, reference.ndim):
         raise ValueError(
             f"x has shape {x.shape} and the reference {reference.shape}; their last ndim={ndim} "
             "axes (at most 3) must match, so pad both to the data's grid."
         )
     return _mapped(function, x, reference, ndim, (operator or Fourier()).ambiguities())
+
+
+def _axes_of_a_signal(operator: Operator | None, signals: Array) -> int:
+    """As many as `problem` would take for one signal, given the measurements of these."""
+    if operator is None:
+        return signals.ndim
+    for ndim in range(1, signals.ndim):
+        batch, one = signals.shape[:-ndim], signals.shape[-ndim:]
+        with contextlib.suppress(TypeError, ValueError, IndexError):
+            if tuple(operator.signal_shape(batch + output_shape(operator, one, np.float32))) == one:
+                return ndim
+    return signals.ndim
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3, 4))

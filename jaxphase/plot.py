@@ -14,6 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxphase import metrics
+from jaxphase._compare import Comparison
 from jaxphase._problem.data import is_fourier
 from jaxphase._problem.problem import Problem
 from jaxphase._problem.support import bounding_box
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from jaxphase.ptycho import ScanResult
 
 __all__ = [
+    "comparison",
     "convergence",
     "hologram",
     "prtf",
@@ -121,6 +123,30 @@ def _image(ax: Any, x: np.ndarray, title: str) -> None:
         style = {"cmap": "inferno", "norm": "log"}
     ax.figure.colorbar(ax.imshow(values, interpolation="nearest", **style), ax=ax, shrink=0.8)
     ax.set(title=title, xticks=[], yticks=[])
+
+
+def comparison(result: Comparison, *, ax: Any = None) -> Any:
+    """The paper's two figures, from `compare`: each method's recovery and time, over the cases."""
+    if not isinstance(result, Comparison):
+        raise TypeError(f"pass what compare returned, not a {type(result).__name__}.")
+    rates, times = _axes(ax, 2, 2, 5, 3.6)[:2]
+    are_numbers = all(isinstance(label, int | float) for label in result.labels)
+    places = np.array(result.labels) if are_numbers else np.arange(len(result.labels))
+    order = np.argsort(places)
+    for panel, values, intervals in (
+        (rates, result.rate, result.rate_interval),
+        (times, result.seconds, result.seconds_interval),
+    ):
+        for name in values:
+            (line,) = panel.plot(places[order], values[name][order], "o-", markersize=4, label=name)
+            low, high = intervals[name][order].T
+            panel.fill_between(places[order], low, high, color=line.get_color(), alpha=0.12, lw=0)
+        panel.set_xticks(places, map(str, result.labels), parse_math=False)
+    rates.set(ylabel="recovery rate", ylim=(-0.03, 1.03))
+    times.set(ylabel="seconds a problem", yscale="log")
+    for text in rates.legend(rates.lines, list(result.rate)).texts:
+        text.set_parse_math(False)
+    return rates.figure
 
 
 def signal(x: Any, truth: Any = None, *, ax: Any = None) -> Any:

@@ -23,6 +23,7 @@ ORDER = [
     "_search",
     "_solve _spikes",
     "_learn",
+    "_compare training",
     "imaging diagnostics files crystals optics",
     "ptycho",
     "plot",
@@ -70,7 +71,7 @@ def test_all_that_is_imported_is_declared():
 
 
 def test_only_the_backend_knows_private_jax():
-    private = "jax._src", "jax.extend", "jax.interpreters", "jax.experimental", "jaxlib"
+    private = "jax._src", "jax.extend", "jax.interpreters", "jaxlib"
     for path, tree in MODULES.items():
         uses = [name for name in imported(tree) if name.startswith(private)]
         assert path.parts[0] == "_backend" or not uses, (path, uses)

@@ -140,7 +140,16 @@ def test_a_learned_solver_is_used_from_its_file(source):
         == 0
     )
     assert run(f"solve c.npy --amplitude {KNOWN} --solver s.npz --restarts 7") == 1
-    assert jp.load("out.npz").recipe == "LearnedFISTAPH"
+    assert jp.load("out.npz").recipe == "SmoothFISTAPH"
+
+
+def test_learn_reports_the_solver_that_it_saved(monkeypatch, capsys):
+    figures = {"validation": [0.9, 0.5, 0.4], "success": [0.1, 0.3, 0.4], "solved": [0, 0.7, 0.8]}
+    history = {name: np.array(it) for name, it in (figures | {"kept": [0, 1, 0]}).items()}
+    monkeypatch.setattr(jp, "learn", lambda *_, **__: jp.Learned(jp.FISTAPH(), history))
+    assert run("learn -o s.npz") == 0
+    said = capsys.readouterr().out
+    assert "-> 0.5000" in said and "-> 30.00%" in said and "-> 70.0%" in said
 
 
 def test_a_folder_of_frames_and_a_cxi_file_that_describes_itself():

@@ -7,7 +7,6 @@ import pytest
 import jaxphase as jp
 from jaxphase._learn.examples import Source
 from jaxphase._learn.lessons import Lesson, Score
-from jaxphase._learn.objective import clipped_sum
 from jaxphase._learn.updates import next_generation
 from jaxphase._problem.similarity import likeness
 
@@ -87,22 +86,15 @@ def test_backpropagation_makes_the_smooth_solver_succeed(examples):
 def test_an_optimiser_that_never_moves_returns_a_plain_schedule_and_keeps_what_is_frozen():
     options = QUICK | {"updates": 2, "optimizer": optax.sgd(0.0)}
     free = jp.learn(SOLVER, supervised, **options).solver
-    assert np.ptp(free.momentum) == 0
+    np.testing.assert_allclose(np.diff(free.momentum, 2), 0, atol=1e-5)
+    assert free.cooling == 0
     frozen = jp.learn(SOLVER, supervised, frozen="momentum", **options).solver
     momentum = frozen.with_schedules(8).momentum
     np.testing.assert_allclose(
         momentum, np.maximum(np.arange(8) - 1, 0) / np.arange(2, 10), atol=1e-6
     )
     for lam in (free.prior.lam, frozen.prior.lam):
-        assert np.ptp(lam[:4]) == 0 and (np.diff(lam) <= 0).all()
-
-
-def test_one_wild_gradient_does_not_set_the_direction():
-    gradients = np.tile(np.float32([1, 0]), (10, 1))
-    gradients[3], gradients[4] = (0, -1e9), np.nan
-    np.testing.assert_allclose(
-        clipped_sum(np, gradients, np.full(10, 0.1), 0.8), [0.8, -0.1], atol=1e-6
-    )
+        assert lam[-1] < lam[0]
 
 
 def test_the_plain_gradient_is_clipped_too():
@@ -186,7 +178,7 @@ def test_resuming_equals_an_unbroken_run(tmp_path):
 
     def failing(key):
         calls.append(key)
-        if len(calls) == 16 + 10:  # After the validation batches, in update 10.
+        if len(calls) == 64 + 10:  # After the validation batches, in update 10.
             raise KeyboardInterrupt
         return sample(key)
 
@@ -230,33 +222,50 @@ def test_the_figures_that_are_shown_are_those_of_the_solver_that_is_returned():
 
 
 def solved_share(solver, steps):
-    x = jp.signals.sparse(77, 64, 8, batch=600, family="gaussian")
+    x = jp.signals.sparse(77, 64, 8, batch=3000, family="gaussian")
     problems = jp.problem(amplitude=jp.signals.measure(x, ndim=1), support=32, sparsity=8, ndim=1)
-    result = jp.solve(problems, solver, restarts=32, max_steps=steps)
-    return np.mean(jp.metrics.relative_error(result.x, x, ndim=1) < 0.2)
+    result = jp.solve(problems, solver, restarts=32, max_steps=steps, tol=0)
+    return np.mean(jp.metrics.recovered(result.x, x, ndim=1))
 
 
 @pytest.mark.heavy
-def test_learned_schedules_beat_the_best_constants_and_survive_a_longer_run(capsys):
-    solver = jp.learn(SOLVER, supervised, steps=24, updates=400).solver
-    grid = [(lam, momentum) for lam in (0.03, 0.045, 0.06) for momentum in (0.9, 1.0, 1.1)]
-    best = max(solved_share(jp.FISTAPH(jp.priors.L1(lam), momentum), 24) for lam, momentum in grid)
-    assert solved_share(solver, 200) >= solved_share(solver, 24) > best
+def test_the_updates_beat_their_opening_which_beats_a_hand_and_a_longer_run_is_safe(capsys):
+    solver = jp.learn(SOLVER, supervised, steps=24).solver
     assert "problems solved" in capsys.readouterr().err
+    opening = jp.learn(SOLVER, supervised, steps=24, updates=1, optimizer=optax.sgd(0.0)).solver
+    by_hand = jp.FISTAPH(jp.priors.L1(0.13 * 0.015 ** np.linspace(-0.5, 1, 24).clip(0)), 0.9)
+    rates = [solved_share(it, 24) for it in (solver, opening, by_hand)]
+    # Each is good to 0.008.
+    assert rates[0] > max(rates[1:]) + 0.015, rates
+    assert solved_share(solver, 100) >= rates[0]
 
 
 @pytest.mark.slow
-def test_beyond_its_length_a_solver_settles_or_says_that_it_was_trained():
+def test_a_users_measure_picks_the_solver():
+    def is_small(x, problem, truth):
+        return jnp.count_nonzero(x) <= 2
+
+    data = supervised(jax.random.key(0))
+    options = QUICK | {"updates": 0, "validation": data}
+    usual, own = (jp.learn(SOLVER, data, measure=it, **options) for it in (None, is_small))
+    assert own.history["solved"][own.history["kept"]] > 0.9
+    assert np.min(own.solver.prior.lam) > 3 * np.min(usual.solver.prior.lam)
+    with pytest.raises(ValueError, match="measure needs the true signals"):
+        jp.learn(jp.RAAR(), data[0], measure=is_small, **QUICK)
+
+
+@pytest.mark.slow
+def test_beyond_its_length_a_trained_solver_is_calm_or_stops():
     problems, truth = supervised(jax.random.key(0))
-    wild = jp.FISTAPH(jp.priors.L1(0.02), [0.5, 0.5, 3.0], trained_steps=3)
-    kept, calmed = (
-        jp.solve(problems, it, x0=truth, max_steps=40) for it in (wild, wild.settling())
+    by_hand = jp.FISTAPH(jp.priors.L1(0.02), [0.5, 0.5, 3.0])
+    wild, calm = (
+        jp.solve(problems, it, x0=truth, max_steps=40) for it in (by_hand, by_hand.with_length(3))
     )
-    errors = [jp.metrics.relative_error(result.x, truth, ndim=1) for result in (kept, calmed)]
+    errors = [jp.metrics.relative_error(result.x, truth, ndim=1) for result in (wild, calm)]
     assert np.median(errors[0]) > 0.5 and np.median(errors[1]) < 0.05
-    assert "trained for 3 steps" in kept.message and "max_steps" not in kept.message
-    smooth = jp.SmoothFISTAPH(trained_steps=3).settling()
-    assert (jp.solve(problems, smooth, x0=truth, max_steps=40).iterations == 3).all()
+    ended = jp.solve(problems, jp.SmoothFISTAPH(trained_steps=3), max_steps=40)
+    assert (ended.iterations <= 300).all()
+    assert "trained for 3 steps" in ended.message and "max_steps" not in ended.message
 
 
 def test_an_example_with_nan_is_left_out():

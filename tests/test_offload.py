@@ -137,6 +137,7 @@ def test_ctrl_c_raises_and_ends_the_work():
     assert done.stdout.count("left 0") == 4 and not done.stderr, done.stdout + done.stderr[-3000:]
 
 
+@pytest.mark.slow
 def test_a_prior_may_close_over_a_mapped_or_differentiated_value():
     def size(make, level, solver=jp.FISTAPH):
         return abs(jp.solve(problems(AMPLITUDE[:1]), solver(make(level)), x0=X[:1]).x).sum()

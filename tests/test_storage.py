@@ -81,6 +81,8 @@ def one_of_everything():
         ),
         jp.Unrolled(one, one, one, trajectory=one),
         jp.Spikes(*[one] * 6),
+        jp.Comparison(one, *[{"AM": one}] * 4, {"AM": 0.5}, (4, "wide")),
+        jp.training.smoothed(jp.FISTAPH(priors.L0(), cooling=0.5)),
         jp.Learned(jp.Chain(stages, [1] * len(stages)), {"loss": one}),
     )
     return problems, bases, others, results

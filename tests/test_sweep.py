@@ -13,16 +13,16 @@ from tests.cases import magnitudes
 
 
 def test_a_widened_transform_keeps_its_layout():
-    factored = 0
     for n in range(2, 2049):
         for box in (n // 2, n // 3 + 1, n - 1):
-            transform = dft.choose((n,), (box,), real=True, wide=True)
-            factored += isinstance(transform, dft.FactoredDFT)
             values = np.arange(n)
-            np.testing.assert_array_equal(
-                transform.widened().arrange(values), transform.arrange(values)
-            )
-    assert factored > 1000
+            for transform in (
+                dft.FactoredDFT((n,), (box,), True),
+                dft.choose((n,), (box,), True, True),
+            ):
+                np.testing.assert_array_equal(
+                    transform.widened().arrange(values), transform.arrange(values)
+                )
 
 
 def drawn(seed):

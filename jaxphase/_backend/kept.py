@@ -47,6 +47,7 @@ class Program:
             if self._compiling is not None:
                 wait([self._compiling])
             outputs = self.jitted(*args)
+            _first_calls[0] += self._is_new
             self._is_new, self._compiling = False, None
             return outputs
 
@@ -58,6 +59,12 @@ class Program:
 
 _programs: collections.OrderedDict[Any, Program] = collections.OrderedDict()
 _lock = threading.Lock()
+_first_calls = [0]
+
+
+def first_calls() -> int:
+    """How many programs have had their first call. If it has risen, something was compiled."""
+    return _first_calls[0]
 
 
 def signature(args: Any) -> tuple[Any, ...]:

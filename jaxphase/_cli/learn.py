@@ -14,12 +14,18 @@ from jaxphase.files._read import read_contents
 
 _BATCH = 32
 _SOLVERS: dict[str, Any] = {
-    "learned": jp.LearnedFISTAPH,
-    "fistaph": jp.FISTAPH,
-    "fienup": jp.Fienup,
     "smooth": lambda prior: jp.SmoothFISTAPH(),
+    "fistaph": jp.FISTAPH,
+    "cooled": lambda prior: jp.FISTAPH(prior, cooling=1.0),
+    "learned": jp.LearnedFISTAPH,
+    "fienup": jp.Fienup,
     "dynamics": lambda prior: jp.LearnedDynamics(),
 }
+_FIGURES = (
+    ("loss", "validation", "Validation loss", ".4f"),
+    ("success", "success", "Success of a restart", ".2%"),
+    ("solved", "solved", "Problems solved", ".1%"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--family", default="paper", help="paper, gaussian, uniform, binary or wide")
     add("--snr", type=float, help="add noise at this many decibels")
     add = parser.add_argument_group("training").add_argument
-    add("--solver", choices=_SOLVERS, default="learned", help="what to train (default learned)")
+    add("--solver", choices=_SOLVERS, default="smooth", help="what to train (default smooth)")
     add("--steps", type=int, default=32, help="steps of a run (default 32)")
     add("--updates", type=int, help="batches to train on")
     add("--checkpoint", type=Path, help="keep the training state here, and resume from it")
@@ -56,15 +62,13 @@ def run(options: argparse.Namespace) -> int:
     jp.save(options.output, learned.solver)
     if options.plot is not None:
         outputs.write_picture(options.plot, lambda: jp.plot.schedules(learned))
-    before, after = float(learned.history["validation"][0]), learned.history["validation"].min()
-    summary = {"initial_loss": before, "loss": float(after), "output": str(options.output)}
-    line = f"Validation loss {before:.4f} -> {after:.4f}\n"
-    if np.isfinite(success := learned.history["success"]).all():
-        summary |= {"initial_success": float(success[0]), "success": float(success.max())}
-        line += f"Success of a restart {success[0]:.2%} -> {success.max():.2%}\n"
-    if np.isfinite(solved := learned.history["solved"]).all():
-        summary |= {"initial_solved": float(solved[0]), "solved": float(solved.max())}
-        line += f"Problems solved {solved[0]:.1%} -> {solved.max():.1%}\n"
+    summary: dict[str, Any] = {"output": str(options.output)}
+    line, kept = "", int(np.argmax(learned.history["kept"]))
+    for name, entry, words, form in _FIGURES:
+        before, after = (float(learned.history[entry][at]) for at in (0, kept))
+        if not np.isnan(after):
+            summary |= {f"initial_{name}": before, name: after}
+            line += f"{words} {before:{form}} -> {after:{form}}\n"
     line += f"Written to {options.output}"
     outputs.summarize(summary, line, options.json)
     return 0

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxphase._backend import parallel
+from jaxphase._backend import kept, parallel
 from jaxphase._learn.lessons import Lesson
 from jaxphase._problem.checks import in_problems
 from jaxphase._problem.data import flatten_batch, samples_of, signal_dtype
@@ -20,7 +20,9 @@ from jaxphase._util.pytree import numbers_in
 Examples = Problem | tuple[Problem, Any] | Lesson
 Sampler = Callable[[Array], Examples]
 
-_VALIDATION_PROBLEMS, _VALIDATION_BATCHES, _VALIDATION_SHARE = 512, 32, 0.2
+_VALIDATION_PROBLEMS, _VALIDATION_SHARE = 2048, 0.2
+# A sampler is called once for so many of them, at most.
+_PROBLEMS_PER_CALL = 16
 _VALIDATION_SAMPLES, _BATCH = 2**18, 32
 # The untuned search's budget for one label, and the largest problem that it labels quickly.
 _LABELLING_STEPS, _LARGEST_LABELLED = 30_000, 4096
@@ -96,8 +98,9 @@ class Source:
         validation: Examples | None,
         key: Array,
         samples: int = _VALIDATION_SAMPLES,
+        most: int = _VALIDATION_PROBLEMS,
     ) -> None:
-        self.batch_size = _BATCH
+        self.batch_size, self.most = _BATCH, most
         self._sample = sample if callable(sample) else None
         self._fixed = None if callable(sample) else _checked(sample, "sample", keeps_size=False)
         self._key, self._labels = key, False
@@ -108,15 +111,15 @@ class Source:
             if (size := self._fixed[0].batch[0]) < 2:
                 raise ValueError("a data set needs two or more problems, so that one can validate.")
             order = np.asarray(jax.random.permutation(key, size))
-            apart = min(_VALIDATION_PROBLEMS, max(1, round(_VALIDATION_SHARE * size)))
+            apart = min(most, max(1, round(_VALIDATION_SHARE * size)))
             self.held_out = [_with_keys(take(self._fixed, order[:apart]), key)]
             self._fixed = take(self._fixed, order[apart:])
         else:
             self.held_out = [first := self.batch(jax.random.fold_in(key, 0))]
             self.batch_size = first.problem.batch[0]
             # Large grids give a steady loss from fewer problems, and cost more.
-            wanted = min(_VALIDATION_PROBLEMS, max(8, samples // first.samples))
-            count = min(_VALIDATION_BATCHES, -(-wanted // first.problem.batch[0]))
+            wanted = min(most, max(8, samples // first.samples))
+            count = min(most // _PROBLEMS_PER_CALL, -(-wanted // first.problem.batch[0]))
             self.held_out += [self.batch(jax.random.fold_in(key, i)) for i in range(1, count)]
 
     def batch(self, key: Array, purpose: str = "validation") -> Example:
@@ -133,7 +136,7 @@ class Source:
         # Labels cost more than an update does, so their batches return with new starts.
         number = int(jax.random.key_data(sample_key)[0]) % _LABELLED_BATCHES
         if number not in self._labelled:
-            label_key = jax.random.fold_in(self._key, _VALIDATION_BATCHES + number)
+            label_key = jax.random.fold_in(self._key, self.most // _PROBLEMS_PER_CALL + number)
             problem = _checked(self._sample(label_key), origin)[0]
             self._labelled[number] = problem, _labels(problem)
         return _with_keys(self._labelled[number], start_key)
@@ -171,19 +174,29 @@ def sources_of(
     validation: Examples | None,
     key: Array,
     long_runs: bool,
+    most: int | None,
 ) -> list[Source]:
     """One source, or one for each sampler of a curriculum. `long_runs` validate on fewer."""
     samples = _VALIDATION_SAMPLES // (4 if long_runs else 1)
+    most = most or _VALIDATION_PROBLEMS // (4 if long_runs else 1)
     is_curriculum = isinstance(sample, list | tuple) and any(map(callable, sample))
     if not is_curriculum:
-        return [Source(cast(Examples, sample), validation, key, samples)]
+        return [Source(cast(Examples, sample), validation, key, samples, most)]
     samplers = cast(Sequence[Sampler], sample)
     if not all(map(callable, samplers)):
         raise TypeError("a curriculum is a list of samplers, each a function of a key.")
     return [
-        Source(sampler, validation, jax.random.fold_in(key, 2**30 + i), samples)
+        Source(sampler, validation, jax.random.fold_in(key, 2**30 + i), samples, most)
         for i, sampler in enumerate(samplers)
     ]
+
+
+def joined(batches: list[Example]) -> list[Example]:
+    """The same examples, with all the batches of one kind in one."""
+    kinds: dict[Any, list[Example]] = {}
+    for batch in batches:
+        kinds.setdefault(kept.signature(batch), []).append(batch)
+    return [jax.tree.map(lambda *parts: np.concatenate(parts), *kind) for kind in kinds.values()]
 
 
 def _labels(problems: Problem) -> np.ndarray:

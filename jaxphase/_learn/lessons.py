@@ -4,21 +4,23 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxphase._learn.measures import LEAST_LIKENESS, Measure, error_of, success_of
+from jaxphase._learn.smoothing import smoothed
 from jaxphase._problem.data import samples_of
 from jaxphase._problem.model import Model
 from jaxphase._problem.problem import Problem
-from jaxphase._problem.similarity import likeness
 from jaxphase._util.arrays import Shape
 from jaxphase._util.pytree import Node, static
-from jaxphase.metrics import relative_error
 from jaxphase.solvers._base import Solver, solver_model
 
 Loss = Callable[[Array, Problem, Array | None], Array]
 
-# A truncated estimate this well correlated with the truth has recovered it.
-_SUCCESS = 0.96
+# A wrong signal's error is about five times its residual: keep one temperature.
+ERROR_PER_RESIDUAL = 5
+# Errors well under this are all as good as none.
+_NEGLIGIBLE_ERROR = 0.01
 
 
 class Score(NamedTuple):
@@ -31,6 +33,13 @@ class Score(NamedTuple):
     residual: Array
     # What is added to the loss at the end of the run only.
     finish: Array | float = 0.0
+    # Whether it has recovered the signal. None leaves that to the likeness.
+    success: Array | None = None
+
+    @property
+    def succeeded(self) -> Array:
+        """From 0 to 1."""
+        return self.likeness > LEAST_LIKENESS if self.success is None else self.success
 
 
 class Lesson(Node):
@@ -65,10 +74,6 @@ class Lesson(Node):
         """Whether the likeness in its scores means anything."""
         return True
 
-    def least_success(self, solver: Solver) -> float:
-        """The likeness from which a run has succeeded."""
-        return _SUCCESS
-
 
 class Retrieval(Lesson):
     """A phase retrieval problem. Its `truth` is None or zeros where that is unknown."""
@@ -94,6 +99,7 @@ class AsSolved(Retrieval):
     loss: Loss | None = static()
     # Whether the true signals are only the untuned search's answers, where it has found any.
     labelled: bool = static()
+    measure: Measure | None = static()
 
     def start(self, solver: Solver, key: Array) -> tuple[Model, Any]:
         model = solver_model(self.problem, solver)
@@ -102,10 +108,10 @@ class AsSolved(Retrieval):
     def score(self, solver: Solver, fixed: Model, state: Any, k: Array) -> Score:
         box = fixed.truncate(solver.estimate(fixed, state, k))
         x, residual = fixed.answer(box), fixed.residual(fixed.lift(box))
-        like = jnp.zeros_like(residual)
-        if self.truth is not None:
-            like = likeness(jnp, x[None], self.truth[None], self.problem)[0]
-        return Score(self._error(x, residual), like, residual)
+        if self.truth is None:
+            return Score(self._error(x, residual), jnp.zeros_like(residual), residual)
+        success = success_of(self.measure, lax.stop_gradient(x), self.problem, self.truth)
+        return Score(self._error(x, residual), success, residual, success=success)
 
     def _error(self, x: Array, residual: Array) -> Array:
         if self.loss is not None:
@@ -115,5 +121,21 @@ class AsSolved(Retrieval):
             return value.astype(residual.dtype)
         if self.truth is None or self.labelled:
             return residual
-        # A wrong signal's error is about five times its residual: keep one temperature.
-        return relative_error(x, self.truth, operator=self.problem.operator) / 5
+        return error_of(x, self.problem, self.truth) / ERROR_PER_RESIDUAL
+
+
+class Unaided(AsSolved):
+    """The same run, smoothed. It is scored by the digits of its error, so small entries count."""
+
+    def start(self, solver: Solver, key: Array) -> tuple[Model, Any]:
+        model = solver_model(self.problem, solver)
+        return model, smoothed(solver).init(model, *model.random_start(key))
+
+    def step(self, solver: Solver, fixed: Model, state: Any, k: Array) -> Any:
+        return smoothed(solver).step(fixed, state, k)
+
+    def score(self, solver: Solver, fixed: Model, state: Any, k: Array) -> Score:
+        box = fixed.truncate(solver.estimate(fixed, state, k))
+        error = error_of(fixed.answer(box), self.problem, self.truth)
+        loss = jnp.log1p(error / _NEGLIGIBLE_ERROR) / ERROR_PER_RESIDUAL
+        return Score(loss, 1 - error, fixed.residual(fixed.lift(box)))

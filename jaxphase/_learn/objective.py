@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +15,12 @@ from jaxphase._backend import kept, machine, parallel
 from jaxphase._backend.layout import ARRAYS_PER_RUN, device_lanes
 from jaxphase._backend.machine import require_device_memory
 from jaxphase._learn.examples import Example
-from jaxphase._learn.lessons import AsSolved, Lesson, Loss, Score
+from jaxphase._learn.gradients import best_of, clipped_sum
+from jaxphase._learn.hints import Conditions, Hinted
+from jaxphase._learn.lessons import AsSolved, Lesson, Loss, Score, Unaided
+from jaxphase._learn.measures import Measure
 from jaxphase._learn.parameters import Coordinates
-from jaxphase._learn.smoothed import Conditions, Smoothed
+from jaxphase._learn.settings import Settings
 from jaxphase._run.unroll import scan_steps
 from jaxphase._util.arrays import take, wrap_key
 from jaxphase._util.pytree import Node, static
@@ -43,16 +45,20 @@ class Objective(Node):
     labelled: bool = static()
     # Steps before those that are differentiated.
     roaming: int = static()
-    # With these, runs are smoothed, and the loss of an example is their mean.
+    measure: Measure | None = static()
+    # With these, runs are hinted, and the loss of an example is their mean.
     conditions: Conditions | None = None
+    # With none, whether they are smoothed.
+    unaided: bool = static(False)
 
     def lesson(self, example: Example) -> Lesson:
         """What the example teaches."""
         if isinstance(example.problem, Lesson):
             return example.problem
         if self.conditions is None:
-            return AsSolved(example.problem, example.truth, self.loss, self.labelled)
-        return Smoothed(example.problem, example.truth, self.conditions, self.roaming)
+            kind = Unaided if self.unaided else AsSolved
+            return kind(example.problem, example.truth, self.loss, self.labelled, self.measure)
+        return Hinted(example.problem, example.truth, self.conditions, self.roaming)
 
     def keys(self, example: Example) -> Array:
         """One key a restart."""
@@ -85,25 +91,27 @@ class Objective(Node):
         return (last.loss + on_the_way) / 2 + last.finish, last
 
     def combined(self, losses: Array) -> Array:
-        """The loss of an example, from those of its runs.
-
-        Only the best restart matters to a user, and the mean error rewards timid schedules that
-        never solve anything. A smoothed loss counts successes, so there the mean will do.
-        """
+        """The loss of an example. A hinted loss counts successes, so there the mean will do."""
         if self.conditions is not None:
             return jnp.mean(jnp.nan_to_num(losses, nan=1))
-        # A restart that overflowed counts as the worst of the others.
-        finite = jnp.isfinite(losses)
-        worst = jnp.max(losses, where=finite, initial=-jnp.inf)
-        losses = jnp.where(finite, losses, lax.stop_gradient(worst))
-        temperature = jnp.asarray(self.temperature, losses.dtype)
-        best = lax.stop_gradient(jnp.min(losses))
-        return best - temperature * jnp.log1p(jnp.mean(jnp.expm1((best - losses) / temperature)))
+        return best_of(losses, self.temperature)
 
     def value(self, offsets: Array, example: Example) -> Array:
         """The loss of one example."""
         runs = jax.vmap(self.run, (None, None, 0))
         return self.combined(runs(offsets, self.lesson(example), self.keys(example))[0])
+
+
+def objective_of(
+    settings: Settings,
+    coordinates: Coordinates,
+    steps: int,
+    restarts: int,
+    conditions: Conditions | None = None,
+) -> Objective:
+    """That of a training run, for runs of this length and number."""
+    rest = settings.loss, settings.labelled, settings.roaming, settings.measure, conditions
+    return Objective(coordinates.typed(), settings.temperature, steps, restarts, *rest)
 
 
 class Validation(NamedTuple):
@@ -131,8 +139,7 @@ def validated(shared: tuple[Objective, Array], examples: Example) -> Validation:
         numbers = jnp.arange(objective.restarts)
         losses, scores = jax.vmap(of_run, (None, 0, 0))(example, objective.keys(example), numbers)
         counted = slice(None, None, 1 if conditions is None else 2)
-        least = objective.lesson(example).least_success(objective.coordinates.start)
-        hits = (scores.likeness[counted] > least).astype(losses.dtype)
+        hits = scores.succeeded[counted].astype(losses.dtype)
         picked = jnp.argmin(jnp.nan_to_num(scores.residual[counted], nan=jnp.inf))
         unknown = jnp.where(objective.lesson(example).has_truth(), 0, jnp.nan).astype(hits.dtype)
         return Validation(objective.combined(losses), hits.mean() + unknown, hits[picked] + unknown)
@@ -157,22 +164,7 @@ def backpropagated(shared: tuple[Objective, Array], examples: Example) -> tuple[
     """Each example's loss and gradient."""
     losses, _, gradients = differentiated(shared, examples)
     values, weights = jax.vmap(jax.value_and_grad(shared[0].combined))(losses)
-    return values, jax.vmap(partial(clipped_sum, jnp, unclipped=0.5))(gradients, weights)
-
-
-def clipped_sum(xp: ModuleType, gradients: Any, weights: Any, unclipped: float) -> Any:
-    """The weighted sum of the runs' gradients, of which all but the share `unclipped` are cut.
-
-    A run that passes near a zero of the spectrum, or between two basins, has a huge gradient that
-    says nothing about the others. Clipping the sum would keep its direction.
-    """
-    flat = gradients.reshape(len(gradients), -1)
-    sizes = xp.sqrt(xp.einsum("ij,ij->i", flat, flat))
-    usable = xp.isfinite(sizes)
-    sizes = xp.where(usable, sizes, 0)
-    weights = weights * xp.minimum(1, xp.quantile(sizes, unclipped) / xp.maximum(sizes, 1e-30))
-    total = (weights[:, None] * xp.where(usable[:, None], flat, 0)).sum(0)
-    return total.reshape(gradients.shape[1:]).astype(gradients.dtype)
+    return values, jax.vmap(partial(clipped_sum, unclipped=0.5))(gradients, weights)
 
 
 def evolved(shared: tuple[Objective, Array], examples: Example) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ Weights are the library's `trainable` fields, and any array in a user's own clas
 import dataclasses
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,28 +15,26 @@ from jax import Array, lax
 
 from jaxphase._saving.kinds import lookup
 from jaxphase._saving.schema import home_of
-from jaxphase._util.arrays import is_key, times, wide_norm
+from jaxphase._util.arrays import as_count, is_key, times, wide_norm
 from jaxphase._util.pytree import Node, map_schedules, nodes, schedules, static
-from jaxphase.solvers import Solver
+from jaxphase.solvers._base import Solver, require_solver
 
 # Where, as fractions of the run, a schedule may bend. The last steps differ most from the rest.
 _KNOTS = (0.0, 0.12, 0.3, 0.55, 0.78, 0.92, 1.0)
 _SINGLE_STEP_WEIGHT = 0.25
 _FLATTENING = 5.0
 # A schedule may also oscillate, which shakes a run out of false minima.
-_PERIODS, _WAVE_WEIGHT = (2, 3, 4), 2.0
+_PERIODS, _WAVE_WEIGHT, _FEW_SCHEDULES = (2, 3, 4), 2.0, 3
 # An offset of 1 moves a user's weight by the rms of its array, or by this if that is zero.
 _UNIT_OF_ZEROS = 0.1
 Visit = Callable[[str, Any], Any]
 
 
 class Coordinates(Node):
-    """Maps a table of offsets, one row a trained schedule, to a solver.
+    """What `coordinates` returns: the map from an array of offsets to a solver.
 
-    A row combines the columns of `basis`: a constant, piecewise-linear bumps, and single steps.
-    Moving smooth combinations first learns far faster than moving every step on its own.
-    Non-negative schedules are multiplied by the exponential, so they keep their sign and units.
-    If there are weights to train, the table is flattened and their offsets follow it.
+    The offsets are a table, with a row for each trained schedule. A row combines the columns of
+    `basis`. If there are weights to train, the table is flattened and their offsets follow it.
     """
 
     start: Solver
@@ -96,7 +94,74 @@ class Coordinates(Node):
             # Bounds are in the signal's units; every other signed schedule is a pure number.
             return values + row * (jnp.abs(values) if name.endswith(("lower", "upper")) else 1)
 
-        return map_weights(shifted, map_schedules(moved, self.start))
+        solver = map_weights(shifted, map_schedules(moved, self.start))
+        return solver.with_length(len(self.basis)) if self.per_step else solver
+
+    def typed(self) -> Self:
+        """The same, with schedules of one dtype, so that other starts compile nothing anew."""
+        start = map_schedules(lambda _, it, __: np.asarray(it, self.basis.dtype), self.start)
+        return self.replace(start=start)
+
+    def direction(self, name: str, curve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The offsets that change one schedule by `curve` of the share of the run that is done."""
+        offsets, values = self.origin(), curve(np.array(_KNOTS))
+        row = offsets.reshape(-1)[self._rows().index(name) * self.basis.shape[1] :]
+        if self.per_step:
+            row[1 : 1 + len(_KNOTS)] = values
+        else:
+            row[0] = values.mean()
+        return offsets
+
+
+def coordinates(
+    solver: Solver, steps: int, *, frozen: Iterable[str] | str = (), per_step: bool = True
+) -> Coordinates:
+    """Unit-free coordinates for a solver's schedules and weights, in which 0.01 is a good step.
+
+    A schedule is moved by a constant, a piecewise-linear curve and single steps; and if the solver
+    has few schedules, by oscillations too. That learns far faster than moving each step on its
+    own. A non-negative one, such as lambda, moves by factors, so it keeps its sign and its units.
+
+    Args:
+        solver: the solver at the origin.
+        steps: the length of a run, which the solvers that come out carry with them.
+        frozen: what to leave alone, by name (`"lam"`) or path (`"solvers.0.beta"`).
+        per_step: with False, one change is made to all the steps of a schedule.
+
+    >>> import jaxphase as jp
+    >>> space = jp.training.coordinates(jp.FISTAPH(jp.priors.L1(0.2)), steps=24)
+    >>> space.solver(space.origin()).prior
+    L1(lam=<24 values: 0.2 to 0.2>)
+    """
+    require_solver(solver)
+    start = solver.with_schedules(steps := as_count("steps", steps))
+    names = trained_names(start, frozen if isinstance(frozen, str) else tuple(frozen))
+    return spanned(start, names, steps, per_step, jnp.result_type(float))
+
+
+def spanned(
+    start: Solver,
+    names: tuple[str, ...],
+    steps: int,
+    per_step: bool,
+    dtype: Any,
+    gradient: str = "smoothed",
+) -> Coordinates:
+    """The coordinates that suit this kind of gradient."""
+    is_smoothed = gradient == "smoothed"
+    if not per_step:
+        return Coordinates(start, np.ones((1, 1), dtype), names, False, is_smoothed)
+    time = np.linspace(0, 1, steps)
+    columns = [np.ones(steps), *(np.interp(time, _KNOTS, unit) for unit in np.eye(len(_KNOTS)))]
+    if gradient != "evolution":
+        columns += list(_SINGLE_STEP_WEIGHT * np.eye(steps))
+    # Oscillations are all the freedom that a plain solver has, but noise to a rich one.
+    if is_smoothed and len(names) <= _FEW_SCHEDULES:
+        turns = [2 * np.pi * np.arange(steps) / period for period in _PERIODS]
+        columns += [_WAVE_WEIGHT * wave(turn) for turn in turns for wave in (np.cos, np.sin)]
+    if is_smoothed:
+        columns.append(np.zeros(steps))
+    return Coordinates(start, np.stack(columns, 1).astype(dtype), names, True, is_smoothed)
 
 
 def trained_names(solver: Solver, frozen: Iterable[str] | str) -> tuple[str, ...]:
@@ -114,29 +179,6 @@ def trained_names(solver: Solver, frozen: Iterable[str] | str) -> tuple[str, ...
             f"{solver!r} has nothing to learn; give it a prior such as L1(0.2), or freeze less."
         )
     return tuple(kept)
-
-
-def make_basis(
-    steps: int,
-    per_step: bool,
-    single_steps: bool,
-    dtype: Any,
-    flattens: bool = False,
-    waves: bool = False,
-) -> np.ndarray:
-    """The columns of `Coordinates.basis`."""
-    if not per_step:
-        return np.ones((1, 1), dtype)
-    time = np.linspace(0, 1, steps)
-    columns = [np.ones(steps), *(np.interp(time, _KNOTS, unit) for unit in np.eye(len(_KNOTS)))]
-    if single_steps:
-        columns += list(_SINGLE_STEP_WEIGHT * np.eye(steps))
-    if waves:
-        turns = [2 * np.pi * np.arange(steps) / period for period in _PERIODS]
-        columns += [_WAVE_WEIGHT * wave(turn) for turn in turns for wave in (np.cos, np.sin)]
-    if flattens:
-        columns.append(np.zeros(steps))
-    return np.stack(columns, 1).astype(dtype)
 
 
 def map_weights(visit: Visit, tree: Any, path: str = "", users: bool = True) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxphase._backend.layout import device_lanes
 from jaxphase._learn.examples import Source
 from jaxphase._learn.lessons import Lesson, Loss
+from jaxphase._learn.measures import Measure
 from jaxphase._learn.parameters import trained_names, weights
 from jaxphase._learn.state import TrainingState
 from jaxphase._util.arrays import as_count
@@ -17,10 +18,12 @@ from jaxphase.priors import L0, L0Penalty
 from jaxphase.solvers import FISTAPH, Fienup, LearnedFISTAPH, SmoothFISTAPH, Solver
 from jaxphase.solvers._base import Dynamics
 
-_RESTARTS = 32
+_RESTARTS, _VALIDATE_EVERY = 32, 100
 _MOST_WIDENING = 8
-# By default: updates with and without smoothing, and the samples and runs in a smoothed update.
-_SMOOTHED_UPDATES, _UPDATES = 800, 600
+# By default: updates with no smoothing, and the samples and runs in a hinted update.
+_UPDATES = 600
+# For runs of a fixed length that need hints, and that do not: the updates, and the share unaided.
+_WITH_HINTS, _WITHOUT_HINTS = (1000, 0.2), (500, 1.0)
 _UPDATE_SAMPLES, _UPDATE_RUNS = 2**15, 256
 # Of open-ended dynamics: the steps that are differentiated, and a whole run's length over those.
 _DYNAMICS_STEPS, _WHOLE_RUN = 20, 4
@@ -46,6 +49,7 @@ class Arguments(NamedTuple):
     loss: Loss | None
     temperature: float
     hints: bool
+    measure: Measure | None
 
 
 class Settings(NamedTuple):
@@ -55,6 +59,8 @@ class Settings(NamedTuple):
     roaming: int
     hints: bool
     updates: int
+    # How many of them, from the first, are hinted. In smoothed training the rest are unaided.
+    hinted_updates: int
     generations: int
     validate_every: int
     # For each sampler, the most problems in a smoothed update.
@@ -71,6 +77,7 @@ class Settings(NamedTuple):
     labelled: bool
     loss: Loss | None
     temperature: float
+    measure: Measure | None
 
     def described(self, solver: Solver) -> dict[str, Any]:
         """Those that a checkpoint holds a call to."""
@@ -93,6 +100,8 @@ def checked(solver: Solver, given: Arguments) -> Arguments:
         raise ValueError(f"method is {given.method!r}; choose 'backprop' or 'evolution'.")
     if not 0 < given.temperature < np.inf:
         raise ValueError(f"temperature is {given.temperature}; it must be positive and finite.")
+    if given.measure is not None and not callable(given.measure):
+        raise TypeError(f"measure is {given.measure!r}; pass a function of x, problem and truth.")
     if given.steps is None and not isinstance(solver, Dynamics):
         raise TypeError(f"pass steps: {type(solver).__name__} is trained for one length of run.")
     least = {"steps": 1, "restarts": 1, "validate_every": 1}
@@ -129,9 +138,11 @@ def settled(
     if given.roaming and not is_smoothed:
         raise ValueError("roaming is for training on true signals, with no loss of your own.")
     is_open_ended = isinstance(solver, Dynamics) and is_smoothed
+    if given.measure is not None and any(source.held_out[0].truth is None for source in sources):
+        raise ValueError("measure needs the true signals; let sample return them, or use loss.")
     sizes = [source.held_out[0].samples for source in sources]
     fitting = [min(_UPDATE_RUNS, _UPDATE_SAMPLES // size) for size in sizes]
-    updates = (_UPDATES, _SMOOTHED_UPDATES)[is_smoothed]
+    updates = _UPDATES
     if is_open_ended:
         # A network's work is in the box, which for a problem with no support is all of the grid.
         boxes = (math.prod(source.held_out[0].problem.box) for source in sources)
@@ -146,7 +157,7 @@ def settled(
     )
     fitting = list(map(max, fitting, widest))
     updates = updates if given.updates is None else given.updates
-    every = max(25, updates // _DYNAMICS_VALIDATIONS) if is_open_ended else 25
+    every = max(25, updates // _DYNAMICS_VALIDATIONS) if is_open_ended else _VALIDATE_EVERY
     usual_roaming = steps * 3 // 5 if is_open_ended else 0
     runs = [max(1, n // source.batch_size) for n, source in zip(fitting, sources, strict=True)]
 
@@ -159,6 +170,7 @@ def settled(
         roaming=usual_roaming if given.roaming is None else given.roaming,
         hints=bool(given.hints),
         updates=updates,
+        hinted_updates=updates if is_smoothed else 0,
         generations=given.generations,
         validate_every=given.validate_every or every,
         problems=tuple(n if is_open_ended and not given.restarts else None for n in fitting),
@@ -173,7 +185,17 @@ def settled(
         labelled=labelled,
         loss=given.loss,
         temperature=float(given.temperature),
+        measure=given.measure,
     )
+
+
+def planned(settings: Settings, updates: int | None, needs_hints: bool) -> Settings:
+    """The same with its updates divided, once it is known whether the opening needs hints."""
+    if settings.gradient != "smoothed" or settings.whole_steps:
+        return settings
+    usual, unaided = _WITH_HINTS if needs_hints and settings.hints else _WITHOUT_HINTS
+    updates = usual if updates is None else updates
+    return settings._replace(updates=updates, hinted_updates=updates - int(unaided * updates))
 
 
 def _gradient(solver: Solver, given: Arguments, sources: list[Source]) -> tuple[str, bool]:

@@ -50,6 +50,12 @@ class TrainingState:
     optional: Sequence[str] = ()
     # Which validation is that of `best`. Not every checkpoint says.
     kept: int | None = None
+    # The figures that a solver must beat to be kept. With None, `best` is validated anew.
+    standing: list[float] | None = None
+    # The most problems that a sampler gives for validation, if the run has always had that many.
+    validation_problems: int | None = None
+    # Whether the opening solved so few problems that the first updates are hinted.
+    needs_hints: bool = True
 
     def record(self, loss: float, success: float, solved: float) -> None:
         """Add a validation to the history."""

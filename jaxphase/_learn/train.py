@@ -1,7 +1,7 @@
 """The training loop."""
 
-from collections.abc import Iterable, Sequence
-from typing import Literal
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -11,7 +11,6 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxphase._backend import parallel
-from jaxphase._learn import smoothed
 from jaxphase._learn import updates as optimizers
 from jaxphase._learn.examples import (
     Example,
@@ -21,13 +20,14 @@ from jaxphase._learn.examples import (
     fingerprint_of,
     sources_of,
 )
+from jaxphase._learn.hints import aims_of
 from jaxphase._learn.lessons import Loss
-from jaxphase._learn.openings import rescaled_solvers, with_constants, with_cooling
-from jaxphase._learn.settings import Arguments, Settings, checked, settled
+from jaxphase._learn.measures import Measure
+from jaxphase._learn.objective import Validation
+from jaxphase._learn.settings import Arguments, Settings, checked, planned, settled
 from jaxphase._learn.state import TrainingState, read_state, require_same_run
 from jaxphase._learn.trainer import Trainer
 from jaxphase._problem.data import signal_dtype
-from jaxphase._problem.problem import Problem
 from jaxphase._saving.atomic import PathLike
 from jaxphase._util.arrays import as_key, key_words, take, wrap_key
 from jaxphase._util.messages import Progress
@@ -38,6 +38,8 @@ from jaxphase.solvers._base import Dynamics, require_solver
 
 # The share of the updates after which the last sampler of a curriculum has joined in.
 _JOINING = 0.15
+# An opening that solves this share of the problems has enough successes to learn from.
+_ENOUGH_UNAIDED = 0.4
 _GENERATIONS_PER_VALIDATION = 5
 # Batches from each sampler that judge one generation.
 _GENERATION_BATCHES = 4
@@ -99,12 +101,13 @@ def learn(
     roaming: int | None = None,
     generations: int = 0,
     hints: bool = True,
+    measure: Measure | None = None,
 ) -> Learned:
     """Train a solver's schedules and weights on your family of problems.
 
     Args:
         solver: where to start. A prior's lambda is first rescaled to suit the data's units,
-            and `FISTAPH` sets out from the best of some plain schedules if that solves more.
+            and its lambda and momentum are tuned as one would by hand, if that solves more.
         sample: a batch of problems, or that and the true signals; or a function from a key to
             such a batch. Without the true signals, the untuned search's verified answers stand in
             for them where it can find any. A list of such functions is a curriculum: they join
@@ -112,7 +115,8 @@ def learn(
         steps: the length of a run. `LearnedDynamics` and `Annealer` run for any length, and this
             is how many steps are differentiated: by default 20.
         key: a random key or a seed; None is a fixed key.
-        updates: how many batches to train on. The default is 800, or 600 with `loss` or evolution.
+        updates: how many batches to train on. The default is 500, or 1,000 where hints are
+            needed, or 600 with `loss` or evolution.
             For `LearnedDynamics` and `Annealer` it is 1,200, or as few as 200 on a large grid.
         restarts: starts for each problem: by default 32, or fewer in smoothed training.
         optimizer: any optax optimiser. It sees unit-free offsets, for which 0.01 is a good step.
@@ -125,7 +129,7 @@ def learn(
             default for `LearnedDynamics` and `Annealer`.
         method: `"backprop"` differentiates through the steps. `"evolution"` perturbs the
             schedules instead, which sees through hard thresholds. None picks the one that suits.
-        validate_every: updates between validations, and between checkpoints; by default 25,
+        validate_every: updates between validations, and between checkpoints; by default 100,
             or an eighth of the updates for `LearnedDynamics` and `Annealer`.
         checkpoint: a file to keep the training state in. If it exists, training resumes from it.
         progress: report on standard error.
@@ -137,23 +141,29 @@ def learn(
             otherwise none.
         generations: after the updates, evolve the schedules on whole runs for this many rounds.
         hints: mix a little of the truth into each run, while few succeed. Where a fifth or so
-            succeed unaided, training without is better.
+            of the runs of `LearnedDynamics` succeed unaided, training without is better.
+        measure: `measure(x, problem, truth)`, whether one truncated answer counts as recovered, or
+            how far, from 0 to 1. The solver that is returned is the one that does best by it. The
+            default is `training.is_recovered`, and among equals the error.
     """
     require_solver(solver)
     parallel.require_mesh(mesh)
     counts = steps, updates, restarts, roaming, generations, validate_every
-    given = checked(solver, Arguments(*counts, per_step, method, frozen, loss, temperature, hints))
+    given = Arguments(*counts, per_step, method, frozen, loss, temperature, hints, measure)
+    given = checked(solver, given)
     train_key, validation_key = jax.random.split(wrap_key(key_words(as_key(key))))
     state = read_state(checkpoint, solver)
-    sources = sources_of(sample, validation, validation_key, isinstance(solver, Dynamics))
+    most = None if state is None else state.validation_problems
+    sources = sources_of(sample, validation, validation_key, isinstance(solver, Dynamics), most)
     first, data = sources[0].held_out[0], [n for source in sources for n in source.fingerprint()]
     settings = settled(solver, given, sources, state)
 
-    chosen_optimizer = optimizer or optimizers.default_optimizer(settings)
     held_out = [batch for source in sources for batch in source.held_out]
-    trainer = Trainer(solver, settings, chosen_optimizer, held_out, mesh)
+    trainer = Trainer(solver, settings, held_out, mesh)
     origin = trainer.coordinates.origin()
-    optimizer_state, structure = optimizers.first_state(chosen_optimizer, origin)
+    optimizer_state, structure = optimizers.first_state(
+        optimizer or optimizers.default_optimizer(settings), origin
+    )
     described = settings.described(solver) | {
         "key": np.asarray(jax.random.key_data(train_key)).tolist(),
         "optimizer": structure,
@@ -167,17 +177,24 @@ def learn(
             "loss": _loss_fingerprint(loss, first),
             "starting point": fingerprint_of(solver),
             "optimizer or learning rate": pace,
+            "measure": _loss_fingerprint(measure, first),
         }
     if state is None:
-        start = _opening(trainer, settings, held_out)
-        helps = [smoothed.aims_of(solver).first_help] * len(sources)
+        start = trainer.opening(first.problem)
+        helps = [aims_of(solver).first_help] * len(sources)
         fixed = described, fingerprints, start, solver, origin, optimizer_state, origin
         state = TrainingState(*fixed, 1.0, helps, [], [], [], [], [], [], kept=0)
-        state.record(*trainer.measure(trainer.coordinates.start, origin))
-        if start is not trainer.coordinates.start:
+        state.validation_problems = sources[0].most
+        state.standing = list(trainer.measure(trainer.coordinates.start, origin))
+        state.record(*state.standing)
+        trainer.tune(state)
+        if start is not trainer.coordinates.start or state.offsets.any():
             trainer.validate(state)
+        state.needs_hints = not Validation(*state.standing).solved >= _ENOUGH_UNAIDED
     else:
         require_same_run(checkpoint, state, described, fingerprints, sources[0].is_repeatable)
+    settings = planned(settings, given.updates, state.needs_hints)
+    trainer.follow(settings, optimizer or optimizers.default_optimizer(settings))
     _train(trainer, state, settings, sources, train_key, checkpoint, Progress("learn", progress))
     return Learned(state.best, state.history())
 
@@ -193,9 +210,11 @@ def _train(
 ) -> None:
     """The updates, and then the generations, that `state` has not had yet."""
 
-    def after(done: int, total: int, every: int) -> None:
-        if done % every == 0 or done == total:
+    def after(done: int, total: int, every: int, turns: bool = False) -> None:
+        if done % every == 0 or done == total or turns:
             trainer.validate(state)
+            if turns:  # The unaided updates set out from the best solver so far.
+                state.offsets, state.pace = state.anchor, 1.0
             state.write(checkpoint)
         report.update(done / total, _gain(state.history()))
 
@@ -204,7 +223,13 @@ def _train(
         turn = update % joined
         batch = sources[turn].batch(jax.random.fold_in(key, update), f"update {update}")
         trainer.update(state, turn, batch)
-        after(update, settings.updates, settings.validate_every)
+        if settings.gradient == "smoothed" and update in (
+            settings.hinted_updates,
+            settings.updates,
+        ):
+            trainer.tune(state)
+        turns = update == settings.hinted_updates < settings.updates
+        after(update, settings.updates, settings.validate_every, turns)
     for generation in range(state.generation + 1, settings.generations + 1):
         keys = jax.random.split(jax.random.fold_in(key, 2**30 + generation), _GENERATION_BATCHES)
         purpose = f"generation {generation}"
@@ -217,26 +242,7 @@ def _train(
     report.finish(_gain(state.history()))
 
 
-def _opening(trainer: Trainer, settings: Settings, held_out: list[Example]) -> Solver:
-    """The solver to set out from: the given one, or the same with better plain schedules."""
-    start, origin = trainer.coordinates.start, trainer.coordinates.origin()
-    if not isinstance(problems := held_out[0].problem, Problem):
-        return start
-    few = held_out[: max(1, len(held_out) // 4)]
-
-    def best_of(options: list[Solver], batches: list[Example]) -> Solver:
-        if len(options) == 1:
-            return options[0]
-        return max(options, key=lambda it: trainer.rank(trainer.measure(it, origin, batches)))
-
-    names = trainer.coordinates.names
-    rescaled = best_of([start, *rescaled_solvers(start, names, problems)], few)
-    tuned = best_of([rescaled, *with_constants(rescaled, names)], held_out)
-    cooled = with_cooling(tuned, names, settings.steps) if settings.per_step else ()
-    return best_of([tuned, *cooled], held_out)
-
-
-def _loss_fingerprint(loss: Loss | None, examples: Example) -> list[float]:
+def _loss_fingerprint(loss: Callable[..., Any] | None, examples: Example) -> list[float]:
     if loss is None:
         return []
     problem, truth, _ = jax.device_put(take(examples, 0))

@@ -1,6 +1,7 @@
-"""One training run's fixed parts: what is differentiated, and how it is validated."""
+"""One training run's fixed parts: its opening, its updates, and the solver that it keeps."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -10,148 +11,127 @@ import optax
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxphase._backend.machine import on_cpu
+from jaxphase._learn import hints, openings, updates
 from jaxphase._learn import objective as objectives
-from jaxphase._learn import smoothed, updates
 from jaxphase._learn.examples import Example
-from jaxphase._learn.objective import Objective, Validation, evaluate
-from jaxphase._learn.parameters import Coordinates, make_basis
+from jaxphase._learn.gradients import best_of, clipped_sum
+from jaxphase._learn.objective import Objective, Validation, evaluate, objective_of
+from jaxphase._learn.parameters import Coordinates, spanned
 from jaxphase._learn.settings import Settings
-from jaxphase._learn.smoothed import Conditions
 from jaxphase._learn.state import TrainingState
 from jaxphase._learn.updates import next_generation
+from jaxphase._learn.validation import FEWEST_SUCCESSES, Validator
+from jaxphase._problem.problem import Problem
 from jaxphase._util.arrays import take
-from jaxphase._util.pytree import map_schedules
 from jaxphase.solvers import Solver
 
-# With fewer successes than this in a validation, their number is luck, and the loss decides.
-_FEWEST_SUCCESSES = 8
-_FEW_SCHEDULES = 3
 # A whole run's loss that has lost this share of its lead over failure shows a collapse.
 _COLLAPSE = 0.5
 _SLOWING = 0.7
-# The share of smoothed runs whose gradient is left unclipped.
+# The share of hinted runs whose gradient is left unclipped.
 _UNCLIPPED = 0.8
-# A run counts as if this many other starts had their chance too. More makes the gradient noisy.
+# A hinted run counts as if this many other starts had their chance too. More makes it noisy.
 _RIVAL_STARTS = 4
+# The best of a problem's unaided runs stands for a user's, so they are this many times more.
+_MORE_UNAIDED = 2
+# A grid is tried in heats, each on a share of the validation problems, that so many survive.
+_HEATS = (1 / 16, 8), (1 / 4, 3), (1, 1)
+# The share on which knobs are turned.
+_TUNING = 1 / 2
 
 
 class Trainer:
     """It moves a `TrainingState` on, and keeps the best solver in it."""
 
     def __init__(
-        self,
-        solver: Solver,
-        settings: Settings,
-        optimizer: optax.GradientTransformation,
-        held_out: list[Example],
-        mesh: Mesh | None,
+        self, solver: Solver, settings: Settings, held_out: list[Example], mesh: Mesh | None
     ) -> None:
         self._settings, self._mesh = settings, mesh
-        self._held_out = held_out if on_cpu() or mesh is not None else jax.device_put(held_out)
-        self._apply = jax.jit(functools.partial(_apply, optimizer))
-        self._length = settings.steps if settings.per_step else solver.trained_steps
-        is_smoothed = settings.gradient == "smoothed"
-        basis = make_basis(
-            settings.steps,
-            settings.per_step,
-            single_steps=settings.gradient != "evolution",
-            dtype=held_out[0].dtype,
-            flattens=is_smoothed,
-            # Oscillations are all the freedom that a plain solver has, but noise to a rich one.
-            waves=is_smoothed and len(settings.names) <= _FEW_SCHEDULES,
-        )
-        self.coordinates = Coordinates(
-            solver.with_schedules(settings.steps),
-            basis,
-            settings.names,
-            settings.per_step,
-            is_smoothed,
-        )
+        self._validator = Validator(settings, held_out, mesh)
+        shape = settings.names, settings.steps, settings.per_step, held_out[0].dtype
+        self.coordinates = spanned(solver.with_schedules(settings.steps), *shape, settings.gradient)
 
-    def _objective(
-        self, start: Solver, steps: int, restarts: int, conditions: Conditions | None
-    ) -> Objective:
-        settings, dtype = self._settings, self.coordinates.basis.dtype
-        typed = map_schedules(lambda _, values, __: np.asarray(values, dtype), start)
-        runs = steps, restarts, settings.loss, settings.labelled, settings.roaming
-        coordinates = self.coordinates.replace(start=typed)
-        return Objective(coordinates, settings.temperature, *runs, conditions)
+    def follow(self, settings: Settings, optimizer: optax.GradientTransformation) -> None:
+        """Take the plan of the updates, which depends on the opening."""
+        self._settings, self._apply = settings, jax.jit(functools.partial(_apply, optimizer))
 
-    def measure(
-        self, start: Solver, offsets: Any, batches: list[Example] | None = None
-    ) -> Validation:
-        """The means over these batches, or over the held-out ones."""
-        settings, conditions = self._settings, None
-        if settings.whole_steps:
-            conditions = smoothed.in_validation(settings.hints, self.coordinates.basis.dtype)
-        steps = settings.whole_steps or settings.steps
-        objective = self._objective(start, steps, settings.validation_runs, conditions)
-        parts = [
-            evaluate(objectives.validated, objective, offsets, batch, self._mesh)
-            for batch in batches or self._held_out
-        ]
-        losses, *shares = (np.concatenate(part) for part in zip(*parts, strict=True))
-        known = np.isfinite(shares[0])
-        success, solved = (float(part[known].mean()) if known.any() else np.nan for part in shares)
-        loss = float(np.nan_to_num(losses.mean(), nan=np.inf, posinf=np.inf))
-        return Validation(loss, success, solved)
+    def _from(self, start: Solver) -> Coordinates:
+        return self.coordinates.replace(start=start)
+
+    def measure(self, start: Solver, offsets: Any) -> Validation:
+        """The figures of a solver on the held-out problems."""
+        return self._validator.measure(self._from(start), offsets)
+
+    def opening(self, problems: Any) -> Solver:
+        """The solver to set out from: the given one, or the same with better plain schedules."""
+        start, origin, names = (
+            self.coordinates.start,
+            self.coordinates.origin(),
+            self._settings.names,
+        )
+        if not isinstance(problems, Problem):
+            return start
+
+        def best(first: Solver, others: Iterable[Solver]) -> Solver:
+            options = [first, *others]
+            for share, wanted in _HEATS:
+                if len(options) > wanted:
+                    ranks = [self._validator.trial(self._from(it), origin, share) for it in options]
+                    order = sorted(range(len(options)), key=ranks.__getitem__, reverse=True)
+                    options = [options[place] for place in order[:wanted]]
+            return options[0]
+
+        start = best(start, openings.rescaled_solvers(start, names, problems))
+        start = best(start, openings.with_constants(start, names))
+        if self._settings.per_step:
+            start = best(start, openings.with_falling_lambda(start, names, self._settings.steps))
+        return start
+
+    def tune(self, state: TrainingState) -> None:
+        """Turn the plain knobs of the schedules, whose smoothed gradients are biased."""
+        if self._validator.counts and not self._settings.whole_steps:
+            coordinates = self._from(state.start)
+            rank = functools.partial(self._validator.trial, coordinates, share=_TUNING)
+            state.offsets = openings.tuned(coordinates, np.asarray(state.offsets), rank)
 
     def validate(self, state: TrainingState) -> None:
         """Keep the solver if it is the best so far, and go back to that one after a collapse."""
-        figures = self.measure(state.start, state.offsets)
-        if self._is_best(state, figures):
-            best = self.coordinates.replace(start=state.start).solver(state.offsets)
-            state.best, state.anchor = best.with_length(self._length), state.offsets
-            state.kept = len(state.validation)
-            if self._settings.per_step:
-                state.best = state.best.settling()
-        elif self._settings.gradient == "smoothed" and self._has_collapsed(state, figures):
+        if state.standing is None:
+            best = state.best.with_schedules(self._settings.steps)
+            state.standing = list(self.measure(best, self.coordinates.origin()))
+        figures, standing = self.measure(state.start, state.offsets), Validation(*state.standing)
+        if self._validator.rank(figures) > self._validator.rank(standing):
+            state.best, state.anchor = self._from(state.start).solver(state.offsets), state.offsets
+            state.kept, state.standing = len(state.validation), list(figures)
+        elif self._settings.gradient == "smoothed" and self._has_collapsed(standing, figures):
             state.offsets, state.pace = state.anchor, _SLOWING * state.pace
         state.record(*figures)
 
-    @property
-    def _validation_problems(self) -> int:
-        return sum(len(batch.key) for batch in self._held_out)
-
-    def rank(self, figures: Validation) -> tuple[float, ...]:
-        """Higher is better: by problems solved and then by starts, where there are any to count."""
-        loss, success, solved = figures
-        if self._settings.loss is not None or self._settings.whole_steps or np.isnan(success):
-            return (-loss,)
-        problems = self._validation_problems
-        if success * problems * self._settings.validation_runs < _FEWEST_SUCCESSES:
-            return 0, 0, -loss
-        return solved, success, -loss
-
-    def _is_best(self, state: TrainingState, figures: Validation) -> bool:
-        if np.isnan(state.success).any():
-            return figures.loss < min(state.validation)
-        earlier = list(map(Validation, state.validation, state.success, state.solved))
-        if np.isnan(state.solved).any():
-            figures, *earlier = (entry._replace(solved=0) for entry in (figures, *earlier))
-        is_no_worse = self._settings.loss is not None or figures.success >= state.success[0]
-        return is_no_worse and self.rank(figures) > max(map(self.rank, earlier))
-
-    def _has_collapsed(self, state: TrainingState, figures: Validation) -> bool:
+    def _has_collapsed(self, standing: Validation, figures: Validation) -> bool:
         """Whether training has strayed into chaos, from which no gradient leads back."""
-        if self._settings.whole_steps:
-            return 1 - figures.loss < _COLLAPSE * (1 - min(state.validation))
-        most, runs = max(state.success), self._validation_problems * self._settings.validation_runs
-        return figures.success < _COLLAPSE * most and most * runs > 10 * _FEWEST_SUCCESSES
+        if not self._validator.counts:
+            return 1 - figures.loss < _COLLAPSE * (1 - standing.loss)
+        is_sure = standing.success * self._validator.runs > 10 * FEWEST_SUCCESSES
+        return is_sure and figures.success < _COLLAPSE * standing.success
 
     def update(self, state: TrainingState, sampler: int, batch: Example) -> None:
         """Move `state` on by one batch from this sampler."""
-        settings, offsets, conditions = self._settings, np.asarray(state.offsets), None
-        if settings.gradient == "smoothed":
-            help_, update = state.help[sampler] * settings.hints, len(state.loss) + 1
-            conditions = smoothed.in_update(update, settings.updates, help_, offsets.dtype)
+        settings, offsets, update = self._settings, np.asarray(state.offsets), len(state.loss) + 1
+        runs = settings.runs[sampler]
+        objective = objective_of(settings, self._from(state.start), settings.steps, runs)
+        if update <= settings.hinted_updates:
+            help_ = state.help[sampler] * settings.hints
+            conditions = hints.in_update(update, settings.hinted_updates, help_, offsets.dtype)
+            objective = objective.replace(conditions=conditions)
             batch = take(batch, slice(settings.problems[sampler]))
-        objective = self._objective(state.start, settings.steps, settings.runs[sampler], conditions)
-        if conditions is not None:
-            loss, gradient, likenesses = self._smoothed_gradient(objective, offsets, batch)
-            aims = smoothed.aims_of(state.start)
-            state.help[sampler] = smoothed.adjusted(aims, help_, likenesses)
+            losses, likenesses, gradients = self._of_labelled(objective, offsets, batch)
+            loss, gradient = self._hinted(np.nan_to_num(losses, nan=1), gradients)
+            state.help[sampler] = hints.adjusted(hints.aims_of(state.start), help_, likenesses)
+        elif settings.gradient == "smoothed":
+            objective = objective.replace(restarts=_MORE_UNAIDED * runs, unaided=True)
+            losses, _, gradients = self._of_labelled(objective, offsets, batch)
+            loss, weights = _of_the_best(losses, settings.temperature)
+            gradient = clipped_sum(gradients, np.asarray(weights))
         else:
             is_evolved = settings.gradient == "evolution"
             method = objectives.evolved if is_evolved else objectives.backpropagated
@@ -165,25 +145,20 @@ class Trainer:
         state.loss.append(float(loss))
         state.gradient_norm.append(float(np.linalg.norm(gradient)))
 
-    def _smoothed_gradient(
-        self, objective: Objective, offsets: np.ndarray, batch: Example
-    ) -> tuple[Any, np.ndarray, np.ndarray]:
-        """The mean loss and gradient over all runs on labelled problems, and their likenesses."""
+    def _of_labelled(self, objective: Objective, offsets: np.ndarray, batch: Example) -> list[Any]:
+        """The loss, likeness and gradient of each run on a problem whose signal is known."""
         runs = evaluate(objectives.differentiated, objective, offsets, batch, self._mesh)
         labelled = batch.truth.reshape(len(batch.key), -1).any(1)
-        labelled |= not labelled.any()
-        losses, likenesses, gradients = (part[labelled] for part in runs)
-        losses = np.nan_to_num(losses, nan=1)
+        return [part[labelled | (not labelled.any())] for part in runs]
+
+    def _hinted(self, losses: np.ndarray, gradients: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The mean loss and gradient of hinted runs."""
         weights = np.ones_like(losses)
         if losses.shape[1] > 1 and not self._settings.whole_steps:
             # One more success solves a problem only if its other starts fail.
             others = (losses.sum(1, keepdims=True) - losses) / (losses.shape[1] - 1)
             weights = np.clip(others, 0.01, 1) ** _RIVAL_STARTS
-        gradients = gradients.reshape(losses.size, *offsets.shape)
-        gradient = objectives.clipped_sum(
-            np, gradients, weights.ravel() / weights.sum(), _UNCLIPPED
-        )
-        return losses.mean(), gradient, likenesses
+        return losses.mean(), clipped_sum(gradients, weights / weights.sum(), _UNCLIPPED)
 
     def evolve(self, state: TrainingState, batches: list[Example]) -> None:
         """Move `state` on by one generation. The first sets out from the best solver so far."""
@@ -191,10 +166,16 @@ class Trainer:
             np.asarray(state.offsets if state.generation else state.anchor),
             state.covariance,
             self.coordinates.constants,
-            lambda offsets: self.measure(state.start, offsets, batches).loss,
+            lambda offsets: self._validator.measure(self._from(state.start), offsets, batches).loss,
             np.random.default_rng(batches[0].key[0]),
         )
         state.generation += 1
+
+
+@jax.jit
+@jax.value_and_grad
+def _of_the_best(losses: Array, temperature: float) -> Array:
+    return best_of(losses, temperature).mean()
 
 
 def _apply(

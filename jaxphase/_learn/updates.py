@@ -27,7 +27,10 @@ def default_optimizer(settings: Settings) -> optax.GradientTransformation:
         return optax.adam(optax.cosine_decay_schedule(0.012, updates, 0.05))
     direction = optax.stateless(lambda gradient, _: gradient / nonzero(wide_norm(gradient)))
     if not settings.whole_steps:
-        return optax.chain(direction, optax.adam(optax.cosine_decay_schedule(0.008, updates, 0.03)))
+        hinted = settings.hinted_updates
+        phases = (0.008, hinted), (0.004 if hinted else 0.012, updates - hinted)
+        decays = [optax.cosine_decay_schedule(rate, max(n, 1), 0.03) for rate, n in phases]
+        return optax.chain(direction, optax.adam(optax.join_schedules(decays, [hinted])))
     decay = optax.cosine_decay_schedule(_DYNAMICS_RATE, updates, 0.03)
 
     def rate(count: Any) -> Array:

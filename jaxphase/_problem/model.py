@@ -24,10 +24,10 @@ from jaxphase._util.arrays import (
     wrap_key,
 )
 from jaxphase._util.numerics import random_bits
-from jaxphase._util.pytree import Node, at_step, map_schedules, static
+from jaxphase._util.pytree import Node, at_step, map_schedules, nodes, static
 from jaxphase._util.selection import keep_largest
 from jaxphase.operators._inverses import Prepared
-from jaxphase.priors import Prior
+from jaxphase.priors import L0, Prior
 from jaxphase.priors._base import needs_whole_grid
 
 # Bins whose amplitudes have more variance than this barely steer a smooth solver.
@@ -250,6 +250,8 @@ class Model(Node):
 
         is_constrained = self.mask is not None or self.nonnegative
         project = (lambda y: self.constrain(checked(y))) if is_constrained else None
+        own = self.sparsity if self.bound is None else self.bound
+        prior = _with_sparsity(prior, own)
         y = _frozen_at(prior, k, x).prox_within(times(x, self.scale), step, project)
         return times(checked(y).astype(x.dtype), 1 / self.scale)
 
@@ -322,6 +324,17 @@ class Model(Node):
     def energy(self, spectrum: Spectrum) -> Array:
         """The squared norm, on the whole grid, of the signal with this spectrum."""
         return jnp.sum(self._multiplicity * spectrum.power) / self.size
+
+
+def _with_sparsity(prior: Prior, sparsity: int | Array | None) -> Prior:
+    """The prior, with the problem's sparsity in any `L0` that has none."""
+    if not any(isinstance(node, L0) and node.k is None for node in nodes(prior)):
+        return prior
+    return jax.tree.map(
+        lambda part: part.within(sparsity) if isinstance(part, L0) else part,
+        prior,
+        is_leaf=lambda part: isinstance(part, L0),
+    )
 
 
 def _frozen_at(prior: Prior, k: ArrayLike, like: Array) -> Prior:

@@ -17,6 +17,7 @@ from jaxphase._backend.dft import Transform
 from jaxphase._problem.build import build_model
 from jaxphase._problem.model import Model
 from jaxphase._problem.problem import Problem
+from jaxphase._run.guards import with_checked_derivative
 from jaxphase._run.states import restored
 from jaxphase._util.arrays import nonzero, norm, wide_norm
 from jaxphase._verdict.claims import Candidate
@@ -26,6 +27,13 @@ from jaxphase.solvers import Solver
 from jaxphase.solvers._base import no_gradient
 
 _KRYLOV_SIZE, _KRYLOV_ROUNDS = 60, 20
+# How far one more step may move a converged answer, whose norm is about 1.
+_MOST_DEFECT = 3e-4
+_UNCONVERGED = (
+    "solve has no gradient here, because its best run has not converged to a fixed point. Raise "
+    "max_steps, lower tol or the momentum, or differentiate jaxphase.unroll, which is right for "
+    "any number of steps."
+)
 
 
 def with_gradients(
@@ -97,6 +105,8 @@ def _answer(
         return lax.custom_linear_solve(pinned, target, _krylov, _krylov)
 
     x = lax.custom_root(defect, x, lambda _, x: x, solve_linear)
+    is_adrift = lax.stop_gradient(norm(defect(x)) > _MOST_DEFECT) & problem.valid
+    x = with_checked_derivative(x, lambda flag, d: flag & d.any(), is_adrift, _UNCONVERGED)
     x = model.truncate(_joined(model, x), in_loop=False)
     return model.answer(x), model.residual(model.lift(x))
 

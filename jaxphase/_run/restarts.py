@@ -24,6 +24,7 @@ from jaxphase._util.arrays import is_concrete, over_rows, picked, select, take
 from jaxphase._util.pytree import static
 from jaxphase._verdict.claims import Candidate, Ending, carried, no_candidates, with_history
 from jaxphase._verdict.judge import Verdict
+from jaxphase._verdict.mirrors import allowed_for
 from jaxphase._verdict.outcome import Outcome, outcome_of, with_rival
 from jaxphase._verdict.screening import screened
 from jaxphase.priors._base import hard_constraint, needs_whole_grid
@@ -110,7 +111,7 @@ def restarts_of(
     usual = max(1, _DEFAULT_SAMPLES // samples_of(problem), layout.device_lanes(samples))
     count = options.restarts or options.given or min(usual, _DEFAULT_RESTARTS)
     steps = (solver.planned_steps() or _DEFAULT_STEPS) if options.budget is None else options.budget
-    if solver.settles and solver.trained_steps and not solver.descends_later:
+    if solver.trained_steps and not solver.descends_later:
         steps = min(steps, solver.trained_steps)
     lanes = _even_lanes(layout.slice_lanes(samples), count)
     transform = transform_for(problem, solver, wide=suits_lanes_last(solver, lanes))
@@ -196,4 +197,5 @@ def _judge_of(whole_grid: bool) -> Callable[[Verdict, Any], Candidate]:
 
 def _outcome(xp: ModuleType, problems: Problem, best: Chosen, found: Candidate) -> Outcome:
     found = with_history(xp, found._replace(state=best.state), best.history)
+    found = allowed_for(xp, problems, found, mends=False)
     return outcome_of(xp, *with_rival(xp, problems, found), restart_residuals=best.residuals)

@@ -36,6 +36,8 @@ class Result(Node, Batched):
         uncertainty: the relative error, `norm(x - truth) / norm(x)`, that the noise allows. Where
             the noise is unknown the misfit stands in for it. It is inf if `x` does not explain the
             data, or if quite different signals explain them too.
+        sure_entries: from a search on a signal that is only nearly sparse, how many entries of `x`
+            are larger than its whole error. It is 0 for other signals.
         history: with `history=True`, the residual of the winning run as it went, on a last axis.
             It begins at the start and ends at `residual`. In a search, the polish comes last.
         history_steps: the step of that run at which each of those was taken.
@@ -57,6 +59,7 @@ class Result(Node, Batched):
     uncertainty: Array | None = added_later()
     history: Array | None = added_later()
     history_steps: Array | None = added_later()
+    sure_entries: Array | None = added_later()
     # The length that the solver was trained for, if its runs were at least that long.
     trained_steps: int | None = added_later(static=True)
 
@@ -83,6 +86,13 @@ class Result(Node, Batched):
             yield f"{len(bad):,} bad entries were left out ({places}{', ...' * (len(bad) > 5)})."
         if self.rivals is not None and np.any(self.rivals):
             yield "result.rivals holds other signals that fit as well."
+        if self.sure_entries is not None and np.any(sure := np.asarray(self.sure_entries)):
+            yield (
+                "Many runs came to the same large entries and none fitted the rest, so the signal "
+                "is only nearly sparse, or the data hold unstated noise. The data determine its "
+                f"{np.median(sure[sure > 0]):.0f} largest entries. A higher sparsity may find "
+                "more, and more steps will not."
+            )
         if self.uncertainty is not None and np.isfinite(self.uncertainty).any():
             bounded = np.asarray(self.uncertainty)[np.isfinite(self.uncertainty)]
             # Rounding is not worth a sentence.

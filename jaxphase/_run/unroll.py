@@ -14,6 +14,7 @@ from jaxphase._backend.dft import Transform
 from jaxphase._backend.machine import require_device_memory
 from jaxphase._problem.data import flatten_batch, samples_of
 from jaxphase._problem.problem import Problem, as_starts, require_problem
+from jaxphase._run.guards import with_checked_derivative
 from jaxphase._run.result import Result
 from jaxphase._run.states import restored, resumable_kinds, state_kind, stored, transform_for
 from jaxphase._util.arrays import Shape, as_count, as_key, key_words, rescaled, wrap_key
@@ -25,6 +26,13 @@ from jaxphase._util.pytree import (
     schedules_valid,
 )
 from jaxphase.solvers._base import Solver, require_solver, solver_model
+
+# The derivative of a chaotic run grows by a like factor at each step. Up to here it stays in range.
+_SAFE_STEPS = 100
+_OVERFLOW = (
+    "the derivative of this unroll has overflowed: the run is chaotic, so its derivative grows at "
+    "every step. Use fewer steps or less momentum, or wrap the solver in training.smoothed."
+)
 
 
 class Unrolled(Node, Batched):
@@ -133,9 +141,24 @@ def unroll(
     runs = math.prod(lead) // math.prod(problem.batch)
     options = _Options(steps, runs, bool(checkpoint), bool(trajectory), transform)
     unrolled = kept.call(
-        _unroll, problem, solver, starts, resumed, as_key(key), static=(lead, options)
+        _unroll if steps <= _SAFE_STEPS else _guarded,
+        problem,
+        solver,
+        starts,
+        resumed,
+        as_key(key),
+        static=(lead, options),
     )
     return unrolled.replace(state_kind=state_kind(problem, solver, transform))
+
+
+def _guarded(lead: Shape, options: _Options, *inputs: Any) -> Unrolled:
+    """Reverse derivatives are checked as they leave by the inputs, and forward ones at the end."""
+
+    def checked(tree: Any) -> Any:
+        return with_checked_derivative(tree, lambda _, d: ~jnp.isfinite(d).all(), None, _OVERFLOW)
+
+    return checked(_unroll(lead, options, *checked(inputs)))
 
 
 def _unroll(

@@ -20,10 +20,10 @@ from jaxphase._backend.machine import require_memory
 from jaxphase._saving import foreign
 from jaxphase._saving.atomic import PathLike, atomic_path
 from jaxphase._saving.kinds import Kinds, Undefined, Unlisted
-from jaxphase._saving.migrations import from_format_1
+from jaxphase._saving.migrations import from_format_1, without_settles
 from jaxphase._saving.schema import SCHEMA, home_of
 from jaxphase._util.arrays import is_concrete, is_key, wrap_key
-from jaxphase._util.pytree import Node
+from jaxphase._util.pytree import Node, stored_schedule
 from jaxphase._util.status import Status
 from jaxphase._version import __version__
 
@@ -110,6 +110,8 @@ def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
 
 def _encode_field(owner: Node, attribute: str, name: str, arrays: dict[str, Any]) -> Any:
     value, before = getattr(owner, attribute), set(arrays)
+    if isinstance(value, float):
+        return float(value)
     try:
         return _encode(value, name, arrays)
     except foreign.Unnamed:
@@ -146,6 +148,7 @@ def load(path: PathLike, like: Any = None) -> Any:
                     )
                 if header["format"] == 1:
                     from_format_1(header["tree"], lambda name: _read_entry(archive, name).shape)
+                without_settles(header["tree"])
                 return _Reader(archive, _kinds(like)).decode(header["tree"], like)
         except Unlisted as name:
             raise ValueError(
@@ -290,6 +293,8 @@ def _rebuild(cls: type, values: dict[str, Any]) -> Any:
             raise KeyError(saved)
         if home_of(cls) is not None and not _suits(fields[attribute], value):
             raise TypeError(f"{cls.__name__}'s {saved} is a {type(value).__name__}")
+        if type(value) is float and fields[attribute].metadata.get("schedule"):
+            vars(node)[attribute] = stored_schedule(fields[attribute], value)
     if values:
         raise _Refusal(f"gives {cls.__name__} unknown fields {list(values)}; upgrade jaxphase")
     return node

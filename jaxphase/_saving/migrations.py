@@ -24,13 +24,23 @@ def from_format_1(tree: Any, shape_of: Callable[[str], tuple[int, ...]], parent:
         fields["_state_kind"] = re.sub(r" \([\d, ]*\)$", "", fields["_state_kind"])
     elif name == "Learned":
         from_format_1(fields["solver"], shape_of, name)
-    elif parent == "Learned" or (name in SCHEMA and "settles" in SCHEMA[name].fields):
+    elif parent == "Learned" or (
+        name in SCHEMA and name != "Result" and "trained_steps" in SCHEMA[name].fields
+    ):
         # Training leaves JAX arrays of one length. Schedules given by hand are stored as NumPy's.
         rows = [(kind, shape_of(entry)) for kind, entry in _arrays(fields)]
         rows = [(kind, shape) for kind, shape in rows if len(shape) == 1 and shape[0] > 1]
         trained = {shape for kind, shape in rows if kind == "jax"}
         if len(trained) == 1 and (parent or (len(rows) > 1 and len(set(rows)) == 1)):
             fields["trained_steps"] = trained.pop()[0]
+
+
+def without_settles(tree: Any) -> None:
+    """In place. A solver once said whether a longer run was safe, as it now always is."""
+    if isinstance(tree, dict) and "class" in tree and "trained_steps" in tree.get("fields", ()):
+        tree["fields"].pop("settles", None)
+    for item in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
+        without_settles(item)
 
 
 def _arrays(tree: Any) -> Iterator[tuple[str, str]]:

@@ -5,12 +5,13 @@ Each saved class name leads to its room and class, then its fields, as `saved` o
 
 from typing import NamedTuple
 
-_SOLVER = "trained_steps settles"
+_SOLVER = "trained_steps"
 _RELAXED = "momentum reflection memory relaxation"
 _LEARNED = f"{_SOLVER} prior {_RELAXED} jump width slope knee tail"
 _RESULT = (
     "x residual solved status iterations restart_residuals _state=state _state_kind=state_kind "
-    "recipe rivals agreement outliers uncertainty history history_steps trained_steps"
+    "recipe rivals agreement outliers uncertainty history history_steps trained_steps "
+    "sure_entries"
 )
 _TABLE = {
     "Problem": "_problem.Problem amplitude missing noise _mask=mask _origin=origin _valid=valid "
@@ -29,6 +30,8 @@ _TABLE = {
     "Unrolled": "_run.Unrolled x objective valid trajectory state state_kind",
     "Spikes": "_spikes.Spikes positions amplitudes x residual solved status",
     "Learned": "_learn.Learned solver history",
+    "Comparison": "_compare.Comparison labels problems rate rate_interval seconds "
+    "seconds_interval compile_seconds",
     "Signal": "_problem.Signal box spectrum",
     "Spectrum": "_backend.Spectrum re im",
     "Fourier": "operators.Fourier transfer",
@@ -38,7 +41,7 @@ _TABLE = {
     "Propagation": "operators.Propagation shape distances wavelength pixel magnification shifts "
     "padding band_limit",
     "L1": "priors.L1 lam",
-    "L0": "priors.L0 k",
+    "L0": "priors.L0 k own",
     "L0Penalty": "priors.L0Penalty lam",
     "Box": "priors.Box lower upper",
     "NonNegative": "priors.NonNegative",
@@ -53,7 +56,8 @@ _TABLE = {
     "DCT": "priors.DCT",
     "Wavelet": "priors.Wavelet moments levels",
     "Fienup": f"solvers.Fienup {_SOLVER} prior",
-    "FISTAPH": f"solvers.FISTAPH {_SOLVER} prior momentum printed monotone adaptive_restart",
+    "FISTAPH": f"solvers.FISTAPH {_SOLVER} prior momentum cooling printed monotone "
+    "adaptive_restart",
     "LearnedFISTAPH": f"solvers.LearnedFISTAPH {_LEARNED}",
     "WirtingerFlow": f"solvers.WirtingerFlow {_SOLVER} prior",
     "GESPAR": f"solvers.GESPAR {_SOLVER}",
@@ -62,6 +66,7 @@ _TABLE = {
     "RRR": f"solvers.RRR {_SOLVER} beta prior",
     "DifferenceMap": f"solvers.DifferenceMap {_SOLVER} beta prior",
     "Chain": f"solvers.Chain {_SOLVER} solvers steps repeat",
+    "SmoothedSolver": f"_learn.SmoothedSolver {_SOLVER} solver softness discount",
     "HalfSupport": f"solvers.HalfSupport {_SOLVER} solver",
     "LimitMissingPower": f"solvers.LimitMissingPower {_SOLVER} solver ratio",
     "Shrinkwrap": f"solvers.Shrinkwrap {_SOLVER} solver threshold sigma area shrink_limit every",

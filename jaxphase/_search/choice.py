@@ -10,7 +10,7 @@ from jaxphase._problem.problem import Problem
 from jaxphase._run.jobs import SolveOptions
 from jaxphase._search import dense, named, sparse
 from jaxphase._search.plan import Plan
-from jaxphase._search.search import Search
+from jaxphase._search.search import StagedSearch
 from jaxphase._search.stages import Budget, Stage, shares_of
 from jaxphase._search.views import MOST_ENTRIES
 from jaxphase.priors import (
@@ -130,7 +130,7 @@ def with_prior_as_facts(problem: Problem, prior: Prior | None) -> tuple[Problem,
     are_facts = all(isinstance(term, L0 | NonNegative) for term in terms)
     if not are_facts or not (problem.real or isinstance(prior, L0)):
         return problem, prior
-    limits = [term.k for term in terms if isinstance(term, L0)]
+    limits = [int(term.within(problem.sparsity).most) for term in terms if isinstance(term, L0)]
     limits += [problem.sparsity] if problem.sparsity else []
     sparsity = min(*limits, math.prod(problem.box)) if limits else None
     positive = problem.nonnegative or any(isinstance(term, NonNegative) for term in terms)
@@ -139,7 +139,7 @@ def with_prior_as_facts(problem: Problem, prior: Prior | None) -> tuple[Problem,
 
 def search_job(
     problem: Problem, options: SolveOptions, solver: Solver | None, prior: Prior | None
-) -> tuple[Search, str]:
+) -> tuple[StagedSearch, str]:
     """The plans for this kind of problem, and their description."""
     stages = [named.inside_the_search(problem, solver)] if solver else _stages(problem, prior)
     plans = _plans(problem, options, stages, prior)
@@ -159,7 +159,8 @@ def search_job(
         )
         for plan, key in zip(plans, keys, strict=True)
     ]
-    return Search(tuple(plans), tuple(int(plan.attempts) for plan in usual)), "; then ".join(names)
+    attempts = tuple(int(plan.attempts) for plan in usual)
+    return StagedSearch(tuple(plans), attempts, mends=prior is None), "; then ".join(names)
 
 
 def _plans(

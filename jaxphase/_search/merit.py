@@ -8,12 +8,12 @@ from jaxphase._search.refinements.descent import noise_variance, with_lambda
 from jaxphase._search.refinements.smoothing import strength
 from jaxphase._util.arrays import count
 from jaxphase._util.pytree import static
-from jaxphase._verdict.judge import Score
+from jaxphase._verdict.judge import Ranking
 from jaxphase.priors import Prior, TotalVariation
 from jaxphase.solvers._smoothing import total_variation
 
 
-class Merit(Score):
+class Merit(Ranking):
     """The residual, with the prior's penalty added in the same units."""
 
     prior: Prior | None = None

@@ -15,7 +15,7 @@ from jaxphase._run.loop import Work
 from jaxphase._search.plan import Plan
 from jaxphase._util.arrays import select, take
 from jaxphase._util.segments import Segments
-from jaxphase._verdict import tally
+from jaxphase._verdict import tails, tally
 from jaxphase._verdict.claims import Candidate, carried, no_candidates
 
 _LAST = 2**31 - 1
@@ -49,7 +49,9 @@ def opening(xp: ModuleType, compares: bool, plan: Plan, problems: Problem, neede
 
 def next_stage(xp: ModuleType, standing: Standing) -> Standing:
     """The same standing, for a plan of which no attempt has been made."""
-    return standing._replace(attempted=xp.zeros_like(standing.attempted))
+    if (counts := standing.tally) is not None:
+        counts = counts._replace(partial=counts.partial._replace(earlier=counts.partial.number))
+    return Standing(standing.best, xp.zeros_like(standing.attempted), counts)
 
 
 def attempts_left(xp: ModuleType, plan: Plan, standing: Standing) -> Any:
@@ -61,6 +63,8 @@ def attempts_left(xp: ModuleType, plan: Plan, standing: Standing) -> Any:
     is_over = best.final
     if plan.enough_attempts is not None and counts is not None and plan.ends_when_solved:
         is_over = is_over | ((done >= plan.enough_attempts) & tally.has_reached_floor(counts, best))
+    if counts is not None and plan.ends_when_solved:
+        is_over = is_over | tails.is_exhausted(counts.partial, best)
     return xp.where(is_over, 0, xp.maximum(left, 0))
 
 
@@ -151,7 +155,9 @@ def _merged(
     if counts is not None and not plan.view.follows_best:
         won = better[rows] & (xp.arange(len(rows), dtype=winner.dtype) == winner[rows])
         others = found, rows, active & ~won
-        counts = tally.updated(xp, problems, counts, standing.best, best, others)
+        counts = tally.updated(
+            xp, problems, counts, standing.best, best, others, round_.work.attempts
+        )
         complete = tally.is_complete(counts, best) & plan.ends_when_solved
         best = best._replace(final=best.final | complete)
     return Standing(best, standing.attempted + made, counts)

@@ -19,13 +19,13 @@ from jaxphase._search.plan import Plan
 from jaxphase._search.queue import Standing
 from jaxphase._util.arrays import select, take
 from jaxphase._util.pytree import static
-from jaxphase._verdict import tally
+from jaxphase._verdict import mirrors, tails, tally
 from jaxphase._verdict.claims import Candidate
 from jaxphase._verdict.outcome import Outcome, is_present, outcome_of, with_rival
 from jaxphase._verdict.screening import outliers_of, screened
 
 
-class Search(Job):
+class StagedSearch(Job):
     """It is laid out for so many `attempts` of each plan, and `compares` them unless told not."""
 
     ends_unevenly: ClassVar[bool] = True
@@ -33,6 +33,8 @@ class Search(Job):
     plans: tuple[Plan, ...]
     attempts: tuple[int, ...] = static()
     compares: bool = static(True)
+    # Whether entries may be moved afterwards, which a prior of the user's might forbid.
+    mends: bool = static(False)
 
     def of_group(self, executor: Executor, batch: Problem, group: Group, needed: Any) -> Outcome:
         given = group.problems
@@ -51,7 +53,7 @@ class Search(Job):
                     functools.partial(self._round, executor, stage, laid_out, group),
                     standing,
                 )
-        return executor.call(_outcome, given, problems, suspect, standing)
+        return executor.call(_outcome, given, problems, suspect, standing, static=(self.mends,))
 
     def _round(
         self,
@@ -106,22 +108,31 @@ class Search(Job):
             return outcome_of(jnp, best, best.x)
         outliers = group.problems.amplitude < 0
         return outcome_of(
-            jnp, best, best.x, rivals=counts.rivals, agreement=counts.nearest, outliers=outliers
+            jnp,
+            best,
+            best.x,
+            rivals=counts.rivals,
+            agreement=counts.nearest,
+            outliers=outliers,
+            sure_entries=counts.seen,
         )
 
 
 def _outcome(
-    xp: ModuleType, given: Problem, problems: Problem, suspect: Any, standing: Standing
+    xp: ModuleType, mends: bool, given: Problem, problems: Problem, suspect: Any, standing: Standing
 ) -> Outcome:
     """`problems` are the `given` ones without their `suspect` entries."""
     best, _, counts = standing
     if counts is None:
         return outcome_of(xp, *with_rival(xp, problems, best))
     best, rivals, agreement = tally.settled(xp, problems, counts, best)
-    best, built = with_rival(xp, problems, best)
+    best, sure = tails.settled(xp, counts.partial, best, standing.attempted)
+    best, built = with_rival(xp, problems, mirrors.allowed_for(xp, problems, best, mends))
     first = select(is_present(built), built, rivals[:, 0])
     rivals = xp.concatenate([first[:, None], rivals[:, 1:]], 1)
     outliers = xp.zeros(problems.amplitude.shape, bool)
     if suspect is not None:
         outliers = outliers_of(xp, given, suspect, best.x)
-    return outcome_of(xp, best, first, rivals=rivals, agreement=agreement, outliers=outliers)
+    return outcome_of(
+        xp, best, first, rivals=rivals, agreement=agreement, outliers=outliers, sure_entries=sure
+    )

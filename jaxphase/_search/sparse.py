@@ -93,7 +93,7 @@ def _annealers(kind: str) -> Any:
 def of_coefficients(problem: Problem, prior: Prior) -> Stage:
     """For a prior that only says that few entries are nonzero, so the fit has no bias."""
     inner, basis = (prior.prior, prior.basis) if isinstance(prior, InBasis) else (prior, None)
-    entries = min(inner.k, math.prod(problem.box)) if isinstance(inner, L0) else None
+    entries = min(int(inner.most), math.prod(problem.box)) if isinstance(inner, L0) else None
     return search(problem, basis=basis, entries=entries)
 
 

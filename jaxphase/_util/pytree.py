@@ -37,6 +37,30 @@ def schedule(default: Any = dataclasses.MISSING, *, nonnegative: bool = False) -
     return dataclasses.field(default=default, metadata=metadata)
 
 
+@jax.tree_util.register_static
+class _Off(float):
+    """A zero that is no leaf, so that compiled code knows of it."""
+
+
+OFF = _Off()
+
+
+def optional_schedule() -> Any:
+    """Declare a non-negative schedule whose 0 switches something off. `learn` leaves a 0 alone."""
+    metadata = {"schedule": True, "nonnegative": True, "added_later": True}
+    return dataclasses.field(default=OFF, kw_only=True, metadata=metadata)
+
+
+def is_off(value: Any) -> bool:
+    """Whether an optional schedule is known to be 0."""
+    return isinstance(value, _Off)
+
+
+def stored_schedule(field: dataclasses.Field, value: Any) -> Any:
+    """A plain number as a field holds it. It is NumPy's, so that filters for arrays see it."""
+    return OFF if field.default is OFF and value == 0 else np.float64(value)
+
+
 def trainable(default: Any = dataclasses.MISSING) -> Any:
     """Declare a tree of weights, all of about size 1, that `learn` trains."""
     return dataclasses.field(default=default, metadata={"trainable": True})
@@ -160,7 +184,7 @@ def numbers_in(tree: Any) -> list[Any]:
 
 def _brief(value: Any) -> str:
     if not isinstance(value, np.ndarray | jax.Array) or not is_concrete(value):
-        return repr(value)
+        return repr(float(value) if isinstance(value, float) else value)
     if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         return f"<keys {value.shape}>"
     if value.ndim == 0:
@@ -174,6 +198,12 @@ def outline(tree: Any) -> str:
     """The classes and static fields of a tree, in a wording that saved results rely on."""
     if isinstance(tree, Node):
         fields = [f for f in dataclasses.fields(tree) if not f.metadata.get("added_later")]
+        # An optional schedule that is on brings a state of its own.
+        fields += [
+            f
+            for f in _schedule_fields(tree)
+            if f.default is OFF and not is_off(getattr(tree, f.name))
+        ]
         fixed = tuple(getattr(tree, f.name) for f in fields if f.metadata.get("static"))
         children = (outline(getattr(tree, f.name)) for f in fields if not f.metadata.get("static"))
         return f"CustomNode({type(tree).__name__}[{fixed!r}], [{', '.join(children)}])"
@@ -207,7 +237,7 @@ def _checked_schedule(owner: str, field: dataclasses.Field, value: Any) -> Any:
         raise ValueError(f"{name} is negative ({array.min():g}); pass values of 0 or more.")
     if isinstance(value, jax.Array) and array.dtype.kind == "f":
         return value
-    return float(array) if array.ndim == 0 else array.astype(float)
+    return stored_schedule(field, float(array)) if array.ndim == 0 else array.astype(float)
 
 
 def at_step(values: Schedule, k: ArrayLike, like: Array) -> Array:
@@ -225,7 +255,7 @@ def map_schedules(visit: Callable[[str, Any, bool], Any], tree: Any, path: str =
     copy = object.__new__(type(tree))
     for field in dataclasses.fields(tree):
         value = getattr(tree, field.name)
-        if field.metadata.get("schedule") and value is not None:
+        if field.metadata.get("schedule") and value is not None and not is_off(value):
             value = visit(path + field.name, value, field.metadata["nonnegative"])
         elif not field.metadata.get("static"):
             value = map_schedules(visit, value, f"{path}{field.name}.")

@@ -44,8 +44,8 @@ def describe(status: ArrayLike, residual: ArrayLike = 0, trained_steps: int | No
 
 
 _BEYOND_TRAINING = (
-    "the data were not explained. The solver was trained for {:,} steps, and a longer run may gain "
-    "nothing or lose answers; use more restarts, or search=True."
+    "the data were not explained. The solver was trained for {:,} steps, and a longer run gains "
+    "little; use more restarts, or search=True."
 )
 _RUNAWAY = (
     "x fits worse than all zeros would, so the run is unstable or has hardly begun; check the "

@@ -24,7 +24,7 @@ SOLVED_PREFERENCE = 1e-6
 _FINDS_IF_ECHOED = 5, 16
 
 
-class Score(Node):
+class Ranking(Node):
     """What candidates are ranked by. Lower is better."""
 
     def of(self, model: Model, residual: Array, x: Array) -> Array:
@@ -32,13 +32,13 @@ class Score(Node):
         return residual
 
 
-_RESIDUAL = Score()
+_RESIDUAL = Ranking()
 
 
 class Verdict(Node):
     """The judge of a signal on the grid."""
 
-    score: Score = _RESIDUAL
+    score: Ranking = _RESIDUAL
     # A prior that leaves fewer unknowns than a count of the nonzeros would find.
     constraint: Prior | None = None
     searching: bool = static(True)

@@ -14,6 +14,7 @@ from jaxphase._problem.similarity import distance, error
 from jaxphase._util.arrays import select, take
 from jaxphase._util.segments import Segments
 from jaxphase._util.status import Status
+from jaxphase._verdict import tails
 from jaxphase._verdict.claims import CHANCE_RESIDUAL, MOST_UNCERTAINTY, Candidate
 
 # An image that another run comes this close to is reproducible, whatever its noise.
@@ -46,6 +47,7 @@ class Tally(NamedTuple):
     is_disputed: Any
     rivals: Any
     costs: Any
+    partial: tails.Repeats
 
 
 def empty(xp: ModuleType, problems: Problem) -> Tally:
@@ -61,6 +63,7 @@ def empty(xp: ModuleType, problems: Problem) -> Tally:
         xp.zeros(size, bool),
         xp.zeros((size, slots, *problems.signal_shape), signal_dtype(problems)),
         xp.full((size, slots), np.inf, dtype),
+        tails.none(xp, size, dtype),
     )
 
 
@@ -71,6 +74,7 @@ def updated(
     before: Candidate,
     best: Candidate,
     round_: tuple[Candidate, Any, Any],
+    attempts: Any,
 ) -> Tally:
     """The tally after a round: its candidates, their problems' rows, and which are not `best`."""
     found, rows, others = round_
@@ -95,6 +99,8 @@ def updated(
         return candidate.claim.plausible | candidate.claim.dense
 
     open_ = ~best.final
+    late = found, rows, others & open_[rows] & (attempts >= tails.FIRST_COMPARED)
+    tally = tally._replace(partial=tails.updated(xp, tally.partial, before, best, late, apart))
     from_before = apart(before.x, best.x, replaced & open_ & matters(before))
     from_before = xp.where(replaced & matters(before), from_before, np.inf)
     moved = replaced & ~(from_before <= best.claim.reach)

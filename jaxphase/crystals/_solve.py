@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxphase._backend.machine import require_memory
-from jaxphase._search.jobs import raw_key
+from jaxphase._run.jobs import raw_key
 from jaxphase._util.arrays import as_count
 from jaxphase._util.messages import Progress, warn
 from jaxphase.crystals._elements import expected_shares

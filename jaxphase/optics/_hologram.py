@@ -28,8 +28,7 @@ from jaxphase._util.arrays import (
 from jaxphase._util.pytree import Batched, Node
 from jaxphase.operators._base import lenient
 
-_FREE_STEPS, _ROUND, _BYTES_PER_PIXEL = 128
-_DEFAULT_STEPS = 20, 32, 128
+_FREE_STEPS, _ROUND, _DEFAULT_STEPS = 20, 32, 128
 _MOMENTUM = 0.7
 # A run ends at this unevenness.
 _EVEN = 0.008
@@ -37,6 +36,8 @@ _EVEN = 0.008
 _PICTURE_FEEDBACK, _PICTURE_DRIFT = 0.6, 0.7
 # The share of its light that the free zone keeps in a step, and the feedback on dark pixels.
 _KEPT_IF_FREE, _DARKENING = 0.6, 0.3
+# The arrays that a design holds at once.
+_BYTES_PER_PIXEL = 128
 
 
 class Hologram(Node, Batched):

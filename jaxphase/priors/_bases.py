@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxphase._util.arrays import as_count, is_concrete, namespace
-from jaxphase._util.pytree import Node, static
+from jaxphase._util.pytree import Node, nodes, static
 from jaxphase.priors._base import Prior, Projection, as_signal
 from jaxphase.priors._separable import L0
 
@@ -158,6 +158,8 @@ class InBasis(Prior):
     def __post_init__(self) -> None:
         if not isinstance(self.prior, Prior):
             raise TypeError(f"InBasis needs a prior first, such as L1(0.2), not {self.prior!r}.")
+        if any(isinstance(node, L0) and node.k is None for node in nodes(self.prior)):
+            raise ValueError("a problem's sparsity counts samples, not coefficients; use L0(k).")
         if not isinstance(self.basis, Basis):
             vars(self)["basis"] = Matrix(self.basis)
 

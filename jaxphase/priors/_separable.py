@@ -18,7 +18,7 @@ from jaxphase._util.arrays import (
     power,
     times,
 )
-from jaxphase._util.pytree import Schedule, schedule, static
+from jaxphase._util.pytree import Schedule, added_later, schedule, static
 from jaxphase._util.selection import keep_largest
 from jaxphase.priors._base import Prior, as_signal, weight
 
@@ -50,19 +50,38 @@ class L1(Prior):
 class L0(Prior):
     """At most `k` nonzeros. The prox keeps the largest; ties go to the lowest index.
 
+    With no `k`, it is each problem's own `sparsity`, so that a sweep over that compiles once.
+
     >>> import jaxphase as jp
     >>> jp.priors.L0(2).prox([3.0, -0.5, -2.0]).tolist()
     [3.0, 0.0, -2.0]
     """
 
     needs_grid = False
-    k: int = static()
+    k: int | None = static(None)
+    # Inside a solver, what stands in for a `k` of None.
+    own: Array | None = added_later()
 
     def __post_init__(self) -> None:
-        vars(self)["k"] = as_count("L0's sparsity k", self.k)
+        vars(self)["k"] = None if self.k is None else as_count("L0's sparsity k", self.k)
+
+    @property
+    def most(self) -> int | Array:
+        """How many nonzeros it keeps."""
+        if (most := self.k if self.own is None else self.own) is None:
+            raise ValueError(
+                "L0() takes its k from the problem; pass sparsity=K to problem(), or use L0(k)."
+            )
+        return most
+
+    def within(self, sparsity: int | Array | None) -> "L0":
+        """The prior for a problem of this sparsity."""
+        if self.k is not None or sparsity is None:
+            return self
+        return L0(sparsity) if isinstance(sparsity, int) else L0(own=sparsity)
 
     def prox(self, x: Array, step: ArrayLike = 1.0) -> Array:
-        return keep_largest(as_signal(x), self.k)
+        return keep_largest(as_signal(x), self.most)
 
 
 class L0Penalty(Prior):

@@ -57,7 +57,7 @@ class Sum(Prior):
         saving -= price[L1] * (jnp.abs(y) * unit) + price[L0Penalty] * unit
         keep = saving > 0
         if isinstance(limit := terms.get(L0), L0):
-            keep &= largest(root(saving), limit.k)
+            keep &= largest(root(saving), limit.most)
         return jnp.where(keep, y, 0)
 
 

@@ -26,19 +26,17 @@ class Solver(Node):
     Attributes:
         trained_steps: the length of run that `learn` made the schedules for, or None. It is the
             default length in `solve` and `unroll`.
-        settles: whether a longer run is safe. `learn` sets it. Beyond that length `FISTAPH` then
-            takes a calm momentum, and `solve` ends the runs of a solver that would not descend.
-            Otherwise the last entries of the schedules hold for ever.
+            A longer run is safe: `FISTAPH` goes on with a calm momentum, and `solve` ends the runs
+            of a solver that would not descend.
     """
 
     _: KW_ONLY
     trained_steps: int | None = added_later(static=True)
-    settles: bool = added_later(False, static=True)
 
     # The powers of the signal's unit in which `objective` and `progress` are measured.
     objective_degree: ClassVar[int] = 2
     progress_degree: ClassVar[int] = 1
-    # Whether, if it `settles`, its steps beyond the trained length descend.
+    # Whether its steps beyond the trained length descend.
     descends_later: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -91,12 +89,6 @@ class Solver(Node):
         """The same solver with other `trained_steps`. No constructor runs, so any class has it."""
         copied = copy.copy(self)
         vars(copied)["trained_steps"] = steps
-        return copied
-
-    def settling(self) -> Self:
-        """The same solver, such that it `settles`."""
-        copied = copy.copy(self)
-        vars(copied)["settles"] = True
         return copied
 
     def with_schedules(self, steps: int) -> Self:

@@ -49,7 +49,9 @@ class GESPAR(Solver):
         allowed = _allowed(model)
         ranks = jnp.where(allowed, jnp.abs(start.box).ravel(), -1).at[allowed.argmax()].set(jnp.inf)
         indices = lax.top_k(ranks, model.sparsity)[1]
-        values = start.box.ravel()[indices]
+        # In a batch, a problem of lower sparsity has places to spare. They point beyond the box.
+        indices = jnp.where(_in_use(model), indices, allowed.size)
+        values = _gather(start.box, indices)
         values = times(values, 1 / nonzero(norm(values)))
         one = jnp.ones_like(model.scale)
         best = _scatter(model, indices, values)
@@ -60,7 +62,7 @@ class GESPAR(Solver):
     def step(self, model: Model, state: GesparState, k: Array) -> GesparState:
         model = model.replace(weights=state.weights)
         x, step_size = _gauss_newton(model, state)
-        values = x.box.ravel()[state.indices]
+        values = _gather(x.box, state.indices)
         newton_steps = state.newton_steps + 1
         moving = state._replace(values=values, step_size=step_size, newton_steps=newton_steps)
         converged = (norm(values - state.values) < _SMALLEST_MOVE) | (newton_steps >= _NEWTON_STEPS)
@@ -83,9 +85,17 @@ def _allowed(model: Model) -> Array:
     return jnp.ones(math.prod(model.shape), bool) if model.mask is None else model.mask.ravel()
 
 
+def _in_use(model: Model) -> Array:
+    return jnp.arange(model.sparsity, dtype=model.scale.dtype) < model.entries
+
+
+def _gather(x: Array, indices: Array) -> Array:
+    return x.ravel().at[indices].get(mode="fill", fill_value=0)
+
+
 def _scatter(model: Model, indices: Array, values: Array) -> Array:
     flat = jnp.zeros(math.prod(model.shape), values.dtype)
-    return flat.at[indices].set(values).reshape(model.shape)
+    return flat.at[indices].set(values, mode="drop").reshape(model.shape)
 
 
 def _gauss_newton(model: Model, state: GesparState) -> tuple[Signal, Array]:
@@ -131,9 +141,11 @@ def _solve_positive(matrix: Array, target: Array) -> Array:
 def _swap(model: Model, state: GesparState, x: Signal) -> GesparState:
     objective = model.intensity_misfit(x)
     improved = objective < state.best_objective
-    outside = _allowed(model).at[state.indices].set(False)
+    outside = _allowed(model).at[state.indices].set(False, mode="drop")
     entering = jnp.argmax(jnp.where(outside, jnp.abs(model.intensity_gradient(x)).ravel(), -1))
-    leaving = jnp.argmin(jnp.abs(state.values).at[0].set(jnp.inf))
+    leaving = jnp.argmin(
+        jnp.where(_in_use(model), jnp.abs(state.values), jnp.inf).at[0].set(jnp.inf)
+    )
     return GesparState(
         state.weights,
         state.indices.at[leaving].set(entering.astype(state.indices.dtype)),
@@ -142,5 +154,5 @@ def _swap(model: Model, state: GesparState, x: Signal) -> GesparState:
         jnp.int32(0),
         jnp.where(improved, x.box, state.best),
         jnp.minimum(objective, state.best_objective),
-        ~improved | ~outside.any() | (len(state.indices) == 1),
+        ~improved | ~outside.any() | (model.entries == 1),
     )

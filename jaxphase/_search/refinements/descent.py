@@ -75,7 +75,7 @@ def descend(
     round is held to that only if the share is given.
     """
     model = model.replace(soft=model.noise is not None)
-    prior = L0(model.sparsity) if prior is None and model.sparsity else prior
+    prior = L0() if prior is None and model.sparsity else prior
     least = least_gain or (_LEAST_GAIN if prior is None else _LEAST_GAIN / 8)
     solver = FISTAPH(prior, adaptive_restart=True)
     exact = min(ROUNDING / 10, 8 * float(jnp.finfo(model.scale.dtype).eps)) ** 2 / 2

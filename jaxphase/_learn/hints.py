@@ -18,9 +18,10 @@ from jax import Array, lax
 from jaxphase._backend.dft import Spectrum
 from jaxphase._learn.agreement import agreement
 from jaxphase._learn.lessons import Retrieval, Score
+from jaxphase._learn.smoothing import SmoothedSolver
 from jaxphase._problem.model import Model, Signal
 from jaxphase._problem.similarity import likeness
-from jaxphase._util.arrays import is_key, nonzero, norm, times
+from jaxphase._util.arrays import nonzero, norm, times
 from jaxphase._util.pytree import static
 from jaxphase.solvers._base import Dynamics, Solver, solver_model
 
@@ -86,12 +87,6 @@ def adjusted(aims: Aims, help_: float, overlaps: np.ndarray) -> float:
     return float(np.clip(help_ + 0.04 * (aims.wanted_success - success), aims.least_help, 0.95))
 
 
-def _faded(leaf: Any) -> Any:
-    if is_key(leaf) or not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
-        return leaf
-    return _DISCOUNT * leaf + (1 - _DISCOUNT) * lax.stop_gradient(leaf)
-
-
 def _hinted(
     solver: Solver, model: Model, truth: Array, now: Conditions, roaming: int, key: Array
 ) -> Any:
@@ -133,7 +128,7 @@ def _over_size(spectrum: Spectrum) -> Array:
     return lax.rsqrt(spectrum.power + 1e-20)
 
 
-class Smoothed(Retrieval):
+class Hinted(Retrieval):
     """A run under these conditions, which takes `roaming` steps before it is differentiated."""
 
     looks = 4
@@ -145,7 +140,7 @@ class Smoothed(Retrieval):
         return model, _hinted(solver, model, self.truth, self.conditions, self.roaming, key)
 
     def step(self, solver: Solver, fixed: Model, state: Any, k: Array) -> Any:
-        return solver.step(fixed, jax.tree.map(_faded, state), k)
+        return SmoothedSolver(solver, None, _DISCOUNT).step(fixed, state, k)
 
     def score(self, solver: Solver, fixed: Model, state: Any, k: Array) -> Score:
         aims = aims_of(solver)
@@ -164,7 +159,5 @@ class Smoothed(Retrieval):
             growth = jnp.log(norm(box) + 1e-6)
             error = jnp.log1p(jnp.maximum(1 - like, 0) * 1e4) + _SCALE * growth**2
             finish = _ACCURACY * lax.stop_gradient(success) * error
-        return Score(1 - success, like, fixed.residual(fixed.lift(box)), finish)
-
-    def least_success(self, solver: Solver) -> float:
-        return aims_of(solver).enough[0]
+        residual = fixed.residual(fixed.lift(box))
+        return Score(1 - success, like, residual, finish, like > aims.enough[0])
