@@ -120,29 +120,6 @@ def annealer():
     yield "shipped, 25 more updates", rate(further(updates=25, generations=0).solver)
 
 
-def problems_solved():
-    """Whole problems that 32 starts solve, where training each start alone would lose some."""
-
-    def sample(key, count=32):
-        return sparse_batch(key, 64, 7, count, family="gaussian")
-
-    def rate(solver, steps=24, key=TEST_KEY):
-        problems, truth = sample(key, 2000)
-        x = jp.solve(problems, solver, restarts=32, max_steps=steps, tol=0).x
-        return proportion(jp.metrics.relative_error(x, truth, ndim=1) < 0.2)
-
-    grid = itertools.product((0.04, 0.06, 0.08, 0.11), (0.8, 0.9, 1.0, 1.1, 1.2))
-    constants = (jp.FISTAPH(L1(lam), momentum) for lam, momentum in grid)
-    best = max(constants, key=lambda solver: rate(solver, key=TUNING_KEY)["rate"])
-    yield "best constants", {"lambda": float(best.prior.lam), "momentum": float(best.momentum)}
-    learned = jp.learn(PAPER, jax.jit(sample), steps=24).solver
-    for steps in (24, 200):
-        yield (
-            f"{steps} steps",
-            {"best constants": rate(best, steps), "learned": rate(learned, steps)},
-        )
-
-
 def easy_family():
     def sample(key):
         return sparse_batch(key, 32, 3, 32)
@@ -169,5 +146,5 @@ def sparse_search():
 
 
 if __name__ == "__main__":
-    parts = [gains, time_per_solution, problems_solved, annealer, easy_family, sparse_search]
+    parts = [gains, time_per_solution, annealer, easy_family, sparse_search]
     run_parts("learning", __doc__, parts)

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import ndimage
 
@@ -47,6 +48,21 @@ def calls(count=30):
     each = [problems(seed, 1)[0] for seed in range(count)]
     seconds = [timed(functools.partial(jp.solve, problem))[1] for problem in each]
     return {"first": seconds[0], "later": np.median(seconds[1:])}
+
+
+def first_named(plain=False):
+    """Seconds to the first answer of FISTAPH from 100 starts, or of the same in `plain` JAX."""
+    problem = problems(0, 1, sparsity=12)[0]
+    if not plain:
+        return {"first": timed(lambda: jp.solve(problem, jp.FISTAPH(jp.priors.L1(0.2))))[1]}
+
+    def step(pair, k):
+        x = jnp.sign(pair[1]) * jnp.maximum(abs(pair[1]) - 0.2, 0)
+        z = jnp.fft.ifft(problem.amplitude * jnp.sign(jnp.fft.fft(x, 128))).real[:, :64]
+        return (z, z + jnp.maximum(k - 1, 0) / (k + 2) * (z - pair[0])), None
+
+    starts = np.float32(np.random.default_rng(0).normal(size=(100, 64)))
+    return {"first": timed(lambda: jax.lax.scan(step, (starts, starts), np.arange(1000.0)))[1]}
 
 
 def waiting_example(kind, count):

@@ -53,6 +53,9 @@ def medians(runs):
 
 
 def answers():
+    for label, plain in (("FISTAPH", False), ("a bare loop", True)):
+        runs = [probe("first_named", plain=plain) for _ in range(5)]
+        yield f"first answer of {label}, seconds", medians(runs)
     yield "one easy problem, seconds", medians([probe("calls") for _ in range(3)])
     family = {"count": 200, "sparsity": 24, "gaussian": True}
     runs = [probe("search", seed=seed, **family) for seed in range(500_000, 500_005)]

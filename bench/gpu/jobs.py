@@ -1,4 +1,4 @@
-"""The main jobs, each as a function of nothing. `scale` 1 is a size that any CPU manages."""
+"""The main jobs, each as a function of nothing."""
 
 import contextlib
 import functools
