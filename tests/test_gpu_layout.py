@@ -101,6 +101,9 @@ def test_segments_agree_with_a_table_and_build_none(xp):
     np.testing.assert_array_equal(
         each.argmin(xp.asarray(values))[has_any], table.argmin(1)[has_any]
     )
+    np.testing.assert_allclose(
+        each.sum(xp.asarray(values / 8)), np.nan_to_num(table, posinf=0).sum(1) / 8
+    )
     tracemalloc.start()
     each.argmin(xp.asarray(values))
     assert tracemalloc.get_traced_memory()[1] < table.size / 10

@@ -79,9 +79,9 @@ def test_a_trained_solver_runs_for_its_own_length_and_survives_a_longer_one(save
 @pytest.mark.slow
 def test_format_2_results_and_checkpoints_go_on(tmp_path):
     saved, solver = jp.load(SAVED / "format-2.npz"), jp.FISTAPH(jp.priors.L1(0.2))
-    later = jp.solve(
-        saved["problem"], saved["learned"].solver, x0=saved["result"], max_steps=5, tol=0
-    )
+    # It was saved with its last momentum holding, as that of a solver with no length does.
+    holding = saved["learned"].solver.with_length(None)
+    later = jp.solve(saved["problem"], holding, x0=saved["result"], max_steps=5, tol=0)
     np.testing.assert_allclose(later.x, saved["later"], atol=2e-3)
 
     path = shutil.copy(SAVED / "format-2-checkpoint.npz", tmp_path)

@@ -9,6 +9,7 @@ from unittest import mock
 import jax
 import numpy as np
 from jax import lax
+from jax.api_util import debug_info
 from jax.extend import core
 
 from bench.common import run_parts, timed
@@ -49,7 +50,9 @@ def _counted(equation, args):
     name, params = equation.primitive.name, equation.params
     if not _asks(equation):
         names = [core.Var(var.aval) for var in equation.invars]
-        alone = core.Jaxpr([], names, equation.outvars, [equation.replace(invars=names)])
+        only = [equation.replace(invars=names)]
+        about = debug_info("step", _counted, (), {})._replace(arg_names=None, result_paths=None)
+        alone = core.Jaxpr([], names, equation.outvars, only, debug_info=about)
         return core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))(*args), 0
     if name == "while":
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
@@ -88,6 +91,8 @@ class Counts:
     uploaded: int = 0
     device_seconds: float = 0.0
     predicates: int = 0
+    # Results that Python waits for: whether to go on, and the length or the clock of a round.
+    reads: int = 0
     # Steps one after another; and over all lanes, those that there was room for and those of use.
     steps: int = 0
     offered: int = 0
@@ -95,8 +100,7 @@ class Counts:
 
     @property
     def steps_a_wait(self):
-        """The host may wait after any launch too."""
-        return self.steps / (self.predicates + self.launches)
+        return self.steps / (self.predicates + self.reads)
 
 
 @contextlib.contextmanager
@@ -114,6 +118,7 @@ def counted(predicates=False):
 
     def launched(program, *args):
         counts.launches += 1
+        counts.reads += program.jitted.__name__ in ("offers_more", "advance")
         if predicates:
             traced = program.jitted.trace(*args)
             counter = jax.jit(lambda *leaves: _with_waits(traced.jaxpr, *leaves)[1])

@@ -12,18 +12,19 @@ from typing import TypeVar
 
 from jax import Array, lax
 
+from jaxphase._backend.layout import evenly
 from jaxphase._backend.machine import on_cpu
 from jaxphase._util.arrays import select
 
-STEPS = 32
-_steps = contextvars.ContextVar("steps", default=STEPS)
+STEPS, _LONGEST = 32, 64
+_steps = contextvars.ContextVar("steps", default=0)
 Carry = TypeVar("Carry")
 
 
 @contextlib.contextmanager
-def of_one_step() -> Iterator[None]:
-    """For loops that are known to be far shorter than a block."""
-    token = _steps.set(1)
+def of_length(steps: int) -> Iterator[None]:
+    """For loops that take about this many steps, which then fill their blocks."""
+    token = _steps.set(min(evenly(steps, _LONGEST), _steps.get() or _LONGEST))
     try:
         yield
     finally:
@@ -41,7 +42,9 @@ def while_loop(
         return select(goes_on(now), body(now), now), None
 
     return lax.while_loop(
-        goes_on, lambda now: lax.scan(turn, now, length=-(-_steps.get() // cost))[0], start
+        goes_on,
+        lambda now: lax.scan(turn, now, length=-(-(_steps.get() or STEPS) // cost))[0],
+        start,
     )
 
 

@@ -87,10 +87,13 @@ def of_restarts(
     total, slices = problems * attempts, _workers(mesh)
     teams = (device_lanes(samples) or slice_lanes(samples)) // lanes
     teams = max(1, min(teams, -(-total // slices)))
+    largest = problems
     if mesh is None and on_cpu():
+        # The verdict's tables are for a whole group.
+        largest = max(_GROUP_SAMPLES // samples, teams * slices)
         fewest, most = _SLICES_IN_A_WAVE
         slices *= min(max(_WAVE_SAMPLES // (teams * lanes * samples), fewest), most)
-    group = evenly(problems, max(1, teams * slices // attempts))
+    group = evenly(problems, max(1, min(teams * slices // attempts, largest)))
     return Layout(teams, slices, group)
 
 

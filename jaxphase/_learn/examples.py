@@ -26,7 +26,7 @@ _PROBLEMS_PER_CALL = 16
 _VALIDATION_SAMPLES, _BATCH = 2**18, 32
 # The untuned search's budget for one label, and the largest problem that it labels quickly.
 _LABELLING_STEPS, _LARGEST_LABELLED = 30_000, 4096
-_LABELLED_BATCHES = 96
+_LABELLED_BATCHES, _LABELLED_VALIDATION = 96, 512
 _FLAWS = "has NaN or inf, or nothing measured"
 
 
@@ -162,7 +162,8 @@ class Source:
         first = _labels(problem)
         if np.mean(first.reshape(len(first), -1).any(1)) < 0.25:
             return False
-        self.held_out = [batch._replace(truth=_labels(batch.problem)) for batch in self.held_out]
+        fewer = self.held_out[: -(-_LABELLED_VALIDATION // self.batch_size)]
+        self.held_out = [batch._replace(truth=_labels(batch.problem)) for batch in fewer]
         self._labels = True
         if self._fixed is not None:
             self._fixed = self._fixed[0], _labels(self._fixed[0])

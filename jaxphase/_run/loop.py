@@ -112,18 +112,19 @@ def suits_lanes_last(solver: Solver, lanes: int) -> bool:
 def _run_by_stages(chain: Chain, lanes: Lanes, until: Array) -> Lanes:
     """A chain is asked which stage is due once a stage, and not at every step."""
 
-    def through(stage: int, now: Lanes, end: Array) -> Lanes:
-        states = over_lanes(functools.partial(chain.entered, stage), now.clock)(
-            now.models, now.states
-        )
-        return run(chain.within(stage), now._replace(states=states), end, None)
+    def cycle(now: Lanes) -> Lanes:
+        for stage in range(len(chain.solvers)):
+            due, left = chain.due(now.clock)
+            steps = jnp.where(due == stage, jnp.minimum(left, until - now.clock), 0)
+            # At step 0 no stage takes over.
+            first = jnp.where(steps > 0, now.clock, 0)
+            entered = over_lanes(functools.partial(chain.entered, stage), first)
+            now = now._replace(states=entered(now.models, now.states))
+            with blocks.of_length(chain.steps[stage]):
+                now = run(chain.within(stage), now, now.clock + steps, None)
+        return now
 
-    def next_stage(now: Lanes) -> Lanes:
-        stage, left = chain.due(now.clock)
-        branches = [functools.partial(through, number) for number in range(len(chain.solvers))]
-        return lax.switch(stage, branches, now, now.clock + jnp.minimum(left, until - now.clock))
-
-    return lax.while_loop(lambda now: (now.clock < until) & now.running.any(), next_stage, lanes)
+    return lax.while_loop(lambda now: (now.clock < until) & now.running.any(), cycle, lanes)
 
 
 def run_within_range(
@@ -307,7 +308,7 @@ class Runs(Node):
 
         def to_next_point(now: Lanes) -> Lanes:
             end = jnp.minimum((now.clock // now.history[1] + 1) * now.history[1], until)
-            with blocks.of_one_step():
+            with blocks.of_length(1):
                 return self._recorded(loop(self.solver, now, end, tolerances, not self.resumes))
 
         return lax.while_loop(

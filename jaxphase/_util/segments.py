@@ -14,11 +14,12 @@ class Segments(NamedTuple):
     size: int
 
     def sum(self, values: Any) -> Any:
-        """For flags and whole numbers."""
-        totals = self.xp.zeros((self.size, *values.shape[1:]), np.int32)
+        """Flags are counted."""
+        values = values if values.dtype.kind == "f" else values.astype(np.int32)
+        totals = self.xp.zeros((self.size, *values.shape[1:]), values.dtype)
         if self.xp is not np:
-            return totals.at[self.rows].add(values.astype(np.int32))
-        np.add.at(totals, self.rows, values.astype(np.int32))
+            return totals.at[self.rows].add(values)
+        np.add.at(totals, self.rows, values)
         return totals
 
     def min(self, values: Any, empty: float = np.inf) -> Any:

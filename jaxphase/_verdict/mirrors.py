@@ -5,6 +5,7 @@ the spectrum alone. The magnitudes then change only to second order in the weak 
 noise can hide from a search. This is the mirror artefact of interferometry.
 """
 
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from jaxphase._problem.data import is_fourier, support_of
 from jaxphase._problem.problem import Problem
 from jaxphase._problem.similarity import unit
 from jaxphase._util.alignment import moved_inside
-from jaxphase._util.arrays import on_rows, select
+from jaxphase._util.arrays import on_rows, select, take
 from jaxphase._util.status import Status
 from jaxphase._verdict.claims import MOST_UNCERTAINTY, Candidate
 from jaxphase._verdict.fit import ROUNDING
@@ -24,6 +25,7 @@ from jaxphase.operators._base import lenient
 
 # The most entries that are tried, and that are moved.
 _MOST_TRIED, _MOST_MOVED = 32, 3
+_VALUES_AT_ONCE = 2**17
 # The strongest entry's least share of the energy. Below it a mirroring shows to first order.
 _STRONG = 0.25
 # An answer is ambiguous if its mirrorings are this many times its other uncertainty.
@@ -58,7 +60,8 @@ def allowed_for(xp: ModuleType, problems: Problem, best: Candidate, mends: bool)
     The uncertainty then grows by the chance that any entry is still on the wrong side.
     """
     needed = (best.status == Status.SOLVED.value) & (best.residual > ROUNDING) & ~best.claim.dense
-    if not is_fourier(problems) or (xp is np and not needed.any()):
+    may_be_sparse = is_fourier(problems) and (problems.sparsity or problems.ndim == 1)
+    if not may_be_sparse or (xp is np and not needed.any()):
         return best
     axes, tried = tuple(range(1, best.x.ndim)), _tried(problems)
     with lenient(), np.errstate(all="ignore"):
@@ -66,17 +69,36 @@ def allowed_for(xp: ModuleType, problems: Problem, best: Candidate, mends: bool)
         needed &= (best.x != 0).sum(axes) <= (problems.sparsity or tried)
         x, residual = best.x, best.residual
         if mends:
-            x = select(needed, on_rows(xp, needed, lambda *a: _mended(xp, *a), x, problems), x)
+            x = select(needed, _on_rows(xp, needed, _mended, x, x, problems), x)
             moved = (x != best.x).any(axes)
-            found = on_rows(xp, moved, lambda _, *a: _residual(xp, *a), residual, x, problems)
+            found = _on_rows(xp, moved, _residual, residual, x, problems)
             residual = xp.where(moved, found, residual)
-        doubt = on_rows(xp, needed, lambda _, *a: _doubt(xp, *a), residual, x, problems)
+        doubt = _on_rows(xp, needed, _doubt, residual, x, problems)
         uncertainty = xp.where(needed, xp.sqrt(best.uncertainty**2 + doubt), best.uncertainty)
         is_open = needed & (
             (uncertainty > MOST_UNCERTAINTY) | (doubt**0.5 > _MOST_DOUBT * best.uncertainty)
         )
         status = xp.where(is_open, np.int32(Status.AMBIGUOUS), best.status)
     return best._replace(x=x, residual=residual, uncertainty=uncertainty, status=status)
+
+
+def _on_rows(
+    xp: ModuleType, needed: Any, function: Callable[..., Any], like: Any, x: Any, problems: Problem
+) -> Any:
+    """`on_rows`, a few at a time, since each row holds a spectrum for each of its entries."""
+    size = max(1, _VALUES_AT_ONCE // (_tried(problems) * x[0].size))
+
+    def in_slices(_: Any, *rows: Any) -> Any:
+        if xp is np:
+            slices = (slice(first, first + size) for first in range(0, len(rows[0]), size))
+            return np.concatenate([function(np, *take(rows, part)) for part in slices])
+        width, count = min(size, len(x)), len(x)
+        index = (np.arange(count + -count % width) % count).reshape(-1, width)
+        rows = jax.tree.map(xp.asarray, rows)
+        parts = jax.lax.map(lambda part: function(xp, *take(rows, part)), index)
+        return parts.reshape(-1, *like.shape[1:])[:count]
+
+    return on_rows(xp, needed, in_slices, like, x, problems)
 
 
 def _tried(problems: Problem) -> int:
@@ -188,24 +210,30 @@ def _refitted(xp: ModuleType, misfits: Any, slopes: Any, precision: Any) -> tupl
 
 
 def _mended(xp: ModuleType, x: Any, problems: Problem) -> Any:
-    support, index = support_of(xp, problems), xp.arange(x[0].size)[None]
+    if xp is not np:
+        return jax.lax.fori_loop(0, _MOST_MOVED, lambda _, x: _with_one_moved(xp, x, problems), x)
     for _ in range(_MOST_MOVED):
-        tried = _mirrorings(xp, x, problems)
-        pick = xp.arange(len(x)), tried.costs.argmin(1)
-        place, image, value, mirrored, cost = (part[pick][:, None] for part in tried[:5])
-        if xp is np and not (cost < 0).any():
-            break
-        flat, kept = x.reshape(len(x), -1), tried.places[:, : _tried(problems), None]
-        unit_ = abs(flat).max(1, keepdims=True) / abs(tried.values[:, :1])
-        flat = flat + unit_ * ((kept == index[None]) * tried.refits[pick][..., None]).sum(1)
-        share = xp.asarray(_SHARES, cost.dtype)[pick[1] // _tried(problems)][:, None]
-        entry = flat[pick[0], place[:, 0]][:, None] * share * (mirrored / value)
-        moved = (flat * (1 - share * (index == place)) + (index == image) * entry).reshape(x.shape)
-        moved = moved_inside(xp, moved.astype(x.dtype), support)
-        is_wrong = ((moved != 0) & ~support) | ((moved.real < 0) & problems.nonnegative)
-        is_inside = ~is_wrong.reshape(len(x), -1).any(1)
-        x = select((cost[:, 0] < 0) & is_inside, moved, x)
+        x = _with_one_moved(np, x, problems)
     return x
+
+
+def _with_one_moved(xp: ModuleType, x: Any, problems: Problem) -> Any:
+    support, index = support_of(xp, problems), xp.arange(x[0].size)[None]
+    tried = _mirrorings(xp, x, problems)
+    pick = xp.arange(len(x)), tried.costs.argmin(1)
+    place, image, value, mirrored, cost = (part[pick][:, None] for part in tried[:5])
+    if xp is np and not (cost < 0).any():
+        return x
+    flat, kept = x.reshape(len(x), -1), tried.places[:, : _tried(problems), None]
+    scale = abs(flat).max(1, keepdims=True) / abs(tried.values[:, :1])
+    flat = flat + scale * ((kept == index[None]) * tried.refits[pick][..., None]).sum(1)
+    share = xp.asarray(_SHARES, cost.dtype)[pick[1] // _tried(problems)][:, None]
+    entry = flat[pick[0], place[:, 0]][:, None] * share * (mirrored / value)
+    moved = (flat * (1 - share * (index == place)) + (index == image) * entry).reshape(x.shape)
+    moved = moved_inside(xp, moved.astype(x.dtype), support)
+    is_wrong = ((moved != 0) & ~support) | ((moved.real < 0) & problems.nonnegative)
+    is_inside = ~is_wrong.reshape(len(x), -1).any(1)
+    return select((cost[:, 0] < 0) & is_inside, moved, x)
 
 
 def _doubt(xp: ModuleType, x: Any, problems: Problem) -> Any:

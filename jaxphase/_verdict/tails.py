@@ -34,8 +34,7 @@ class Repeats(NamedTuple):
     """For each problem, the inexact sparse fits that repeat its best one."""
 
     number: Any
-    # How many fits are as good, wherever they lie, and the sum of their squared distances from it.
-    equals: Any
+    # The sum of their squared distances from it.
     squares: Any
     # The number when the present stage began.
     earlier: Any
@@ -43,7 +42,7 @@ class Repeats(NamedTuple):
 
 def none(xp: ModuleType, size: int, dtype: Any) -> Repeats:
     """Those before any attempt."""
-    return Repeats(*(xp.zeros(size, kind) for kind in (np.int32, np.int32, dtype, np.int32)))
+    return Repeats(*(xp.zeros(size, kind) for kind in (np.int32, dtype, np.int32)))
 
 
 def _is_partial(fit: Candidate) -> Any:
@@ -62,16 +61,15 @@ def updated(
     found, rows, compared = round_
     level = _LEVEL * best.residual
     compared = compared & _is_partial(best)[rows] & (found.residual < level[rows])
-    replaced = (before.score != best.score) & (repeats.number + repeats.equals > 0)
+    replaced = (before.score != best.score) & (repeats.number > 0)
     if xp is np and not (compared.any() or replaced.any()):
         return repeats
     is_progress = ~(apart(before.x, best.x, replaced) < _ALIKE) | (before.residual > level)
-    number, equals, squares, earlier = (xp.where(replaced & is_progress, 0, it) for it in repeats)
+    number, squares, earlier = (xp.where(replaced & is_progress, 0, it) for it in repeats)
     gaps, each = apart(found.x, best.x[rows], compared), Segments(xp, rows, len(level))
-    squares = (squares + each.sum(xp.where(compared, gaps, 0) ** 2)).astype(level.dtype)
-    return Repeats(
-        number + each.sum(compared & (gaps < _ALIKE)), equals + each.sum(compared), squares, earlier
-    )
+    is_repeat = compared & (gaps < _ALIKE)
+    squares = squares + each.sum(xp.where(is_repeat, gaps, 0).astype(level.dtype) ** 2)
+    return Repeats(number + each.sum(is_repeat), squares, earlier)
 
 
 def is_exhausted(repeats: Repeats, best: Candidate) -> Any:
@@ -85,16 +83,20 @@ def settled(
     """A repeated fit is `UNVERIFIED`, with its error; and how many of its entries exceed that."""
     has_tail = (repeats.number >= _TELLING) & _is_partial(best)
     has_tail &= best.status != Status.AMBIGUOUS.value
-    scatter = repeats.squares / xp.maximum(repeats.equals, 1).astype(repeats.squares.dtype)
+    scatter = repeats.squares / xp.maximum(2 * repeats.number, 1).astype(repeats.squares.dtype)
     error = xp.sqrt(scatter + (_ERROR_PER_RESIDUAL * xp.minimum(best.residual, 1)) ** 2)
     sizes = xp.abs(best.x).reshape(len(error), -1)
     sizes = (sizes / xp.maximum(sizes.max(1, keepdims=True), np.finfo(sizes.dtype).tiny)) ** 2
     # No entry that is wrong can be larger than the whole error.
     sure = (sizes > (error**2 * sizes.sum(1))[:, None]).sum(1, dtype=np.int32)
     is_usual = (repeats.number - repeats.earlier) / xp.maximum(attempts, 1) > _LEAST_SHARE
-    is_core = has_tail & is_usual & (error < _ALIKE)
+    is_core = has_tail & is_usual
     best = best._replace(
-        status=xp.where(is_core, np.int32(Status.UNVERIFIED), best.status),
+        status=xp.where(
+            is_core | (has_tail & is_exhausted(repeats, best)),
+            np.int32(Status.UNVERIFIED),
+            best.status,
+        ),
         uncertainty=xp.where(is_core, error, xp.where(has_tail, np.inf, best.uncertainty)),
     )
     return best, xp.where(is_core, sure, 0)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxphase._backend import blocks
 from jaxphase._problem.model import Model, Signal
 from jaxphase._util.arrays import as_count, wrap_key
 from jaxphase._util.pytree import static
@@ -98,7 +99,9 @@ class Chain(Solver):
             return self.solvers[stage].init(model, model.lift(x), key)
 
         is_first = (self._locate(k)[1] == 0) & (k > 0)
-        return state.with_stage(stage, lax.cond(is_first, take_over, lambda: state.stages[stage]))
+        return state.with_stage(
+            stage, blocks.cond(is_first, take_over, lambda: state.stages[stage])
+        )
 
     def within(self, stage: int) -> Solver:
         """The steps of a chain that has entered this stage."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxphase._backend import blocks
 from jaxphase._problem.build import build_model
 from jaxphase._problem.model import Model
 from jaxphase._problem.problem import Problem
@@ -94,10 +95,11 @@ def descend(
     first = jnp.full_like(model.scale, jnp.inf)
     if least_gain is not None and least_gain > 0:
         first = solver.objective(model, state, jnp.int32(0))
-    state, k, _, _ = lax.while_loop(
+    state, k, _, _ = blocks.while_loop(
         lambda carry: carry[3] & (carry[1] < jnp.asarray(rounds, jnp.int32) * STEPS_PER_ROUND),
         one_round,
         (state, jnp.int32(0), first, jnp.asarray(True)),
+        STEPS_PER_ROUND,
     )
     return model.truncate(jnp.where(k > 0, solver.estimate(model, state, k), x), in_loop=False), k
 
