@@ -71,7 +71,7 @@ def test_images_get_more_runs_where_there_is_room():
 
 @pytest.mark.parametrize(
     "make",
-    [lambda: jobs.image(512), lambda: jobs.hologram(512), lambda: jobs.training(1, 1024)],
+    [lambda: jobs.image(512), lambda: jobs.hologram(512), lambda: jobs.update(1024)],
 )
 def test_what_cannot_fit_on_the_card_is_refused_with_its_size(monkeypatch, make):
     job = make()

@@ -46,11 +46,7 @@ ANSWERS = {
     "epoch": (lambda: jobs.epoch(32, 36), lambda a, b: _apart(a[0].object, b[0].object), 1e-3),
     "holograms": (lambda: jobs.holograms(32), lambda a, b: _apart(a.x, b.x), 1e-2),
     "mask": (lambda: jobs.hologram(64), lambda a, b: _apart(a.efficiency, b.efficiency), 2e-2),
-    "training": (
-        lambda: jobs.training(2, restarts=8),
-        lambda a, b: _apart(a.history["validation"][0], b.history["validation"][0]),
-        2e-2,
-    ),
+    "training": (lambda: jobs.update(8), lambda a, b: _apart(a[0].mean(), b[0].mean()), 2e-2),
 }
 
 
@@ -116,14 +112,10 @@ def times():
         _raced(jobs.epoch(size, frames), theirs),
     )
 
-    restarts, updates = _sized((64, 200), (8, 20))
-    few, many = jobs.training(2, restarts), jobs.training(2 + updates, restarts)
-    problems, truth = few.args[1]
-    theirs = baselines.update(problems.amplitude[:32], truth[:32], restarts, 24)
-    seconds = race({"few": few, "many": many, "theirs": theirs}, 1)
-    ours = (seconds["many"] - seconds["few"]) / updates
-    figures = {"jaxphase": ours, "pytorch": seconds["theirs"], "ratio": seconds["theirs"] / ours}
-    yield f"a training update, {32 * restarts:,} runs of 24 steps", figures
+    job = jobs.update(restarts := _sized(64, 8))
+    problems, truth, _ = job.args[0]
+    theirs = baselines.update(problems.amplitude, truth, restarts, 24)
+    yield f"a training update, {32 * restarts:,} runs of 24 steps", _raced(job, theirs)
 
 
 def _shown(name, figures):

@@ -45,7 +45,7 @@ JOBS = {
     "sparse search": lambda: jobs.sparse(2),
     "image": lambda: jobs.image(32),
     "epoch": lambda: jobs.epoch(32, 36),
-    "training": lambda: jobs.training(1, restarts=4),
+    "training": lambda: jobs.update(4),
     "holograms": lambda: jobs.holograms(32),
 }
 

@@ -10,6 +10,8 @@ import numpy as np
 import jaxphase as jp
 from bench.common import sparse_batch
 from jaxphase._backend import kept, machine
+from jaxphase._learn.examples import Example
+from jaxphase._learn.objective import Objective, differentiated, evaluate
 from jaxphase.ptycho._canvas import canvas_for
 from jaxphase.ptycho._run import Runner, Split
 from jaxphase.ptycho._source import FrameSource
@@ -77,11 +79,18 @@ def epoch(size, frames):
     return functools.partial(runner.epoch, jax.device_put(state), order, 0, jp.ptycho.Rates())
 
 
-def training(updates, restarts=None):
-    """`learn` on sparse signals, from a fixed set so that no sampler is timed."""
-    examples = on_host(sparse_batch(5, 64, 7, 160))
-    options = {"steps": 24, "updates": updates, "restarts": restarts, "progress": False}
-    return functools.partial(jp.learn, FISTAPH, examples, validate_every=10**6, **options)
+def update(restarts):
+    """The loss and gradient of an update of `learn`, on 32 sparse problems."""
+    problems, truth = on_host(sparse_batch(5, 64, 7, 32))
+    examples = Example(problems, truth, np.arange(64, dtype=np.uint32).reshape(32, 2))
+    space = jp.training.coordinates(jp.FISTAPH(jp.priors.L1(0.2), 0.5), 24).typed()
+    objective = Objective(space, 0.02, 24, restarts, None, False, 0, None, unaided=True)
+
+    def job(examples):
+        losses, _, gradients = evaluate(differentiated, objective, space.origin(), examples, None)
+        return losses, jp.training.clipped_sum(gradients, np.ones_like(losses))
+
+    return functools.partial(job, examples)
 
 
 def hologram(n):
@@ -95,7 +104,7 @@ def holograms(n):
     rows, columns = np.ogrid[:n, :n]
     centres = np.random.default_rng(6).uniform(0.3 * n, 0.7 * n, (6, 2))
     spots = sum(np.exp(-((rows - r) ** 2 + (columns - c) ** 2) / 12) for r, c in centres)
-    setup = {"distances": [40e-6, 70e-6, 110e-6], "wavelength": 0.5e-6, "pixel": 1e-6}
+    setup = {"distances": [20e-6, 35e-6, 55e-6], "wavelength": 0.5e-6, "pixel": 1e-6}
     wave = np.exp(-(0.5 + 0.3j) * spots).astype(np.complex64)
     images = np.asarray(abs(jp.operators.Propagation((n, n), **setup)(wave)) ** 2)
     return functools.partial(jp.optics.reconstruct, images, **setup)
