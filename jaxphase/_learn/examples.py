@@ -20,7 +20,7 @@ from jaxphase._util.pytree import numbers_in
 Examples = Problem | tuple[Problem, Any] | Lesson
 Sampler = Callable[[Array], Examples]
 
-_VALIDATION_PROBLEMS, _VALIDATION_SHARE = 2048, 0.2
+_VALIDATION_PROBLEMS, _VALIDATION_SHARE = 512, 0.2
 # A sampler is called once for so many of them, at most.
 _PROBLEMS_PER_CALL = 16
 _VALIDATION_SAMPLES, _BATCH = 2**18, 32
@@ -100,7 +100,7 @@ class Source:
         samples: int = _VALIDATION_SAMPLES,
         most: int = _VALIDATION_PROBLEMS,
     ) -> None:
-        self.batch_size, self.most = _BATCH, most
+        self.batch_size, self._most = _BATCH, most
         self._sample = sample if callable(sample) else None
         self._fixed = None if callable(sample) else _checked(sample, "sample", keeps_size=False)
         self._key, self._labels = key, False
@@ -136,7 +136,7 @@ class Source:
         # Labels cost more than an update does, so their batches return with new starts.
         number = int(jax.random.key_data(sample_key)[0]) % _LABELLED_BATCHES
         if number not in self._labelled:
-            label_key = jax.random.fold_in(self._key, self.most // _PROBLEMS_PER_CALL + number)
+            label_key = jax.random.fold_in(self._key, self._most // _PROBLEMS_PER_CALL + number)
             problem = _checked(self._sample(label_key), origin)[0]
             self._labelled[number] = problem, _labels(problem)
         return _with_keys(self._labelled[number], start_key)
@@ -175,11 +175,10 @@ def sources_of(
     validation: Examples | None,
     key: Array,
     long_runs: bool,
-    most: int | None,
+    most: int,
 ) -> list[Source]:
     """One source, or one for each sampler of a curriculum. `long_runs` validate on fewer."""
     samples = _VALIDATION_SAMPLES // (4 if long_runs else 1)
-    most = most or _VALIDATION_PROBLEMS // (4 if long_runs else 1)
     is_curriculum = isinstance(sample, list | tuple) and any(map(callable, sample))
     if not is_curriculum:
         return [Source(cast(Examples, sample), validation, key, samples, most)]

@@ -12,7 +12,6 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
     unknown = [np.nan] * len(saved["validation"])
     lacking: dict[str, Any] = {"anchor": saved["offsets"], "pace": 1.0, "help": 0.0}
     lacking |= {"success": unknown, "solved": unknown, "validation_runs": None}
-    lacking["validation_problems"] = 512
     # Runs that do not say otherwise may have trained a network's statistics.
     lacking["optional"] = sorted(statistics(saved["start"]))
     fields = lacking | saved

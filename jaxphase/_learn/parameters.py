@@ -164,6 +164,11 @@ def spanned(
     return Coordinates(start, np.stack(columns, 1).astype(dtype), names, True, is_smoothed)
 
 
+def is_plain(solver: Solver) -> bool:
+    """Whether it has so few schedules, and no weights, that a hand could tune it."""
+    return len(schedules(solver.with_schedules(1))) <= _FEW_SCHEDULES and not weights(solver)
+
+
 def trained_names(solver: Solver, frozen: Iterable[str] | str) -> tuple[str, ...]:
     """The dotted paths of the schedules and weights that are not `frozen`."""
     names = [*schedules(solver), *weights(solver)]

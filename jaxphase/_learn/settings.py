@@ -10,7 +10,7 @@ from jaxphase._backend.layout import device_lanes
 from jaxphase._learn.examples import Source
 from jaxphase._learn.lessons import Lesson, Loss
 from jaxphase._learn.measures import Measure
-from jaxphase._learn.parameters import trained_names, weights
+from jaxphase._learn.parameters import is_plain, trained_names, weights
 from jaxphase._learn.state import TrainingState
 from jaxphase._util.arrays import as_count
 from jaxphase._util.pytree import nodes
@@ -18,7 +18,10 @@ from jaxphase.priors import L0, L0Penalty
 from jaxphase.solvers import FISTAPH, Fienup, LearnedFISTAPH, SmoothFISTAPH, Solver
 from jaxphase.solvers._base import Dynamics
 
-_RESTARTS, _VALIDATE_EVERY = 32, 100
+_RESTARTS = 32
+# The most validation problems, and the updates between validations. A plain solver gains little,
+# which only many problems show. A rich one may collapse, which must be seen soon.
+_OF_PLAIN, _OF_RICH = (2048, 100), (512, 25)
 _MOST_WIDENING = 8
 # By default: updates with no smoothing, and the samples and runs in a hinted update.
 _UPDATES = 600
@@ -118,6 +121,11 @@ def checked(solver: Solver, given: Arguments) -> Arguments:
     return given
 
 
+def validation_plan(solver: Solver) -> tuple[int, int]:
+    """The most problems to validate on, and by default how often."""
+    return _OF_PLAIN if is_plain(solver) else _OF_RICH
+
+
 def settled(
     solver: Solver, given: Arguments, sources: list[Source], saved: TrainingState | None
 ) -> Settings:
@@ -157,7 +165,8 @@ def settled(
     )
     fitting = list(map(max, fitting, widest))
     updates = updates if given.updates is None else given.updates
-    every = max(25, updates // _DYNAMICS_VALIDATIONS) if is_open_ended else _VALIDATE_EVERY
+    every = validation_plan(solver)[1]
+    every = max(every, updates // _DYNAMICS_VALIDATIONS) if is_open_ended else every
     usual_roaming = steps * 3 // 5 if is_open_ended else 0
     runs = [max(1, n // source.batch_size) for n, source in zip(fitting, sources, strict=True)]
 

@@ -52,8 +52,8 @@ class TrainingState:
     kept: int | None = None
     # The figures that a solver must beat to be kept. With None, `best` is validated anew.
     standing: list[float] | None = None
-    # The most problems that a sampler gives for validation, if the run has always had that many.
-    validation_problems: int | None = None
+    # The most problems that a sampler gives for validation.
+    validation_problems: int = 512
     # Whether the opening solved so few problems that the first updates are hinted.
     needs_hints: bool = True
 

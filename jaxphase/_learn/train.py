@@ -24,7 +24,7 @@ from jaxphase._learn.hints import aims_of
 from jaxphase._learn.lessons import Loss
 from jaxphase._learn.measures import Measure
 from jaxphase._learn.objective import Validation
-from jaxphase._learn.settings import Arguments, Settings, checked, planned, settled
+from jaxphase._learn.settings import Arguments, Settings, checked, planned, settled, validation_plan
 from jaxphase._learn.state import TrainingState, read_state, require_same_run
 from jaxphase._learn.trainer import Trainer
 from jaxphase._problem.data import signal_dtype
@@ -129,8 +129,9 @@ def learn(
             default for `LearnedDynamics` and `Annealer`.
         method: `"backprop"` differentiates through the steps. `"evolution"` perturbs the
             schedules instead, which sees through hard thresholds. None picks the one that suits.
-        validate_every: updates between validations, and between checkpoints; by default 100,
-            or an eighth of the updates for `LearnedDynamics` and `Annealer`.
+        validate_every: updates between validations, and between checkpoints; by default 25,
+            or 100 for a solver of up to three schedules, or an eighth of the updates for
+            `LearnedDynamics` and `Annealer`.
         checkpoint: a file to keep the training state in. If it exists, training resumes from it.
         progress: report on standard error.
         mesh: shard each batch over these devices.
@@ -153,7 +154,7 @@ def learn(
     given = checked(solver, given)
     train_key, validation_key = jax.random.split(wrap_key(key_words(as_key(key))))
     state = read_state(checkpoint, solver)
-    most = None if state is None else state.validation_problems
+    most = validation_plan(solver)[0] if state is None else state.validation_problems
     sources = sources_of(sample, validation, validation_key, isinstance(solver, Dynamics), most)
     first, data = sources[0].held_out[0], [n for source in sources for n in source.fingerprint()]
     settings = settled(solver, given, sources, state)
@@ -184,7 +185,7 @@ def learn(
         helps = [aims_of(solver).first_help] * len(sources)
         fixed = described, fingerprints, start, solver, origin, optimizer_state, origin
         state = TrainingState(*fixed, 1.0, helps, [], [], [], [], [], [], kept=0)
-        state.validation_problems = sources[0].most
+        state.validation_problems = most
         state.standing = list(trainer.measure(trainer.coordinates.start, origin))
         state.record(*state.standing)
         trainer.tune(state)

@@ -16,7 +16,7 @@ from jaxphase._learn import objective as objectives
 from jaxphase._learn.examples import Example
 from jaxphase._learn.gradients import best_of, clipped_sum
 from jaxphase._learn.objective import Objective, Validation, evaluate, objective_of
-from jaxphase._learn.parameters import Coordinates, spanned
+from jaxphase._learn.parameters import Coordinates, is_plain, spanned
 from jaxphase._learn.settings import Settings
 from jaxphase._learn.state import TrainingState
 from jaxphase._learn.updates import next_generation
@@ -89,7 +89,7 @@ class Trainer:
 
     def tune(self, state: TrainingState) -> None:
         """Turn the plain knobs of the schedules, whose smoothed gradients are biased."""
-        if self._validator.counts and not self._settings.whole_steps:
+        if self._validator.counts and is_plain(state.start):
             coordinates = self._from(state.start)
             rank = functools.partial(self._validator.trial, coordinates, share=_TUNING)
             state.offsets = openings.tuned(coordinates, np.asarray(state.offsets), rank)
