@@ -43,8 +43,8 @@ def step_rate():
             "ratio": baseline / times["jaxphase"],
             "ratio_under_jit": baseline / times["jaxphase under jit"],
         }
-        operations = choose((n,), (n // 2,), real=True, wide=True).cost
-        figures["share_of_peak"] = operations * RESTARTS * STEPS / times["jaxphase"] / peak
+        if operations := getattr(choose((n,), (n // 2,), real=True, wide=True), "cost", None):
+            figures["share_of_peak"] = operations * RESTARTS * STEPS / times["jaxphase"] / peak
         yield f"n = {n}", figures
 
 
