@@ -18,6 +18,7 @@ from jaxphase import (
     training,
 )
 from jaxphase._compare import Comparison, compare
+from jaxphase._detector.detector import Detector
 from jaxphase._learn import Learned, learn
 from jaxphase._problem.problem import Problem, problem
 from jaxphase._run.result import Result
@@ -58,6 +59,7 @@ __all__ = [
     "Annealer",
     "Chain",
     "Comparison",
+    "Detector",
     "DifferenceMap",
     "Fienup",
     "Learned",

@@ -13,6 +13,7 @@ from jaxphase._backend.sharded import on_shards, placed_like
 from jaxphase._problem.data import flatten_batch, is_fourier, without_entries
 from jaxphase._problem.problem import Problem, require_problem
 from jaxphase._run import jobs
+from jaxphase._saving.formats import Image, Writable
 from jaxphase._search import sparse
 from jaxphase._search.search import StagedSearch
 from jaxphase._search.stages import Budget
@@ -22,7 +23,7 @@ from jaxphase._util.status import Status, describe
 from jaxphase._verdict.claims import Candidate
 
 
-class Spikes(Node, Batched):
+class Spikes(Node, Batched, Writable):
     """What `spikes` returns. For a batch, every array has the batch's axes first.
 
     Attributes:
@@ -50,6 +51,9 @@ class Spikes(Node, Batched):
     def message(self) -> str:
         """The status in words: one line for each status that occurs."""
         return describe(self.status)
+
+    def images(self) -> list[Image]:
+        return [Image("x", np.asarray(self.x))]
 
 
 def _without_nyquist(xp: ModuleType, problem: Problem) -> Problem:

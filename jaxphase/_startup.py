@@ -1,9 +1,11 @@
-"""Ends the command quietly on Ctrl-C during its imports, which come before any of its own code."""
+"""How the command takes signals, from its imports on, which come before any of its own code."""
 
+import contextlib
 import os
 import signal
 import sys
 import threading
+from collections.abc import Iterator
 from types import FrameType
 
 INTERRUPTED = 130
@@ -20,10 +22,20 @@ def _leave(number: int, frame: FrameType | None) -> None:
     os._exit(INTERRUPTED)
 
 
-def restore_interrupts() -> None:
-    """From here on, Ctrl-C raises `KeyboardInterrupt` as usual."""
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """Within this block Ctrl-C raises `KeyboardInterrupt`, and so does a scheduler's SIGTERM."""
     if signal.getsignal(signal.SIGINT) is _leave:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 if (

@@ -14,6 +14,7 @@ ORDER = [
     "_startup _version _util",
     "_backend",
     "_saving",
+    "_detector",
     "operators",
     "priors",
     "_problem",
@@ -64,7 +65,7 @@ def test_each_class_name_has_one_meaning():
 
 def test_all_that_is_imported_is_declared():
     project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["project"]
-    known = {re.match(r"\w+", line)[0] for line in project["dependencies"]}
+    known = {re.match(r"[\w-]+", line)[0].replace("-", "_") for line in project["dependencies"]}
     known |= {"jaxphase", *sys.stdlib_module_names}
     for path, tree in MODULES.items():
         assert {name.partition(".")[0] for name in imported(tree)} <= known, path

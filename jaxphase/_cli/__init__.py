@@ -9,7 +9,8 @@ from typing import Any, NoReturn
 
 from jaxphase._cli import cache, demo, hologram, learn, ptycho, reconstruct, solve, structure
 from jaxphase._cli.outputs import say
-from jaxphase._startup import INTERRUPTED, restore_interrupts
+from jaxphase._saving.outputs import reserved
+from jaxphase._startup import INTERRUPTED, interruptible
 from jaxphase._version import __version__
 
 _BAD_INPUT, _FAILED = 2, 3
@@ -52,10 +53,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = _show_warning
         try:
-            restore_interrupts()
-            options = parser.parse_args(sys.argv[1:] if arguments is None else arguments)
-            with cache.compiled_programs(not options.no_cache):
-                return options.run(options)
+            with interruptible():
+                options = parser.parse_args(sys.argv[1:] if arguments is None else arguments)
+                outputs = getattr(options, "output", None), options.plot
+                with cache.compiled_programs(not options.no_cache), reserved(outputs):
+                    return options.run(options)
         except KeyboardInterrupt:
             say("interrupted; finished chunks and checkpoints are kept for the same command.")
             return INTERRUPTED

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import os
 import platform
+import shutil
 import stat
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,7 +14,8 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from jaxphase._cli.outputs import say
 
-_MOST_BYTES = 2**28
+# JAX looks at every entry whenever it adds one, so a larger cache would be slow.
+_MOST_BYTES = 2**26
 
 
 def _folder() -> Path | None:
@@ -22,7 +24,7 @@ def _folder() -> Path | None:
         return None
     home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
     usual = Path(home or os.path.expanduser("~/.cache"), "jaxphase")
-    return Path(chosen or usual) / f"programs-{_processor()}"
+    return Path(chosen or usual) / f"compiled-{_processor()}"
 
 
 def _processor() -> str:
@@ -50,25 +52,12 @@ def _is_private(folder: Path) -> bool:
     return True
 
 
-def trim(folder: Path, most_bytes: int) -> None:
-    """Delete the least recently used programs beyond this size."""
-    with contextlib.suppress(OSError):
-        files = sorted(
-            ((path.stat(), path) for path in folder.glob("*-cache")),
-            key=lambda entry: -entry[0].st_atime,
-        )
-        for status, path in files:
-            most_bytes -= status.st_size
-            if most_bytes < 0:
-                path.unlink()
-
-
 def is_about_the_cache(message: object) -> bool:
     """Whether this is JAX's warning of a damaged or unwritable entry, which it compiles anew."""
     if "persistent compilation cache" not in str(message):
         return False
     if "Error reading" in str(message) and (folder := _folder()) is not None:
-        trim(folder, 0)  # JAX would never overwrite the entry.
+        shutil.rmtree(folder, ignore_errors=True)  # JAX would never overwrite the entry.
     return True
 
 
@@ -84,6 +73,7 @@ def compiled_programs(enabled: bool) -> Iterator[None]:
         return
     settings: dict[str, object] = {
         "jax_compilation_cache_dir": str(folder),
+        "jax_compilation_cache_max_size": _MOST_BYTES,
         "jax_persistent_cache_min_compile_time_secs": 0.02,
     }
     before = {name: jax.config.values[name] for name in settings}
@@ -92,7 +82,6 @@ def compiled_programs(enabled: bool) -> Iterator[None]:
         yield
     finally:
         _configure(before)
-        trim(folder, _MOST_BYTES)
 
 
 def _configure(settings: dict[str, object]) -> None:

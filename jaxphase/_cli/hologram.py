@@ -2,16 +2,17 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import jaxphase as jp
 from jaxphase._cli import outputs
-from jaxphase._saving.atomic import atomic_path
+from jaxphase._saving.outputs import ending_of
+from jaxphase._util.arrays import MOST_PIXELS
 from jaxphase._util.messages import require
-
-_PICTURES = {".png": "PNG", ".bmp": "BMP", ".tif": "TIFF", ".tiff": "TIFF"}
-_GREYS = 256
+from jaxphase.files._read import array_from, mask_from
+from jaxphase.files._request import Request
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,47 +34,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--plot", type=Path, metavar="OUT.png", help="draw the mask and its far field")
 
 
+def _picture(path: Path, dataset: str | None = None) -> Request:
+    limits: dict[str, Any] = {"takes_any_picture": True, "max_pixels": MOST_PIXELS}
+    return Request(path, dataset, image=True, flag_prefix="--", **limits)
+
+
 def _image(path: Path, dataset: str | None = None) -> np.ndarray:
-    image = np.ma.filled(jp.files.read(path, dataset=dataset, image=True), 0)
+    image = np.ma.filled(array_from(_picture(path, dataset)), 0)
     if image.ndim != 2 or image.dtype.kind == "c" or image.min() < 0:
         raise ValueError(f"{path} must hold one image of intensities, which are not negative.")
     return image.astype(float)
 
 
-def _write(path: Path, mask: "jp.optics.Hologram") -> None:
-    suffix, phase = path.suffix.lower(), np.asarray(mask.phase)
-    if suffix == ".npz":
-        return jp.save(path, mask)
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        if suffix == ".npy":
-            return np.save(file, phase)
-        greys = (np.rint(phase / (2 * np.pi) * _GREYS) % _GREYS).astype(np.uint8)
-        require("PIL.Image", "files").fromarray(greys).save(file, _PICTURES[suffix])
-
-
 def run(options: argparse.Namespace) -> int:
+    from jaxphase.optics._hologram import GREYS, PICTURES
+
     levels = options.levels
-    if outputs.suffix_among(options.output, " ".join([*_PICTURES, ".npy", ".npz"])) in _PICTURES:
+    if ending_of(options.output, jp.optics.Hologram.ENDINGS) in PICTURES:
         require("PIL.Image", "files")
-        levels = _GREYS if levels is None else levels
-        if levels > _GREYS:
-            raise ValueError(f"a picture holds {_GREYS} levels, not {levels}; write OUT.npy.")
+        levels = GREYS if levels is None else levels
+        if levels > GREYS:
+            raise ValueError(f"a picture holds {GREYS} levels, not {levels}; write OUT.npy.")
     outputs.check_picture(options.plot)
     inputs = options.file, options.beam, options.free
     outputs.check_outputs([options.output, options.plot], inputs)
     mask = jp.optics.hologram(
         _image(options.file, options.dataset),
         beam=options.beam and np.sqrt(_image(options.beam)),
-        free=options.free and jp.files.read_mask(options.free),
+        free=options.free and mask_from(_picture(options.free)),
         levels=levels,
         max_steps=options.max_steps,
         key=options.key,
     )
-    _write(options.output, mask)
+    mask.write(options.output)
     if options.plot is not None:
         outputs.write_picture(options.plot, lambda: jp.plot.hologram(mask))
     figures = {name: float(getattr(mask, name)) for name in ("unevenness", "error", "efficiency")}
     line = ", ".join(f"{name} {value:.2%}" for name, value in figures.items())
-    summary = figures | {"output": str(options.output), "version": jp.__version__}
+    summary = figures | {
+        "solved": bool(mask.solved),
+        "output": str(options.output),
+        "version": jp.__version__,
+    }
     outputs.summarize(summary, f"{line}\nWritten to {options.output}", options.json)
     return 0

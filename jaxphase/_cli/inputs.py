@@ -1,7 +1,6 @@
 """From the flags that describe a measurement to a problem."""
 
 import argparse
-import collections
 import dataclasses
 import re
 import warnings
@@ -11,23 +10,22 @@ from typing import Any
 import numpy as np
 
 import jaxphase as jp
-from jaxphase._cli import operators, patterns
+from jaxphase._cli import detectors, operators, patterns
+from jaxphase._problem import readings
 from jaxphase._util.messages import warn
 from jaxphase.files import _series
 from jaxphase.files._problem import stated
 from jaxphase.files._read import mask_from, read_contents
 from jaxphase.files._request import DEFAULT_MAX_BYTES, Request
 
-_SELF_DESCRIBING = (".cxi", ".h5", ".hdf5", "")
 # The library's messages name arguments; here the user typed flags.
 _FLAG_FOR = {
     r"missing=~np.isfinite\(\w+\)": "--mask-nonfinite",
     r"pass 10 \*\* \(dB / \d+\)": "add --decibels",
     "pass centered=True": "add --centered",
-    "pass centered=False": "drop --centered",
-    "but centered=True": "but --centered is set",
-    "but centered=False": "but --centered is not set",
-    "real=True, but": "the signal is taken as real, but",
+    "pass centered=False": "say --no-centered",
+    "pass real=True": "add --real",
+    "state the detector": "give --dark, --saturation or --no-bad-pixels",
     "pass real=False": "add --complex",
     "is two-sided": "is two-sided (else add --one-sided N)",
     "`centered`": "--centered",
@@ -44,21 +42,25 @@ def add_arguments(parser: argparse.ArgumentParser, quantity: Any) -> None:
     """Add the flags; `quantity` is the group of those that say what the file holds."""
     quantity.add_argument("--amplitude", action="store_true", help="FILE holds abs(fftn(x))")
     quantity.add_argument("--intensity", action="store_true", help="FILE holds its square")
-    add = parser.add_argument_group("what is known").add_argument
+    add, either = (
+        parser.add_argument_group("what is known").add_argument,
+        argparse.BooleanOptionalAction,
+    )
     add("--support", metavar="64|64x64|FILE", help="a box, or a mask of where x may be nonzero")
     add("--sparsity", type=int, metavar="K", help="at most K nonzeros")
-    add("--centered", action="store_true", help="the zero frequency is at n // 2")
+    add("--centered", action=either, help="whether the zero frequency is at n // 2")
+    add("--real", action="store_true", help="x is real, even if the data look otherwise")
     add("--complex", action="store_true", help="x is complex")
     add("--nonnegative", action="store_true", help="x is real and at least 0")
     add("--ndim", type=int, help="trailing axes to transform; axes before them are a stack")
     operators.add_arguments(parser)
+    detectors.add_arguments(parser)
     patterns.add_arguments(parser)
     add = parser.add_argument_group("unmeasured entries").add_argument
     add("--missing", type=Path, metavar="FILE", help="a mask, nonzero where not measured")
     add("--mask-means", choices=("missing", "valid"), help="what nonzero means in a mask")
     add("--mask-nonfinite", action="store_true", help="NaN and inf are not measured")
     add("--mask-negative", action="store_true", help="negative values are not measured")
-    add("--saturation", type=float, metavar="LEVEL", help="values from LEVEL up are not measured")
     add = parser.add_argument_group("reading files").add_argument
     for prefix, of in (("--", "FILE"), ("--support-", "the support"), ("--missing-", "the mask")):
         add(f"{prefix}dataset", metavar="NAME", help=f"which array is {of}")
@@ -77,20 +79,16 @@ def add_arguments(parser: argparse.ArgumentParser, quantity: Any) -> None:
 
 
 def paths(options: argparse.Namespace) -> list[Any]:
-    """Every file that these flags may read."""
-    every = [
+    """The files that these flags name."""
+    named = (
         options.file,
         *options.frames,
         options.support,
         options.missing,
         options.dark,
         options.flat,
-    ]
-    series = [path for path in every if isinstance(path, Path) and _series.names_series(path)]
-    frames = [frame for path in series for frame in _series.members(path)]
-    # An earlier output that lies among the frames is no input.
-    kinds = collections.Counter(frame.suffix for frame in frames)
-    return every + operators.paths(options) + [frame for frame in frames if kinds[frame.suffix] > 1]
+    )
+    return [path for path in named if isinstance(path, str | Path)] + operators.paths(options)
 
 
 def request(options: argparse.Namespace, path: Path, role: str = "") -> Request:
@@ -117,12 +115,14 @@ def support_of(options: argparse.Namespace) -> Any:
 
 def build_problem(options: argparse.Namespace, **data: Any) -> jp.Problem:
     """`jaxphase.problem` with what the flags say, and messages that name flags."""
+    if options.real and options.complex:
+        raise ValueError("--real and --complex exclude each other.")
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             problem = jp.problem(
                 sparsity=options.sparsity,
-                real=not options.complex,
+                real=False if options.complex else options.real or None,
                 noise=operators.noise_of(options),
                 nonnegative=options.nonnegative,
                 centered=options.centered,
@@ -150,20 +150,12 @@ def read_problem(options: argparse.Namespace) -> jp.Problem:
     reading = request(options, options.file)
     if options.hop is not None:
         reading = dataclasses.replace(reading, image=True)
-    frames = _series.in_order([options.file, *options.frames])
+    frames = _series.without_strays(reading, _series.in_order([options.file, *options.frames]))
     contents = read_contents(reading, frames if options.frames else ())
     values, masked = contents[:2]
-    if (
-        contents.centered
-        and not options.centered
-        and options.file.suffix.lower() not in _SELF_DESCRIBING
-    ):
-        raise ValueError(
-            f"{options.file}: its frequency column has 0 in the middle; add --centered."
-        )
     told = "amplitude" if options.amplitude else "intensity" if options.intensity else None
     quantity: Any
-    quantity, options.centered = stated(reading, contents, told, options.centered or None)
+    quantity, options.centered = stated(reading, contents, told, options.centered)
     if values.dtype.kind in "cb" or values.ndim == 0:
         what = "complex values" if values.dtype.kind == "c" else "a mask or a single number"
         raise ValueError(f"{options.file} holds {what}; give the Fourier magnitudes.")
@@ -183,12 +175,19 @@ def read_problem(options: argparse.Namespace) -> jp.Problem:
             jp.files.from_one_sided(half, options.one_sided, ndim) for half in (values, missing)
         )
 
+    axes = ndim or min(2, values.ndim)
+    detector = detectors.stated(options, 0.0 if isinstance(options.dark, Path) else None)
+    is_changed = patterns.is_asked(options) or options.decibels
+    if is_changed:
+        # Faults show in the raw readings, and the dark level comes off before pixels are summed.
+        missing |= readings.faults_of_frames(detector, values, missing, axes)
+
     def part(window: Any) -> np.ma.MaskedArray:
-        piece = (
-            jp.files.from_decibels(values[window], quantity) if options.decibels else values[window]
-        )
-        # Saturation has been dealt with, at the level that the flags set.
-        piece = piece.astype(float) if piece.dtype.kind in "iu" else piece
+        piece = values[window]
+        if is_changed:
+            piece = piece.astype(float) if piece.dtype.kind in "iu" else piece
+            piece = piece - detector.dark if detector.dark else piece
+            piece = jp.files.from_decibels(piece, quantity) if options.decibels else piece
         return np.ma.masked_array(
             piece, missing[window] | (options.mask_nonfinite & ~np.isfinite(piece))
         )
@@ -199,10 +198,18 @@ def read_problem(options: argparse.Namespace) -> jp.Problem:
         return piece * piece if quantity == "amplitude" else piece
 
     if patterns.is_asked(options):
-        data = patterns.prepared(options, values.shape, intensity, ndim or min(2, values.ndim))
-        quantity, options.centered = "intensity", options.centered or options.recenter is not None
+        data = patterns.prepared(options, values.shape, intensity, axes)
+        quantity = "intensity"
+        options.centered = options.centered if options.recenter is None else True
     else:
         data = part(...)
+    if is_changed:
+        detector = detector.replace(
+            dark=None if detector.dark is None else 0.0,
+            read_noise=detector.read_noise
+            and detector.read_noise * patterns.pixels_in_a_bin(options, axes) ** 0.5,
+            saturation=np.inf,
+        )
     values, missing = data.data, np.ma.getmaskarray(data)
     return build_problem(
         options,
@@ -210,6 +217,7 @@ def read_problem(options: argparse.Namespace) -> jp.Problem:
         operator=operator,
         support=support,
         ndim=ndim,
+        detector=detector,
         missing=missing if missing.any() else None,
     )
 
@@ -241,50 +249,4 @@ def _unmeasured(options: argparse.Namespace, values: np.ndarray) -> np.ndarray:
                 "valid; say --mask-means valid, or --mask-means missing."
             )
         missing |= ~mask if options.mask_means == "valid" else mask
-    counts = values.dtype.kind in "iu"
-    limit = np.iinfo(values.dtype).max if counts else np.inf
-    limit = limit if options.saturation is None else options.saturation
-    seen = _Levels()
-    # A scan is gone through frame by frame, so that no copy of it is made.
-    for frame, unmeasured in (
-        zip(values, missing, strict=True) if values.ndim > 2 else [(values, missing)]
-    ):
-        if options.mask_negative:
-            unmeasured |= frame < 0
-        if np.isfinite(limit):
-            seen.saturated += int(np.sum((frame >= limit) & ~unmeasured))
-            unmeasured |= frame >= limit
-        seen.add(frame[~unmeasured & np.isfinite(frame)])
-    if options.saturation is None and seen.saturated:
-        warn(
-            f"{seen.saturated:,} entries are at the largest {values.dtype} and are taken as "
-            "saturated; --saturation LEVEL sets another limit."
-        )
-    if options.saturation is None and seen.looks_clipped():
-        warn(
-            f"many entries equal {max(seen.top):g}; if they are clipped, add --saturation with it."
-        )
-    if counts and seen.negative and seen.negative <= {-1, -2}:
-        warn("values of -1 and -2 become 0; if they mark gaps and bad pixels, add --mask-negative.")
-    return missing
-
-
-@dataclasses.dataclass
-class _Levels:
-    """The highest few values with their counts, and the lowest few negative ones."""
-
-    size: int = 0
-    saturated: int = 0
-    top: collections.Counter = dataclasses.field(default_factory=collections.Counter)
-    negative: set = dataclasses.field(default_factory=set)
-
-    def add(self, values: np.ndarray) -> None:
-        self.size += values.size
-        self.negative.update(np.unique(values[values < 0])[:3].tolist())
-        levels, counts = np.unique(values, return_counts=True)
-        self.top.update(dict(zip(levels[-6:].tolist(), counts[-6:].tolist(), strict=True)))
-
-    def looks_clipped(self) -> bool:
-        """A symmetric pattern repeats every value, but only clipping piles them up at the top."""
-        *lower, highest = [self.top[level] for level in sorted(self.top)[-6:]] or [0]
-        return max(8, 3 * max(lower, default=0)) <= highest < self.size / 4 and max(self.top) > 1
+    return missing | (values < 0) if options.mask_negative else missing

@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxphase as jp
 from jaxphase._cli import inputs, operators, outputs
+from jaxphase._saving.outputs import ending_of
 from jaxphase.files._read import read_contents
 
 _BATCH = 32
@@ -34,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     quantity = parser.add_mutually_exclusive_group()
     quantity.add_argument("--signals", action="store_true", help="FILE holds true signals")
     inputs.add_arguments(parser, quantity)
-    parser.add_argument("-o", "--output", type=Path, required=True, help="where to save the solver")
+    parser.add_argument("-o", "--output", type=Path, required=True, help="OUT.npz, for the solver")
     parser.add_argument("--plot", type=Path, metavar="OUT.png", help="draw the schedules")
     add = parser.add_argument_group("without FILE").add_argument
     add("--size", type=int, default=128, help="the length of the simulated signals (default 128)")
@@ -44,22 +45,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--solver", choices=_SOLVERS, default="smooth", help="what to train (default smooth)")
     add("--steps", type=int, default=32, help="steps of a run (default 32)")
     add("--updates", type=int, help="batches to train on")
-    add("--checkpoint", type=Path, help="keep the training state here, and resume from it")
+    add("--checkpoint", type=Path, help="keep the training state here, even after the end")
 
 
 def run(options: argparse.Namespace) -> int:
     outputs.check_outputs([options.output, options.plot, options.checkpoint], inputs.paths(options))
     outputs.check_picture(options.plot)
+    ending_of(options.output, [".npz"])
+    checkpoint = options.checkpoint or outputs.beside(options, "checkpoint")
     learned = jp.learn(
         _SOLVERS[options.solver](jp.priors.L1(0.2)),
         _simulated(options) if options.file is None else _from_stack(options),
         steps=options.steps,
         key=options.key,
         updates=options.updates,
-        checkpoint=options.checkpoint,
+        checkpoint=checkpoint,
         progress=not options.quiet,
     )
     jp.save(options.output, learned.solver)
+    if options.checkpoint is None:
+        checkpoint.unlink(missing_ok=True)
     if options.plot is not None:
         outputs.write_picture(options.plot, lambda: jp.plot.schedules(learned))
     summary: dict[str, Any] = {"output": str(options.output)}

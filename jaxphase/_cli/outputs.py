@@ -1,14 +1,28 @@
 """Messages, summaries and pictures."""
 
+import argparse
+import io
 import json
 import os
 import sys
+import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from jaxphase._saving.atomic import atomic_path, is_stream
+import jaxphase as jp
+from jaxphase._saving.atomic import is_stream
+from jaxphase._saving.outputs import SEAL, ending_of, write_sealed
 from jaxphase._util.messages import require
+from jaxphase._util.pytree import digest
+
+_PRESENTATION = "run", "json", "quiet", "plot", "chunk", "no_cache"
+# Each kind of picture, and how matplotlib puts a seal into it.
+_PICTURES: dict[str, Any] = {
+    ".png": {"metadata": {"Software": SEAL}},
+    **{ending: {"metadata": {"Creator": SEAL}} for ending in (".pdf", ".svg")},
+    **{ending: {"pil_kwargs": {"comment": SEAL}} for ending in (".jpg", ".jpeg")},
+}
 
 
 def say(message: str) -> None:
@@ -38,11 +52,18 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Any]) -> None
         taken.append(output)
 
 
-def suffix_among(path: Path, allowed: str) -> str:
-    """The output's extension in lower case, which must be one of these words."""
-    if (suffix := path.suffix.lower()) not in allowed.split():
-        raise ValueError(f"cannot write {path}; end the name in {', '.join(allowed.split())}.")
-    return suffix
+def beside(options: argparse.Namespace, ending: str, *ingredients: Any) -> Path:
+    """Where unfinished work goes. Other flags or data give another name, so none is stale."""
+    name = digest(settings_of(options, "resume"), jp.__version__, *ingredients)
+    output = options.output
+    output = Path(tempfile.gettempdir(), "jaxphase") if is_stream(output) else output.resolve()
+    return output.with_name(f"{output.name}.{name}.{ending}")
+
+
+def settings_of(options: argparse.Namespace, *ignored: str) -> str:
+    """The flags that the answer depends on, as JSON."""
+    flags = {name: it for name, it in vars(options).items() if name not in _PRESENTATION + ignored}
+    return json.dumps(flags, default=str)
 
 
 def check_picture(path: Path | None) -> None:
@@ -50,13 +71,12 @@ def check_picture(path: Path | None) -> None:
     if path is None:
         return
     require("matplotlib", "plot").use("agg")
-    if not is_stream(path) and path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
-        raise ValueError(f"cannot draw {path}; end the name in .png, .pdf, .svg or .jpg.")
+    ending_of(path, _PICTURES)
 
 
 def write_picture(path: Path, draw: Callable[[], Any]) -> None:
     """Save the figure that `draw` returns."""
-    figure = draw()
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=120, format=temporary.suffix[1:] if path.suffix else "png")
+    figure, ending = draw(), ending_of(path, _PICTURES)
+    figure.savefig(buffer := io.BytesIO(), dpi=120, format=ending[1:], **_PICTURES[ending])
+    write_sealed(path, buffer.getvalue())
     require("matplotlib.pyplot", "plot").close(figure)

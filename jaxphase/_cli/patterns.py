@@ -27,8 +27,7 @@ Window = tuple[slice, ...]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("preparing a pattern, in this order").add_argument
-    add("--dark", type=Path, metavar="FILE", help="subtract this; a stack of darks is averaged")
+    add = parser.add_argument_group("preparing a pattern, in this order, after --dark").add_argument
     add("--flat", type=Path, metavar="FILE", help="divide by this; a stack is averaged")
     add("--corner", type=sizes, metavar="ROW,COLUMN", help="where the data begin in larger fields")
     add("--bin", type=sizes, metavar="2|1x2x2", help="sum blocks of pixels")
@@ -50,8 +49,8 @@ def sizes(text: str) -> int | tuple[int, ...]:
 
 def is_asked(options: argparse.Namespace) -> bool:
     """Whether any of these flags is set."""
-    flags = options.dark, options.flat, options.bin, options.recenter, options.crop
-    return any(flag is not None for flag in flags)
+    flags = options.flat, options.bin, options.recenter, options.crop
+    return isinstance(options.dark, Path) or any(flag is not None for flag in flags)
 
 
 def prepared(
@@ -115,6 +114,11 @@ def prepared(
     return imaging.crop(moved, tuple(size.tolist()))
 
 
+def pixels_in_a_bin(options: argparse.Namespace, ndim: int) -> int:
+    """How many readings are summed."""
+    return 1 if options.bin is None else math.prod(_for_axes(options.bin, ndim))
+
+
 def _for_axes(size: int | tuple[int, ...], ndim: int) -> tuple[int, ...]:
     if isinstance(size, tuple) and len(size) > ndim:
         raise ValueError(f"{len(size)} sizes are given for a pattern with {ndim} axes.")
@@ -122,7 +126,7 @@ def _for_axes(size: int | tuple[int, ...], ndim: int) -> tuple[int, ...]:
 
 
 def _field(options: argparse.Namespace, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
-    if (path := getattr(options, name)) is None:
+    if not isinstance(path := getattr(options, name), Path):
         return None
     request = Request(path, image=options.image, max_bytes=options.max_bytes, flag_prefix="--")
     contents = read_contents(request)

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import jaxphase as jp
-from jaxphase._cli import outputs
+from jaxphase._cli import detectors, outputs
+from jaxphase._saving.formats import Writable, checked_ending
 from jaxphase._startup import INTERRUPTED
-from jaxphase._util.messages import require
 
 _GEOMETRY = {
     "wavelength": "in metres",
@@ -17,14 +17,13 @@ _GEOMETRY = {
     "pixel": "the detector's in metres; for a Fourier scan, its size at the object",
     "focus": "near field: the beam diverges from this many metres before the sample",
     "aperture": "the numerical aperture of a Fourier scan",
-    "saturation": "the reading at which the detector is full",
 }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add, either = parser.add_argument, argparse.BooleanOptionalAction
     add("file", type=Path, help="CXI, PtyLab, .ptyd, .npz, a 4-D array, or a folder of images")
-    add("-o", "--output", type=Path, required=True, help="OUT.npz, OUT.cxi or OUT.tif")
+    add("-o", "--output", type=Path, required=True, help="OUT.npz, .cxi, .tif or .npy")
     add("--plot", type=Path, metavar="OUT.png", help="draw the object, the probe and the run")
     add("--resolution", action="store_true", help="measure it, from two halves of the frames")
     add(
@@ -42,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--centered", action=either, help="whether zero frequency is in the middle of a frame")
     add("--missing", type=Path, metavar="MASK", help="nonzero where nothing was measured")
     add("--probe", type=Path, metavar="FILE", help="a first probe: an array, or an earlier output")
+    detectors.add_arguments(parser)
 
     add = parser.add_argument_group("what is otherwise decided by held-out frames").add_argument
     add("--epochs", type=int, help="the most to take after calibration")
@@ -65,6 +65,7 @@ def _scan(options: argparse.Namespace) -> "jp.ptycho.Scan":
     return jp.ptycho.read(
         options.file,
         missing=options.missing and jp.files.read_mask(options.missing),
+        detector=detectors.stated(options),
         probe=options.probe and _probe(options.probe),
         **{name: getattr(options, name) for name in names},
     )
@@ -82,21 +83,29 @@ def _summary(result: "jp.ptycho.ScanResult") -> dict[str, Any]:
         "modes": len(result.probe),
         "refined": list(result.refined),
         "resolution": result.resolution,
+        "detector": result.detector and result.detector.describe(),
         **{name: getattr(found, name) for name in names},
     }
 
 
-def run(options: argparse.Namespace) -> int:
-    from jaxphase.ptycho._writing import SUFFIXES
+def _is_finished(path: Path) -> bool:
+    """Whether a file is there which an interrupted run must leave alone."""
+    try:
+        return path.is_file() and not jp.ptycho.load(path).interrupted
+    except ValueError:
+        return True
 
-    suffix = outputs.suffix_among(options.output, SUFFIXES)
-    if suffix != ".npz":
-        require("h5py" if suffix == ".cxi" else "tifffile", "files")
+
+def run(options: argparse.Namespace) -> int:
+    output, checkpoint = options.output, outputs.beside(options, "checkpoint")
+    # A picture holds only the object, so a run that may go on leaves all the rest beside it.
+    is_whole = checked_ending(output, Writable.ENDINGS) in (".npz", ".cxi")
+    whole = output if is_whole else output.with_name(f"{output.name}.npz")
     outputs.check_picture(options.plot)
     inputs = options.file, options.positions, options.missing, options.probe, options.solver
     outputs.check_outputs([options.output, options.plot], inputs)
     began = time.perf_counter()
-    earlier = options.output if options.resume is True else options.resume
+    earlier = whole if options.resume is True else options.resume
     solver = options.solver and jp.load(options.solver)
     result = jp.ptycho.solve(
         _scan(options),
@@ -111,17 +120,18 @@ def run(options: argparse.Namespace) -> int:
         find_probe=not options.no_find_probe,
         find_stage=not options.no_find_stage,
         resolution=options.resolution,
-        start=earlier and jp.ptycho.load(earlier),
+        start=None if earlier is None or checkpoint.exists() else jp.ptycho.load(earlier),
+        checkpoint=checkpoint,
     )
     seconds = time.perf_counter() - began
-    result.write(options.output)
+    if not (result.interrupted and _is_finished(output)):
+        result.write(output)
+        if not (is_whole or (result.solved and not result.interrupted)):
+            result.write(whole)
     if result.interrupted:
-        # A TIFF holds only the picture.
-        kept = options.output
-        if suffix.startswith(".tif"):
-            result.write(kept := kept.with_name(f"{kept.name}.npz"))
-        outputs.say(f"to go on, run the same command with --resume {kept}")
+        outputs.say("to go on, run the same command again.")
         return INTERRUPTED
+    checkpoint.unlink(missing_ok=True)
     if options.plot is not None:
         outputs.write_picture(options.plot, lambda: jp.plot.scan(result))
     outputs.say(result.message.replace("start=result", "--resume"))

@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 
 import jaxphase as jp
-from jaxphase._cli import outputs
-from jaxphase._saving.atomic import atomic_path
-from jaxphase._util.messages import require
+from jaxphase._cli import detectors, outputs
+from jaxphase._saving.formats import Writable, checked_ending
+from jaxphase._util.arrays import MOST_PIXELS
+from jaxphase.files._read import array_from
+from jaxphase.files._request import Request
 
 
 def _numbers(text: str) -> list[float]:
@@ -27,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--output",
         type=Path,
         required=True,
-        help="OUT.npz for jaxphase.load, OUT.npy for the wave, or OUT.tif for modulus and phase",
+        help="OUT.npz or .cxi for jaxphase.load, .npy for the wave, or .tif for modulus and phase",
     )
     add(
         "--distances",
@@ -42,34 +44,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--magnification", type=float, default=1.0, help="that of a diverging beam")
     add("--flat", type=Path, metavar="IMAGE", help="an image with no sample")
     add("--missing", type=Path, metavar="MASK", help="nonzero where nothing was measured")
-    add("--noise", type=float, metavar="SIGMA", help="that of the images, if they are no counts")
+    add(
+        "--noise",
+        type=float,
+        metavar="SIGMA",
+        help="that of the images, in place of the detector's",
+    )
     add("--no-refine", action="store_true", help="keep the distances, and do not align the planes")
     add("--dataset", metavar="NAME", help="which array, in files that hold several")
     add("--plot", type=Path, metavar="OUT.png", help="draw the modulus and the phase")
+    detectors.add_arguments(parser)
+
+
+def _images(path: Path, dataset: str | None = None) -> np.ndarray:
+    return array_from(Request(path, dataset, image=True, flag_prefix="--", max_pixels=MOST_PIXELS))
 
 
 def _stack(paths: list[Path], dataset: str | None) -> np.ndarray:
-    arrays = [jp.files.read(path, dataset=dataset, image=True) for path in paths]
+    arrays = [_images(path, dataset) for path in paths]
     for path, array in zip(paths, arrays, strict=True):
         if array.ndim not in (2, 3) or array.shape[-2:] != arrays[0].shape[-2:]:
             raise ValueError(f"{path} has shape {array.shape}; pass images that are of one size.")
     return np.ma.concatenate([array.reshape(-1, *array.shape[-2:]) for array in arrays])
 
 
-def _write(path: Path, result: jp.Result) -> None:
-    if path.suffix.lower() == ".npz":
-        return jp.save(path, result)
-    wave = np.asarray(result.x)
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        if path.suffix.lower() == ".npy":
-            return np.save(file, wave)
-        pages = np.stack([abs(wave), np.angle(wave)]).astype(np.float32)
-        require("tifffile", "files").imwrite(file, pages, photometric="minisblack")
-
-
 def run(options: argparse.Namespace) -> int:
-    if outputs.suffix_among(options.output, ".npz .npy .tif .tiff").startswith(".tif"):
-        require("tifffile", "files")
+    checked_ending(options.output, Writable.ENDINGS)
     outputs.check_picture(options.plot)
     inputs = *options.files, options.flat, options.missing
     outputs.check_outputs([options.output, options.plot], inputs)
@@ -80,14 +80,15 @@ def run(options: argparse.Namespace) -> int:
         wavelength=options.wavelength,
         pixel=options.pixel,
         magnification=options.magnification,
-        flat=options.flat and jp.files.read(options.flat, image=True),
+        flat=options.flat and _images(options.flat),
         missing=options.missing and jp.files.read_mask(options.missing),
         noise=options.noise,
+        detector=detectors.stated(options),
         refine=not options.no_refine,
         progress=not options.quiet,
     )
     seconds = time.perf_counter() - began
-    _write(options.output, result)
+    result.write(options.output)
     if options.plot is not None:
         outputs.write_picture(options.plot, lambda: jp.plot.wave(result))
     outputs.say(result.message)
@@ -98,11 +99,12 @@ def run(options: argparse.Namespace) -> int:
         "recipe": result.recipe,
         "distances": np.asarray(result.distances).tolist(),
         "shifts": np.asarray(result.shifts).tolist(),
+        "detector": (detector := (result.detector or jp.Detector()).describe()),
         "seconds": seconds,
         "output": str(options.output),
         "version": jp.__version__,
     }
     distances = ", ".join(f"{distance:.5g}" for distance in np.asarray(result.distances))
-    lines = f"{result!r}\nDistances: {distances}\nWritten to {options.output}"
+    lines = f"{result!r}\nDistances: {distances}\n{detector}\nWritten to {options.output}"
     outputs.summarize(summary, lines, options.json)
     return 0 if result.solved else 1

@@ -1,7 +1,6 @@
 """Reconstruct from the magnitudes in a file."""
 
 import argparse
-import json
 import math
 import shutil
 import time
@@ -15,11 +14,11 @@ import jaxphase as jp
 from jaxphase._cli import inputs, methods, outputs, stacks
 from jaxphase._problem.data import is_fourier
 from jaxphase._saving.archive import write_archive
+from jaxphase._saving.formats import Writable, checked_ending
 from jaxphase._util.arrays import as_count
-from jaxphase._util.messages import require
 from jaxphase.files._wav import write_wav
 
-_PRESENTATION = ("run", "json", "quiet", "plot", "chunk", "no_cache")
+_ENDINGS = *Writable.ENDINGS, ".wav"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_arguments(parser, parser.add_mutually_exclusive_group())
     methods.add_arguments(parser)
     add = parser.add_argument_group("output").add_argument
-    add("-o", "--output", type=Path, required=True, help="OUT.npz, OUT.cxi or OUT.wav")
+    add("-o", "--output", type=Path, required=True, help="OUT.npz, .cxi, .npy, .tif or .wav")
     add("--plot", type=Path, metavar="OUT.png", help="draw the (first) answer")
     add("--remove-ramp", action="store_true", help="take the linear phase off a complex answer")
     add("--rate", type=int, default=22050, help="samples a second of OUT.wav (default 22050)")
@@ -42,18 +41,17 @@ def run(options: argparse.Namespace) -> int:
     outputs.check_outputs([options.output, options.plot], [*inputs.paths(options), options.solver])
     outputs.check_picture(options.plot)
     chunk = None if options.chunk is None else as_count("--chunk", options.chunk)
-    recorded = {name: value for name, value in vars(options).items() if name not in _PRESENTATION}
-    settings = json.dumps(recorded, default=str)
+    ending, settings = checked_ending(options.output, _ENDINGS), outputs.settings_of(options)
 
     with jax.enable_x64(options.double):
         problem = inputs.read_problem(options)
         if options.double:
             problem = jax.tree.map(_doubled, problem)
-        _check_format(options, problem)
+        _check_format(options, problem, ending)
         solve = methods.method(options, problem)
         began, folder = time.perf_counter(), None
         if problem.batch:
-            folder = stacks.parts_folder(options.output, (problem, solve.keywords), jp.__version__)
+            folder = outputs.beside(options, "parts", problem, solve.keywords)
             result = stacks.solve_stack(problem, solve, folder, chunk, not options.quiet)
         else:
             result = solve(problem, progress=not options.quiet)
@@ -64,7 +62,7 @@ def run(options: argparse.Namespace) -> int:
             result = result.replace(
                 x=jax.vmap(jp.imaging.remove_ramp)(signals).reshape(result.x.shape)
             )
-        _write(options, problem, result, settings)
+        _write(options, problem, result, ending, settings)
         if folder is not None:
             shutil.rmtree(folder)
         if options.plot is not None:
@@ -81,26 +79,28 @@ def _doubled(leaf: jax.Array) -> jax.Array:
     return leaf.astype({"f": float, "c": complex}.get(leaf.dtype.kind, leaf.dtype))
 
 
-def _check_format(options: argparse.Namespace, problem: jp.Problem) -> None:
-    suffix = options.output.suffix.lower()
-    if suffix == ".cxi":
-        require("h5py", "files")
-        if options.spikes:
-            raise ValueError("CXI has no place for spikes; write OUT.npz.")
+def _check_format(options: argparse.Namespace, problem: jp.Problem, ending: str) -> None:
+    if options.spikes and ending not in (".npz", ".wav"):
+        raise ValueError(f"{ending} has no place for the spikes' positions; write OUT.npz.")
+    if ending.startswith(".tif") and len(problem.signal_shape) < 2:
+        raise ValueError("a TIFF holds images, and not 1-D signals; write OUT.npz or OUT.npy.")
     is_few = len(problem.batch) < 2 and math.prod(problem.batch) <= 8
-    if suffix == ".wav" and (not is_few or problem.ndim > 1 or not problem.real):
+    if ending == ".wav" and (not is_few or problem.ndim > 1 or not problem.real):
         raise ValueError("a WAV file holds up to 8 channels of real 1-D signals; write OUT.npz.")
     if options.remove_ramp and not is_fourier(problem):
         raise ValueError("--remove-ramp is for a diffraction pattern, whose centre is uncertain.")
     as_count("--rate", options.rate)
 
 
-def _write(options: argparse.Namespace, problem: jp.Problem, result: Any, settings: str) -> None:
-    suffix = options.output.suffix.lower()
-    if suffix == ".cxi":
+def _write(
+    options: argparse.Namespace, problem: jp.Problem, result: Any, ending: str, settings: str
+) -> None:
+    if ending == ".cxi":
         jp.files.write_cxi(options.output, problem, result, settings)
-    elif suffix == ".wav":
+    elif ending == ".wav":
         write_wav(options.output, result.x, options.rate)
+    elif ending != ".npz":
+        result.write(options.output)
     else:
         extras = {"settings": settings, "key": options.key, "version": jp.__version__}
         write_archive(

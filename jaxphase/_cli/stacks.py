@@ -1,8 +1,6 @@
 """Solve a stack in chunks, keeping each on disk until the whole is written."""
 
-import hashlib
 import math
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,19 +11,9 @@ import numpy as np
 import jaxphase as jp
 from jaxphase._backend.parallel import to_host
 from jaxphase._problem.data import flatten_batch
-from jaxphase._saving.atomic import is_stream
 from jaxphase._util.messages import Progress
 
 _CHUNK_SAMPLES = 2**13
-
-
-def parts_folder(output: Path, ingredients: object, settings: str) -> Path:
-    """Where the chunks go. Other data or settings give another folder, so nothing stale is read."""
-    digest = hashlib.sha256(f"{settings} {jax.tree.structure(ingredients)}".encode())
-    for leaf in jax.tree.leaves(ingredients):
-        digest.update(np.asarray(leaf).tobytes())
-    output = Path(tempfile.gettempdir(), "jaxphase") if is_stream(output) else output.resolve()
-    return output.with_name(f"{output.name}.{digest.hexdigest()[:12]}.parts")
 
 
 def solve_stack(

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jaxphase as jp
 from jaxphase._cli import outputs
+from jaxphase._saving.outputs import ending_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--output",
         type=Path,
         required=True,
-        help="OUT.res, .cif, .pdb, .mmcif, .mtz or .ccp4",
+        help="OUT.res, .cif, .pdb, .mmcif, .mtz, .ccp4 or .npz",
     )
     add("--plot", type=Path, metavar="OUT.png", help="draw the molecules")
     add("--resolution", type=float, metavar="D", help="leave out data beyond D angstroms")
@@ -31,15 +32,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from jaxphase.crystals._structure import output_suffix
+    from jaxphase.crystals._structure import ENDINGS
 
-    output_suffix(options.output)
+    ending_of(options.output, ENDINGS)
     outputs.check_picture(options.plot)
     names = "cell", "spacegroup", "contents", "radiation", "wavelength"
     stated = {name: getattr(options, name) for name in names}
     reflections = jp.crystals.read(options.file, options.instructions, **stated)
     sources = reflections.experiment.sources
-    # A .res that was only found beside the data may be replaced, since a copy is kept.
+    # A .res that was only found beside the data may be replaced, since it is kept as a .bak.
     named = options.file, options.instructions
     inputs = [path for path in sources if path in named or path.suffix.lower() != ".res"]
     outputs.check_outputs([options.output, options.plot], inputs)

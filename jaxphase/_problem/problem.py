@@ -11,14 +11,15 @@ from jax.typing import ArrayLike
 
 from jaxphase._backend.machine import require_memory
 from jaxphase._backend.sharded import placed_like
-from jaxphase._problem import checks, geometry, values
+from jaxphase._detector.detector import Detector, as_detector
+from jaxphase._problem import checks, geometry, readings, slips, values
 from jaxphase._problem.build import build_model
 from jaxphase._problem.data import ProblemData, has_support, signal_dtype, support_of
 from jaxphase._problem.model import Model
 from jaxphase._problem.support import as_sparsity, parse_support
 from jaxphase._util.arrays import Shape, as_count, as_mask, is_concrete, namespace
 from jaxphase._util.pytree import Node
-from jaxphase.operators import Fourier, Masks, Operator
+from jaxphase.operators import Fourier, Masks, Operator, Propagation
 from jaxphase.priors._base import needs_whole_grid
 
 
@@ -82,12 +83,13 @@ def problem(
     support: Any = None,
     sparsity: ArrayLike | None = None,
     missing: Any = None,
-    real: bool = True,
+    real: bool | None = None,
     nonnegative: bool = False,
-    centered: bool = False,
+    centered: bool | None = None,
     ndim: int | None = None,
     noise: ArrayLike | Literal["poisson"] | None = None,
     operator: Operator | None = None,
+    detector: Detector | None = None,
 ) -> Problem:
     """Describe the measurements `abs(fftn(x))`, or `abs(operator(x))`, and what is known about `x`.
 
@@ -99,16 +101,18 @@ def problem(
         sparsity: the most nonzeros that the answer may have: one number, or one for each problem
             of a batch. It cannot be traced, since the largest sets shapes.
         missing: boolean, True where nothing was measured. A masked array's mask adds to it, as
-            do counts at the largest value of their integer type. An image's mask holds for every
-            frame of a volume.
-        real: whether `x` is real.
+            do the detector's faults. An image's mask holds for every frame of a volume.
+        real: whether `x` is real. By default it is, and data that contradict this are refused.
         nonnegative: whether `x` is real and at least 0.
         centered: whether the zero frequency is at `n // 2`. Then `support`, `missing`, starts
-            and answers are centred too.
+            and answers are centred too. By default it is first, and data that look centred are
+            refused.
         ndim: how many trailing axes are transformed (default: all). The rest are a batch.
         noise: the standard deviation of the noise on the intensities: one number, one a problem
             (the batch's shape) or one an entry. Or "poisson", if the intensities are counts.
         operator: one from `jaxphase.operators`. Axes before its own are a batch.
+        detector: what you know of it. The rest is found from values that are not traced: the dark
+            level is taken off, and saturated and bad pixels and a beamstop are left out.
 
     Shapes are always checked. Bad values raise an error if they are concrete, and come back
     as `Status.BAD_INPUT` if they are traced. So does a problem of a batch in which nothing is
@@ -123,6 +127,8 @@ def problem(
             "give exactly one of amplitude (abs(fftn(x))) and intensity (its square), not "
             + ("neither." if amplitude is None else "both.")
         )
+    is_stated = slips.Stated(real=real is not None, centered=centered is not None)
+    real, centered, detector = real is None or bool(real), bool(centered), as_detector(detector)
     if nonnegative and not real:
         raise ValueError("nonnegative=True needs real=True; drop one of them.")
     name, data = ("amplitude", amplitude) if intensity is None else ("intensity", intensity)
@@ -144,15 +150,28 @@ def problem(
         missing = as_mask("missing", missing, batch, grid)
     if np.ma.is_masked(data):
         missing = np.ma.getmaskarray(data) | (False if missing is None else missing)
-    missing = values.with_saturated(given, missing)
     region = parse_support(support, batch, signal, centered)
+    pattern = None
+    if isinstance(operator, Fourier | Masks | Propagation | None):
+        is_plain = not isinstance(operator, Propagation | Masks)
+        is_smooth = all(2 * b <= n + 1 for b, n in zip(region.box, signal, strict=True))
+        # An object with no support is taken to be isolated, as the search takes it.
+        is_smooth |= not is_plain or (support is None and sparsity is None)
+        has_dark = name == "intensity" and noise is None
+        if len(signal) > 1:
+            pattern = readings.Pattern(has_dark, centered if is_plain else None, is_smooth)
+    given, missing = readings.mended(detector, given, missing, grid, pattern)
+    if noise is None and detector.gain is not None and name == "intensity":
+        noise = readings.deviations(detector, given)
     magnitudes, valid = values.as_amplitude(name, given, missing, len(grid))
     if is_concrete((magnitudes, operator)):
         unmeasured = None if missing is None else np.asarray(missing)
         if operator is None:
-            checks.warn_of_slips(magnitudes, unmeasured, len(grid), real, centered, nonnegative)
+            slips.check_pattern(
+                magnitudes, unmeasured, len(grid), real, centered, nonnegative, is_stated
+            )
         elif isinstance(operator, Fourier | Masks):
-            checks.warn_of_misplaced_frames(magnitudes, unmeasured, operator, centered)
+            slips.check_frames(magnitudes, unmeasured, operator, centered, is_stated)
     if not is_concrete(region.mask):
         valid = valid & region.mask.reshape(*batch, -1).any(-1)
     deviations, poisson = None, isinstance(noise, str) and noise.lower() == "poisson"

@@ -9,7 +9,6 @@ import numpy as np
 from jaxphase._backend.machine import require_memory
 from jaxphase._problem import checks
 from jaxphase._util.arrays import Shape, is_concrete, namespace, root
-from jaxphase._util.messages import warn
 
 
 def as_values(name: str, data: Any) -> Any:
@@ -33,23 +32,6 @@ def working_dtype(values: Any) -> np.dtype:
     """Single precision for data in it, and otherwise JAX's default."""
     narrow = values.dtype.kind not in "iu" and values.dtype.itemsize <= 4
     return np.dtype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(float))
-
-
-def with_saturated(values: Any, missing: Any) -> Any:
-    """`missing`, and the counts at the largest value of their integer type."""
-    if values.dtype.kind not in "iu":
-        return missing
-    saturated = values == values.dtype.type(np.iinfo(values.dtype).max)
-    if is_concrete((values, missing)):
-        if not (news := saturated if missing is None else saturated & ~missing).any():
-            return missing
-        warn(
-            f"{news.sum():,} entries are at the largest {values.dtype} and are taken as saturated; "
-            "pass floating-point values to keep them."
-        )
-    elif values.dtype.kind == "i" and values.dtype.itemsize > 2:
-        return missing
-    return saturated if missing is None else saturated | missing
 
 
 def as_amplitude(name: str, values: Any, missing: Any, ndim: int) -> tuple[Any, Any]:

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from jax import Array
 
+from jaxphase._saving.formats import Image, Writable
 from jaxphase._util.arrays import Shape, is_concrete
 from jaxphase._util.pytree import Batched, Node, added_later, static
 from jaxphase._util.status import Status, describe
 
 
-class Result(Node, Batched):
+class Result(Node, Batched, Writable):
     """The answer to a problem. For a batch, every array has the batch's axes first, and
     `result[i]` picks from it.
 
@@ -74,6 +75,9 @@ class Result(Node, Batched):
         return " ".join(
             [describe(self.status, self.residual, self.trained_steps), *self._remarks()]
         )
+
+    def images(self) -> list[Image]:
+        return [Image("x", np.asarray(self.x))]
 
     def _remarks(self) -> Iterator[str]:
         codes = np.unique(np.asarray(self.status))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import io
 import json
 import math
 import re
@@ -10,7 +11,8 @@ import typing
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
-from typing import Any, cast
+from pathlib import Path
+from typing import IO, Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,30 +20,39 @@ import numpy as np
 
 from jaxphase._backend.machine import require_memory
 from jaxphase._saving import foreign
-from jaxphase._saving.atomic import PathLike, atomic_path
+from jaxphase._saving.atomic import PathLike
 from jaxphase._saving.kinds import Kinds, Undefined, Unlisted
-from jaxphase._saving.migrations import from_format_1, without_settles
-from jaxphase._saving.schema import SCHEMA, home_of
+from jaxphase._saving.migrations import from_format_1, up_to_date
+from jaxphase._saving.outputs import HEADER, output_path
+from jaxphase._saving.schema import RECORDS, SCHEMA, home_of
 from jaxphase._util.arrays import is_concrete, is_key, wrap_key
+from jaxphase._util.messages import require
 from jaxphase._util.pytree import Node, stored_schedule
 from jaxphase._util.status import Status
 from jaxphase._version import __version__
 
 FORMAT_VERSION = 2
-_HEADER = "jaxphase"
+# Where a CXI file holds the bytes of its result's archive.
+WITHIN_CXI = "entry_1/image_1/process_1/jaxphase_result"
 
 
 def save(path: PathLike, obj: Any) -> None:
     """Write a solver, prior, operator, problem or result to exactly `path`, atomically.
 
     Tuples, lists and string-keyed dicts of those, of arrays and of numbers work too. Nothing is
-    pickled.
+    pickled. A file of this name that jaxphase did not write is kept as NAME.bak.
     """
     write_archive(path, obj, {})
 
 
 def write_archive(path: PathLike, obj: Any, extras: dict[str, Any]) -> None:
     """`save`, with `extras` as further entries for readers that use plain `np.load`."""
+    with output_path(path) as temporary, open(temporary, "wb") as file:
+        write_into(file, obj, extras)
+
+
+def write_into(file: IO[bytes], obj: Any, extras: dict[str, Any]) -> None:
+    """The same, to an open file."""
     if not is_concrete(obj):
         raise TypeError("cannot save traced values; call save outside jit, grad and vmap.")
     arrays = dict(extras)
@@ -53,8 +64,7 @@ def write_archive(path: PathLike, obj: Any, extras: dict[str, Any]) -> None:
             "subclass jaxphase.priors.Prior instead."
         ) from None
     header = json.dumps({"format": FORMAT_VERSION, "written_by": __version__, "tree": tree})
-    with atomic_path(path) as temporary, open(temporary, "wb") as file:
-        np.savez(file, allow_pickle=False, **{_HEADER: np.array(header)}, **arrays)
+    np.savez(file, allow_pickle=False, **{HEADER: np.array(header)}, **arrays)
 
 
 def _class_name(cls: type) -> str:
@@ -83,7 +93,7 @@ def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         keyed = is_key(value)
         entry = name or "array"
-        while entry in arrays or entry in (_HEADER, "file", "allow_pickle"):
+        while entry in arrays or entry in (HEADER, "file", "allow_pickle"):
             entry += "_"
         arrays[entry] = np.asarray(jax.random.key_data(jnp.asarray(value)) if keyed else value)
         if arrays[entry].dtype.name == "bfloat16":
@@ -101,6 +111,11 @@ def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
             for saved, attribute in _saved_fields(type(value)).items()
         }
         return {"class": _class_name(type(value)), "fields": fields}
+    if (record := RECORDS.get(type(value).__name__)) and type(value).__module__ == record.home:
+        fields = {saved: child(saved, getattr(value, own)) for saved, own in record.fields.items()}
+        return {"record": type(value).__name__, "fields": fields}
+    if isinstance(value, Path):
+        return {"path": str(value)}
     if type(value) in (tuple, list):
         return {type(value).__name__: [child(i, item) for i, item in enumerate(value)]}
     if type(value) is dict and all(isinstance(key, str) for key in value):
@@ -127,20 +142,21 @@ def _encode_field(owner: Node, attribute: str, name: str, arrays: dict[str, Any]
 
 
 def load(path: PathLike, like: Any = None) -> Any:
-    """Read what `save` wrote. A file is data: nothing that it names is called or imported.
+    """Read what `save` wrote, or the .npz or CXI file of a result's `write`.
 
-    It may hold this library's classes and your subclasses of them, networks of Equinox and Flax,
-    your own dataclasses, and JAX's numerical functions. Your classes must already be imported. For
-    anything else, such as a lambda in a network, pass as `like` an object of the same structure.
+    A file is data: nothing that it names is called or imported. It may hold this library's classes
+    and your subclasses of them, networks of Equinox and Flax, your own dataclasses, and JAX's
+    numerical functions. Your classes must already be imported. For anything else, such as a lambda
+    in a network, pass as `like` an object of the same structure.
     """
     with open(path, "rb") as file:
         try:
-            with zipfile.ZipFile(file) as archive:
+            with zipfile.ZipFile(_archive_in(file)) as archive:
                 size = sum(entry.file_size for entry in archive.infolist())
                 require_memory(size, f"loading {path}", "use a larger machine")
-                if f"{_HEADER}.npy" not in archive.namelist():
+                if f"{HEADER}.npy" not in archive.namelist():
                     raise _Refusal("is an archive that jaxphase did not write; try np.load")
-                header = json.loads(str(_read_entry(archive, _HEADER)))
+                header = json.loads(str(_read_entry(archive, HEADER)))
                 if header["format"] > FORMAT_VERSION:
                     raise _Refusal(
                         f"has format version {header['format']}, newer than the {FORMAT_VERSION} "
@@ -148,7 +164,7 @@ def load(path: PathLike, like: Any = None) -> Any:
                     )
                 if header["format"] == 1:
                     from_format_1(header["tree"], lambda name: _read_entry(archive, name).shape)
-                without_settles(header["tree"])
+                up_to_date(header["tree"])
                 return _Reader(archive, _kinds(like)).decode(header["tree"], like)
         except Unlisted as name:
             raise ValueError(
@@ -179,6 +195,16 @@ def load(path: PathLike, like: Any = None) -> Any:
                 f"{path} is truncated, damaged or not a jaxphase file ({error}); "
                 "load reads only what jaxphase.save wrote."
             ) from error
+
+
+def _archive_in(file: IO[bytes]) -> IO[bytes]:
+    if file.read(4) != b"\x89HDF":
+        return file
+    with require("h5py", "files").File(file, "r") as cxi:
+        if WITHIN_CXI not in cxi:
+            raise _Refusal("holds no result that jaxphase wrote; try jaxphase.files.read")
+        require_memory(cxi[WITHIN_CXI].nbytes, f"loading {file.name}", "use a larger machine")
+        return io.BytesIO(cxi[WITHIN_CXI][()].tobytes())
 
 
 class _Refusal(Exception):
@@ -250,6 +276,10 @@ class _Reader:
                 return [child(i, item) for i, item in enumerate(items)]
             case {"dict": dict(items)}:
                 return {key: child(key, item) for key, item in items.items()}
+            case {"path": str(path)}:
+                return Path(path)
+            case {"record": str(name), "fields": dict(fields)}:
+                return _record(name, {key: self.decode(item) for key, item in fields.items()})
             case {"class": str(name), "fields": dict(fields)}:
                 if name in SCHEMA:
                     # An application defines its classes only once it is imported.
@@ -281,6 +311,21 @@ def _filled(like: Any, weights: list[Any]) -> Any:
     return jax.tree.unflatten(
         structure, [leaf if callable(leaf) else next(remaining) for leaf in leaves]
     )
+
+
+def _record(name: str, values: dict[str, Any]) -> Any:
+    """A plain class of an application. A field that the file lacks has its default."""
+    if name not in RECORDS or not set(values) <= set(RECORDS[name].fields):
+        raise _Refusal(f"holds a {name} of an unknown kind; upgrade jaxphase")
+    home, fields = RECORDS[name]
+    cls = getattr(importlib.import_module(home), name)
+    values = {fields[saved]: value for saved, value in values.items()}
+    if issubclass(cls, tuple):
+        return cls(**values)
+    vars(record := object.__new__(cls)).update(values)
+    if lacking := [own for own in fields.values() if not hasattr(record, own)]:
+        raise KeyError(lacking[0])
+    return record
 
 
 def _rebuild(cls: type, values: dict[str, Any]) -> Any:

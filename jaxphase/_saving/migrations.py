@@ -35,12 +35,18 @@ def from_format_1(tree: Any, shape_of: Callable[[str], tuple[int, ...]], parent:
             fields["trained_steps"] = trained.pop()[0]
 
 
-def without_settles(tree: Any) -> None:
-    """In place. A solver once said whether a longer run was safe, as it now always is."""
+def up_to_date(tree: Any) -> None:
+    """In place. The changes that format 2 has seen."""
     if isinstance(tree, dict) and "class" in tree and "trained_steps" in tree.get("fields", ()):
+        # A solver once said whether a longer run was safe, as it now always is.
         tree["fields"].pop("settles", None)
+    if isinstance(tree, dict) and tree.get("object") == "jaxphase.ptycho._scan:Scan":
+        # A scan once knew no more of its detector than the saturation.
+        detector = {"saturation": tree["fields"].pop("saturation", None)}
+        tree["fields"]["detector"] = {"class": "Detector", "fields": detector}
+        tree["record"] = tree.pop("object").rpartition(":")[2]
     for item in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
-        without_settles(item)
+        up_to_date(item)
 
 
 def _arrays(tree: Any) -> Iterator[tuple[str, str]]:

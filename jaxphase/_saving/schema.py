@@ -17,14 +17,16 @@ _TABLE = {
     "Problem": "_problem.Problem amplitude missing noise _mask=mask _origin=origin _valid=valid "
     "_box=box sparsity real nonnegative centered operator shapes poisson estimate bound lattice",
     "Result": f"_run.Result {_RESULT}",
-    "Reconstruction": f"optics.Reconstruction {_RESULT} distances shifts",
+    "Reconstruction": f"optics.Reconstruction {_RESULT} distances shifts detector pixel wavelength",
+    "Detector": "_detector.Detector dark gain read_noise saturation bad",
     "Hologram": "optics.Hologram phase intensity unevenness error efficiency",
     "ScanSolver": f"ptycho.ScanSolver {_SOLVER} prior object_step object_momentum object_damping "
     "object_steadiness probe_step probe_momentum probe_damping probe_steadiness bound "
     "coarse_boost fine_boost position_step",
     "ScanResult": "ptycho.ScanResult object probe positions history status message explained "
     "misfit calibration refined gains background illumination stated origin unit pixel "
-    "held_out kind centered transfer resolution ring_correlation interrupted",
+    "held_out kind centered transfer resolution ring_correlation interrupted detector "
+    "unfinished",
     "Calibration": "ptycho.Calibration stage offset rotation mirrored scale optics "
     "defocus diameter",
     "Unrolled": "_run.Unrolled x objective valid trajectory state state_kind",
@@ -80,10 +82,27 @@ _TABLE = {
     "Annealer": f"solvers.Annealer {_SOLVER} sparse_echo hot_echo data_echo damping momentum "
     "heating cooling hottest noise exponent hardness odds level spread steepness normalize",
 }
+# Classes that are no pytrees, with their modules.
+_RECORDS = {
+    "Scan": "ptycho._scan kind intensity positions unit pixel wavelength probe centered missing "
+    "detector transfer aperture upsampling",
+    "Structure": "crystals._structure atoms status r1 r_free iterations resolution reflections "
+    "group scale coefficients flack candidates doubt map_columns has_protein_hand",
+    "Atom": "crystals._structure label element site occupancy u_iso multiplicity molecule",
+    "GroupChoice": "crystals._structure spacegroup agreement r1",
+    "Flack": "crystals._hand x deviation",
+    "MapColumns": "crystals._building magnitude error calculated merit best difference",
+    "SpaceGroup": "crystals._symmetry rotations shifts centring",
+    "Reflections": "crystals._reflections hkl intensity sigma cell contents radiation wavelength "
+    "experiment is_stated group unmerged possible_rotations",
+    "Experiment": "crystals._files.facts layout rows cell_errors cards sources",
+    "Rows": "crystals._files.facts hkl values sigma batch",
+    "HklFormat": "crystals._files.facts kind matrix",
+}
 
 
 class SavedClass(NamedTuple):
-    """`home` is `room.Class`, and `fields` leads from saved names to attributes."""
+    """`home` is `room.Class`, or a record's module. `fields` maps saved names to attributes."""
 
     home: str
     fields: dict[str, str]
@@ -94,6 +113,7 @@ def _layout(home: str, *fields: str) -> SavedClass:
 
 
 SCHEMA = {name: _layout(*line.split()) for name, line in _TABLE.items()}
+RECORDS = {name: _layout(*f"jaxphase.{line}".split()) for name, line in _RECORDS.items()}
 
 
 def home_of(cls: type) -> str | None:

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 Shape = tuple[int, ...]
+# The most pixels of a camera's image, or of a modulator.
+MOST_PIXELS = 2**26
 
 
 def is_concrete(tree: Any) -> bool:

@@ -3,7 +3,6 @@
 import importlib
 import os
 import sys
-import time
 import warnings
 from types import ModuleType
 
@@ -31,26 +30,28 @@ def require(module: str, extra: str) -> ModuleType:
 
 
 class Progress:
-    """Rewrites one line on a terminal or in a notebook, and prints now and then to a log."""
+    """A bar on a terminal or in a notebook. In a log it moves only now and then."""
 
     def __init__(self, label: str, enabled: bool) -> None:
-        self._label, self.enabled = label, enabled
-        self._rewrites = enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-        self._began = self._shown = time.monotonic()
-        self._width = 0
+        self.enabled = enabled
+        if enabled:
+            from tqdm.auto import tqdm  # It probes for a notebook, which a quiet run can skip.
+
+            seconds = 0.5 if sys.stderr.isatty() or "ipykernel" in sys.modules else 5
+            form = "{l_bar}{bar:12}| {elapsed}{postfix}"
+            pace = {"mininterval": seconds, "delay": seconds, "miniters": 0}
+            self._bar = tqdm(desc=label, total=1, bar_format=form, **pace)
 
     def update(self, fraction: float, detail: str = "") -> None:
         """Report, unless the last report is too recent."""
-        if self.enabled and time.monotonic() - self._shown > (0.5 if self._rewrites else 5):
-            self._show(f"{fraction:4.0%} {detail}", "" if self._rewrites else "\n")
+        if self.enabled:
+            self._bar.set_postfix_str(detail, refresh=False)
+            self._bar.update(min(fraction, 1) - self._bar.n)
 
     def finish(self, detail: str) -> None:
         """Report for the last time."""
         if self.enabled:
-            self._show(f"done, {detail}", "\n")
-
-    def _show(self, text: str, end: str) -> None:
-        self._shown = time.monotonic()
-        line = f"{self._label}: {text} ({self._shown - self._began:.0f} s)".ljust(self._width)
-        self._width = len(line) if self._rewrites else 0
-        print("\r" * self._rewrites + line, end=end, file=sys.stderr, flush=True)
+            bar = self._bar
+            bar.n, bar.delay, bar.bar_format = 1, 0, "{desc}: done{postfix} ({elapsed_s:.0f} s)"
+            bar.set_postfix_str(detail, refresh=False)
+            bar.close()

@@ -1,6 +1,8 @@
 """Frozen dataclasses that are pytrees, and the hyperparameter schedules inside them."""
 
 import dataclasses
+import hashlib
+import re
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self, dataclass_transform
@@ -118,6 +120,15 @@ class Node:
             or getattr(self, field.name) is not field.default
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def digest(*trees: Any) -> str:
+    """A short name for this structure and these values, which is the same in every process."""
+    leaves, structure = jax.tree.flatten(trees)
+    found = hashlib.sha256(re.sub(r" at 0x\w+", "", str(structure)).encode())
+    for leaf in leaves:
+        found.update(np.asarray(leaf).tobytes())
+    return found.hexdigest()[:12]
 
 
 class _Split:

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxphase._problem.checks import step_of_counts, unmasked_gaps
+from jaxphase._detector.levels import step_of_counts
+from jaxphase._detector.pixels import unmasked_gaps
 from jaxphase._problem.data import NoiseEstimate, is_fourier, without_entries
 from jaxphase._problem.problem import Problem
 from jaxphase._util.arrays import mirror, repeated
@@ -95,6 +96,7 @@ def _size_of_a_count(xp: ModuleType, problem: Problem, measured: Any) -> Any:
     """1 for photons. Counts that were divided by an exposure are less noisy than they claim."""
     counts, axes = problem.amplitude**2, tuple(range(1, measured.ndim))
     size = step_of_counts(xp, counts.reshape(len(counts), -1))
+    size = xp.where((size > 0) & (size < 0.9), size, 1)
     if is_fourier(problem) and problem.real:
         partner, paired = _pairs(xp, problem, counts, measured)
         scatter = xp.where(paired, (counts - partner) ** 2 / (counts + partner + _TINY), 0)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxphase.crystals._files.seals import SEAL
+from jaxphase._saving.outputs import SEAL
 from jaxphase.crystals._symmetry import gemmi
 from jaxphase.crystals._writing import Writable, wrapped
 

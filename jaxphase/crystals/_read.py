@@ -8,12 +8,13 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from jaxphase._saving.atomic import PathLike
+from jaxphase._saving.outputs import is_ours
+from jaxphase._util.text import encoding_of
 from jaxphase.crystals._files.ccp4 import read_mtz, read_pdb
 from jaxphase.crystals._files.cif import is_cif, is_same_cell, read_cif
 from jaxphase.crystals._files.facts import Experiment, Facts
 from jaxphase.crystals._files.hkl import read_rows
 from jaxphase.crystals._files.instruments import is_xds, read_p4p, read_xds
-from jaxphase.crystals._files.seals import is_ours
 from jaxphase.crystals._files.shelx import read_instructions
 from jaxphase.crystals._reflections import AUTO, Reflections
 from jaxphase.crystals._symmetry import gemmi
@@ -152,8 +153,7 @@ def _facts(path: Path) -> Facts:
         contents = gzip.decompress(contents) if contents[:2] == b"\x1f\x8b" else contents
         if contents[:4] == b"MTZ ":
             return read_mtz(contents)
-        is_wide = contents[:2] in (b"\xff\xfe", b"\xfe\xff")
-        text = contents.decode("utf-16" if is_wide else "utf-8-sig", "replace")
+        text = contents.decode(encoding_of(contents), "replace").removeprefix("\ufeff")
         text = text.replace("\r\n", "\n").replace("\r", "\n")
         if is_xds(text):
             return read_xds(text)

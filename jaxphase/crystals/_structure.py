@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxphase._saving.archive import save
 from jaxphase._saving.atomic import PathLike
+from jaxphase._saving.outputs import ending_of, is_ours, write_sealed
 from jaxphase._util.messages import warn
 from jaxphase._util.status import Status
 from jaxphase.crystals._building import MapColumns
 from jaxphase.crystals._elements import bond_reach
-from jaxphase.crystals._files.seals import is_ours, write_sealed
 from jaxphase.crystals._frame import Frame, density, frame_of
 from jaxphase.crystals._grids import quick_size
 from jaxphase.crystals._hand import Flack
@@ -24,6 +25,7 @@ from jaxphase.crystals._writing import as_cif, as_hkl, as_res
 
 _FORMATS = {".res": as_res, ".ins": as_res, ".cif": as_cif, ".ccp4": as_map}
 _FORMATS |= {".pdb": as_pdb, ".mmcif": as_mmcif, ".mtz": as_mtz}
+ENDINGS = *_FORMATS, ".npz"
 _MESSAGES = {
     Status.SOLVED: "the atoms predict reflections that were held out of the search.",
     Status.UNVERIFIED: "the atoms predict held-out reflections better than chance, but not well "
@@ -157,9 +159,13 @@ class Structure:
 
         The atoms go to SHELX's .res (or .ins), with the reflections in an .hkl beside it; to .cif;
         or to .pdb or .mmcif, with the phases in an .mtz beside it. The density goes to .ccp4.
-        A file of that name which jaxphase did not write is first copied to NAME.bak.
+        An .npz holds everything, for `jaxphase.load`. A file of that name which jaxphase did not
+        write is kept as NAME.bak.
         """
-        path, suffix = Path(path), output_suffix(path)
+        path, suffix = Path(path), ending_of(path, ENDINGS)
+        if suffix == ".npz":
+            save(path, self)
+            return [path]
         figures = f"R1 = {self.r1:.3f}, and {self.r_free:.3f} on held-out reflections."
         remarks = [*self._remarks(), figures]
         write_sealed(path, _FORMATS[suffix](self, remarks))
@@ -188,15 +194,6 @@ class Structure:
             f"Structure({self.status.name}, {formula} in {self.spacegroup}, R1 {self.r1:.3f}, "
             f"held out {self.r_free:.3f}, {self.iterations:,} steps)"
         )
-
-
-def output_suffix(path: PathLike) -> str:
-    """The suffix, if a structure can be written so."""
-    if (suffix := Path(path).suffix.lower()) not in _FORMATS:
-        raise ValueError(
-            f"cannot write a structure to {path}; end the name in {', '.join(_FORMATS)}."
-        )
-    return suffix
 
 
 def labels(elements: list[str]) -> list[str]:

@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jaxphase._saving.outputs import SEAL
 from jaxphase.crystals._files.cif import CELL_TAGS
 from jaxphase.crystals._files.facts import HklFormat, Rows
-from jaxphase.crystals._files.seals import SEAL
 from jaxphase.crystals._files.shelx import LATTICES
 from jaxphase.crystals._reflections import Reflections
 from jaxphase.crystals._symmetry import SpaceGroup, gemmi, lattice_operations, triplet

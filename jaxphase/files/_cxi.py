@@ -1,6 +1,5 @@
 """The layout of the Coherent X-ray Imaging format."""
 
-import io
 import posixpath
 import re
 from typing import Any, NamedTuple
@@ -10,13 +9,13 @@ import numpy as np
 from jaxphase._problem.data import has_support
 from jaxphase._problem.problem import Problem
 from jaxphase._run.result import Result
-from jaxphase._saving.atomic import PathLike, atomic_path
-from jaxphase._util.messages import require
-from jaxphase._version import __version__
+from jaxphase._saving.atomic import PathLike
+from jaxphase._saving.formats import INSIDE_SUPPORT, Image, as_cxi
+from jaxphase._saving.outputs import write_sealed
 from jaxphase.files._datasets import mask_fits, read_dataset, spread_mask, text_of
 from jaxphase.files._request import Request
 
-_INVALID, _HAS_SIGNAL, _INSIDE_SUPPORT = 0x1, 0x1000, 0x10000
+_INVALID, _HAS_SIGNAL = 0x1, 0x1000
 _DETECTOR = "instrument_1/detector_1"
 _QUANTITIES = {
     "intensity": "intensity",
@@ -56,7 +55,7 @@ def describe(file: Any, name: str, request: Request) -> Description:
     missing = None
     if mask is not None:
         flags = read_dataset(mask, request)[0].astype(np.int64)
-        bad = flags & ~(_HAS_SIGNAL | _INSIDE_SUPPORT) != 0
+        bad = flags & ~(_HAS_SIGNAL | INSIDE_SUPPORT) != 0
         missing = spread_mask(bad, file[name].shape, request)
     return Description(
         missing,
@@ -94,10 +93,8 @@ def write_cxi(
     `entry_1/image_1`, both in the problem's own layout. The image's mask marks the support that
     was given, or else the one that was found. `note` is kept with the reconstruction.
     """
-    # HDF5 does not survive a failed write, so it only ever writes to memory.
-    buffer = io.BytesIO()
-    with require("h5py", "files").File(buffer, "w") as file:
-        file["cxi_version"] = 150
+
+    def add_pattern(file: Any) -> str:
         detector = file.create_group(f"entry_1/{_DETECTOR}")
         detector["data"] = np.asarray(problem.amplitude, float) ** 2
         if problem.missing is not None:
@@ -107,20 +104,11 @@ def write_cxi(
         detector["mask"].attrs["nonzero_means"] = "missing"
         detector["data_space"], detector["data_type"] = "diffraction", "intensity"
         detector["is_fft_shifted"] = int(not problem.centered)
-        file["entry_1/data_1/data"] = require("h5py", "files").SoftLink(detector["data"].name)
-        if result is not None:
-            _write_image(file.create_group("entry_1/image_1"), problem, result, note)
-    with atomic_path(path) as temporary:
-        temporary.write_bytes(buffer.getvalue())
+        return detector["data"].name
 
-
-def _write_image(image: Any, problem: Problem, result: Result, note: str) -> None:
-    image["data"] = x = np.asarray(result.x)
-    support = np.asarray(problem.support) if has_support(problem) else x != 0
-    image["mask"] = support.astype(np.uint32) * _INSIDE_SUPPORT
-    image["data_space"], image["data_type"] = "real", "electron density"
-    image["is_fft_shifted"] = int(not problem.centered)
-    process = image.create_group("process_1")
-    process["program"], process["version"], process["note"] = "jaxphase", __version__, note
-    for name in ("residual", "solved", "status", "iterations"):
-        process[name] = np.asarray(getattr(result, name))
+    images = []
+    if result is not None:
+        x = np.asarray(result.x)
+        support = np.asarray(problem.support) if has_support(problem) else x != 0
+        images = [Image("x", x, is_shifted=not problem.centered, support=support)]
+    write_sealed(path, as_cxi(result, images, note, add_pattern))

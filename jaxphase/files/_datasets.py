@@ -1,15 +1,14 @@
 """Find and read HDF5 datasets, without the silent zeros that HDF5 gives for absent parts."""
 
-import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxphase._util.messages import require
-from jaxphase.files._request import Entry, FileError, Request
+from jaxphase.files._request import Entry, FileError, Request, require_no_output
 
 _MOST_NESTING = 16
 
@@ -53,15 +52,41 @@ def broken_link(file: Any, name: str, request: Request) -> FileError:
 
 
 def read_dataset(dataset: Any, request: Request) -> tuple[np.ndarray, np.ndarray | None]:
-    """The values, and where a virtual dataset has no source for them."""
+    """The values, and where they were never written or have no source."""
     request.check_size(Entry(dataset.shape, dataset.dtype.itemsize))
     require_sources(dataset, request)
-    return np.asarray(dataset[()]), _unmapped(dataset) if dataset.is_virtual else None
+    absent = _unmapped(dataset) if dataset.is_virtual else unwritten(dataset)(())
+    return np.asarray(dataset[()]), absent
+
+
+def unwritten(dataset: Any) -> Callable[[tuple[int, ...]], np.ndarray | None]:
+    """A function that tells which entries of `dataset[index]` were never written, if any are."""
+    if dataset.is_virtual or not dataset.size or dataset.external:
+        return lambda index: None
+    chunk = dataset.chunks or dataset.shape
+    is_absent = np.ones([-(-n // c) for n, c in zip(dataset.shape, chunk, strict=True)], bool)
+    if dataset.chunks is None:
+        is_absent[...] = not dataset.id.get_storage_size()
+    else:
+
+        def strike(stored: Any) -> None:
+            is_absent[tuple(np.floor_divide(stored.chunk_offset, chunk))] = False
+
+        dataset.id.chunk_iter(strike)
+
+    def within(index: tuple[int, ...]) -> np.ndarray | None:
+        cells = [np.arange(n) // c for n, c in zip(dataset.shape, chunk, strict=True)]
+        part = is_absent[tuple(cell[at] for cell, at in zip(cells, index, strict=False))]
+        return part[np.ix_(*cells[len(index) :])] if part.any() else None
+
+    return within if is_absent.any() else lambda index: None
 
 
 def require_sources(dataset: Any, request: Request, depth: int = _MOST_NESTING) -> None:
     """Raise unless every filter and every file that the dataset needs is at hand."""
     h5py, settings = require("h5py", "files"), dataset.id.get_create_plist()
+    for name in dataset.file.filename, *(part[0] for part in dataset.external or ()):
+        require_no_output(name)
     for index in range(settings.get_nfilters()):
         if not h5py.h5z.filter_avail(code := settings.get_filter(index)[0]):
             require("hdf5plugin", "files")
@@ -69,13 +94,6 @@ def require_sources(dataset: Any, request: Request, depth: int = _MOST_NESTING) 
                 raise request.error(
                     f"is compressed with HDF5 filter {code}, which is unknown here."
                 )
-    if dataset.chunks is not None and not dataset.is_virtual:
-        wanted = math.prod(-(-n // c) for n, c in zip(dataset.shape, dataset.chunks, strict=True))
-        if (written := dataset.id.get_num_chunks()) < wanted:
-            request.warn(
-                f"only {written:,} of the {wanted:,} chunks of {dataset.name} were written, and "
-                f"the rest read as {dataset.fillvalue}; check that the scan finished."
-            )
     for source in dataset.virtual_sources() if dataset.is_virtual and depth else ():
         if "%b" in source.file_name + source.dset_name:
             continue  # Such a dataset ends at its first absent source.
@@ -96,6 +114,20 @@ def require_sources(dataset: Any, request: Request, depth: int = _MOST_NESTING) 
             require_sources(inner, request, depth - 1)
 
 
+def read_parts(datasets: list[Any], request: Request) -> tuple[np.ndarray, np.ndarray | None]:
+    """`read_dataset` for a stack of frames that was written in one or more parts."""
+    parts = [read_dataset(dataset, request) for dataset in datasets]
+    if len(parts) == 1:
+        return parts[0]
+
+    def joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
+        return np.concatenate([array.reshape(-1, *array.shape[-2:]) for array in arrays])
+
+    masks = (np.zeros(it.shape, bool) if mask is None else mask for it, mask in parts)
+    has_gaps = any(mask is not None for _, mask in parts)
+    return joined(values for values, _ in parts), joined(masks) if has_gaps else None
+
+
 def _places(home: Path, name: str) -> list[Path]:
     """Where HDF5 looks for a source."""
     prefix = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(home.parent))
@@ -105,6 +137,8 @@ def _places(home: Path, name: str) -> list[Path]:
 
 
 def _is_short(inner: Any, source: Any) -> bool:
+    if unwritten(inner)(()) is not None:
+        return True
     try:
         return bool(inner.size < source.vspace.get_select_npoints())
     except (RuntimeError, ValueError, OSError):  # An unlimited selection has no size.

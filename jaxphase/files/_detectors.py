@@ -1,7 +1,7 @@
-"""The formats of detectors and microscopes, through fabio."""
+"""The formats of detectors and microscopes, through fabio and mrcfile."""
 
 import math
-import struct
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,7 @@ import numpy as np
 from jaxphase._util.messages import require
 from jaxphase.files._request import Contents, Entry, Request
 
-_MRC_HEADER, _IMOD_STAMP = 1024, 1146047817
-_MRC_TYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
+_IMOD_STAMP = 1146047817
 
 
 def read_edf(request: Request) -> Contents:
@@ -44,26 +43,21 @@ def _dummies(frame: Any) -> np.ndarray:
 
 
 def read_mrc(request: Request) -> Contents:
-    with open(request.path, "rb") as file:
-        head = file.read(_MRC_HEADER)
-    *shape, mode = struct.unpack("<4i", head[:16])
-    if mode not in _MRC_TYPES or min(shape) < 1:
-        raise request.error(f"is not a little-endian MRC file of real numbers (mode {mode}).")
-    entry = Entry(tuple(shape[::-1]), np.dtype(_MRC_TYPES[mode]).itemsize)
-    request.check_size(entry)
-    start = _MRC_HEADER + struct.unpack("<i", head[92:96])[0]
-    if request.path.stat().st_size < start + math.prod(shape) * entry.itemsize:
-        raise request.error("is truncated; copy or export it again.")
-    # The data are one plain block. fabio reads it frame by frame, and swaps unequal sides.
-    dtype = "u1" if mode == 0 and _has_unsigned_bytes(head) else f"<{_MRC_TYPES[mode]}"
-    values = np.fromfile(request.path, dtype, math.prod(shape), offset=start)
-    return Contents(values.reshape(entry.shape))
+    mrcfile = require("mrcfile", "files")
+    # Its warnings are of stamps that old files lack, and of a cut file, which then has no data.
+    with warnings.catch_warnings(action="ignore"), mrcfile.mmap(request.path, "r", True) as file:
+        if file.data is None:
+            raise request.error("is truncated, or holds no MRC data; copy or export it again.")
+        request.check_size(Entry(file.data.shape, file.data.itemsize))
+        values = np.array(file.data)
+        is_unsigned = values.dtype == np.int8 and _has_unsigned_bytes(file.header)
+    return Contents(values.view(np.uint8) if is_unsigned else values)
 
 
-def _has_unsigned_bytes(head: bytes) -> bool:
+def _has_unsigned_bytes(header: Any) -> bool:
     """The standard says signed. IMOD has a flag for it, and older files show it in their range."""
-    stamp, flags = struct.unpack("<2i", head[152:160])
-    return not flags & 1 if stamp == _IMOD_STAMP else struct.unpack("<f", head[80:84])[0] > 127
+    stamp, flags = np.frombuffer(header.tobytes(), header.nx.dtype, 2, 152)
+    return not flags & 1 if stamp == _IMOD_STAMP else header.dmax > 127
 
 
 def read_detector(request: Request) -> Contents:

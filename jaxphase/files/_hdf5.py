@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxphase._util.messages import require
 from jaxphase.files import _cxi, _nexus
-from jaxphase.files._datasets import broken_link, is_numeric, read_dataset, walk
+from jaxphase.files._datasets import broken_link, is_numeric, read_dataset, read_parts, walk
 from jaxphase.files._request import Contents, Entry, Request
 
 _MEANINGS = "valid", "missing"
@@ -47,11 +47,9 @@ def read_hdf5(request: Request) -> Contents:
         names = _chosen(file, items, request)
         first = file[names[0]]
         request.check_size(Entry((sum(file[name].size for name in names),), first.dtype.itemsize))
-        values, unmapped = read_dataset(first, request)
-        if len(names) > 1:
-            parts = [values, *(read_dataset(file[name], request)[0] for name in names[1:])]
-            values = np.concatenate([part.reshape(-1, *part.shape[-2:]) for part in parts])
-            unmapped = None
+        values, unmapped = read_parts([file[name] for name in names], request)
+        if unmapped is not None and unmapped.all():
+            raise request.error(f"its {names[0]} was never written; check that the scan ran.")
         said = _cxi.describe(file, names[0], request)
         flagged = _either(said.missing, _nexus.find_mask(items, names[0], first, values, request))
         flagged = flagged if said.is_ours else _believed(flagged, request)

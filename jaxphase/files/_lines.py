@@ -1,23 +1,19 @@
 """The lines and cells of a text file, read as a stream so that memory stays small."""
 
-import codecs
 import csv
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from jaxphase._util.text import encoding_of
 from jaxphase.files._request import Request
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SPELLINGS = str.maketrans(
     {"\ufeff": None, "\x1a": None, "\u200b": None, "\u2212": "-", "\xa0": " ", "\u202f": " "}
     | dict.fromkeys("[]", None)
 )
+# Square brackets are those of a list, unless they hold a unit.
+_UNIT = re.compile(r"\[(?!nan|inf|true|false)([^\W\d]+)\]", re.IGNORECASE)
 NUMBER = re.compile(
     r"[+-]?(?:(?:\d+(?:[.,]\d+|[ ']\d{3}(?!\d))*[.,]?|[.,]\d+)(?:[ed][+-]?\d+)?|inf|infinity|nan)",
     re.IGNORECASE,
@@ -30,6 +26,8 @@ _TIME = re.compile(r"(?:\b\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T]+)?\b\d\d?:\d\d(?::\d
 _WORDS = {"true": "1", "false": "0"}
 # A long line is split this many characters at a time.
 _PIECE = 2**14
+# The encoding is that of this many first bytes.
+_INSPECTED = 2**20
 
 
 class Line(NamedTuple):
@@ -42,11 +40,12 @@ class Line(NamedTuple):
 
 def read_lines(request: Request) -> Iterator[Line]:
     """Every line, with spellings made plain."""
-    number = 0
-    with open(request.path, encoding=_encoding(request), errors="replace") as file:
+    with open(request.path, "rb") as start:
+        number, encoding = 0, encoding_of(start.read(_INSPECTED))
+    with open(request.path, encoding=encoding, errors="replace") as file:
         for raw in file:
             if not raw.isascii() or "[" in raw or "]" in raw or "\x1a" in raw:
-                raw = raw.translate(_SPELLINGS)
+                raw = _UNIT.sub(r"(\1)", raw).translate(_SPELLINGS)
                 if not raw.strip():
                     number += 1  # The bracket that opens or closes a list is no empty cell.
                     continue
@@ -79,26 +78,6 @@ def _classified(number: int, text: str) -> Line:
             return Line(number, "comment", text.rstrip())
     text = text.rstrip().partition(" #")[0]
     return Line(number, "text", _TIME.sub("time", text) if ":" in text else text)
-
-
-def _encoding(request: Request) -> str:
-    with open(request.path, "rb") as file:
-        head = file.read(200)
-        for mark, name in _MARKS:
-            if head.startswith(mark):
-                return name
-        head = head.rstrip(b"\0")
-        even, odd = head[::2].count(0), head[1::2].count(0)
-        if abs(even - odd) > len(head) // 3:
-            return "utf-16-be" if even > odd else "utf-16-le"
-        file.seek(0)
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while block := file.read(2**16):
-                decoder.decode(block)
-        except UnicodeDecodeError:
-            return "cp1252"  # Only titles can depend on the code page.
-    return "utf-8"
 
 
 def pieces(text: str, delimiter: str | None) -> Iterator[str]:

@@ -99,8 +99,7 @@ def _of_detector(
     fields = of_this_detector or [field for field in fields if "data" not in _detector(field)]
     if len({_detector(field) for field in fields}) > 1:
         kind = posixpath.basename(fields[0].name)
-        request.warn(f"several detectors have a {kind} that fits, so none is applied.")
-        return []
+        request.warn(f"several detectors have a {kind} that fits, so all are applied.")
     return fields
 
 

@@ -1,4 +1,4 @@
-"""TIFF, PNG and BMP."""
+"""TIFF, PNG, BMP and JPEG, as a viewer shows them on black."""
 
 import struct
 from typing import Any
@@ -7,6 +7,13 @@ import numpy as np
 
 from jaxphase._util.messages import require
 from jaxphase.files._request import Contents, Entry, Request
+
+# Compression lifts a black ground by up to this many grey levels.
+_JPEG_NOISE = 16
+_LUMINANCE = np.array([0.299, 0.587, 0.114])
+# For each value of the Orientation tag: whether axes are swapped, and the steps along them after.
+_ORIENTATIONS = {2: (0, 1, -1), 3: (0, -1, -1), 4: (0, -1, 1), 5: (1, 1, 1), 6: (1, 1, -1)}
+_ORIENTATIONS |= {7: (1, -1, -1), 8: (1, -1, 1)}
 
 
 def read_tiff(request: Request) -> Contents:
@@ -21,7 +28,7 @@ def read_tiff(request: Request) -> Contents:
                 str(i): Entry(page.shape, page.dtype.itemsize) for i, page in enumerate(every)
             }
             every = [every[int(request.choose(entries))]]
-        frames = [_greys(series, tiff, request) for series in every]
+        frames = [_as_shown(_greys(it, tiff, request), it.keyframe, tiff) for it in every]
     if len(frames) == 1:
         return Contents(frames[0])
     return Contents(np.concatenate(frames) if frames[0].ndim > 2 else np.stack(frames))
@@ -38,6 +45,19 @@ def _require_whole(tiff: Any, request: Request) -> None:
         raise request.error(f"is truncated after {pages} page(s); copy or export it again.")
 
 
+def _as_shown(values: np.ndarray, page: Any, tiff: Any) -> np.ndarray:
+    # For ImageJ that is only a lookup table, and tifffile says it of any array of booleans.
+    is_stated = not (tiff.is_imagej or (tiff.is_shaped and values.dtype == bool))
+    if page.photometric.name == "MINISWHITE" and is_stated and values.dtype.kind in "bu":
+        values = ~values if values.dtype == bool else 2**page.bitspersample - 1 - values
+    if (line := tiff.imagej_metadata or {}).get("cf") == 0:
+        offset, slope = float(line.get("c0", 0)), float(line.get("c1", 1))
+        is_signed = (offset, slope, values.dtype) == (-32768, 1, np.uint16)
+        values = (values * slope + offset).astype(np.int16 if is_signed else float)
+    swaps, down, across = _ORIENTATIONS.get(page.tags.valueof("Orientation"), (0, 1, 1))
+    return (values.swapaxes(-2, -1) if swaps else values)[..., ::down, ::across]
+
+
 def _greys(series: Any, tiff: Any, request: Request) -> np.ndarray:
     page = series.keyframe
     if page.compression not in (1, 8, 32773, 32946):
@@ -49,7 +69,9 @@ def _greys(series: Any, tiff: Any, request: Request) -> np.ndarray:
         samples = np.moveaxis(values, series.axes.index("S"), -1)
         is_colour = page.photometric.name not in ("MINISBLACK", "MINISWHITE")
         if is_colour or (series.axes.endswith("S") and samples.shape[-1] <= 4):
-            return _one_channel(samples, request)
+            # Any further sample is opacity only if the file says that it is not yet applied.
+            is_opacity = 2 in page.extrasamples
+            return _one_channel(samples[..., : 4 if is_opacity else 1 + 2 * is_colour], request)
     if page.photometric.name != "PALETTE":
         return values
     palette = page.colormap.T
@@ -61,13 +83,21 @@ def _greys(series: Any, tiff: Any, request: Request) -> np.ndarray:
 
 
 def _one_channel(samples: np.ndarray, request: Request) -> np.ndarray:
-    colours = samples[..., : 1 if samples.shape[-1] == 2 else 3]
+    """The brightness of grey or RGB samples, which may be followed by their opacity."""
+    colours, greys = samples[..., : 1 if samples.shape[-1] <= 2 else 3], samples[..., 0]
     if (colours != colours[..., :1]).any():
-        raise request.error(
-            "is a colour image, not counts; save one grey channel, or, if its planes are "
-            "frames, save them as grey pages (photometric='minisblack' in tifffile)."
+        if not request.takes_any_picture:
+            raise request.error(
+                "is a colour image, not counts; save one grey channel, or, if its planes are "
+                "frames, save them as grey pages (photometric='minisblack' in tifffile)."
+            )
+        greys = colours @ _LUMINANCE
+    opaque = np.iinfo(samples.dtype).max if samples.dtype.kind in "iu" else 1
+    if samples.shape[-1] in (2, 4) and (samples[..., -1] != opaque).any():
+        return np.round(greys * (samples[..., -1] / opaque), 0 if opaque > 1 else 9).astype(
+            greys.dtype
         )
-    return samples[..., 0]
+    return greys
 
 
 def read_png(request: Request) -> Contents:
@@ -87,4 +117,10 @@ def read_bmp(request: Request) -> Contents:
 
 
 def read_jpeg(request: Request) -> Contents:
-    raise request.error("is a JPEG, whose compression changes the counts; export TIFF or PNG.")
+    if not request.takes_any_picture:
+        raise request.error("is a JPEG, whose compression changes the counts; export TIFF or PNG.")
+    with require("PIL.JpegImagePlugin", "files").JpegImageFile(request.path) as picture:
+        request.check_size(Entry((*picture.size, 4), 1))
+        upright = require("PIL.ImageOps", "files").exif_transpose(picture)
+        greys = np.asarray(upright.convert("L"))
+    return Contents(np.where(greys > _JPEG_NOISE, greys, 0))

@@ -35,7 +35,7 @@ def read_problem(
 
 def stated(
     request: Request, contents: Contents, quantity: str | None, centered: bool | None
-) -> tuple[str, bool]:
+) -> tuple[str, bool | None]:
     """The quantity and the centring, from the user or the file. They must not disagree."""
     flags = request.flag_prefix is not None
     if contents.quantity not in (None, "amplitude", "intensity"):
@@ -49,7 +49,8 @@ def stated(
         raise request.error(f"does not say what it holds, so one of {choice} is required.")
     if centered is not None and contents.centered not in (None, centered):
         place = "in the middle" if contents.centered else "first"
+        flag = "--centered" if centered else "--no-centered"
         raise request.error(
-            f"has its zero frequency {place}; drop {'--centered' if flags else 'centered='}."
+            f"has its zero frequency {place}; drop {flag if flags else 'centered='}."
         )
-    return str(quantity), bool(centered or contents.centered)
+    return str(quantity), contents.centered if centered is None else centered

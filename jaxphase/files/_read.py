@@ -4,6 +4,7 @@ import bz2
 import dataclasses
 import gzip
 import lzma
+import os
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -13,7 +14,14 @@ import numpy as np
 
 from jaxphase._saving.atomic import PathLike
 from jaxphase.files import _binary, _detectors, _fits, _hdf5, _pictures, _series, _text
-from jaxphase.files._request import DEFAULT_MAX_BYTES, Contents, Entry, FileError, Request
+from jaxphase.files._request import (
+    DEFAULT_MAX_BYTES,
+    Contents,
+    Entry,
+    FileError,
+    Request,
+    require_no_output,
+)
 
 Reader = Callable[[Request], Contents]
 
@@ -47,7 +55,7 @@ _PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma
 
 
 def read(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     *,
     dataset: str | None = None,
     column: str | int | None = None,
@@ -62,8 +70,8 @@ def read(
     understands. A file that can be read in several ways raises a ValueError that lists them.
 
     Args:
-        path: the file, or a folder or pattern of frames. A file's first bytes decide its format,
-            or else its extension.
+        path: the file, a folder or pattern of frames, or a list of frames in their order. A
+            file's first bytes decide its format, or else its extension.
         dataset: which array, in a file that holds several.
         column: which column of a text table, by header or by number from 1.
         image: read a text table as a 2-D array.
@@ -74,7 +82,16 @@ def read(
     if mask_means not in (None, "missing", "valid"):
         raise ValueError(f"mask_means is {mask_means!r}; choose 'missing' or 'valid'.")
     options = dataset, column, image, decimal, max_bytes
-    contents = read_contents(Request(Path(path), *options, mask_means=mask_means))
+    frames = [] if isinstance(path, str | os.PathLike) else [Path(frame) for frame in path]
+    first = Path(path) if isinstance(path, str | os.PathLike) else next(iter(frames), None)
+    if first is None:
+        raise ValueError("the list of frames is empty.")
+    return array_from(Request(first, *options, mask_means=mask_means), frames)
+
+
+def array_from(request: Request, frames: Sequence[Path] = ()) -> np.ndarray:
+    """`read` for a request."""
+    contents = read_contents(request, frames)
     if contents.missing is None:
         return contents.values
     return np.ma.masked_array(contents.values, contents.missing)
@@ -111,6 +128,7 @@ def read_contents(request: Request, frames: Sequence[Path] = ()) -> Contents:
 
 
 def _read_file(request: Request) -> Contents:
+    require_no_output(request.path)
     with open(request.path, "rb") as file:
         head = file.read(512)
     if not head:
@@ -124,7 +142,7 @@ def _read_file(request: Request) -> Contents:
         raise
     except Exception as error:  # Each library has its own ways to report a damaged file.
         kind = reader.__name__.rpartition("read_")[2]
-        raise request.error(f"is damaged or is not {kind} data ({error}).") from error
+        raise request.error(f"is truncated, damaged or is not {kind} data ({error}).") from error
     values = contents.values
     if values.dtype.kind not in "biufc" or values.size == 0:
         raise request.error(f"holds no numbers (dtype {values.dtype}, shape {values.shape}).")

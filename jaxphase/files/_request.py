@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxphase._backend.machine import require_memory
+from jaxphase._saving.outputs import output_at
 from jaxphase._util.arrays import Shape
 from jaxphase._util.messages import warn
 
@@ -51,6 +52,10 @@ class Request:
     origin: Path | None = None
     # What nonzero means in the file's own mask: "missing", "valid", or None if it is not known.
     mask_means: str | None = None
+    # Whether colours and JPEG will do, because only the brightness matters, and not counts.
+    takes_any_picture: bool = False
+    # The most pixels of one image that the caller can use.
+    max_pixels: float = math.inf
 
     @property
     def name(self) -> Path:
@@ -80,6 +85,11 @@ class Request:
                 f"declares {size:,} bytes of data, over the limit of {int(self.max_bytes):,}; "
                 f"raise the limit with {self.option('max_bytes', 'N')}."
             )
+        if math.prod(sides := sorted(entry.shape)[-2:]) > self.max_pixels and len(sides) > 1:
+            raise self.error(
+                f"has images of {sides[0]:,} by {sides[1]:,} pixels, over the limit of "
+                f"{self.max_pixels:,} in all; crop or bin them."
+            )
         require_memory(size, f"reading {self.name}", "save a part of it")
 
     def choose(self, entries: Mapping[str, Entry]) -> str:
@@ -97,6 +107,12 @@ class Request:
         name = next(iter(arrays)) if self.dataset is None else self.dataset.lstrip("/")
         self.check_size(entries[name])
         return name
+
+
+def require_no_output(path: Path | str) -> None:
+    """Refuse a file that is about to be read, if the command would write over it."""
+    if (output := output_at(path)) is not None:
+        raise FileError(f"{output} would overwrite the input {path}; choose another output name.")
 
 
 def listing(items: list[str]) -> str:

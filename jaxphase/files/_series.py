@@ -3,17 +3,20 @@
 import collections
 import dataclasses
 import glob
-import itertools
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from natsort import natsort_keygen, ns
 
 from jaxphase.files._request import Contents, Entry, Request, listing
 
-_SIGN = r"(?:(?<!\d)[-+])?"
+# A name's numbers may be decimals, signed decimals, or counters with a dot between them.
+_READINGS = ns.FLOAT | ns.NOEXP, ns.REAL | ns.NOEXP, ns.INT
+# Numbers are a counter if this share of their steps is the same.
+_REGULAR = 0.7
 
 
 def in_order(paths: Iterable[Path]) -> list[Path]:
@@ -22,14 +25,31 @@ def in_order(paths: Iterable[Path]) -> list[Path]:
     return [path for _, path in sorted(zip(_split_names(paths), paths, strict=True))]
 
 
-def _split_names(paths: Sequence[Path]) -> list[list[Any]]:
-    """Each path's words and numbers in turn."""
-    names = [str(path).casefold() for path in paths]
-    # A dash after a letter is a sign only if some names have it and others do not.
-    stems = [{re.sub(rf"{sign}\d+(\.\d+)?", "0", name) for name in names} for sign in ("", _SIGN)]
-    sign = _SIGN if len(stems[1]) < len(stems[0]) else r"(?:(?<![a-z0-9])[-+])?"
-    split = [re.split(rf"({sign}\d+(?:\.\d+)?)", name) for name in names]
-    return [[float(part) if i % 2 else part for i, part in enumerate(parts)] for parts in split]
+def _split_names(paths: Sequence[Path]) -> list[tuple[Any, ...]]:
+    """Each name's words and numbers in turn, as they make the plainest series."""
+    names = [str(path.with_name(path.name.removesuffix(_ending(path)) or "_")) for path in paths]
+    has_signs = any(re.search(r"(^|[_ =/])-\d", name) for name in names)
+    readings = _READINGS[1::-1] + _READINGS[2:] if has_signs else _READINGS
+
+    def disorder(split: list[tuple[Any, ...]]) -> tuple[int, int, bool]:
+        steps = _steps(sorted(split))
+        return len({parts[::2] for parts in split}), -len(set(split)), len(set(steps)) != 1
+
+    keys = (natsort_keygen(alg=reading | ns.IGNORECASE) for reading in readings)
+    return min(([key(name) for name in names] for key in keys), key=disorder)
+
+
+def _steps(split: list[tuple[Any, ...]]) -> np.ndarray:
+    """Those of the one number that changes from name to name; none if there is no such number."""
+    if len({len(parts) for parts in split}) != 1:
+        return np.zeros(0)
+    numbers = np.array([parts[1::2] for parts in split], float).T
+    changing = [column for column in numbers if np.ptp(column)]
+    return np.diff(changing[0]).round(9) if len(changing) == 1 else np.zeros(0)
+
+
+def _ending(path: Path) -> str:
+    return re.search(r"(\.[a-zA-Z]\w*){0,2}$", path.name)[0]  # type: ignore[index]
 
 
 def names_series(path: Path) -> bool:
@@ -60,7 +80,9 @@ def frames_of(request: Request, suffixes: Collection[str]) -> list[Path]:
         )
     if others:
         request.warn(f"only its {commonest} files are read, and not {listing(others)}.")
-    return [path for path in paths if _kind(path) == commonest]
+    frames = without_strays(request, in_order(it for it in paths if _kind(it) == commonest))
+    _require_one_series(request, frames)
+    return frames
 
 
 def _kind(path: Path) -> str:
@@ -72,7 +94,6 @@ def read_series(
     request: Request, paths: Sequence[Path], read_one: Callable[[Request], Contents]
 ) -> Contents:
     """The frames along a first axis."""
-    _warn_of_strays(request, paths)
     frames: list[Contents] = []
     size = 0
     for path in paths:
@@ -97,22 +118,39 @@ def read_series(
     return frames[0]._replace(values=joined([frame.values for frame in frames]), missing=missing)
 
 
-def _warn_of_strays(request: Request, paths: Sequence[Path]) -> None:
+def without_strays(request: Request, paths: list[Path]) -> list[Path]:
+    """Without such files as dark.tif, which have no number and another name than the series."""
+    words = [parts[::2] for parts in _split_names([Path(path.name) for path in paths])]
+    usual, count = collections.Counter(words).most_common(1)[0]
+    stem = usual[0].strip("_-. (")
+    strays = [
+        path
+        for path, own in zip(paths, words, strict=True)
+        if count > max(1, len(paths) / 2)
+        if own[0] != stem
+        and not re.search(
+            r"\d", path.name.removesuffix(_ending(path)).casefold().removeprefix(stem)
+        )
+    ]
+    if strays:
+        request.warn(
+            f"{listing([it.name for it in strays])}: named unlike the frames, and left out."
+        )
+    return in_order(path for path in paths if path not in strays)
+
+
+def _require_one_series(request: Request, paths: list[Path]) -> None:
     split = _split_names([Path(path.name) for path in paths])
-    usual, count = collections.Counter(tuple(parts[::2]) for parts in split).most_common(1)[0]
+    usual, count = collections.Counter(parts[::2] for parts in split).most_common(1)[0]
+    remedy = "if that is meant, list the files one by one"
     if 1 < count < len(paths):
-        pairs = zip(paths, split, strict=True)
-        strays = [path.name for path, parts in pairs if tuple(parts[::2]) != usual]
-        request.warn(f"{listing(strays)}: named unlike the other frames, but read with them.")
-    elif count > 2 and len(usual) > 1:
-        changing = [
-            column for column in np.array([parts[1::2] for parts in split]).T if np.ptp(column)
-        ]
-        steps = np.diff(changing[0]) if len(changing) == 1 else np.ones(1)
-        for (before, after), step in zip(itertools.pairwise(paths), steps, strict=False):
-            if step > 1.6 * steps.min() > 0:
-                request.warn(
-                    f"a frame seems to be absent between {before.name} and {after.name}, or else "
-                    "the names' numbers do not give the order."
-                )
-                return
+        others = [it.name for it, parts in zip(paths, split, strict=True) if parts[::2] != usual]
+        raise request.error(
+            f"{listing(others)}: named unlike the other frames. Give a pattern that matches the "
+            f"frames alone, or {remedy}."
+        )
+    steps = _steps(split)
+    is_counter = len(steps) > 3 and np.mean(steps == steps.min()) >= _REGULAR
+    if is_counter and (holes := np.flatnonzero(steps > 1.6 * steps.min())).size:
+        before, after = paths[holes[0] : holes[0] + 2]
+        raise request.error(f"a frame is absent between {before.name} and {after.name}; {remedy}.")

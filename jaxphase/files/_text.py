@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxphase._backend.machine import require_memory
-from jaxphase.files._cells import Table, read_page
+from jaxphase.files._cells import Page, Table, read_page
 from jaxphase.files._doubts import MOST_TABLE_COLUMNS, is_axis, settled
 from jaxphase.files._request import Contents, Entry, Request, listing
 
@@ -11,13 +11,18 @@ from jaxphase.files._request import Contents, Entry, Request, listing
 _BYTES_PER_BYTE = 10
 
 
-def read_text(request: Request) -> Contents:
+def page_of(request: Request) -> Page:
+    """The file's table and the lines around it, if it is within the limits."""
     size = request.path.stat().st_size
     request.check_size(Entry((size,), 1))
     require_memory(_BYTES_PER_BYTE * size, f"reading {request.name}", "save it as .npy or HDF5")
     if request.decimal not in (None, "point", "comma"):
         raise request.error(f"decimal is {request.decimal!r}; choose 'point' or 'comma'.")
-    page = read_page(request)
+    return read_page(request)
+
+
+def read_text(request: Request) -> Contents:
+    page = page_of(request)
     table = settled(page, request)
     if table.values.ndim == 3:
         return Contents(table.values)

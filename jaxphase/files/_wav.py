@@ -5,7 +5,8 @@ import wave
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxphase._saving.atomic import PathLike, atomic_path
+from jaxphase._saving.atomic import PathLike
+from jaxphase._saving.outputs import output_path
 from jaxphase._util.messages import warn
 
 _FAINT = 0.02
@@ -24,6 +25,6 @@ def write_wav(path: PathLike, samples: ArrayLike, rate: int) -> None:
         )
     gain = 0.9 / peak if 0 < peak < _FAINT else 1 / max(1.0, peak)
     levels = np.rint(values.T * gain * 32767).astype("<i2")
-    with atomic_path(path) as temporary, open(temporary, "wb") as raw, wave.open(raw, "wb") as file:
+    with output_path(path) as temporary, open(temporary, "wb") as raw, wave.open(raw, "wb") as file:
         file.setparams((len(values), 2, rate, len(levels), "NONE", ""))
         file.writeframes(levels.tobytes())

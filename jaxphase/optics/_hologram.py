@@ -4,7 +4,8 @@ It works in rounds. While the phases of the lit pixels are free, the mask gains 
 they are held, each weight acts on its pixel alone, and the light evens out in a few steps.
 """
 
-from typing import Any, NamedTuple
+import io
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,11 @@ from jax.typing import ArrayLike
 
 from jaxphase._backend import blocks
 from jaxphase._backend.machine import require_device_memory
+from jaxphase._saving.atomic import PathLike
+from jaxphase._saving.formats import Image, Writable
+from jaxphase._saving.outputs import SEAL, ending_of, write_sealed
 from jaxphase._util.arrays import (
+    MOST_PIXELS,
     Shape,
     as_complex,
     as_count,
@@ -25,7 +30,9 @@ from jaxphase._util.arrays import (
     power,
     select,
 )
+from jaxphase._util.messages import require
 from jaxphase._util.pytree import Batched, Node
+from jaxphase._util.status import Status
 from jaxphase.operators._base import lenient
 
 _FREE_STEPS, _ROUND, _DEFAULT_STEPS = 20, 32, 128
@@ -38,9 +45,13 @@ _PICTURE_FEEDBACK, _PICTURE_DRIFT = 0.6, 0.7
 _KEPT_IF_FREE, _DARKENING = 0.6, 0.3
 # The arrays that a design holds at once.
 _BYTES_PER_PIXEL = 128
+# A mask is solved up to this error.
+_MOST_ERROR = 0.05
+PICTURES = {".png": "PNG", ".bmp": "BMP", ".tif": "TIFF", ".tiff": "TIFF"}
+GREYS = 256
 
 
-class Hologram(Node, Batched):
+class Hologram(Node, Batched, Writable):
     """A phase mask, and how well it makes its target. For a batch, `hologram[i]` picks one.
 
     Attributes:
@@ -59,10 +70,49 @@ class Hologram(Node, Batched):
     error: Array
     efficiency: Array
 
+    ENDINGS: ClassVar[tuple[str, ...]] = ".npz", ".npy", *PICTURES
+
     @property
     def batch(self) -> Shape:
         """The leading axes: `()` for a single mask."""
         return np.shape(self.efficiency)
+
+    @property
+    def solved(self) -> Array:
+        """Whether the error is within 5%."""
+        return self.error <= _MOST_ERROR
+
+    @property
+    def status(self) -> Array:
+        """`SOLVED`, `OUT_OF_STEPS`, or `BAD_INPUT` for a traced target that was not valid."""
+        unsolved = jnp.where(
+            jnp.isnan(self.error), Status.BAD_INPUT.value, Status.OUT_OF_STEPS.value
+        )
+        return jnp.where(self.solved, Status.SOLVED.value, unsolved)
+
+    @property
+    def message(self) -> str:
+        """The status in words, for the worst mask of a batch."""
+        status = Status(int(np.max(self.status)))
+        if status == Status.BAD_INPUT:
+            return f"{status.name}: {status.message}"
+        remedy = "; raise max_steps or levels, or give a free zone" * (status != Status.SOLVED)
+        return f"{status.name}: the light is within {np.max(self.error):.1%} of the target{remedy}."
+
+    def images(self) -> list[Image]:
+        return [Image("phase", np.asarray(self.phase))]
+
+    def write(self, path: PathLike) -> None:
+        """Write .npz for `jaxphase.load`, .npy in radians, or a picture with 256 greys to 2 pi."""
+        if (ending := ending_of(path, self.ENDINGS)) not in PICTURES:
+            return super().write(path)
+        if self.batch:
+            raise ValueError("a picture holds one mask; write hologram[i], or .npz or .npy.")
+        greys = (np.rint(np.asarray(self.phase) / (2 * np.pi) * GREYS) % GREYS).astype(np.uint8)
+        (text := require("PIL.PngImagePlugin", "files").PngInfo()).add_text("Software", SEAL)
+        picture, buffer = require("PIL.Image", "files").fromarray(greys), io.BytesIO()
+        picture.save(buffer, PICTURES[ending], pnginfo=text, software=SEAL)
+        write_sealed(path, buffer.getvalue())
 
 
 def hologram(
@@ -100,8 +150,10 @@ def hologram(
     shape = target.shape[-2:]
     if beam is not None:
         beam = _of_shape("beam", beam, shape, "iufc")
-        if is_concrete(beam) and not (np.isfinite(beam).all() and np.any(beam)):
-            raise ValueError("beam is dark, or contains NaN or inf; pass its amplitude.")
+        if is_concrete(beam):
+            if not (np.isfinite(beam).all() and np.any(beam)):
+                raise ValueError("beam is dark, or contains NaN or inf; pass its amplitude.")
+            beam = np.asarray(beam) / abs(np.asarray(beam)).max()
     if free is not None:
         free = _of_shape("free", free, shape, "b")
         is_at_hand = is_concrete((target, free))
@@ -120,6 +172,8 @@ def _checked_target(target: Any) -> Any:
     if target.ndim < 2 or target.size == 0:
         raise ValueError(f"target has shape {target.shape}; pass an image, or a batch of them.")
     what = f"a hologram for a target of shape {target.shape}"
+    if target.shape[-2] * target.shape[-1] > MOST_PIXELS:
+        raise ValueError(f"{what} is over the limit of {MOST_PIXELS:,} pixels.")
     require_device_memory(_BYTES_PER_PIXEL * target.size, what, "use your modulator's size")
     target = target if target.dtype.kind == "f" and target.itemsize >= 4 else target.astype("f")
     peaks = target.max((-2, -1), keepdims=True)

@@ -5,19 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxphase._backend.machine import require_memory
+from jaxphase._detector.detector import Detector, unmeasured, variance
+from jaxphase._detector.transfer import differences
 from jaxphase._problem import checks, values
 from jaxphase._problem.problem import Problem, problem
-from jaxphase._util.arrays import Shape, as_mask, is_concrete
+from jaxphase._util.arrays import MOST_PIXELS, Shape, as_mask, is_concrete
 from jaxphase.operators import Propagation
 
 # A jump across the edge of an image that is this many times its neighbours' shows a cut.
 _SEAM = 1.6
 _LEAST_MARGIN = 16
-# Integers that scatter less than this share of Poisson's law are no counts, unless they are
-# too faint to tell.
-_TOO_QUIET, _FAINT = 0.7, 0.1
+# A plane with under this share of the brightest one's light must show more than noise.
+_DIM, _MORE_THAN_NOISE = 0.25, 1.2
+_BYTES_PER_PIXEL = 100
 # The noise is judged where the intensity is above this share of the mean.
 _DARK = 0.1
+_MENDED = Detector(0.0, None, 0.0, np.inf, False)
 
 
 class Images(NamedTuple):
@@ -31,6 +35,7 @@ class Images(NamedTuple):
     noise: float
     # What the intensities were divided by, if a flat field gave them a unit; otherwise 1.
     level: float
+    detector: Detector
 
     def part(self, rows: slice, columns: slice) -> "Images":
         window = np.s_[:, rows, columns]
@@ -39,7 +44,7 @@ class Images(NamedTuple):
         return self._replace(intensity=intensity, missing=missing, deviations=deviations)
 
 
-def normalized(intensities: Any, flat: Any, missing: Any, noise: Any) -> Images:
+def normalized(intensities: Any, flat: Any, missing: Any, noise: Any, stated: Detector) -> Images:
     """The user's arguments, checked."""
     if not is_concrete((intensities, flat, missing, noise)):
         raise TypeError(
@@ -52,16 +57,22 @@ def normalized(intensities: Any, flat: Any, missing: Any, noise: Any) -> Images:
             f"intensities has shape {counts.shape}; pass one image of at least 8 x 8 pixels, or a "
             "stack (planes, rows, columns)."
         )
+    require_size(counts.shape)
     unusable = np.ma.getmaskarray(intensities)
     counts = counts.reshape(-1, *counts.shape[-2:])
     unusable = unusable.reshape(counts.shape)
     if missing is not None:
         unusable = unusable | as_mask("missing", missing, counts.shape[:1], counts.shape[1:])
-    illumination = np.ones(()) if flat is None else _illumination(flat, counts.shape)
-    unusable = values.with_saturated(counts, unusable | (illumination <= 0))
     dtype = values.working_dtype(counts)
-    counts = np.where(unusable, 0, counts).astype(float)
-    checks.check_values("intensities", counts, unusable, 2)
+    checks.check_values("intensities", np.where(unusable, 0, counts).astype(float), unusable, 2)
+    _refuse_dark_planes(np.where(unusable, np.nan, counts))
+    if stated.dark is None and isinstance(noise, str):
+        stated = stated.replace(dark=0.0)
+    detector = stated.fitted(counts, unusable)
+    illumination = np.ones(()) if flat is None else _illumination(flat, counts.shape, detector)
+    unusable = unusable | unmeasured(detector, counts) | (counts >= detector.saturation)
+    unusable |= illumination <= 0
+    counts = np.where(unusable, 0, counts.astype(float) - detector.dark)
 
     illumination = np.where(unusable, 1, illumination)
     measured = np.maximum(np.sum(~unusable, (1, 2), keepdims=True), 1)
@@ -70,38 +81,64 @@ def normalized(intensities: Any, flat: Any, missing: Any, noise: Any) -> Images:
         raise ValueError(f"plane {np.argmin(means)} holds no light; leave it out.")
     intensity = np.where(unusable, 1, np.maximum(counts, 0) / (illumination * means))
     is_lit = ~unusable & (intensity > _DARK)
-    estimate = _scatter(np.sqrt(intensity), is_lit)
-    deviations = _deviations(counts, noise)
     level = 1.0 if flat is None else float(means.flat[0])
-    if deviations is not None:
+    checks.check_range("intensities over flat", np.sqrt([level]), dtype)
+    if (deviations := _deviations(counts, noise, detector)) is None:
+        typical = _scatter(np.sqrt(intensity), is_lit)
+    else:
         deviations = np.where(unusable, 0, deviations / (illumination * means))
         typical = float(np.median((deviations / (2 * np.sqrt(intensity + deviations)))[is_lit]))
-        if noise is not None or typical > _FAINT or estimate > _TOO_QUIET * typical:
-            return Images(intensity.astype(dtype), unusable, deviations, typical, level)
-    return Images(intensity.astype(dtype), unusable, None, estimate, level)
+    return Images(intensity.astype(dtype), unusable, deviations, typical, level, detector)
 
 
-def _illumination(flat: Any, shape: Shape) -> np.ndarray:
-    """The flat field, with 0 where it is masked."""
-    field = np.where(np.ma.getmaskarray(flat), 0, values.as_values("flat", flat)).astype(float)
+def require_size(shape: Shape) -> None:
+    """Refuse images past the limit, or too large for the machine."""
+    what = f"images of shape {shape}"
+    if math.prod(shape[-2:]) > MOST_PIXELS:
+        raise ValueError(f"{what} are over the limit of {MOST_PIXELS:,} pixels; crop or bin them.")
+    require_memory(_BYTES_PER_PIXEL * math.prod(shape), f"a wave from {what}", "crop or bin them")
+
+
+def _refuse_dark_planes(counts: np.ndarray) -> None:
+    """Exposures may differ, so a dark frame shows only in that it holds nothing but noise."""
+    planes = [plane / (np.nanmax(abs(counts)) or 1) for plane in counts if np.isfinite(plane).any()]
+    brightest = max(map(np.nanmean, planes))
+    for number, plane in enumerate(planes):
+        noise = np.sqrt(np.nanmean(np.nan_to_num(differences(plane, 2)) ** 2))
+        if np.nanmean(plane) < _DIM * brightest and np.nanstd(plane) <= _MORE_THAN_NOISE * noise:
+            raise ValueError(
+                f"plane {number} holds no light, and seems to be a dark frame; leave it out, or "
+                "pass it as the detector's dark."
+            )
+
+
+def _illumination(flat: Any, shape: Shape, detector: Detector) -> np.ndarray:
+    """The flat field, which the same detector took, with 0 where it is masked or saturated."""
+    field = np.asarray(values.as_values("flat", flat)).astype(float)
     if field.shape not in (shape, shape[1:]):
         raise ValueError(f"flat has shape {field.shape}; pass one of shape {shape[1:]} or {shape}.")
+    # One that was scaled to about 1 has had its dark level taken off.
+    is_raw = np.median(field) > np.max(detector.dark)
+    is_lost = np.ma.getmaskarray(flat) | (field == detector.saturation)
+    field = np.where(is_lost, 0, field - is_raw * detector.dark)
     if not np.isfinite(field).all() or np.mean(field > 0) < 0.5:
         raise ValueError("flat must be finite and mostly positive; pass an image with no sample.")
     return field
 
 
-def _deviations(counts: np.ndarray, noise: Any) -> np.ndarray | None:
-    if noise is None or (isinstance(noise, str) and noise.lower() == "poisson"):
-        are_counts = noise is not None or np.array_equal(counts, np.rint(counts))
-        return np.sqrt(np.maximum(counts, 0) + 0.5) if are_counts else None
+def _deviations(counts: np.ndarray, noise: Any, detector: Detector) -> np.ndarray | None:
+    if isinstance(noise, str) and noise.lower() == "poisson":
+        return np.sqrt(np.maximum(counts, 0) + 0.5)
+    if noise is None:
+        is_known = detector.gain or detector.read_noise
+        return np.sqrt(variance(detector, counts + detector.gain / 2)) if is_known else None
     given, _ = values.as_deviations(noise, counts.shape[:1], counts.shape[1:], None, counts.dtype)
     return given[:, None, None] if given.ndim == 1 else given
 
 
 def _scatter(amplitude: np.ndarray, is_lit: np.ndarray) -> float:
     """The noise that the finest detail shows. Fine fringes make it too large."""
-    detail = np.diff(np.diff(np.where(is_lit, amplitude, np.nan), 2, axis=1), 2, axis=2) / 6
+    detail = differences(np.where(is_lit, amplitude, np.nan), 2)
     detail = detail[np.isfinite(detail)]
     return float(np.median(abs(detail)) / 0.6745) if detail.size else 0.01
 
@@ -150,6 +187,7 @@ def problem_of(images: Images, optics: Propagation) -> Problem:
         missing=missing if missing.any() else None,
         noise=None if images.deviations is None else np.pad(images.deviations, widths),
         real=False,
+        detector=_MENDED,
         operator=optics.replace(shape=grid),
     )
 

@@ -1,6 +1,7 @@
 """A wave from its images at some distances, with no settings."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import KW_ONLY
@@ -11,7 +12,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxphase._detector.detector import Detector, as_detector
 from jaxphase._run.result import Result
+from jaxphase._saving.formats import Image
 from jaxphase._solve import solve
 from jaxphase._util.messages import Progress, warn
 from jaxphase._util.pytree import map_schedules
@@ -28,14 +31,18 @@ _TRIAL_SIZES = 128, 320
 _PRICE_OF_ROUGHNESS = 0.4
 # The planes are moved if that leaves less than this share of the cost.
 _WORTH_MOVING = 0.92
+# The noise is lowered if a fit with this much of the priors leaves under this share of it.
+_SLIGHT, _CLEARLY_QUIETER = 0.02, 0.9
 # Beside a trial with no ground, one on clear ground may have this much roughness and misfit.
 _MOST_ROUGHNESS, _MOST_MISFIT = 1.1, 2.5
 # Several planes say more of the coarse phase, but only to a long run. It has this many further
 # steps, and at most this many pixels in them.
 _FURTHER_STEPS, _FURTHER_PIXELS = 640, 3e8
 _LATE_MOMENTUM, _LATE_LAMBDA = 0.98, 0.04
-# Fringes this much wider than the images are more likely a slip in the units.
-_WIDEST_FRINGES = 4.0
+# Fringes this much wider than the images lose detail; and these are a slip in the units.
+_WIDE_FRINGES, _WIDEST_FRINGES = 4.0, 200.0
+# Lengths are taken for metres, in a file's scale, if the pixel and the wavelength are under this.
+_LONGEST_IN_METRES = 1e-4
 _SAMPLES = {1: "clear ground, phase delay", -1: "clear ground, phase advance", 0: "no clear ground"}
 
 
@@ -45,11 +52,16 @@ class Reconstruction(Result):
     Attributes:
         distances: those that were given, or better ones if those fit clearly worse.
         shifts: for each plane, by how many rows and columns it has drifted from the first.
+        detector: as it was stated or found.
+        pixel, wavelength: the size of the wave's pixels, and its wavelength, in the lengths' unit.
     """
 
     _: KW_ONLY
     distances: Array
     shifts: Array
+    detector: Detector | None = None
+    pixel: np.ndarray | None = None
+    wavelength: float | None = None
 
     @property
     def message(self) -> str:
@@ -58,8 +70,14 @@ class Reconstruction(Result):
             return super().message
         return (
             "OUT_OF_STEPS: x does not explain the images down to their noise; check the lengths "
-            "and the flat field, and state the noise if the values are no photon counts."
+            "and the flat field, and the noise that result.detector implies."
         )
+
+    def images(self) -> list[Image]:
+        if self.pixel is None or self.wavelength is None:
+            return super().images()
+        in_metres = max(self.wavelength, *self.pixel) < _LONGEST_IN_METRES
+        return [Image("wave", np.asarray(self.x), np.asarray(self.pixel), in_metres)]
 
     def _remarks(self) -> Iterator[str]:
         if self.status == Status.AMBIGUOUS.value:
@@ -86,6 +104,7 @@ def reconstruct(
     flat: ArrayLike | None = None,
     missing: ArrayLike | None = None,
     noise: ArrayLike | Literal["poisson"] | None = None,
+    detector: Detector | None = None,
     refine: bool = True,
     progress: bool = False,
 ) -> Reconstruction:
@@ -95,15 +114,15 @@ def reconstruct(
     about 1; with a flat field, it is the sample's transmission.
 
     Args:
-        intensities: one image, or `(planes, rows, columns)`, with any dark level taken off.
+        intensities: one image, or `(planes, rows, columns)`.
         distances: one for each plane, along the beam. All lengths are in one unit.
         wavelength: in the medium.
         pixel: the size of the detector's pixels, or of their image in a microscope.
         magnification: that of a diverging beam, as for `operators.Propagation`.
         flat: an image with no sample, or one for each plane.
         missing: boolean, True where nothing was measured. A masked array's mask adds to it.
-        noise: the standard deviation of the intensities, or "poisson". By default whole numbers
-            are taken for counts, and the noise of other values is estimated.
+        noise: the standard deviation of the intensities, or "poisson". By default, the detector's.
+        detector: what you know of it. The rest is found from the images.
         refine: correct distances that are off by up to about a tenth, and align the planes.
         progress: report on standard error.
 
@@ -115,7 +134,9 @@ def reconstruct(
     >>> round(float(phase[24, 24] - phase[0, 0]), 1)
     0.5
     """
-    images = normalized(intensities, flat, missing, noise)
+    stated = as_detector(detector)
+    taken_by = functools.partial(normalized, intensities, flat, missing, noise)
+    images = taken_by(stated)
     planes, rows, columns = images.intensity.shape
     lengths: dict[str, Any] = {"wavelength": wavelength, "pixel": pixel}
     lengths["magnification"] = magnification
@@ -124,8 +145,14 @@ def reconstruct(
     _check_geometry(optics, planes)
 
     report = Progress("reconstruct", progress)
-    solver = shipped().replace(noise=np.float32(images.noise / math.sqrt(planes)))
-    sign, optics, is_moved = _findings(images, optics, solver, refine, report)
+    findings = _findings(images, optics, refine, report)
+    found = images.detector
+    is_guessed = stated.gain is None and noise is None and (found.read_noise or found.gain % 1)
+    if is_guessed and (share := _share_of_noise(images, findings.optics)) < _CLEARLY_QUIETER:
+        quieter = {"gain": share * found.gain, "read_noise": share**0.5 * found.read_noise}
+        images = taken_by(found.replace(**quieter))
+        findings = _findings(images, optics, refine, report)
+    (sign, optics, is_moved), solver = findings, _solver_for(images)
     problem = problem_of(images, optics)
     further = min(_FURTHER_STEPS, int(_FURTHER_PIXELS / problem.amplitude.size))
     steps = STEPS + (further if planes > 1 else 0)
@@ -143,6 +170,9 @@ def reconstruct(
         **{field.name: getattr(result, field.name) for field in dataclasses.fields(result)},
         distances=jnp.asarray(optics.distances),
         shifts=jnp.asarray(np.zeros((planes, 2)) if optics.shifts is None else optics.shifts),
+        detector=images.detector,
+        pixel=np.resize(np.asarray(pixel, float), 2) / magnification,
+        wavelength=float(wavelength),
     )
 
 
@@ -155,18 +185,42 @@ def _check_geometry(optics: Propagation, planes: int) -> None:
             f"over these distances a point spreads by {width:.2g} pixels, so the images show no "
             "phase; defocus further, or check that all lengths are in one unit."
         )
+    widths = f"a point's fringes are {width:,.0f} pixels wide and the images {size:,}"
     if width > _WIDEST_FRINGES * size:
-        warn(
-            f"a point's fringes are {width:,.0f} pixels wide and the images {size:,}, so they miss "
-            "the finer detail; check that all lengths are in one unit."
+        raise ValueError(
+            f"{widths}, so they show no detail; check that all lengths are in one unit."
         )
+    if width > _WIDE_FRINGES * size:
+        warn(f"{widths}, so they miss the finer detail.")
 
 
-def _findings(
-    images: Images, optics: Propagation, solver: WaveSolver, refine: bool, report: Progress
-) -> _Findings:
+def _solver_for(images: Images) -> WaveSolver:
+    return shipped().replace(noise=np.float32(images.noise / math.sqrt(len(images.intensity))))
+
+
+def _trial_part(images: Images, optics: Propagation) -> Images:
+    return busiest_part(images, int(np.clip(2 * fringe_width(optics), *_TRIAL_SIZES)))
+
+
+def _cost(found: TrialRun, images: Images) -> float:
+    return float(found.misfit + _PRICE_OF_ROUGHNESS * images.noise * found.roughness)
+
+
+def _share_of_noise(images: Images, optics: Propagation) -> float:
+    """Fine fringes pass for noise, but a wave explains them. At most this share of it is real."""
+    if (planes := len(images.intensity)) < 3:
+        return 1.0
+    shifts = np.zeros((planes, 2)) if optics.shifts is None else optics.shifts
+    solver = shipped().replace(noise=np.float32(_SLIGHT * images.noise), sign=np.float32(0))
+    problem = problem_of(_trial_part(images, optics), optics)
+    misfit = trial(problem, solver, np.asarray(shifts, np.float32), np.bool_(False)).misfit
+    # A wave has two numbers for each pixel, with which it can fit noise too.
+    return float(misfit) / (1 - 2 / planes) / images.noise**2
+
+
+def _findings(images: Images, optics: Propagation, refine: bool, report: Progress) -> _Findings:
     """What kind of sample it is, and where the planes are, from trials on a part of the images."""
-    part = busiest_part(images, int(np.clip(2 * fringe_width(optics), *_TRIAL_SIZES)))
+    part, solver = _trial_part(images, optics), _solver_for(images)
     problem = problem_of(part, optics)
     unmoved = np.zeros((len(part.intensity), 2), np.float32)
     shifts = drifts(part, optics).astype(np.float32) if refine else unmoved
@@ -176,9 +230,7 @@ def _findings(
         start = shifts if moves else unmoved
         return trial(problem, solver.replace(sign=np.float32(sign)), start, np.bool_(moves))
 
-    def cost(found: TrialRun) -> float:
-        return float(found.misfit + _PRICE_OF_ROUGHNESS * images.noise * found.roughness)
-
+    cost = functools.partial(_cost, images=images)
     trials = {sign: tried(sign, refine) for sign in _SAMPLES}
     sign = min((1, -1), key=lambda sign: cost(trials[sign]))
     grounded, plain = trials[sign], trials[0]

@@ -1,7 +1,7 @@
 """Where the frames lie on the array that the solver works on, and what is first on it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,19 +74,24 @@ def canvas_for(scan: Scan, positions: np.ndarray) -> Canvas:
         lowest, shape = field_of_view(corners, scan.frame_shape)
         kept, origin, first = np.array(shape), lowest - margin, margin
         sizes = np.array([_fast_size(n) for n in kept + 2 * margin])
+    _require_room(sizes)
+    view = tuple((int(start), int(start + n)) for start, n in zip(first, kept, strict=True))
+    return Canvas(tuple(map(int, sizes)), origin, view)
+
+
+def _require_room(sizes: Any) -> None:
     require_device_memory(
         _BYTES_PER_PIXEL * math.prod(map(float, sizes)),
         f"an object of {sizes[0]:,} x {sizes[1]:,} pixels",
         "check the unit of the positions, any that lie far out, and the upsampling",
     )
-    view = tuple((int(start), int(start + n)) for start, n in zip(first, kept, strict=True))
-    return Canvas(tuple(map(int, sizes)), origin, view)
 
 
 def round_canvas(scan: Scan, radius: float) -> Canvas:
     """A canvas about position 0, which holds positions within `radius` however they are turned."""
     frame = np.array(scan.frame_shape)
     shape = tuple(_fast_size(n) for n in 2 * (radius / scan.unit + _MARGIN[0]) + frame)
+    _require_room(shape)
     return Canvas(shape, frame // 2 - np.array(shape) // 2, tuple((0, n) for n in shape))
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array, lax
 
 from jaxphase._backend import blocks
@@ -18,7 +19,7 @@ from jaxphase._util.arrays import power, times
 from jaxphase._util.pytree import Node, static
 
 # An intensity that stands for a pixel that was not measured.
-MISSING = -1.0
+MISSING = -(2.0**60)
 # Anscombe's offset, in counts: with it, the root of a count has nearly the same noise at any level.
 _OFFSET = 0.375
 # In roots of counts: a misfit within this is weighed as Poisson noise, and beyond it as amplitudes.
@@ -28,14 +29,39 @@ _TINY = 1e-9
 _CHUNK_SAMPLES = 2**14
 
 
+class FrameNoise(NamedTuple):
+    """A detector's noise, in the solver's units."""
+
+    # The intensity of one photon, or 0 if the frames show no noise.
+    quantum: Any
+    # What is added under a root, so that the root is about equally noisy at any level.
+    offset: Any
+    # The squared error of that root with no light, as a share of its value in bright light.
+    in_the_dark: Any
+
+    def root(self, intensity: Any) -> Any:
+        """The amplitude in which misfits are measured."""
+        return ((intensity + self.offset).clip(0) + _TINY) ** 0.5
+
+
+def frame_noise(quantum: float, read_noise: float) -> FrameNoise:
+    """From the intensity of a photon, and the standard deviation with no light."""
+    if not quantum:
+        return FrameNoise(*np.zeros(3, np.float32))
+    read = read_noise / quantum
+    offset, draws = _OFFSET + read**2, scipy.special.ndtri((np.arange(256) + 0.5) / 256)
+    dark = 4 * np.mean((np.sqrt(np.maximum(offset + read * draws, 0)) - offset**0.5) ** 2)
+    return FrameNoise(*np.array([quantum, offset * quantum, dark], np.float32))
+
+
 class Frames(Node):
     """Frames as the solver sees them: with a mean of about 1, and zero frequency in the corner.
 
     Attributes:
-        intensity: `(frames, rows, columns)`, negative where nothing was measured.
+        intensity: `(frames, rows, columns)`, above the dark level; `MISSING` where unmeasured.
         numbers: which entry of the state's positions and gains belongs to each frame, or -1 for a
             frame that only fills a batch.
-        quantum: the intensity of one count, or 0 if these are no counts.
+        noise: that of the detector.
         saturation: the level from which a reading is only a lower bound.
         transfer: a near field's propagation; otherwise None.
         pupil: where a Fourier scan's probe may be nonzero; otherwise None.
@@ -44,7 +70,7 @@ class Frames(Node):
 
     intensity: Any
     numbers: Any
-    quantum: Any
+    noise: FrameNoise
     saturation: Any
     transfer: Any
     pupil: Any
@@ -114,11 +140,6 @@ def no_sums(state: ScanState) -> Sums:
     """Those of no frames."""
     like = state.object, state.object_coverage, state.probe, *[state.background] * 3
     return Sums(*map(jnp.zeros_like, (*like, state.positions, *[state.gains] * 3)))
-
-
-def root_of_counts(intensity: Any, quantum: Any) -> Any:
-    """The amplitude in which misfits are measured."""
-    return (intensity + _OFFSET * quantum + _TINY) ** 0.5
 
 
 def _to_detector(waves: Array, transfer: Array | None) -> Array:
@@ -231,7 +252,7 @@ def _of_frame(
     frames: Frames, state: ScanState, light: Array, moves: Array, measured: Array, number: Array
 ) -> tuple[Array, Sums]:
     """One frame's corner and its sums, in which the object's are those of its patch."""
-    quantum, dtype, is_fourier = frames.quantum, measured.dtype, frames.pupil is not None
+    quantum, dtype, is_fourier = frames.noise.quantum, measured.dtype, frames.pupil is not None
     place = _Placement(state.object_ahead, state.probe_ahead, state.positions[number], is_fourier)
     waves = _to_detector(place.waves, frames.transfer)
     beam = state.gains[number] * power(waves).sum(0)
@@ -239,9 +260,9 @@ def _of_frame(
 
     is_used = (number >= 0).astype(dtype)
     is_exceeded = (measured >= frames.saturation) & (expected > measured)
-    seen = is_used * ((measured >= 0) & ~is_exceeded).astype(dtype)
-    amplitude = root_of_counts(expected, quantum)
-    error = seen * (root_of_counts(jnp.maximum(measured, 0), quantum) - amplitude)
+    seen = is_used * ((measured > MISSING) & ~is_exceeded).astype(dtype)
+    amplitude = frames.noise.root(expected)
+    error = seen * (frames.noise.root(measured) - amplitude)
     # Within the noise this is the gradient of Poisson's likelihood, and far from the data it is
     # the projection onto their magnitudes, which is bounded.
     reach = _NOISE_REACH * jnp.sqrt(quantum)
@@ -255,7 +276,8 @@ def _of_frame(
         lambda: _shift(place.slopes(), waves[0], weight, factor, frames.transfer),
         lambda: jnp.zeros(2, dtype),
     )
-    noise = -quantum / 4 * jnp.expm1(-1.3 * expected / (quantum + _TINY))
+    is_dark = jnp.exp(-1.3 * expected / (quantum + _TINY))
+    noise = quantum / 4 * (1 + (frames.noise.in_the_dark - 1) * is_dark)
     return place.corner, Sums(
         object_pull=place.on_object(jnp.sum(place.probe.conj() * change, 0)),
         object_coverage=is_used * (power(place.probe).sum(0) if is_fourier else light),

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxphase.ptycho._model import MISSING
 from jaxphase.ptycho._probes import aspect, beam_frequencies
 from jaxphase.ptycho._source import FrameSource
 
@@ -45,7 +46,7 @@ class Parallax(NamedTuple):
 def _contrast(source: FrameSource, rows: np.ndarray) -> np.ndarray:
     """What differs from frame to frame, within the bright field."""
     frames = source.intensity(rows)
-    seen, frames = frames >= 0, np.maximum(frames, 0)
+    seen, frames = frames > MISSING, np.maximum(frames, 0)
     frames /= frames.mean((1, 2), keepdims=True) + 1e-20
     if source.scan.kind == "fourier":
         return seen * (frames - 1)
@@ -105,7 +106,7 @@ def curl_free(source: FrameSource, rows: np.ndarray) -> list[np.ndarray]:
     """The best orientation with and without a mirror, the better first. Their signs are open."""
     points, frequencies = _steps(source, rows), beam_frequencies(source.mean)
     frames = source.intensity(rows)
-    frames = np.where(frames < 0, source.mean, frames)
+    frames = np.where(frames <= MISSING, source.mean, frames)
     centres = np.einsum("jrc,arc->ja", frames, frequencies) / frames.sum((1, 2))[:, None]
     near = _neighbours(points, _PLANE_POINTS)
     offsets = points[near] - points[near].mean(1, keepdims=True)

@@ -17,15 +17,15 @@ from jaxphase import files
 from jaxphase._saving.atomic import PathLike
 from jaxphase._util.messages import require
 from jaxphase.files._cxi import describe, main_datasets
-from jaxphase.files._datasets import read_dataset, require_sources, text_of
-from jaxphase.files._request import FileError, Request
+from jaxphase.files._datasets import read_parts, require_sources, text_of, unwritten
+from jaxphase.files._request import FileError, Request, require_no_output
 from jaxphase.ptycho._scan import HC, FrameFile, Scan, fourier_scan, scan
 from jaxphase.ptycho._tables import read_positions
 
 # Frames that take more than this stay on disk.
 _LARGEST_IN_MEMORY = 2**29
 _JOULES = 1.602176634e-19
-_SHARED = "wavelength", "pixel", "missing", "saturation"
+_SHARED = "wavelength", "pixel", "missing", "saturation", "detector"
 _OF_FOURIER = *_SHARED, "directions", "aperture", "upsampling"
 _OF_SCAN = *_SHARED, "positions", "probe", "centered", "energy", "distance", "near_field", "focus"
 _DAMAGE = OSError, KeyError, EOFError, RuntimeError, IndexError, TypeError, ValueError, SyntaxError
@@ -168,8 +168,9 @@ def _from_array(request: Request) -> Fields:
 def _from_archive(request: Request) -> Fields:
     with request.path.open("rb") as file, np.load(file) as archive:
         name = request.dataset or "intensity"
+        stored = {*_OF_SCAN, *_OF_FOURIER} - {"detector"}
         # A pupil in a file may lie any way up, so it is used only if the user passes it.
-        fields = {key: archive[key][()] for key in {*_OF_SCAN, *_OF_FOURIER} if key in archive}
+        fields = {key: archive[key][()] for key in stored if key in archive}
         if name not in archive:
             return fields | _from_stack(request)
         if archive.zip.getinfo(f"{name}.npy").file_size <= _LARGEST_IN_MEMORY:
@@ -210,20 +211,23 @@ def _stack_in(datasets: list[Any], request: Request) -> Fields:
         )
     fields = {"raster": first.shape[:-2]}
     if sum(part.nbytes for part in datasets) <= _LARGEST_IN_MEMORY:
-        parts = [read_dataset(part, request) for part in datasets]
-        if len(parts) == 1:
-            values, mask = parts[0]
-            return fields | {
-                "intensity": values if mask is None else np.ma.array(values, mask=mask)
-            }
-        return fields | {"intensity": np.concatenate([values for values, _ in parts])}
+        values, mask = read_parts(datasets, request)
+        return fields | {"intensity": values if mask is None else np.ma.array(values, mask=mask)}
     for part in datasets:
         require_sources(part, request)
-    places = [(part, index) for part in datasets for index in np.ndindex(part.shape[:-2])]
-    shape = len(places), *first.shape[-2:]
-    return fields | {
-        "intensity": FrameFile(shape, first.dtype, lambda j: places[j][0][places[j][1]])
-    }
+    gaps = [unwritten(part) for part in datasets]
+    places = [
+        (n, index) for n, part in enumerate(datasets) for index in np.ndindex(part.shape[:-2])
+    ]
+    has_gaps = any(gaps[n](index) is not None for n, index in places)
+    dtype = np.result_type(first.dtype, np.float32) if has_gaps else first.dtype
+
+    def read_frame(number: int) -> np.ndarray:
+        part, index = places[number]
+        frame, absent = datasets[part][index].astype(dtype, copy=False), gaps[part](index)
+        return frame if absent is None else np.where(absent, np.nan, frame)
+
+    return fields | {"intensity": FrameFile((len(places), *first.shape[-2:]), dtype, read_frame)}
 
 
 def _numbers(group: Any, name: str) -> Any:
@@ -231,6 +235,7 @@ def _numbers(group: Any, name: str) -> Any:
     item: Any = None if group is None else group.get(name)
     if getattr(item, "dtype", np.dtype(object)).kind not in "biuf" or not 0 < item.size < 2**27:
         return None
+    require_no_output(item.file.filename)
     values = np.asarray(item[()])
     return values.item() if values.size == 1 else values
 

@@ -6,10 +6,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxphase._backend import kept
-from jaxphase._saving.atomic import PathLike
+from jaxphase._detector.detector import Detector
+from jaxphase._saving.formats import Image, Writable
 from jaxphase._util.pytree import Node, static
 from jaxphase._util.status import Status
-from jaxphase.ptycho import _writing
 from jaxphase.ptycho._model import intensities
 from jaxphase.ptycho._scan import checked_positions
 from jaxphase.ptycho._source import given_layout
@@ -43,7 +43,7 @@ class Calibration(Node):
     diameter: float | None = None
 
 
-class ScanResult(Node):
+class ScanResult(Node, Writable):
     """The object, the probe and the verdict of a scan.
 
     Attributes:
@@ -71,7 +71,8 @@ class ScanResult(Node):
         resolution: if it was asked for, the half period at which the ring correlation of two halves
             of the scan falls to the half-bit curve: in metres, or in pixels.
         ring_correlation: rows of frequencies in cycles a pixel, the correlation, and that curve.
-        interrupted: whether Ctrl-C ended the run.
+        interrupted: whether Ctrl-C ended the run. As a `start`, it then ends as if unbroken.
+        detector: as it was stated or found. Intensities here are readings above its dark level.
     """
 
     object: np.ndarray
@@ -98,6 +99,9 @@ class ScanResult(Node):
     resolution: float | None = None
     ring_correlation: np.ndarray | None = None
     interrupted: bool = static(False)
+    detector: Detector | None = None
+    # Where an interrupted run stood at the start of its last round.
+    unfinished: Any = None
 
     @property
     def solved(self) -> bool:
@@ -127,6 +131,8 @@ class ScanResult(Node):
         if len(self.probe) > 1:
             powers = np.sum(abs(self.probe) ** 2, (1, 2))
             lines.append(f"Its modes hold {', '.join(f'{p:.0%}' for p in powers / powers.sum())}.")
+        if self.detector is not None:
+            lines.append(self.detector.describe())
         if self.refined:
             lines.append(f"Also refined: {', '.join(self.refined)}.")
         if self.resolution is not None:
@@ -180,6 +186,8 @@ class ScanResult(Node):
         spectrum = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(self.object), norm="forward"))
         return spectrum * self.probe[0].size ** 0.5
 
-    def write(self, path: PathLike) -> None:
-        """Write .npz or .cxi, which `ptycho.load` reads back; or the phase and modulus as .tif."""
-        _writing.write(self, path)
+    def images(self) -> list[Image]:
+        probe = Image("probe", self.probe, self.pixel)
+        if self.kind == "fourier":
+            probe = Image("probe", self.probe, space="diffraction")
+        return [Image("object", self.object, self.pixel), probe]

@@ -1,8 +1,8 @@
 """The main run. Between its rounds, held-out frames decide what to refine and when to stop."""
 
-import itertools
+import json
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,6 +74,7 @@ class Rounds:
         self._modes_tried = len(first.probe)
         self.blind = runner.source.blind_misfits(runner.split.held_out)
         self._dropped: set[str] = set()
+        self._rates, self._stalls, self._is_opened, self._is_over = rates, 0, False, False
         self.latest, self.history, self.is_finished = first, list[float](), False
         self.best = Checkpoint(first, rates, Misfits(np.array([np.inf]), np.zeros(1)))
 
@@ -111,44 +112,80 @@ class Rounds:
         if (point := self._judged(state, self.best.rates)).total < self.best.total:
             self.best = point
 
-    def run(self, epochs: int | None, is_resumed: bool) -> None:
+    def standing(self) -> dict[str, Any]:
+        """All that the next round depends on, as plain data."""
+        return {
+            "latest": self.latest._asdict(),
+            "rates": self._rates._asdict(),
+            "best": [part._asdict() for part in self.best],
+            "history": np.array(self.history),
+            "counts": [
+                self._stalls,
+                self._modes_tried,
+                self._is_opened,
+                self._is_over,
+                self.is_finished,
+            ],
+            "dropped": sorted(self._dropped),
+            "start": [self._centre, self._first],
+            "rng": json.dumps(self._rng.bit_generator.state),
+        }
+
+    def restore(self, standing: dict[str, Any]) -> None:
+        """The inverse of `standing`."""
+        state, rates, misfits = standing["best"]
+        self.best = Checkpoint(ScanState(**state), Rates(**rates), Misfits(**misfits))
+        self.latest, self._rates = ScanState(**standing["latest"]), Rates(**standing["rates"])
+        self.history, self._dropped = standing["history"].tolist(), set(standing["dropped"])
+        self._stalls, self._modes_tried, self._is_opened, self._is_over, self.is_finished = (
+            standing["counts"]
+        )
+        self._centre, self._first = standing["start"]
+        self._rng.bit_generator.state = json.loads(standing["rng"])
+
+    def skip_opening(self) -> None:
+        """For a first state that is already an answer."""
+        self._is_opened = True
+        self.consider(self.latest)
+
+    def run(self, epochs: int | None, between: Callable[[], None] = lambda: None) -> None:
         """Go on until the held-out frames gain no more, or the epochs are spent."""
         budget = _MOST_EPOCHS if epochs is None else epochs
         budget -= self._reserve(budget)
+        between()
+        while not self._is_over:
+            self._round(budget - len(self.history))
+            self._is_over = self.is_finished or len(self.history) >= budget
+            between()
+
+    def _round(self, left: int) -> None:
         half = self._length // 2
-        later = range(half, self._length)
-        opening = [range(half)] * (half > 0 and not is_resumed)
-        state, rates, stalls = self.latest, self.best.rates, 0
-        if is_resumed:
-            self.consider(state)
-        for entries in itertools.chain(opening, itertools.repeat(later)):
-            # A last round that must be short takes the calm end of the schedule.
-            left = budget - len(self.history)
-            entries = entries[:left] if entries.start == 0 else entries[-left:]
-            state = self._advanced(state, entries, rates, self._runner.split.seen)
-            before, point = self.best, self._judged(state, rates)
-            self.best = min(before, point, key=lambda it: it.total)
-            if len(self.history) >= budget:
-                return
-            if point.total < _EXACT * self._runner.split.held_out.size * state.background.size:
-                break
-            gain = before.total - point.total
-            wanted = np.dot(_PROGRESS, (point.misfits.excess, point.misfits.noise.sum()))
-            if explained_share(point.misfits, self.blind) < _WELL_EXPLAINED:
-                wanted /= 3
-            if not point.total < before.total + 5 * wanted:
-                point = self.best
-            if not np.isfinite(point.total):
-                state, stalls = point.state, stalls + 1
-            else:
-                is_quick = gain > 2 * point.misfits.excess and entries.start > 0
-                state, rates, is_changed = self._revised(point, is_quick, entries.start == 0)
-                stalls += not (gain > wanted or is_changed)
-            if stalls == 2:
-                break
-            # Smaller steps average the noise of the batches, and are safe where large ones are not.
-            rates = rates._replace(object=0.4**stalls, probe=0.4**stalls)
-        self.is_finished = True
+        is_opening, self._is_opened = half > 0 and not self._is_opened, True
+        # A last round that must be short takes the calm end of the schedule.
+        entries = range(half)[:left] if is_opening else range(half, self._length)[-left:]
+        state = self._advanced(self.latest, entries, self._rates, self._runner.split.seen)
+        before, point = self.best, self._judged(state, self._rates)
+        self.best = min(before, point, key=lambda it: it.total)
+        if len(entries) >= left:
+            return
+        if point.total < _EXACT * self._runner.split.held_out.size * state.background.size:
+            self.is_finished = True
+            return
+        gain = before.total - point.total
+        wanted = np.dot(_PROGRESS, (point.misfits.excess, point.misfits.noise.sum()))
+        if explained_share(point.misfits, self.blind) < _WELL_EXPLAINED:
+            wanted /= 3
+        if not point.total < before.total + 5 * wanted:
+            point = self.best
+        if not np.isfinite(point.total):
+            self.latest, rates, is_changed, gain = point.state, self._rates, False, 0.0
+        else:
+            is_quick = gain > 2 * point.misfits.excess and not is_opening
+            self.latest, rates, is_changed = self._revised(point, is_quick, is_opening)
+        self._stalls += not (gain > wanted or is_changed)
+        self.is_finished = self._stalls == 2
+        # Smaller steps average the noise of the batches, and are safe where large ones are not.
+        self._rates = rates._replace(object=0.4**self._stalls, probe=0.4**self._stalls)
 
     def _reserve(self, epochs: int) -> int:
         return min(_FINAL_EPOCHS, epochs // 10)
@@ -213,7 +250,12 @@ class Rounds:
 
     def _chance(self, name: str) -> float:
         """By how much fitting these unknowns lowers a misfit that is only noise."""
-        return _UNKNOWNS[name] * len(self._runner.split.held_out) * self._runner.source.quantum / 4
+        return (
+            _UNKNOWNS[name]
+            * len(self._runner.split.held_out)
+            * self._runner.source.noise.quantum
+            / 4
+        )
 
     def _is_worth(self, name: str, without: Misfits, fitted: Misfits) -> bool:
         gain = without.total.sum() - fitted.total.sum()

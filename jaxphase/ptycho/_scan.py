@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxphase._detector.detector import Detector, as_detector
 from jaxphase._util.arrays import Shape, as_count
 from jaxphase.operators import Propagation
 
@@ -17,6 +18,8 @@ FEWEST_FRAMES, _SMALLEST_FRAME = 9, 8
 # Planck's constant times the speed of light, in electronvolt metres.
 HC = 1.239841984e-6
 _LARGEST_OBJECT = 2**28
+# No gap in a scan is this many frames wide, and no object this many times all its frames.
+_WIDEST_GAP, _SPARSEST = 4, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +49,7 @@ class Scan:
             scanned: the object, or a Fourier scan's spectrum.
         pixel: the size of the object's pixels in metres, if the geometry is known.
         probe: the first probe or pupil, with modes first, if one was given.
+        detector: what was stated of it.
     """
 
     kind: Kind
@@ -57,7 +61,7 @@ class Scan:
     probe: np.ndarray | None = None
     centered: bool = False
     missing: np.ndarray | None = None
-    saturation: float | None = None
+    detector: Detector = dataclasses.field(default_factory=Detector)
     # What takes a near field's spectrum from the sample to the detector.
     transfer: np.ndarray | None = None
     aperture: float | None = None
@@ -98,6 +102,7 @@ def scan(
     centered: bool = False,
     missing: ArrayLike | None = None,
     saturation: float | None = None,
+    detector: Detector | None = None,
     wavelength: float | None = None,
     energy: float | None = None,
     distance: float | None = None,
@@ -110,14 +115,15 @@ def scan(
     In the far field a frame is `abs(fft2(probe * patch, norm="ortho"))**2`, summed over modes.
 
     Args:
-        intensity: frames `(J, rows, columns)`, or a raster of them with two leading axes. Whole
-            numbers are taken for counts. NaN and masked entries are missing.
+        intensity: frames `(J, rows, columns)`, or a raster of them with two leading axes. NaN
+            and masked entries are missing.
         positions: the (row, column) of each patch's corner, in the object's pixels; or in metres,
             if `wavelength`, `distance` and `pixel` are given.
         probe: a first guess, of a frame's shape or with modes first. By default one is found.
         centered: whether a far field's zero frequency is in the middle, and not in the corner.
         missing: true where nothing was measured, for all frames or for each.
         saturation: readings from this level on only say that the intensity was no lower.
+        detector: what you know of it. The rest is found from the frames.
         wavelength: in metres.
         energy: that of photons in electronvolts, in place of `wavelength`.
         distance: from the sample to the detector.
@@ -167,7 +173,7 @@ def scan(
         probe=_checked_probe(probe, shape, "probe"),
         centered=bool(centered) and not is_near,
         missing=mask,
-        saturation=None if saturation is None else _positive("saturation", saturation),
+        detector=as_detector(detector, saturation),
         transfer=transfer,
     )
 
@@ -183,6 +189,7 @@ def fourier_scan(
     pupil: ArrayLike | None = None,
     missing: ArrayLike | None = None,
     saturation: float | None = None,
+    detector: Detector | None = None,
 ) -> Scan:
     """A microscope's images of one object, lit from many directions.
 
@@ -198,6 +205,7 @@ def fourier_scan(
         pupil: a first guess, of an image's shape, with zero frequency in the middle.
         missing: true where nothing was measured, for all images or for each.
         saturation: readings from this level on only say that the intensity was no lower.
+        detector: what you know of it. The rest is found from the images.
     """
     frames, sines, mask = _checked(intensity, directions, "directions", missing)
     shape = frames.shape[1:]
@@ -216,6 +224,11 @@ def fourier_scan(
     if upsampling is None:
         upsampling = math.ceil(np.max(1 + 2 * abs(sines / unit).max(0) / shape))
     upsampling = as_count("upsampling", upsampling)
+    if math.prod(shape) * upsampling**2 > _LARGEST_OBJECT:
+        raise ValueError(
+            f"with an upsampling of {upsampling}, the answer would have {shape[0] * upsampling:,} "
+            f"x {shape[1] * upsampling:,} pixels, over the limit of {_LARGEST_OBJECT:,} in all."
+        )
     return Scan(
         "fourier",
         frames,
@@ -225,7 +238,7 @@ def fourier_scan(
         wavelength=wavelength,
         probe=_checked_probe(pupil, shape, "pupil"),
         missing=mask,
-        saturation=None if saturation is None else _positive("saturation", saturation),
+        detector=as_detector(detector, saturation),
         aperture=aperture,
         upsampling=upsampling,
     )
@@ -285,7 +298,17 @@ def _checked(
 
 def _check_extent(corners: np.ndarray, frame: Shape, name: str, unit: str) -> None:
     extent = np.ptp(corners, axis=0)
-    if extent.max() < 1 or np.prod(extent + frame) > _LARGEST_OBJECT:
+    for along, width in zip(corners.T, frame, strict=True):
+        order = np.argsort(along)
+        gaps = np.diff(along[order])
+        if (gap := gaps.max()) > max(_WIDEST_GAP * width, gaps.sum() / 2):
+            apart = min(np.split(order, [gaps.argmax() + 1]), key=len)
+            raise ValueError(
+                f"frame {apart.min()}{f' and {len(apart) - 1:,} more' * (len(apart) > 1)} would "
+                f"lie {gap:,.0f} pixels from the others; mend the {name}, or leave such frames out."
+            )
+    most = min(_LARGEST_OBJECT, _SPARSEST * len(corners) * math.prod(frame))
+    if extent.max() < 1 or np.prod(extent + frame) > most:
         raise ValueError(
             f"the {name} span {extent[0]:.3g} x {extent[1]:.3g} pixels; check that they are in "
             f"{unit}. Positions are in metres if the wavelength, distance and pixel are known, "

@@ -1,21 +1,22 @@
 """From a scan to its result: calibrate, run, and judge."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxphase._backend import machine, parallel
+from jaxphase._saving import archive
 from jaxphase._saving.atomic import PathLike
 from jaxphase._util.arrays import as_count, as_key, key_words
 from jaxphase._util.messages import Progress, warn
-from jaxphase._util.pytree import require_valid_schedules
+from jaxphase._util.pytree import digest, require_valid_schedules
 from jaxphase._util.status import Status
 from jaxphase.priors import Prior
-from jaxphase.ptycho import _probes, _resolution, _verdict, _writing
+from jaxphase.ptycho import _probes, _resolution, _verdict
 from jaxphase.ptycho._calibration import Opening, Trials, calibrated, first_probe, plain_guess
 from jaxphase.ptycho._canvas import Canvas, canvas_for, first_object, fitted_stage, stage_of
+from jaxphase.ptycho._keeping import Keeper, Setting
 from jaxphase.ptycho._model import ScanState, fresh_state
 from jaxphase.ptycho._result import Calibration, ScanResult
 from jaxphase.ptycho._rounds import Choices, Rounds
@@ -47,6 +48,7 @@ def solve(
     find_stage: bool = True,
     resolution: bool = False,
     start: ScanResult | None = None,
+    checkpoint: PathLike | None = None,
     mesh: Mesh | None = None,
 ) -> ScanResult:
     """Recover the object and the probe of a scan, with no settings.
@@ -70,6 +72,7 @@ def solve(
         find_stage: search for the rotation, mirror and scale of the stage or the LED array.
         resolution: also solve two halves of the frames, and give their ring correlation.
         start: an earlier result for this scan, to go on from.
+        checkpoint: a file in which the run is kept as it goes, and from which it resumes.
         mesh: share each batch of frames among these devices.
     """
     solver = _checked_solver(scan, solver, prior)
@@ -87,21 +90,30 @@ def solve(
             f"only {len(source.usable)} of the {len(scan)} frames hold light; the rest are blank."
         )
     _require_same_centre(source)
-    split = split_frames(source, source.usable, None if start is None else start.held_out)
+    frames = scan.positions, scan.unit, scan.probe, scan.transfer, source.levels, source.mean
+    name = digest(frames, solver, choices, epochs, find_probe, find_stage, key_words(as_key(key)))
+    keeper = Keeper(name, checkpoint, start and start.unfinished)
+    # A run that was interrupted before its first epoch has not finished its calibration.
+    start = start if start is not None and len(start.history) else None
+    held_out = keeper.setting.held_out if keeper.latest else start and start.held_out
+    split = split_frames(source, source.usable, held_out)
     if len(split.seen) < 2:
         raise ValueError("nearly all frames have the same position; a scan needs many.")
 
-    is_interrupted = False
-    if start is None:
+    is_interrupted, refined = False, tuple[str, ...]()
+    if keeper.latest:
+        setting, first = keeper.setting, ScanState(**keeper.latest["rounds"]["latest"])
+    elif start is None:
         opening, is_interrupted = _opening(
             source, split.held_out, find_probe, find_stage, choices, report
         )
         canvas, first = _first_state(source, opening)
-        matrix, optics = opening.guess.matrix, opening.guess.optics
+        setting = Setting(canvas, *opening.guess[:2], split.held_out, np.zeros(0))
         refined = ("positions",) * opening.moves
     else:
         canvas, first = _resumed_state(source, start)
-        matrix, optics, refined = start.calibration.stage, start.calibration.optics, start.refined
+        found, refined = start.calibration, start.refined
+        setting = Setting(canvas, found.stage, found.optics, split.held_out, start.history)
     if modes is not None:
         probe = _probes.with_modes(first.probe, modes)
         first = first._replace(probe=probe, probe_ahead=probe)
@@ -116,21 +128,34 @@ def solve(
             done, f"epoch {len(history)}, misfit {np.sqrt(history[-1] / source.mean.size):.4f}"
         )
 
+    canvas = setting.canvas
     runner = Runner(source, split, solver, canvas.view, machine.core_count(), mesh)
     rounds = Rounds(runner, solver, first, Rates(1.0, 1.0, *map(float, flags)), choices, rng, show)
-    is_interrupted = is_interrupted or _interrupts(lambda: rounds.run(epochs, start is not None))
+    if keeper.latest:
+        rounds.restore(keeper.latest["rounds"])
+    elif start is not None:
+        rounds.skip_opening()
+    try:
+        if not is_interrupted:
+            rounds.run(epochs, lambda: keeper.keep(setting, rounds))
+            status, message, explained = _judged(runner, rounds)
+            # An answer that is not solved leaves them unseen, to judge it if the run goes on.
+            if status == Status.SOLVED:
+                rounds.finish(epochs)
+    except KeyboardInterrupt:
+        is_interrupted = True
     if is_interrupted:
+        keeper.write()
         rounds.consider(rounds.latest)
-    status, message, explained = _judged(runner, rounds)
-    # An answer that is not solved leaves them unseen, so that they can judge if the run goes on.
-    if status == Status.SOLVED and not is_interrupted:
-        is_interrupted = _interrupts(lambda: rounds.finish(epochs))
+        status, message, explained = _judged(runner, rounds)
+        if not keeper.latest:
+            status, message = Status.OUT_OF_STEPS, "The calibration was interrupted."
 
     state = parallel.to_host(rounds.tidied(rounds.best.state))
     history = np.sqrt(np.array(rounds.history) / source.mean.size)
     result = ScanResult(
         **_answer(source, canvas, state),
-        history=history if start is None else np.concatenate([start.history, history]),
+        history=np.concatenate([setting.history, history]),
         status=status,
         message=message,
         explained=explained,
@@ -140,7 +165,7 @@ def solve(
                 / source.mean.size
             )
         ),
-        calibration=_calibration(runner, canvas, state, matrix, optics),
+        calibration=_calibration(runner, canvas, state, setting.matrix, setting.optics),
         refined=tuple(name for name in _REFINABLE if getattr(rounds.best.rates, name)),
         held_out=split.held_out,
     )
@@ -149,26 +174,19 @@ def solve(
             result = _with_resolution(result, source, canvas, state, solver, rng, mesh)
         except KeyboardInterrupt:
             is_interrupted = True
+            keeper.write()
     if is_interrupted:
         warn("interrupted; the result holds the work so far, and a run can go on from it.")
-    result = result.replace(interrupted=is_interrupted)
+        result = result.replace(interrupted=True, unfinished=keeper.on_host())
     report.finish(repr(result))
     return result
 
 
 def load(path: PathLike) -> ScanResult:
     """A result from the .npz or CXI file that its `write` made."""
-    if not isinstance(result := _writing.read_back(path), ScanResult):
+    if not isinstance(result := archive.load(path), ScanResult):
         raise ValueError(f"{path} holds a {type(result).__name__}, and not the result of a scan.")
     return result
-
-
-def _interrupts(work: Callable[[], None]) -> bool:
-    try:
-        work()
-    except KeyboardInterrupt:
-        return True
-    return False
 
 
 def _checked_solver(scan: Any, solver: Any, prior: Prior | None) -> ScanSolver:
@@ -267,7 +285,7 @@ def _judged(runner: Runner, rounds: Rounds) -> tuple[Status, str, float]:
     explained = _verdict.explained_share(misfits, blind)
     some = runner.split.seen[:: max(1, len(runner.split.seen) // 32)]
     fitted = _verdict.explained_share(runner.misfits(state, some), source.blind_misfits(some))
-    is_visible = _verdict.has_contrast(misfits, blind, source.quantum, source.mean.size)
+    is_visible = _verdict.has_contrast(misfits, blind, source.noise.quantum, source.mean.size)
     is_placed = _verdict.trusts_positions(runner, state, np.union1d(some, runner.split.held_out))
     findings = _verdict.Findings(explained, fitted, is_visible, is_placed, rounds.is_finished)
     return *_verdict.judged(findings, source.scan.kind), explained * is_visible
@@ -299,6 +317,7 @@ def _answer(source: FrameSource, canvas: Canvas, state: ScanState) -> dict[str, 
         "unit": scan.unit,
         "pixel": scan.pixel,
         "kind": scan.kind,
+        "detector": source.detector,
         "centered": scan.centered,
         "transfer": None if scan.transfer is None else scan.transfer.astype(np.complex64),
     }
@@ -344,7 +363,7 @@ def _with_resolution(
         found = state.probe, state.positions, state.gains, state.background
         first = fresh_state(first_object(source, canvas), *found)
         rounds = Rounds(runner, solver, first, Rates(), fixed, rng, lambda _: None)
-        rounds.run(None, is_resumed=False)
+        rounds.run(None)
         rounds.finish(None)
         images.append(_image(source, canvas, parallel.to_host(rounds.tidied(rounds.best.state)))[0])
     curves = _resolution.ring_correlation(*images, result.illumination)  # type: ignore[call-arg]

@@ -6,13 +6,16 @@ import jax
 import numpy as np
 
 from jaxphase._backend.machine import device_bytes, on_cpu
+from jaxphase._detector.detector import inspected, unmeasured
 from jaxphase._util.arrays import Shape
 from jaxphase._util.messages import warn
-from jaxphase.ptycho._model import MISSING, Frames, root_of_counts
+from jaxphase.ptycho._model import MISSING, Frames, frame_noise
 from jaxphase.ptycho._scan import Kind, Scan
 
 # The samples that are read at once.
 _BLOCK_SAMPLES = 2**21
+# Beyond these mean intensities, a probe does not fit in single precision.
+_FAINTEST, _BRIGHTEST = 1e-30, 1e30
 # Frames stay on an accelerator if they take at most this share of its memory.
 _MOST_OF_A_DEVICE = 0.25
 # A frame with less than this share of the median light was taken with no beam.
@@ -52,28 +55,34 @@ class FrameSource:
         levels: the mean of each frame.
         weights: on each frame's misfit when it judges. They keep a few bright fields from ruling.
         usable: the numbers of the frames that are not blank.
-        quantum: one count, for the solver; 0 if the frames are no counts.
+        detector: as it was stated or found.
+        noise: the detector's, for the solver.
     """
 
     def __init__(self, scan: Scan) -> None:
+        some = inspected(scan.intensity)
         self.scan = scan
+        self.detector = scan.detector.fitted(scan.intensity[some], _mask_of(scan, some))
         total, seen = np.zeros((2, *scan.frame_shape))
-        levels, is_whole, least = [], True, np.inf
+        levels, measured = [], []
         block = max(1, _BLOCK_SAMPLES // total.size)
         for first in range(0, len(scan), block):
             values, missing = self._given(np.arange(first, min(first + block, len(scan))))
             total += values.sum(0, dtype=float)
             seen += len(values) - missing.sum(0)
             levels.append(values.sum((1, 2), dtype=float) / np.maximum((~missing).sum((1, 2)), 1))
-            if scan.intensity.dtype.kind == "f" and is_whole:
-                is_whole = bool((values == np.round(values)).all())
-            least = min(least, float(values.min(where=values > 0, initial=np.inf)))
-        mean = _filled(solver_layout(np.stack([total, seen]), scan.kind, scan.centered))
+            measured.append(~missing.all((1, 2)))
+        mean = _filled(solver_layout(np.stack([total, seen]), scan.kind, scan.centered)).clip(0)
         self.scale = float(mean.mean()) or 1.0
-        self.mean, self.levels = mean / self.scale, np.concatenate(levels) / self.scale
-        # Single precision has no fractions beyond 2^23, so there whole numbers prove nothing.
-        is_counts = is_whole and (scan.intensity.dtype.kind != "f" or least < 2**20)
-        self.quantum = (1.0 if is_counts else self._scaled_count(least)) / self.scale
+        if not _FAINTEST < self.scale < _BRIGHTEST:
+            raise ValueError(
+                f"the frames have a mean of {self.scale:.3g}, outside what single precision can "
+                "compute with; rescale them."
+            )
+        self.mean, self.levels = mean / self.scale, np.concatenate(levels).clip(0) / self.scale
+        self.noise = frame_noise(
+            self.detector.gain / self.scale, self.detector.read_noise / self.scale
+        )
         self.weights = np.ones(len(scan))
         if scan.kind == "fourier" and self.levels.any():
             usual = np.quantile(self.levels[self.levels > 0], 0.7)
@@ -81,31 +90,19 @@ class FrameSource:
         # A Fourier scan's dark fields are faint by nature.
         is_exempt = scan.kind == "fourier" and self.levels.any()
         floor = -1 if is_exempt else _BLANK * np.median(self.levels)
-        self.usable = np.flatnonzero(self.levels > floor)
+        self.usable = np.flatnonzero(is_lit := (self.levels > floor) & np.concatenate(measured))
         if 0 < len(self.usable) < len(scan):
-            blank = np.flatnonzero(self.levels <= floor)
+            blank = np.flatnonzero(~is_lit)
             warn(f"{len(blank)} frames are blank, the first being {blank[0]}; they are left out.")
 
     def _given(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Frames in the given layout, which are 0 where they are missing; and where that is."""
         stored = self.scan.intensity[rows]
+        missing = unmeasured(self.detector, stored) | _mask_of(self.scan, rows)
         values = stored.astype(np.float64 if stored.dtype == np.float64 else np.float32)
-        missing = ~np.isfinite(values)
-        if stored.dtype.kind in "iu" and stored.dtype.itemsize >= 4:
-            # Counting detectors mark gaps and dead pixels with the extremes of their type.
-            missing |= (stored < 0) | (stored >= np.iinfo(stored.dtype).max - 1)
-        if (mask := self.scan.missing) is not None:
-            missing |= mask if mask.ndim == 2 else mask[rows]
+        values -= self.detector.dark
         values[missing] = 0
-        return np.maximum(values, 0, out=values), missing
-
-    def _scaled_count(self, least: float) -> float:
-        """The least reading, if all faint ones are its multiples; otherwise 0."""
-        if not np.isfinite(least):
-            return 0.0
-        values = self._given(np.arange(_sample_size(self.scan)))[0]
-        faint = values[(values > 0) & (values < 20 * least)] / least
-        return least if len(faint) > 100 and abs(faint - np.round(faint)).max() < 0.01 else 0.0
+        return values, missing
 
     def intensity(self, rows: np.ndarray) -> np.ndarray:
         """These frames for the solver."""
@@ -131,15 +128,15 @@ class FrameSource:
 
     def frames(self, intensity: np.ndarray, numbers: np.ndarray, view: tuple[Shape, ...]) -> Frames:
         """Frames from `intensity`, with all that the solver needs to know of the scan."""
-        scan, pupil = self.scan, None
+        scan, detector, pupil = self.scan, self.detector, None
         if scan.aperture is not None:
             slack = _PUPIL_SLACK[0] * scan.aperture / scan.unit.mean() + _PUPIL_SLACK[1]
             pupil = (aperture_distance(scan) < slack).astype(np.float32)
         return Frames(
             intensity,
             numbers.astype(np.int32),
-            np.float32(self.quantum),
-            np.float32((1 - 1e-6) * (scan.saturation or np.inf) / self.scale),
+            self.noise,
+            np.float32((1 - 1e-6) * (detector.saturation - np.max(detector.dark)) / self.scale),
             None if scan.transfer is None else scan.transfer.astype(np.complex64),
             pupil,
             view,  # type: ignore[arg-type]
@@ -148,13 +145,17 @@ class FrameSource:
     def blind_misfits(self, rows: np.ndarray) -> np.ndarray:
         """Each frame's misfit if there were no object: that of the mean frame, at its own level."""
         measured = self.intensity(rows)
-        seen, values = measured >= 0, np.maximum(measured, 0)
+        seen, root = measured > MISSING, self.noise.root
+        values = np.where(seen, measured, 0)
         shape = np.ones_like(self.mean) if self.scan.kind == "fourier" else self.mean
         gains = values.sum((1, 2)) / np.maximum((seen * shape).sum((1, 2)), 1e-30)
-        guess = root_of_counts(gains[:, None, None] * shape, self.quantum)
-        return self.weights[rows] * np.sum(
-            seen * (root_of_counts(values, self.quantum) - guess) ** 2, (1, 2)
-        )
+        guess = root(gains[:, None, None] * shape)
+        return self.weights[rows] * np.sum(seen * (root(values) - guess) ** 2, (1, 2))
+
+
+def _mask_of(scan: Scan, rows: np.ndarray) -> np.ndarray:
+    mask = np.zeros((), bool) if scan.missing is None else scan.missing
+    return mask[rows] if mask.ndim == 3 else mask
 
 
 def _sample_size(scan: Scan) -> int:

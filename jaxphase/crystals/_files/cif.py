@@ -107,9 +107,7 @@ def read_cif(text: str) -> Facts:
     cells = [block.cell for block in blocks if block.cell]
     are_alike = all(is_same_cell(cell, cells[0]) for cell in cells)
     if not (are_alike or measured):
-        warn(
-            f"a CIF describes {len(cells)} crystals; the first, with the cell {cells[0]}, is taken."
-        )
+        raise ValueError(f"it describes {len(cells)} crystals; give each block a file")
     if chosen.cell is None and not are_alike:
         return chosen
     for other in blocks:

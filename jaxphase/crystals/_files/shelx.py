@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxphase._util.messages import warn
 from jaxphase.crystals._files.facts import Facts, HklFormat
 from jaxphase.crystals._symmetry import gemmi, lattice_operations
 
@@ -78,7 +77,10 @@ def read_instructions(text: str) -> Facts:
     if cell is None:
         return Facts(layout=layout)
     if not is_whole:
-        warn("the instructions end before SFAC, UNIT and HKLF, so some symmetry may be cut off.")
+        raise ValueError(
+            "it ends before SFAC, UNIT, HKLF or END, so some symmetry may be cut off; if it is "
+            "whole, add a line END"
+        )
     if abs(lattice) not in LATTICES:
         raise ValueError(f"its LATT is {lattice}, and should be from 1 to 7 or their negative")
     operations += lattice_operations(LATTICES[abs(lattice)])
