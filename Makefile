@@ -2,17 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-rates lint notebooks paper-quick docs wheel-check gpu-compile gpu-check
+.PHONY: demo test test-long test-rates lint notebooks paper-quick docs wheel-check gpu-compile gpu-check
 
 demo: $(VENV)/has-plot
 	$(BIN)/jaxphase demo
 
 # ONLY holds more arguments for pytest, such as ONLY=tests/test_files.py.
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not heavy and not slow" $(ONLY)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not (heavy or slow or rate)" $(ONLY)
+
+test-long: $(VENV)/has-test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "(heavy or slow) and not rate" $(ONLY)
 
 test-rates: $(VENV)/has-test
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "heavy or slow" $(ONLY)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m rate $(ONLY)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

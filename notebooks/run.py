@@ -2,7 +2,6 @@
 
 import argparse
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nbclient
@@ -28,6 +27,5 @@ def run(path):
     print(f"{path.name} ran", flush=True)
 
 
-# Stored outputs hold times, so those notebooks have the machine to themselves.
-with ThreadPoolExecutor(1 if options.store else 2) as pool:
-    list(pool.map(run, options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb"))))
+for notebook in options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb")):
+    run(notebook)

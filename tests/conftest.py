@@ -27,10 +27,9 @@ for name, value in {
 
 @pytest.fixture(autouse=True)
 def optimisation(request):
-    """Most tests spend their time compiling: only `heavy` ones repay an optimised program."""
-    jax.config.update(
-        "jax_disable_most_optimizations", not request.node.get_closest_marker("heavy")
-    )
+    """Most tests spend their time compiling: only long runs repay an optimised program."""
+    is_long = any(map(request.node.get_closest_marker, ("heavy", "rate")))
+    jax.config.update("jax_disable_most_optimizations", not is_long)
 
 
 @pytest.fixture(autouse=True)

@@ -39,7 +39,7 @@ def test_a_dark_frame_is_left_out_and_a_list_is_taken_as_it_is(tmp_path):
     [
         ("f1 f2 f3 f5 f6 f7", "absent between f3"),
         ("f1 f2 f3 d1 d2", "d1.npy, d2"),
-        ("f f1 f2", "f.npy"),
+        ("f f_1 f_2", "f.npy"),
     ],
 )
 def test_a_doubtful_series_is_refused(tmp_path, names, cause):

@@ -12,7 +12,7 @@ import tifffile
 
 import jaxphase as jp
 from bench.scenes import spike_spectrum
-from jaxphase._cli import cache, main
+from jaxphase._cli import main
 from tests.cases import magnitudes, recovered, sparse_signals
 
 X = sparse_signals(0, 8)
@@ -91,7 +91,7 @@ def test_the_usual_slips(capsys, data, flags, hint):
         (f"solve c.npy --amplitude {KNOWN} --solver c.npy", "not a jaxphase file"),
         (f"solve c.npy --amplitude {KNOWN} --max-bytes 10", "--max-bytes N"),
         (f"solve two.csv --amplitude {KNOWN}", "--column NAME_OR_NUMBER"),
-        (f"solve centred.csv --amplitude {KNOWN}", "add --centered"),
+        (f"solve centred.csv --amplitude {KNOWN} --no-centered", "drop --no-centered"),
         ("solve cube.npy --amplitude -o out.npz", "--ndim 3"),
         ("learn c.npy -o out.npz", "say what FILE holds"),
     ],
@@ -214,10 +214,10 @@ def test_cropping_a_scan_copies_none_of_it(capsys):
 @pytest.mark.parametrize(
     ("most", "flags", "is_said"), [(14, "", 1), (99, "", 0), (14, "--saturation 13", 0)]
 )
-def test_saturation_is_suggested_only_where_it_shows(capsys, most, flags, is_said):
+def test_saturation_is_left_out_only_where_it_shows(capsys, most, flags, is_said):
     np.save("data.npy", np.minimum(C, most))
-    run(f"solve data.npy --amplitude --sparsity 0 -o out.npz {flags}")
-    assert capsys.readouterr().err.count("add --saturation") == is_said
+    run(f"solve data.npy --amplitude {KNOWN} --solver fienup --max-steps 2 -o out.npz {flags}")
+    assert capsys.readouterr().err.count("are saturated at 14") == is_said
 
 
 @pytest.mark.slow
@@ -265,7 +265,7 @@ def test_the_cache_is_used_bounded_and_harmless(tmp_path, monkeypatch):
 
     first, x = messages(), answer()
     entries = list(tmp_path.glob("cache/*/*-cache"))
-    assert len(entries) >= 3
+    assert len(sizes := [entry.stat().st_size for entry in entries]) >= 3
     written = [entry.stat().st_mtime_ns for entry in entries]
     monkeypatch.setenv("JAX_LOG_COMPILES", "1")
     assert messages().count(b"cache hit") >= 3 and np.array_equal(answer(), x)
@@ -274,8 +274,11 @@ def test_the_cache_is_used_bounded_and_harmless(tmp_path, monkeypatch):
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:-99] + bytes(99))
     assert messages() == first and np.array_equal(answer(), x)
-    cache.trim(entries[0].parent, 1000)
-    assert sum(entry.stat().st_size for entry in tmp_path.glob("cache/*/*-cache")) <= 1000
+    monkeypatch.setenv("JAXPHASE_CACHE", str(tmp_path / "small"))
+    most = sum(sizes) - 1
+    program = f"from jaxphase._cli import cache, main; cache._MOST_BYTES = {most}; main()"
+    subprocess.run([sys.executable, "-c", program, *command.split()[2:]], capture_output=True)
+    assert 0 < sum(entry.stat().st_size for entry in tmp_path.glob("small/*/*-cache")) <= most
 
 
 def test_the_demo(capsys):

@@ -6,7 +6,7 @@ import pytest
 import jaxphase as jp
 
 RNG = np.random.default_rng(0)
-LIGHT = np.tile(np.geomspace(1e-3, 3000, 64), (24, 48, 1))
+LIGHT = np.tile(np.outer(np.geomspace(0.03, 60, 48), np.geomspace(0.03, 60, 64)), (24, 1, 1))
 
 
 @pytest.mark.parametrize(
@@ -16,7 +16,7 @@ LIGHT = np.tile(np.geomspace(1e-3, 3000, 64), (24, 48, 1))
         (0, 64, 0, "u4"),
         (100, 4, 3, "u2"),
         (0, 0.013, 0.004, "f4"),
-        (-7, 20, 4, "i4"),
+        (-60, 20, 4, "i4"),
     ],
 )
 def test_the_dark_level_and_the_gain_are_found_in_any_type(dark, gain, noise, dtype):
@@ -65,14 +65,16 @@ def test_a_pattern_loses_its_dark_level_and_its_clipped_pixels():
 
 
 @pytest.mark.slow
-def test_a_scan_from_a_camera_is_as_good_as_from_its_counts():
+def test_a_scan_from_a_camera_is_as_good_as_with_the_camera_stated():
     made = jp.ptycho.simulate(0, size=32, frames=64, counts=300, sample="clouds")
     counts = made.scan.intensity
     readings = np.rint(80 + 3 * counts + RNG.normal(0, 2, counts.shape)).clip(0, 8191).astype("u2")
     readings[:, 14] = 0
     errors = []
-    for frames in (counts, readings):
-        result = jp.ptycho.solve(jp.ptycho.scan(frames, made.scan.positions), find_stage=False)
+    for detector in (jp.Detector(80, 3, 2, 8191, np.indices((32, 32))[0] == 14), None):
+        result = jp.ptycho.solve(
+            jp.ptycho.scan(readings, made.scan.positions, detector=detector), find_stage=False
+        )
         errors.append(
             jp.metrics.object_error(result.object, made.object, weights=result.illumination)
         )

@@ -95,11 +95,11 @@ def test_a_virtual_dataset_gives_no_silent_zeros(tmp_path):
         read(path)
 
 
-def test_an_unfinished_scan_is_pointed_out(tmp_path):
+def test_an_unfinished_scan_is_masked(tmp_path):
     with h5py.File(path := tmp_path / "scan.h5", "w") as file:
         file.create_dataset("data", FRAMES.shape, np.uint16, chunks=(1, 6, 7))[:2] = FRAMES[:2]
-    with pytest.warns(UserWarning, match="only 2 of the 5 chunks"):
-        read(path)
+    frames = read(path)
+    assert frames.mask[2:].all() and np.array_equal(frames[:2].filled(0), FRAMES[:2])
 
 
 def test_nexus_signals_and_dummies(tmp_path):
@@ -192,7 +192,7 @@ def test_a_folder_or_a_pattern_of_frames(tmp_path):
     np.testing.assert_array_equal(read(tmp_path), FRAMES)
     np.testing.assert_array_equal(read(tmp_path / "scan_1*.tif"), FRAMES[2:])
     (tmp_path / "scan_10.tif").unlink()
-    with pytest.warns(UserWarning, match="absent between scan_9.tif and scan_11.tif"):
+    with pytest.raises(ValueError, match=r"absent between scan_9\.tif and scan_11\.tif"):
         read(tmp_path)
     tifffile.imwrite(tmp_path / "scan_10.tif", IMAGE.T)
     with pytest.raises(ValueError, match=r"scan_10\.tif has shape"):
@@ -204,7 +204,7 @@ def test_a_folder_or_a_pattern_of_frames(tmp_path):
 def test_python_treats_saturation_and_a_detector_mask_as_the_command_line_does():
     counts = FRAMES.copy()
     counts[2, 3, 4] = 65535
-    with pytest.warns(UserWarning, match="1 entries are at the largest uint16"):
+    with pytest.warns(UserWarning, match="1 entries are saturated at 65535"):
         problem = jp.problem(intensity=counts, missing=BAD & (counts[2] < 65535), real=False)
     np.testing.assert_array_equal(problem.missing, BAD & (counts[2] < 65535) | (counts == 65535))
 

@@ -145,7 +145,7 @@ def signs_of(n):
     return sample
 
 
-@pytest.mark.heavy
+@pytest.mark.rate
 def test_a_curriculum_and_evolution_teach_it_a_family():
     options = {"updates": 160, "generations": 1, "restarts": 4, "progress": False}
     learned = jp.learn(jp.LearnedDynamics(), [signs_of(48), signs_of(64)], **options)

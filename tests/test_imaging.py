@@ -30,7 +30,7 @@ def test_a_dense_object_in_its_box_is_solved(shape):
     assert jp.metrics.relative_error(result.x, x) < 1e-3
 
 
-@pytest.mark.heavy
+@pytest.mark.rate
 @pytest.mark.parametrize("kind", ["strokes", "strained"])
 def test_an_object_is_found_with_no_support(kind):
     x, counts, missing = make_pattern(kind, 90, 40)
@@ -126,7 +126,10 @@ def test_centre_finding(shift):
 
 @pytest.mark.heavy
 def test_the_measured_pattern_with_its_support(data_folder):
-    with np.load(data_folder / "esrf_logo" / "logo.npz") as data:
+    with (
+        np.load(data_folder / "esrf_logo" / "logo.npz") as data,
+        pytest.warns(UserWarning, match="18 entries are in gaps, bad pixels"),
+    ):
         problem = jp.problem(**data, real=False, centered=True)
     result = jp.solve(problem, jp.FISTAPH(), restarts=2, max_steps=300)
     assert result.restart_residuals.max() <= 0.078

@@ -32,7 +32,7 @@ def success(solver, steps, scale):
     return np.mean(jp.metrics.relative_error(x, truth[:, None], ndim=1) < 0.2)
 
 
-@pytest.mark.heavy
+@pytest.mark.rate
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_training_raises_the_success_rate_in_any_units(scale):
     learned = jp.learn(
@@ -71,7 +71,7 @@ def test_a_ruinous_optimiser_returns_nothing_worse():
     assert ruined.history["kept"].sum() == 1 and not ruined.history["kept"][-1]
 
 
-@pytest.mark.heavy
+@pytest.mark.rate
 @pytest.mark.parametrize("examples", [supervised, sample], ids=["with truths", "without"])
 def test_backpropagation_makes_the_smooth_solver_succeed(examples):
     learned = jp.learn(
@@ -228,7 +228,7 @@ def solved_share(solver, steps):
     return np.mean(jp.metrics.recovered(result.x, x, ndim=1))
 
 
-@pytest.mark.heavy
+@pytest.mark.rate
 def test_the_updates_beat_their_opening_which_beats_a_hand_and_a_longer_run_is_safe(capsys):
     solver = jp.learn(SOLVER, supervised, steps=24).solver
     assert "problems solved" in capsys.readouterr().err
@@ -330,7 +330,7 @@ def test_evolution_finds_what_no_gradient_shows():
     np.testing.assert_allclose(offsets, [0.3, -0.2, 0], atol=0.06)
 
 
-@pytest.mark.heavy
+@pytest.mark.rate
 def test_generations_alone_improve_a_mistuned_annealer():
     mistuned = jp.Annealer(heating=0.3 * jp.Annealer().heating)
     learned = jp.learn(mistuned, supervised, steps=8, updates=0, generations=20, progress=False)

@@ -126,14 +126,13 @@ def test_an_unmasked_gap_is_noticed_and_does_not_pass_for_noise():
     x = np.pad(30 * rng.random((12, 12)), (0, 20))
     counts = rng.poisson(np.fft.fftshift(magnitudes(x, 2)) ** 2)
     counts[:, 20:22] = 0
-    with pytest.warns(UserWarning, match="64 entries form empty bands"):
+    with pytest.warns(UserWarning, match="64 entries are in gaps"):
         problem = jp.problem(intensity=counts, support=12, centered=True)
     result = jp.solve(problem)
     assert (
         result.solved and jp.metrics.relative_error(result.x, x) < 0.02 and result.agreement > 0.99
     )
-    assert result.outliers[:, 20:22].sum() > 55 and not result.outliers[:, :20].any()
-    assert not jp.solve(problem, jp.Fienup(), x0=result.x).solved
+    assert problem.missing[:, 20:22].all() and problem.missing.sum() == 64
 
 
 def test_a_named_solver_with_nothing_known_solves_nothing():
@@ -148,7 +147,7 @@ def test_an_off_centre_pattern_is_pointed_out_and_repaired(shift):
     x = make_object("texture", 96, rng)[0]
     ramp = np.exp(2j * np.pi * np.tensordot(shift, at, 1) / 96)
     right, moved = (30 * np.fft.fftshift(magnitudes(signal, 2)) ** 2 for signal in (x, x * ramp))
-    with pytest.warns(UserWarning, match="centre"):
+    with pytest.raises(ValueError, match="centre"):
         jp.problem(intensity=(counts := rng.poisson(moved)), centered=True)
     center = imaging.find_center(counts)
     np.testing.assert_allclose(center, np.add(shift, 48), atol=0.1)

@@ -59,7 +59,7 @@ def test_pictures_are_not_alike_by_their_mean_alone():
     assert distance(np, first, np.flip(first, (1, 2)), problem) < 1e-3
 
 
-@pytest.mark.heavy
+@pytest.mark.rate
 def test_a_search_ends_once_runs_agree_on_a_noisy_pattern():
     x, counts, missing = make_pattern("discs", 144, 1001)
     problem = jp.problem(intensity=counts, missing=missing, centered=True, real=False)

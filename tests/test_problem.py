@@ -84,7 +84,7 @@ def test_bad_arguments_name_their_cause(call, message):
 
 def test_lists_integers_and_masked_arrays():
     np.testing.assert_allclose(jp.problem(intensity=[9, 4, 1, 4]).amplitude, [3, 2, 1, 2])
-    counts = np.array([2**32 - 2, 4, 1, 4], np.uint32)
+    counts = np.array([2**32 - 3, 4, 1, 4], np.uint32)
     np.testing.assert_allclose(jp.problem(intensity=counts).amplitude, [65536, 2, 1, 2])
     masked = jp.problem(amplitude=np.ma.masked_invalid([np.nan, 2, 1, 2]), missing=[0, 0, 1, 0])
     assert masked.missing.tolist() == [True, False, True, False]
@@ -97,26 +97,34 @@ def test_a_centred_box_surrounds_the_middle(n, size, first):
     assert np.flatnonzero(support).tolist() == list(range(first, first + size))
 
 
-def test_slips_are_warned_of():
+def test_slips_are_refused_unless_the_user_insists():
     rng = np.random.default_rng(0)
     c = magnitudes(np.pad(ndimage.gaussian_filter(rng.random((16, 16)), 1), (0, 16)), 2)
-    with pytest.warns(UserWarning, match="look centred") as caught:
+    with pytest.raises(ValueError, match="look centred"):
         jp.problem(amplitude=np.fft.fftshift(c))
+    with pytest.warns(UserWarning, match="look centred") as caught:
+        jp.problem(amplitude=np.fft.fftshift(c), centered=False)
     assert caught[0].filename == __file__
     with pytest.warns(UserWarning, match="look uncentred"):
         jp.problem(amplitude=c, centered=True)
-    with pytest.warns(UserWarning, match="look centred"):
+    with pytest.raises(ValueError, match="look centred"):
         jp.problem(amplitude=np.fft.fftshift(magnitudes(sparse_signals(0, 8, n=127))))
+    asymmetric = magnitudes(np.pad(random_signal(rng, 32, real=False), (0, 96)))
+    with pytest.raises(ValueError, match="real=False"):
+        jp.problem(amplitude=asymmetric)
     with pytest.warns(UserWarning, match="real=False"):
-        jp.problem(amplitude=magnitudes(random_signal(rng, 128, real=False)))
+        jp.problem(amplitude=asymmetric, real=True)
 
 
-def test_a_beamstop_with_no_mask_is_warned_of():
+def test_a_beamstop_with_no_mask_is_left_out():
     stop = np.hypot(*np.indices((32, 32)) - 16) < 2
     shaded = np.where(stop, 0, np.fft.fftshift(magnitudes(np.pad(np.ones((5, 5)), (0, 27)), 2)))
     with pytest.warns(UserWarning, match="beamstop"):
-        jp.problem(amplitude=shaded, centered=True)
+        assert np.array_equal(jp.problem(amplitude=shaded, centered=True).missing, stop)
     jp.problem(amplitude=shaded, centered=True, missing=stop)
+    assert (
+        jp.problem(amplitude=shaded, centered=True, detector=jp.Detector(bad=False)).missing is None
+    )
 
 
 def test_ordinary_data_draw_no_warning():
@@ -161,7 +169,7 @@ def test_centred_frames_are_noticed_under_masks_and_a_blur():
     wave = np.exp(-(rows**2 + columns**2) / 9)
     for operator in (jp.operators.Masks([wave, wave**2]), jp.operators.Fourier(np.ones((16, 16)))):
         frames = np.fft.fftshift(abs(np.asarray(operator(wave))), (-2, -1))
-        with pytest.warns(UserWarning, match="look centred"):
+        with pytest.raises(ValueError, match="look centred"):
             jp.problem(amplitude=frames, operator=operator, real=False)
         jp.problem(amplitude=frames, operator=operator, real=False, centered=True)
     carrier = jp.operators.Masks([(-1.0) ** (rows + columns)] * 2)

@@ -67,7 +67,7 @@ def test_a_helix_is_placed_among_random_atoms(group):
     assert np.corrcoef(abs(factors(frame, hkl, best.sites, best.z)), abs(wanted))[0, 1] > 0.75
 
 
-@pytest.mark.heavy
+@pytest.mark.rate
 @pytest.mark.parametrize("name", ["pdb1exr", "1aho"])
 def test_a_protein_is_solved_in_its_natural_hand(data_folder, name):
     given = structures.without_contents(structures.measured(name))

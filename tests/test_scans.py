@@ -84,7 +84,9 @@ def test_missing_and_saturated_pixels_are_not_believed(lens):
     missing[3], counts[:, 3] = True, 10**5
     level = np.quantile(lens.scan.intensity, 0.99)
     counts[:, ~missing] = np.minimum(counts[:, ~missing], level)
-    scan = with_probe(lens, intensity=counts, missing=missing, saturation=float(int(level)))
+    scan = with_probe(
+        lens, intensity=counts, missing=missing, detector=jp.Detector(saturation=int(level))
+    )
     result = ptycho.solve(scan, epochs=12, **AS_STATED)
     assert scans.error(result.predict(scan.positions), lens.expected) < 1e-3
 
@@ -222,7 +224,7 @@ def test_the_step_is_pure_and_safe_at_any_length(lens):
     assert (long < 1.05 * short).all() and (short < 0.1 * ptycho.misfit(frames, state)).all()
 
 
-@pytest.mark.heavy
+@pytest.mark.rate
 def test_a_schedule_is_learned():
     batch = ptycho.lessons(ptycho.simulate(seed, size=16, frames=40) for seed in range(5))
     timid = ptycho.ScanSolver(object_step=0.1)

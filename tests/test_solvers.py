@@ -163,7 +163,7 @@ def test_a_chain_equals_its_stages_in_turn(double):
     assert chained.iterations == 20
 
 
-@pytest.mark.heavy
+@pytest.mark.rate
 @pytest.mark.parametrize(
     ("solver", "rates"),
     [

@@ -72,6 +72,7 @@ def one_of_everything():
         jp.optics.Reconstruction(*[one] * 6, (), "", "recipe", distances=one, shifts=one),
         jp.optics.Hologram(*[one] * 5),
         jp.ptycho.ScanSolver(),
+        jp.Detector(one, 2.0, 0.5, 255, False),
         jp.ptycho.ScanResult(
             *[one] * 5,
             "message",

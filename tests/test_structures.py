@@ -25,6 +25,15 @@ def found(tmp_path_factory):
     return jp.crystals.solve(jp.crystals.read(write_files(tmp_path_factory.mktemp("made"))))
 
 
+def test_a_structure_opens_again_and_writes_the_same_files(found, tmp_path):
+    found.write(tmp_path / "saved.npz")
+    again = jp.load(tmp_path / "saved.npz")
+    assert again.atoms == found.atoms and again.message == found.message
+    for ending in (".res", ".cif", ".pdb", ".ccp4"):
+        first, second = (it.write(tmp_path / f"{n}{ending}") for n, it in enumerate((found, again)))
+        assert [path.read_bytes() for path in first] == [path.read_bytes() for path in second]
+
+
 def test_the_atoms_and_their_elements_are_found(found):
     match = match_of(found, CRYSTAL._asdict())
     assert found.solved and match.found > 0.95 and match.elements > 0.8 and found.r1 < 0.15

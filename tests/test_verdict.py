@@ -170,7 +170,7 @@ def test_exact_photographs_need_no_prior():
     assert result.solved.all() and jp.metrics.relative_error(result.x, x, ndim=2).max() < 1e-3
 
 
-@pytest.mark.heavy
+@pytest.mark.rate
 def test_composed_problems_are_seldom_wrongly_solved():
     figures = trust.summary(trust.outcomes(composer.SETTINGS[1], 450, held_out=False, seed=11))
     assert figures["problems"] - figures["right"] > 100 and figures["solved"] > 60

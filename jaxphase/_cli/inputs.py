@@ -180,7 +180,7 @@ def read_problem(options: argparse.Namespace) -> jp.Problem:
     is_changed = patterns.is_asked(options) or options.decibels
     if is_changed:
         # Faults show in the raw readings, and the dark level comes off before pixels are summed.
-        missing |= readings.faults_of_frames(detector, values, missing, axes)
+        readings.mark_faults(detector, values, missing, axes)
 
     def part(window: Any) -> np.ma.MaskedArray:
         piece = values[window]

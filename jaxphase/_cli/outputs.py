@@ -54,7 +54,7 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Any]) -> None
 
 def beside(options: argparse.Namespace, ending: str, *ingredients: Any) -> Path:
     """Where unfinished work goes. Other flags or data give another name, so none is stale."""
-    name = digest(settings_of(options, "resume"), jp.__version__, *ingredients)
+    name = digest(settings_of(options, "resume", "output"), jp.__version__, *ingredients)
     output = options.output
     output = Path(tempfile.gettempdir(), "jaxphase") if is_stream(output) else output.resolve()
     return output.with_name(f"{output.name}.{name}.{ending}")

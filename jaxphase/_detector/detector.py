@@ -21,6 +21,8 @@ _COUNTING = 1.25
 _ROUNDING = 3e-7
 # No noise takes a reading this many deviations under the dark level.
 _IMPOSSIBLE = 6.0
+# A dark level is at least this many deviations of the read noise, and shows under few photons.
+_PEDESTAL, _FEW_PHOTONS = 3.0, 8.0
 
 
 class Detector(Node):
@@ -36,7 +38,7 @@ class Detector(Node):
         bad: True for the pixels that are stuck, hot, dead or in a gap; or False for none.
 
     >>> import jaxphase as jp, numpy as np
-    >>> light = np.tile(np.geomspace(1e-3, 2000, 64), (16, 64, 1))
+    >>> light = np.tile(np.outer(*[np.geomspace(0.03, 45, 64)] * 2), (16, 1, 1))
     >>> frames = np.minimum(100 + 4 * np.random.default_rng(0).poisson(light), 4000)
     >>> print(jp.Detector().fitted(frames).describe())
     The detector has a dark level of 100 and a gain of 4, and saturates at 4000.
@@ -175,10 +177,24 @@ def _with_noise(stated: Detector, frames: np.ndarray, usable: np.ndarray, step: 
     values = np.where(usable[some], frames[some].astype(float), np.nan)
     values -= 0 if stated.dark is None else np.broadcast_to(stated.dark, values.shape)
     curve = transfer_curve(values, step, stated.dark is None)
+    if curve is not None and curve.dark and not _is_a_floor(curve, values[usable[some]]):
+        curve = transfer_curve(values, step, False)
     dark, gain, read_variance = _understood(curve, values[usable[some]], step)
     found = Detector(dark, gain, read_variance**0.5)
     known = {field.name: getattr(stated, field.name) for field in dataclasses.fields(stated)}
     return found.replace(**{name: value for name, value in known.items() if value is not None})
+
+
+def _is_a_floor(curve: Curve, readings: np.ndarray) -> bool:
+    """Whether many readings rest on this dark level. If not, signal may have bent the curve."""
+    noise, (lowest, faint) = (
+        curve.read_variance**0.5,
+        np.quantile(readings, [2e-3, 0.05]) - curve.dark,
+    )
+    # A pedestal keeps the noise clear of zero. Speckles, whose spread is their mean, do not.
+    is_clear = curve.dark < 0 or curve.dark > _PEDESTAL * noise
+    is_above = lowest > -_IMPOSSIBLE * noise - min(curve.gain, abs(curve.dark) / 2)
+    return bool(is_clear and is_above and faint < noise + _FEW_PHOTONS * curve.gain)
 
 
 def _understood(curve: Curve | None, readings: np.ndarray, step: float) -> tuple[float, ...]:

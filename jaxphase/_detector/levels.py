@@ -28,17 +28,17 @@ def spacing(readings: np.ndarray) -> float:
     levels = np.unique(readings[:: 1 + 2 * (readings.size // _INSPECTED)]).astype(float)
     # Single precision has no fractions beyond 2^23, so there whole numbers prove nothing.
     is_whole = readings.dtype.kind != "f" or (
-        (levels == np.rint(levels)).all() and abs(levels[levels != 0]).min(initial=0) < 2**20
+        (levels == np.rint(levels)).all() and abs(levels[levels != 0]).min(initial=np.inf) < 2**20
     )
     if is_whole:
-        return float(np.gcd.reduce(np.diff(levels[:256]).astype(np.int64)) or 1)
+        return float(np.gcd.reduce(np.diff(levels[:256]).clip(max=2**62).astype(np.int64)) or 1)
     faint = levels[:32] - levels[0]
     return float(step_of_counts(np, faint[None] / faint[-1])[0] * faint[-1]) if faint[-1] else 0.0
 
 
 def largest_of(dtype: np.dtype) -> float:
     """From this level on, a type's readings are marks. Wide types have two, as Eiger's do."""
-    return float(np.iinfo(dtype).max - (dtype.itemsize >= 4)) if dtype.kind in "iu" else np.inf
+    return np.iinfo(dtype).max - (dtype.itemsize >= 4) if dtype.kind in "iu" else np.inf
 
 
 def ceiling(frames: np.ndarray, usable: np.ndarray) -> float:

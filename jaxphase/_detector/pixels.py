@@ -36,11 +36,12 @@ def stuck(frames: np.ndarray, usable: np.ndarray, saturation: float | None) -> n
         for is_line, fixed in ((False, same), (True, whole & same)):
             if not fixed.any() or (not is_line and len(frames) < _LEFT):
                 continue
-            departures, is_full = [], (values >= saturation) & (not is_line)
+            departures, is_amid_light = [], np.zeros(values.shape, bool)
             for flank in _flanks(fixed | ~seen.any(0)):
                 beside = np.take_along_axis(turned, flank[None], 1)
                 departures.append(np.count_nonzero(beside != values, 0))
-                is_full &= beside.mean(0) > values / 8
+                is_amid_light |= beside.mean(0) > values / 8
+            is_full = is_amid_light & (values >= saturation) & (not is_line)
             counts = np.minimum(*(it.sum(1, keepdims=True) if is_line else it for it in departures))
             least = _LEFT if is_line else max(_LEFT, len(frames) / 2)
             # What is saturated in every frame, amid bright pixels, is still a lower bound.
@@ -68,8 +69,9 @@ def lone(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     shifts = [(row, column) for row in (-1, 0, 1) for column in (-1, 0, 1) if row or column]
     around = np.sort([np.roll(mean, shift, (0, 1)) for shift in shifts], 0)
     count = np.isfinite(around).sum(0)
-    # The second from each end, since a neighbour may be bad too.
-    low, high = around[1], np.take_along_axis(around, np.maximum(count - 2, 0)[None], 0)[0]
+    # The second from each end, since a neighbour may be bad too; unless some are unknown.
+    skipped = (count == len(shifts))[None] * 1
+    low, high = (np.take_along_axis(around, at, 0)[0] for at in (skipped, count - 1 - skipped))
     usual = scipy.ndimage.median_filter(np.nan_to_num(variance), 3, mode="wrap")
     margin = _DEVIATIONS * np.sqrt(np.maximum(variance, usual))
     # Optics can make a dark pixel amid bright ones more easily than the reverse.

@@ -154,12 +154,12 @@ def problem(
     pattern = None
     if isinstance(operator, Fourier | Masks | Propagation | None):
         is_plain = not isinstance(operator, Propagation | Masks)
-        is_smooth = all(2 * b <= n + 1 for b, n in zip(region.box, signal, strict=True))
+        is_smooth = all(2.5 * b <= n for b, n in zip(region.box, signal, strict=True))
         # An object with no support is taken to be isolated, as the search takes it.
         is_smooth |= not is_plain or (support is None and sparsity is None)
         has_dark = name == "intensity" and noise is None
         if len(signal) > 1:
-            pattern = readings.Pattern(has_dark, centered if is_plain else None, is_smooth)
+            pattern = readings.Exposure(has_dark, centered if is_plain else None, is_smooth)
     given, missing = readings.mended(detector, given, missing, grid, pattern)
     if noise is None and detector.gain is not None and name == "intensity":
         noise = readings.deviations(detector, given)

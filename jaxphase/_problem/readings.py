@@ -10,14 +10,12 @@ from jaxphase._detector.detector import Detector, inspected, unmeasured
 from jaxphase._util.arrays import Shape, is_concrete, namespace
 from jaxphase._util.messages import warn
 
-# The detector is found from about this many readings of a batch.
-_INSPECTED = 2**21
-# The faintest readings lie within this many deviations of a dark level that is believed.
-_NEAR_THE_DARK = 4.0
+# The detector is found from about this many readings of a batch; and of raw frames.
+_INSPECTED, _RAW_SAMPLES = 2**21, 2**18
 
 
 def mended(
-    stated: Detector, readings: Any, missing: Any, grid: Shape, pattern: "Pattern | None"
+    stated: Detector, readings: Any, missing: Any, grid: Shape, pattern: "Exposure | None"
 ) -> tuple[Any, Any]:
     """The readings above the dark level, and what is missing once the faults are too."""
     if not is_concrete((readings, missing)):
@@ -39,30 +37,30 @@ def mended(
         lost if (told := _as_stated(stated, readings, None, False)[1]) is None else lost & ~told
     )
     if unstated.any() or is_dark_found:
-        _report(found, readings, unstated, is_dark_found)
+        _report(found, readings.dtype, *_counts(found, readings, unstated), is_dark_found)
     return light, (known | lost) if lost.any() else missing
 
 
-def faults_of_frames(stated: Detector, readings: Any, missing: Any, ndim: int) -> np.ndarray:
-    """What is saturated or bad in raw frames, which are gone through one at a time."""
-    is_image = ndim > 1
-    shape = readings.shape[-2:] if is_image else (1, readings.shape[-1])
+def mark_faults(stated: Detector, readings: np.ndarray, missing: np.ndarray, ndim: int) -> None:
+    """Add to `missing` what is saturated or bad in raw frames, which are never copied."""
+    shape = readings.shape[-2:] if ndim > 1 else (1, readings.shape[-1])
     frames, known = readings.reshape(-1, *shape), missing.reshape(-1, *shape)
-    some = inspected(frames)
-    if is_image:
-        found = Pattern(True, None, False).faults(stated, frames[some], ~known[some], 2)[0]
+    light = [np.nansum(frame, dtype=float) for frame in frames]
+    some = np.argsort(light)[-max(1, _RAW_SAMPLES // frames[0].size) :]
+    if ndim > 1:
+        found = Exposure(True, None, False).faults(stated, frames[some], ~known[some], 2)[0]
     else:
         level = stated.saturation or levels.ceiling(frames[some], ~known[some])
         found = stated.replace(saturation=level)
-    lost = np.zeros(frames.shape, bool)
-    for frame, faults in zip(frames, lost, strict=True):
-        faults |= _as_stated(found.replace(dark=None), frame, faults)[1]
-        if is_image and stated.bad is None:
-            faults |= unmeasured(found, frame) & np.isfinite(frame)
-    lost &= ~known
-    if (unstated := lost & (frames < (stated.saturation or np.inf))).any():
-        _report(found, frames, unstated, False)
-    return lost.reshape(readings.shape)
+    counts = np.zeros(2, int)
+    for frame, unusable in zip(frames, known, strict=True):
+        lost = _as_stated(found.replace(dark=None), frame, unusable)[1]
+        if ndim > 1 and stated.bad is None:
+            lost = lost | (unmeasured(found, frame) & np.isfinite(frame))
+        counts += _counts(found, frame, lost & ~unusable & (frame < (stated.saturation or np.inf)))
+        unusable |= lost
+    if counts.any():
+        _report(found, readings.dtype, counts[0], counts[1], False)
 
 
 def _as_stated(
@@ -89,10 +87,20 @@ def deviations(stated: Detector, light: Any) -> Any:
     return ((stated.read_noise or 0) ** 2 + stated.gain * photons) ** 0.5
 
 
-def _report(found: Detector, readings: np.ndarray, lost: np.ndarray, is_dark_found: bool) -> None:
-    level = min(found.saturation or np.inf, levels.largest_of(readings.dtype))
-    saturated = np.count_nonzero(lost & (readings >= level))
-    others = np.count_nonzero(lost) - saturated
+def _full(found: Detector, dtype: np.dtype) -> float:
+    return min(found.saturation or np.inf, levels.largest_of(dtype))
+
+
+def _counts(found: Detector, readings: np.ndarray, lost: np.ndarray) -> tuple[int, int]:
+    """How many of the lost readings are saturated, and how many are not."""
+    saturated = int(np.count_nonzero(lost & (readings >= _full(found, readings.dtype))))
+    return saturated, int(np.count_nonzero(lost)) - saturated
+
+
+def _report(
+    found: Detector, dtype: np.dtype, saturated: int, others: int, is_dark_found: bool
+) -> None:
+    level = _full(found, dtype)
     done = [f"a dark level of {found.dark:.4g} is taken off"] if is_dark_found else []
     if saturated:
         done.append(f"{saturated:,} entries are saturated at {level:.6g}, and are left out")
@@ -101,7 +109,7 @@ def _report(found: Detector, readings: np.ndarray, lost: np.ndarray, is_dark_fou
     warn(f"{'; '.join(done)}. To overrule this, state the detector.")
 
 
-class Pattern(NamedTuple):
+class Exposure(NamedTuple):
     """What is known of diffraction patterns or images, in which neighbouring pixels are alike."""
 
     are_intensities: bool
@@ -118,10 +126,7 @@ class Pattern(NamedTuple):
         if not self.are_intensities and stated.dark is None:
             stated = stated.replace(dark=0.0)
         found = stated.fitted(frames[some], ~seen[some])
-        faintest = np.quantile(frames[some][seen[some] & np.isfinite(frames[some])], 0.05)
         noise = found.read_noise + found.gain
-        if stated.dark is None and faintest > found.dark + _NEAR_THE_DARK * noise:
-            found = found.replace(dark=0.0)
         if stated.bad is not None:
             return found, np.zeros((), bool)
         # Zeros may be true, and so may a lone peak, unless the pattern is known to be smooth.

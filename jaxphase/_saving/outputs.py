@@ -40,11 +40,12 @@ def _checksum(contents: bytes | mmap.mmap, seal: re.Match[bytes]) -> bytes:
 
 def is_ours(path: Path) -> bool:
     """Whether this library wrote the file, and nothing has changed it since."""
-    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-        return f"{HEADER}.npy" in archive.namelist()
     if not path.stat().st_size:
         return False
     with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as whole:
+        if whole[:2] == b"PK":
+            with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(file) as archive:
+                return f"{HEADER}.npy" in archive.namelist()
         seal = _seal_in(whole)
         return seal is not None and seal[0] in (SEAL.encode(), _checksum(whole, seal))
 

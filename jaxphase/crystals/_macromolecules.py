@@ -8,20 +8,20 @@ import numpy as np
 
 from jaxphase._saving.outputs import SEAL
 from jaxphase.crystals._symmetry import gemmi
-from jaxphase.crystals._writing import Writable, wrapped
+from jaxphase.crystals._writing import Answer, wrapped
 
 _RESIDUES_PER_CHAIN = 9999
 _MTZ_TYPES = {"FP": "F", "SIGFP": "Q", "FC": "F", "PHIC": "P", "FOM": "W"}
 _MTZ_TYPES |= {"FWT": "F", "PHWT": "P", "DELFWT": "F", "PHDELWT": "P"}
 
 
-def _listed_group(structure: Writable) -> Any:
+def _listed_group(structure: Answer) -> Any:
     if (listed := structure.group.listed) is None:
         raise ValueError("this format needs a space group that has a name; write .cif or .res.")
     return listed
 
 
-def _model(structure: Writable) -> Any:
+def _model(structure: Answer) -> Any:
     """Free atoms, each a residue of its own: the chain is not traced."""
     library = gemmi()
     whole, model = library.Structure(), library.Model(1)
@@ -43,19 +43,19 @@ def _model(structure: Writable) -> Any:
     return whole
 
 
-def as_pdb(structure: Writable, remarks: list[str]) -> bytes:
+def as_pdb(structure: Answer, remarks: list[str]) -> bytes:
     """The cell, the group and the atoms."""
     header = [f"REMARK  99 {line}\n" for line in (SEAL, *wrapped(remarks, 68))]
     return ("".join(header) + _model(structure).make_pdb_string()).encode()
 
 
-def as_mmcif(structure: Writable, remarks: list[str]) -> bytes:
+def as_mmcif(structure: Answer, remarks: list[str]) -> bytes:
     """The same as mmCIF."""
     header = [f"# {line}\n" for line in (SEAL, *wrapped(remarks, 76))]
     return ("".join(header) + _model(structure).make_mmcif_document().as_string()).encode()
 
 
-def as_mtz(structure: Writable, remarks: list[str]) -> bytes:
+def as_mtz(structure: Answer, remarks: list[str]) -> bytes:
     """The magnitudes, the model's phases, and the two maps that Coot opens by itself."""
     library, (hkl, _), columns = gemmi(), structure.coefficients, structure.map_columns
     mtz = library.Mtz(with_base=True)
@@ -78,7 +78,7 @@ def as_mtz(structure: Writable, remarks: list[str]) -> bytes:
     return _contents(mtz.write_to_file)
 
 
-def as_map(structure: Writable, remarks: list[str]) -> bytes:
+def as_map(structure: Answer, remarks: list[str]) -> bytes:
     """The density of the whole cell."""
     library, density_map, listed = gemmi(), gemmi().Ccp4Map(), structure.group.listed
     # The header's 0 would mean a stack of images.

@@ -19,7 +19,7 @@ _PROBES = {"xray": "x-ray", "electron": "electron", "neutron": "neutron"}
 _LARGEST_VALUE = 99999.0
 
 
-class Writable(Protocol):
+class Answer(Protocol):
     """What is written of a structure."""
 
     @property
@@ -66,7 +66,7 @@ def _card(name: str, numbers: Any) -> str:
     return " =\n  ".join(lines)
 
 
-def _unit(structure: Writable) -> dict[str, float]:
+def _unit(structure: Answer) -> dict[str, float]:
     """The atoms in the cell: as stated, if the model bears that out; otherwise as found."""
     found: dict[str, float] = {}
     for atom in structure.atoms:
@@ -149,7 +149,7 @@ def as_hkl(source: Reflections) -> bytes:
     return "\n".join([*lines, "   0   0   0    0.00    0.00", "", f"REM {SEAL}", ""]).encode()
 
 
-def as_res(structure: Writable, remarks: list[str]) -> bytes:
+def as_res(structure: Answer, remarks: list[str]) -> bytes:
     """A file to go on refining from."""
     atoms, source, group = structure.atoms, structure.reflections, structure.group
     contents = _unit(structure)
@@ -183,7 +183,7 @@ def as_res(structure: Writable, remarks: list[str]) -> bytes:
     return "\n".join([*lines, f"HKLF {kind}{turned}", "END", ""]).encode()
 
 
-def as_cif(structure: Writable, remarks: list[str]) -> bytes:
+def as_cif(structure: Answer, remarks: list[str]) -> bytes:
     """The cell, symmetry and atoms."""
     cif, atoms, group = gemmi().cif, structure.atoms, structure.group
     document = cif.Document()

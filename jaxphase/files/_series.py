@@ -16,7 +16,7 @@ from jaxphase.files._request import Contents, Entry, Request, listing
 # A name's numbers may be decimals, signed decimals, or counters with a dot between them.
 _READINGS = ns.FLOAT | ns.NOEXP, ns.REAL | ns.NOEXP, ns.INT
 # Numbers are a counter if this share of their steps is the same.
-_REGULAR = 0.7
+_REGULAR = 0.65
 
 
 def in_order(paths: Iterable[Path]) -> list[Path]:
@@ -150,7 +150,7 @@ def _require_one_series(request: Request, paths: list[Path]) -> None:
             f"frames alone, or {remedy}."
         )
     steps = _steps(split)
-    is_counter = len(steps) > 3 and np.mean(steps == steps.min()) >= _REGULAR
+    is_counter = len(steps) > 2 and np.mean(steps == steps.min()) >= _REGULAR
     if is_counter and (holes := np.flatnonzero(steps > 1.6 * steps.min())).size:
         before, after = paths[holes[0] : holes[0] + 2]
         raise request.error(f"a frame is absent between {before.name} and {after.name}; {remedy}.")

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxphase._backend.machine import require_memory
 from jaxphase._detector.detector import Detector, unmeasured, variance
+from jaxphase._detector.levels import spacing
 from jaxphase._detector.transfer import differences
 from jaxphase._problem import checks, values
 from jaxphase._problem.problem import Problem, problem
@@ -36,6 +37,9 @@ class Images(NamedTuple):
     # What the intensities were divided by, if a flat field gave them a unit; otherwise 1.
     level: float
     detector: Detector
+    # The spacing of the readings' levels, and their mean above the dark level.
+    step: float
+    light: float
 
     def part(self, rows: slice, columns: slice) -> "Images":
         window = np.s_[:, rows, columns]
@@ -72,6 +76,7 @@ def normalized(intensities: Any, flat: Any, missing: Any, noise: Any, stated: De
     illumination = np.ones(()) if flat is None else _illumination(flat, counts.shape, detector)
     unusable = unusable | unmeasured(detector, counts) | (counts >= detector.saturation)
     unusable |= illumination <= 0
+    step = spacing(counts[~unusable]) if not unusable.all() else 0.0
     counts = np.where(unusable, 0, counts.astype(float) - detector.dark)
 
     illumination = np.where(unusable, 1, illumination)
@@ -88,7 +93,8 @@ def normalized(intensities: Any, flat: Any, missing: Any, noise: Any, stated: De
     else:
         deviations = np.where(unusable, 0, deviations / (illumination * means))
         typical = float(np.median((deviations / (2 * np.sqrt(intensity + deviations)))[is_lit]))
-    return Images(intensity.astype(dtype), unusable, deviations, typical, level, detector)
+    readings = detector, step, float(counts.sum() / measured.sum())
+    return Images(intensity.astype(dtype), unusable, deviations, typical, level, *readings)
 
 
 def require_size(shape: Shape) -> None:

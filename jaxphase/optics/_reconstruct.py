@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxphase._detector.detector import Detector, as_detector
+from jaxphase._detector.detector import Detector, as_detector, variance
 from jaxphase._run.result import Result
 from jaxphase._saving.formats import Image
 from jaxphase._solve import solve
@@ -33,6 +33,8 @@ _PRICE_OF_ROUGHNESS = 0.4
 _WORTH_MOVING = 0.92
 # The noise is lowered if a fit with this much of the priors leaves under this share of it.
 _SLIGHT, _CLEARLY_QUIETER = 0.02, 0.9
+# Readings count photons if that fit leaves no more than this many times their variance.
+_COUNTING = 1.4
 # Beside a trial with no ground, one on clear ground may have this much roughness and misfit.
 _MOST_ROUGHNESS, _MOST_MISFIT = 1.1, 2.5
 # Several planes say more of the coarse phase, but only to a long run. It has this many further
@@ -146,11 +148,8 @@ def reconstruct(
 
     report = Progress("reconstruct", progress)
     findings = _findings(images, optics, refine, report)
-    found = images.detector
-    is_guessed = stated.gain is None and noise is None and (found.read_noise or found.gain % 1)
-    if is_guessed and (share := _share_of_noise(images, findings.optics)) < _CLEARLY_QUIETER:
-        quieter = {"gain": share * found.gain, "read_noise": share**0.5 * found.read_noise}
-        images = taken_by(found.replace(**quieter))
+    if stated.gain is None and noise is None and (quieter := _quieter(images, findings.optics)):
+        images = taken_by(quieter)
         findings = _findings(images, optics, refine, report)
     (sign, optics, is_moved), solver = findings, _solver_for(images)
     problem = problem_of(images, optics)
@@ -206,16 +205,22 @@ def _cost(found: TrialRun, images: Images) -> float:
     return float(found.misfit + _PRICE_OF_ROUGHNESS * images.noise * found.roughness)
 
 
-def _share_of_noise(images: Images, optics: Propagation) -> float:
-    """Fine fringes pass for noise, but a wave explains them. At most this share of it is real."""
-    if (planes := len(images.intensity)) < 3:
-        return 1.0
+def _quieter(images: Images, optics: Propagation) -> Detector | None:
+    """Fine fringes pass for noise, but a wave explains them. The detector without those."""
+    found, planes = images.detector, len(images.intensity)
+    if planes < 3 or (found.gain in (0, images.step) and not found.read_noise):
+        return None
     shifts = np.zeros((planes, 2)) if optics.shifts is None else optics.shifts
     solver = shipped().replace(noise=np.float32(_SLIGHT * images.noise), sign=np.float32(0))
     problem = problem_of(_trial_part(images, optics), optics)
     misfit = trial(problem, solver, np.asarray(shifts, np.float32), np.bool_(False)).misfit
     # A wave has two numbers for each pixel, with which it can fit noise too.
-    return float(misfit) / (1 - 2 / planes) / images.noise**2
+    share = float(misfit) / (1 - 2 / planes) / images.noise**2
+    scatter = float(variance(found, images.light))
+    if min(share, 1) * scatter < _COUNTING * images.step * images.light:
+        return found.replace(gain=images.step, read_noise=0.0)
+    quieter = found.replace(gain=share * found.gain, read_noise=share**0.5 * found.read_noise)
+    return quieter if 0 < share < _CLEARLY_QUIETER else None
 
 
 def _findings(images: Images, optics: Propagation, refine: bool, report: Progress) -> _Findings:

@@ -17,7 +17,7 @@ from jaxphase.ptycho._rounds import Rounds
 _SECONDS = 10.0
 
 
-class Setting(NamedTuple):
+class Footing(NamedTuple):
     """What a run is given before its first round, and keeps."""
 
     canvas: Canvas
@@ -47,15 +47,15 @@ class Keeper:
                 )
 
     @property
-    def setting(self) -> Setting:
+    def footing(self) -> Footing:
         """That of the latest standing."""
-        stored = self.latest["setting"]
-        return Setting(**stored | {"canvas": Canvas(**stored["canvas"])})
+        stored = self.latest["footing"]
+        return Footing(**stored | {"canvas": Canvas(**stored["canvas"])})
 
-    def keep(self, setting: Setting, rounds: Rounds) -> None:
+    def keep(self, footing: Footing, rounds: Rounds) -> None:
         """Take the run's standing."""
-        stored = setting._asdict() | {"canvas": setting.canvas._asdict()}
-        self.latest = {"scan run": self._name, "setting": stored, "rounds": rounds.standing()}
+        stored = footing._asdict() | {"canvas": footing.canvas._asdict()}
+        self.latest = {"scan run": self._name, "footing": stored, "rounds": rounds.standing()}
         if time.monotonic() > self._written + _SECONDS:
             self.write()
 

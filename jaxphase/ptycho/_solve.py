@@ -16,7 +16,7 @@ from jaxphase.priors import Prior
 from jaxphase.ptycho import _probes, _resolution, _verdict
 from jaxphase.ptycho._calibration import Opening, Trials, calibrated, first_probe, plain_guess
 from jaxphase.ptycho._canvas import Canvas, canvas_for, first_object, fitted_stage, stage_of
-from jaxphase.ptycho._keeping import Keeper, Setting
+from jaxphase.ptycho._keeping import Footing, Keeper
 from jaxphase.ptycho._model import ScanState, fresh_state
 from jaxphase.ptycho._result import Calibration, ScanResult
 from jaxphase.ptycho._rounds import Choices, Rounds
@@ -95,25 +95,25 @@ def solve(
     keeper = Keeper(name, checkpoint, start and start.unfinished)
     # A run that was interrupted before its first epoch has not finished its calibration.
     start = start if start is not None and len(start.history) else None
-    held_out = keeper.setting.held_out if keeper.latest else start and start.held_out
+    held_out = keeper.footing.held_out if keeper.latest else start and start.held_out
     split = split_frames(source, source.usable, held_out)
     if len(split.seen) < 2:
         raise ValueError("nearly all frames have the same position; a scan needs many.")
 
     is_interrupted, refined = False, tuple[str, ...]()
     if keeper.latest:
-        setting, first = keeper.setting, ScanState(**keeper.latest["rounds"]["latest"])
+        footing, first = keeper.footing, ScanState(**keeper.latest["rounds"]["latest"])
     elif start is None:
         opening, is_interrupted = _opening(
             source, split.held_out, find_probe, find_stage, choices, report
         )
         canvas, first = _first_state(source, opening)
-        setting = Setting(canvas, *opening.guess[:2], split.held_out, np.zeros(0))
+        footing = Footing(canvas, *opening.guess[:2], split.held_out, np.zeros(0))
         refined = ("positions",) * opening.moves
     else:
         canvas, first = _resumed_state(source, start)
         found, refined = start.calibration, start.refined
-        setting = Setting(canvas, found.stage, found.optics, split.held_out, start.history)
+        footing = Footing(canvas, found.stage, found.optics, split.held_out, start.history)
     if modes is not None:
         probe = _probes.with_modes(first.probe, modes)
         first = first._replace(probe=probe, probe_ahead=probe)
@@ -128,7 +128,7 @@ def solve(
             done, f"epoch {len(history)}, misfit {np.sqrt(history[-1] / source.mean.size):.4f}"
         )
 
-    canvas = setting.canvas
+    canvas = footing.canvas
     runner = Runner(source, split, solver, canvas.view, machine.core_count(), mesh)
     rounds = Rounds(runner, solver, first, Rates(1.0, 1.0, *map(float, flags)), choices, rng, show)
     if keeper.latest:
@@ -137,7 +137,7 @@ def solve(
         rounds.skip_opening()
     try:
         if not is_interrupted:
-            rounds.run(epochs, lambda: keeper.keep(setting, rounds))
+            rounds.run(epochs, lambda: keeper.keep(footing, rounds))
             status, message, explained = _judged(runner, rounds)
             # An answer that is not solved leaves them unseen, to judge it if the run goes on.
             if status == Status.SOLVED:
@@ -155,7 +155,7 @@ def solve(
     history = np.sqrt(np.array(rounds.history) / source.mean.size)
     result = ScanResult(
         **_answer(source, canvas, state),
-        history=np.concatenate([setting.history, history]),
+        history=np.concatenate([footing.history, history]),
         status=status,
         message=message,
         explained=explained,
@@ -165,7 +165,7 @@ def solve(
                 / source.mean.size
             )
         ),
-        calibration=_calibration(runner, canvas, state, setting.matrix, setting.optics),
+        calibration=_calibration(runner, canvas, state, footing.matrix, footing.optics),
         refined=tuple(name for name in _REFINABLE if getattr(rounds.best.rates, name)),
         held_out=split.held_out,
     )

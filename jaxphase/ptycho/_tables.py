@@ -56,7 +56,8 @@ def _headers(page: Page) -> list[list[str]]:
     """The lines above the table that have a word for each of its columns."""
     # A unit in brackets belongs to the name before it.
     lines = (re.sub(r"(?<=\w) +(?=\()", "", it.text.lstrip("#%/! ")) for it in page.above)
-    rows = (cells(line, page.dialect.delimiter) for line in lines)
+    mark = page.dialect.delimiter
+    rows = (cells(line, mark if mark and mark in line else None) for line in lines)
     headers = ([re.sub(r"\W+", "_", cell.lower()).strip("_") for cell in row] for row in rows)
     return [
         header for header in headers if any(header) and len(header) >= len(page.dialect.columns)
