@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import os
 import warnings
 
 import numpy as np
@@ -13,8 +12,8 @@ from bench.common import proportion, run_parts
 from jaxphase.ptycho._simulate import OPTICS
 
 # Seeds below this were used to develop `Detector`.
-SEED = int(os.environ.get("SEED", 7000))
-FAMILIES = cameras.DEVELOPED + cameras.HELD_OUT * (SEED >= 7000)
+SEED = 7000
+FAMILIES = cameras.DEVELOPED + cameras.HELD_OUT
 DETECTORS_EACH, MOST_RATIO = 3, 1.3
 
 

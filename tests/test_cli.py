@@ -265,7 +265,8 @@ def test_the_cache_is_used_bounded_and_harmless(tmp_path, monkeypatch):
 
     first, x = messages(), answer()
     entries = list(tmp_path.glob("cache/*/*-cache"))
-    assert len(sizes := [entry.stat().st_size for entry in entries]) >= 3
+    sizes = [entry.stat().st_size for entry in entries]
+    assert len(sizes) >= 3
     written = [entry.stat().st_mtime_ns for entry in entries]
     monkeypatch.setenv("JAX_LOG_COMPILES", "1")
     assert messages().count(b"cache hit") >= 3 and np.array_equal(answer(), x)

@@ -112,7 +112,9 @@ def transfer_curve(frames: np.ndarray, step: float, finds_dark: bool) -> Curve |
     darks = np.zeros(1)
     if finds_dark and is_white:
         shares = np.append(np.linspace(0, 1, 33), np.geomspace(1e-5, 0.2, 48))
-        darks = faintest * (1 - shares) if faintest > 0 else np.array([0, faintest])
+        # Light is never negative, but counters mark their gaps so.
+        is_under = faintest < -2 * step - 3 * error
+        darks = faintest * (1 - shares) if faintest > 0 else np.array([0, faintest])[is_under * 1 :]
     # Whole photons may be absent from a patch by chance.
     typical = np.median(patches.variance[patches.variance > 0])
     least = min(4 * step**2 / np.median(patches.size), typical) + 1e-4 * typical
