@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxphase.ptycho._model import accumulated, no_sums
+from jaxphase.ptycho._model import sums_of
 
 MOMENTUM_EVERY = 20
 
@@ -52,9 +52,10 @@ def _visit(frames, state, row, constants, shrink):
         object_coverage=jnp.zeros(shape),
         positions=(position - corner)[None],
         gains=jnp.ones(1),
+        descan=None,
     )
     one = frames.replace(intensity=frames.intensity[row][None], numbers=jnp.zeros(1, jnp.int32))
-    sums = accumulated(no_sums(local), one, local, False)
+    sums = sums_of(one, local, False)
 
     def weighted(pull, light, alpha):
         return pull / ((1 - alpha) * light + alpha * light.max())

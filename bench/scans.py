@@ -16,8 +16,10 @@ import numpy as np
 import jaxphase as jp
 from bench import scan_baselines
 from bench.common import ROOT, data_folder, proportion, run_parts
+from jaxphase.ptycho._model import intensities
 from jaxphase.ptycho._orientation import MIRROR, turn
 from jaxphase.ptycho._simulate import SAMPLES
+from jaxphase.ptycho._state import at_rest
 
 ptycho = jp.ptycho
 FAR = "lens", "zone plate", "pinhole"
@@ -214,11 +216,8 @@ def _baseline(scan, rows, apart, probes):
         modes = None if probe is None else probe.reshape(1, *scan.frame_shape)
         frames, first = ptycho.start(dataclasses.replace(scan, probe=modes))
         for state in scan_baselines.run(frames.take(rows), first, constants, count):
-            arguments = state.object, state.probe, state.positions[apart], frames.transfer
-            frames_now = (
-                np.asarray(ptycho._model.intensities(scan.kind == "fourier", *arguments))
-                * source.scale
-            )
+            there = at_rest(state)._replace(positions=state.positions[apart], descan=None)
+            frames_now = np.asarray(intensities(frames, there)) * source.scale
             given = ptycho._source.given_layout(frames_now, scan.kind, scan.centered)
             yield np.nan_to_num(error(given, measured, scan.missing), nan=np.inf)
 

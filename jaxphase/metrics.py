@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.ndimage
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -81,9 +82,7 @@ def align_object(
     if x.ndim != 2 or reference.ndim != 2 or weights.shape != reference.shape:
         raise ValueError("pass two 2-D objects, and weights of the reference's shape.")
     grid = np.maximum(x.shape, reference.shape) * 5 // 4
-    window = slice(reference.shape[0]), slice(reference.shape[1])
     x = np.pad(x, [(0, size - n) for size, n in zip(grid, x.shape, strict=True)], "symmetric")
-    places = np.indices(grid) / grid[:, None, None]
 
     def slopes(field: np.ndarray, weight: Any) -> np.ndarray:
         # A ramp adds a constant to these, and a factor leaves them alone.
@@ -95,10 +94,26 @@ def align_object(
     inner = np.zeros(grid)
     inner[: np.shape(x)[0] * 4 // 5, : np.shape(x)[1] * 4 // 5] = 1
     crossed = np.sum(slopes(reference, weights) * slopes(x, inner).conj(), 0)
-    shift = best_shift(np, crossed[None])[0][0].astype(float)
-    for _ in range(4):
+    # A lattice matches at many shifts, of which some leave the field. The nearest is tried too.
+    matches = abs(np.fft.ifft2(crossed))
+    peaks = np.argwhere(matches == scipy.ndimage.maximum_filter(matches, 5, mode="wrap"))
+    peaks = peaks[matches[*peaks.T] > 0.6 * matches.max()] if matches.any() else peaks[:1]
+    nearest = peaks[np.argmin(np.hypot(*((peaks + grid // 2) % grid - grid // 2).T))]
+    shifts = [*peaks[np.argsort(-matches[*peaks.T])[:4]], nearest]
+    options = (
+        _aligned_from(x, reference, weights, np.array(it, float)) for it in set(map(tuple, shifts))
+    )
+    return min(options, key=lambda it: np.sum(weights * abs(it - reference) ** 2))
+
+
+def _aligned_from(
+    x: np.ndarray, reference: np.ndarray, weights: Any, shift: np.ndarray
+) -> np.ndarray:
+    grid, window = np.array(x.shape), (slice(reference.shape[0]), slice(reference.shape[1]))
+    places = np.indices(x.shape) / grid[:, None, None]
+    for _ in range(5):
         moved = np.fft.ifft2(ramped(np, np.fft.fft2(x)[None], shift[None])[0])
-        product = np.zeros(grid, complex)
+        product = np.zeros(x.shape, complex)
         product[window] = weights * moved[window] * reference.conj()
         turns = best_shift(np, np.fft.ifftshift(product)[None], 4)[0][0]
         moved = moved * np.exp(2j * np.pi * np.tensordot(turns, places, 1))

@@ -8,7 +8,7 @@ from PIL import Image
 import jaxphase as jp
 from jaxphase.files._read import array_from
 from jaxphase.files._request import Request
-from jaxphase.ptycho._tables import read_positions
+from jaxphase.ptycho._files.tables import read_positions
 
 SPOTS = np.kron(np.random.default_rng(0).random((3, 4)) < 0.5, np.full((8, 8), 255)).astype("u1")
 PLACES = 1.5 + 3.25 * np.indices((4, 4)).reshape(2, -1).T

@@ -276,6 +276,8 @@ class _Reader:
                 return [child(i, item) for i, item in enumerate(items)]
             case {"dict": dict(items)}:
                 return {key: child(key, item) for key, item in items.items()}
+            case {"stack of": dict(array)}:
+                return self.decode(array)[None]
             case {"path": str(path)}:
                 return Path(path)
             case {"record": str(name), "fields": dict(fields)}:

@@ -27,6 +27,8 @@ class Image(NamedTuple):
     space: str = "real"
     is_shifted: bool = False
     support: np.ndarray | None = None
+    # Those whose product it is, which follow it in a TIFF.
+    slices: np.ndarray | None = None
 
 
 class Writable:
@@ -37,6 +39,9 @@ class Writable:
     def images(self) -> list[Image]:
         """What other programs get of it. The first is the answer itself."""
         raise NotImplementedError
+
+    def add_to_cxi(self, file: Any) -> None:
+        """Add what other programs look for in its CXI file."""
 
     def write(self, path: PathLike) -> None:
         """Write .npz or .cxi, which `jaxphase.load` opens; or the answer alone as .npy or .tif.
@@ -64,7 +69,10 @@ def checked_ending(path: PathLike, allowed: tuple[str, ...]) -> str:
 
 
 def _as_tiff(image: Image) -> bytes:
-    values, scale = image.values, {}
+    values, scale, layers = image.values, {}, [""]
+    if image.slices is not None:
+        values = np.concatenate([values[None], image.slices])
+        layers += [f" of slice {number}" for number in range(1, len(values))]
     if values.ndim < 2:
         raise ValueError("a TIFF holds images, and not a 1-D signal; write .npz or .npy.")
     names = ["modulus", "phase"] if np.iscomplexobj(values) else [image.title]
@@ -72,7 +80,11 @@ def _as_tiff(image: Image) -> bytes:
     pages = pages.reshape(-1, *pages.shape[-3:])
     if abs(pages).max() > np.finfo(np.float32).max:
         raise ValueError("the answer is beyond a TIFF's single precision; write .npz or .npy.")
-    labels: dict[str, Any] = {"axes": "ZCYX", "Labels": names * len(pages)}
+    labels: dict[str, Any] = {
+        "axes": "ZCYX",
+        "Labels": [name + layer for layer in layers for name in names]
+        * (len(pages) // len(layers)),
+    }
     if image.pixel is not None:
         unit, length = ("nm", 1e-9) if image.pixel.max() < 1e-7 else ("um", 1e-6)
         labels["unit"], length = (unit, length) if image.in_metres else ("unit", 1.0)
@@ -108,6 +120,7 @@ def as_cxi(
             for name in ("status", "solved", "residual", "iterations", "positions", "history"):
                 if (value := getattr(answer, name, None)) is not None:
                     process[name] = np.asarray(value)
+            answer.add_to_cxi(file)
             archive.write_into(whole := io.BytesIO(), answer, {})
             file[archive.WITHIN_CXI] = np.frombuffer(whole.getbuffer(), np.uint8)
     return buffer.getvalue()

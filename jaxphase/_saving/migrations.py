@@ -45,6 +45,12 @@ def up_to_date(tree: Any) -> None:
         detector = {"saturation": tree["fields"].pop("saturation", None)}
         tree["fields"]["detector"] = {"class": "Detector", "fields": detector}
         tree["record"] = tree.pop("object").rpartition(":")[2]
+    if (
+        isinstance(tree, dict)
+        and tree.get("class") == "ScanResult"
+        and "slices" not in tree["fields"]
+    ):
+        tree["fields"]["slices"] = {"stack of": tree["fields"]["object"]}
     for item in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
         up_to_date(item)
 

@@ -22,13 +22,13 @@ _TABLE = {
     "Hologram": "optics.Hologram phase intensity unevenness error efficiency",
     "ScanSolver": f"ptycho.ScanSolver {_SOLVER} prior object_step object_momentum object_damping "
     "object_steadiness probe_step probe_momentum probe_damping probe_steadiness bound "
-    "coarse_boost fine_boost position_step",
+    "coarse_boost fine_boost position_step descan_step drift_step depth_boost thickness_step",
     "ScanResult": "ptycho.ScanResult object probe positions history status message explained "
     "misfit calibration refined gains background illumination stated origin unit pixel "
     "held_out kind centered transfer resolution ring_correlation interrupted detector "
-    "unfinished",
+    "unfinished slices thickness descan drift axis wavelength distance",
     "Calibration": "ptycho.Calibration stage offset rotation mirrored scale optics "
-    "defocus diameter",
+    "defocus diameter sign",
     "Unrolled": "_run.Unrolled x objective valid trajectory state state_kind",
     "Spikes": "_spikes.Spikes positions amplitudes x residual solved status",
     "Learned": "_learn.Learned solver history",
@@ -85,7 +85,7 @@ _TABLE = {
 # Classes that are no pytrees, with their modules.
 _RECORDS = {
     "Scan": "ptycho._scan kind intensity positions unit pixel wavelength probe centered missing "
-    "detector transfer aperture upsampling",
+    "detector transfer aperture upsampling voltage distance",
     "Structure": "crystals._structure atoms status r1 r_free iterations resolution reflections "
     "group scale coefficients flack candidates doubt map_columns has_protein_hand",
     "Atom": "crystals._structure label element site occupancy u_iso multiplicity molecule",

@@ -7,6 +7,8 @@ import warnings
 from types import ModuleType
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# pip knows these modules by another name.
+_DISTRIBUTIONS = {"PIL": "pillow", "rsciio": "rosettasciio"}
 
 
 def warn(message: str) -> None:
@@ -23,6 +25,7 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
+        package = _DISTRIBUTIONS.get(package, package)
         raise ImportError(
             f"this needs {package}; run `pip install {package}`, or `pip install '.[{extra}]'` "
             "in a jaxphase checkout."

@@ -37,7 +37,7 @@ class Description(NamedTuple):
 def main_datasets(file: Any) -> list[str]:
     """The measurement of each entry of a CXI file; empty for other HDF5 files."""
     found = []
-    for entry in (name for name in file if name.startswith("entry_")):
+    for entry in (name for name in file if re.fullmatch(r"entry_\d+", name)):
         places = (f"{entry}/{group}/data" for group in ("data_1", _DETECTOR, "image_1"))
         found += [place for place in places if place in file][:1]
     return found

@@ -68,13 +68,16 @@ def normalized(intensities: Any, flat: Any, missing: Any, noise: Any, stated: De
     if missing is not None:
         unusable = unusable | as_mask("missing", missing, counts.shape[:1], counts.shape[1:])
     dtype = values.working_dtype(counts)
-    checks.check_values("intensities", np.where(unusable, 0, counts).astype(float), unusable, 2)
-    _refuse_dark_planes(np.where(unusable, np.nan, counts))
     if stated.dark is None and isinstance(noise, str):
         stated = stated.replace(dark=0.0)
     detector = stated.fitted(counts, unusable)
+    # NaN that the user has not masked is a slip, but a detector's own marks are not.
+    unusable = unusable | (unmeasured(detector, counts) & np.isfinite(counts))
+    light = np.where(unusable, 0, counts - np.minimum(detector.dark, 0.0))
+    checks.check_values("intensities", light.astype(float), unusable, 2)
+    _refuse_dark_planes(np.where(unusable, np.nan, light))
     illumination = np.ones(()) if flat is None else _illumination(flat, counts.shape, detector)
-    unusable = unusable | unmeasured(detector, counts) | (counts >= detector.saturation)
+    unusable = unusable | (counts >= detector.saturation)
     unusable |= illumination <= 0
     step = spacing(counts[~unusable]) if not unusable.all() else 0.0
     counts = np.where(unusable, 0, counts.astype(float) - detector.dark)

@@ -1,18 +1,19 @@
 """The first probe and the stage, chosen by short runs on the middle of the scan."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxphase._backend import parallel
-from jaxphase.ptycho import _probes
-from jaxphase.ptycho._canvas import first_object, fitted_stage, round_canvas
-from jaxphase.ptycho._model import ScanState, fresh_state
+from jaxphase.ptycho import _depth, _gauge, _probes
+from jaxphase.ptycho._canvas import first_state, fitted_stage, round_canvas
+from jaxphase.ptycho._depth import THIN, Depth
 from jaxphase.ptycho._orientation import MIRROR, curl_free, parallax, square_symmetries, turn
 from jaxphase.ptycho._run import Misfits, Runner, split_frames, visiting_order
 from jaxphase.ptycho._solver import Rates, pretrained
 from jaxphase.ptycho._source import FrameSource
+from jaxphase.ptycho._state import ScanState
 from jaxphase.ptycho._verdict import explained_share
 
 # A trial takes about this many samples, within these numbers of frames.
@@ -34,6 +35,7 @@ class Guess(NamedTuple):
     matrix: np.ndarray
     optics: str
     size: float = 0.0
+    depth: Depth = THIN
 
 
 class GuessRun(NamedTuple):
@@ -57,10 +59,21 @@ class Opening(NamedTuple):
     probe: np.ndarray
     # Whether positions should be refined from the start.
     moves: bool
+    # Whether the frames tell a thick object from its twin.
+    is_ordered: bool = False
+
+
+class Freedom(NamedTuple):
+    """What calibration may change. With one slice, it looks for no depth."""
+
+    finds_probe: bool
+    finds_stage: bool
+    may_move: bool
+    slices: int | None
 
 
 def first_probe(source: FrameSource, guess: Guess) -> np.ndarray:
-    """The probe that a guess stands for."""
+    """The probe that a guess stands for. One that the frames suggest is that in mid-depth."""
     if guess.optics == "given":
         assert source.scan.probe is not None
         return _probes.at_level(source, source.scan.probe)
@@ -71,7 +84,12 @@ def first_probe(source: FrameSource, guess: Guess) -> np.ndarray:
         "pinhole": _probes.pinhole_probe,
         "pupil": _probes.pupil_probe,
     }
-    return makers[guess.optics](source, guess.size)
+    probe = makers[guess.optics](source, guess.size)
+    return (
+        probe
+        if guess.depth == THIN
+        else _probes.propagated(source, probe, -guess.depth.thickness / 2)
+    )
 
 
 def plain_guess(source: FrameSource) -> Guess:
@@ -91,13 +109,14 @@ def _without_twin(guess: Guess) -> Guess:
     is_nearer = (a - d + 0.5 * (b + c) if is_mirrored else a + d + 0.01 * (c - b)) > 0
     if is_nearer or guess.optics in ("given", "near field"):
         return guess
-    return Guess(-guess.matrix, guess.optics, guess.size * (1 if guess.optics == "pinhole" else -1))
+    size = guess.size * (1 if guess.optics == "pinhole" else -1)
+    return guess._replace(matrix=-guess.matrix, size=size)
 
 
 def _scaled(guess: Guess, factor: float) -> Guess:
     """A stage of another scale, with the defocus that gives the same parallax."""
     size = guess.size * factor ** {"lens": 1, "pupil": -1}.get(guess.optics, 0)
-    return Guess(guess.matrix * factor, guess.optics, size)
+    return guess._replace(matrix=guess.matrix * factor, size=size)
 
 
 def _squared_up(matrix: np.ndarray) -> np.ndarray:
@@ -108,10 +127,15 @@ class Trials:
     """Runs guesses on the frames in the middle of the scan, and remembers how they did."""
 
     def __init__(
-        self, source: FrameSource, barred: np.ndarray, report: Callable[[str], None]
+        self,
+        source: FrameSource,
+        barred: np.ndarray,
+        report: Callable[[str], None],
+        depth: Depth,
+        moves_probe: bool,
     ) -> None:
         scan = source.scan
-        self.source, self._report = source, report
+        self.source, self._report, self.depth = source, report, depth
         self.done: list[GuessRun] = []
         rows = np.setdiff1d(source.usable, barred)
         if len(rows) < 2 * _TRIAL_FRAMES[0]:
@@ -127,9 +151,11 @@ class Trials:
         self._runner = Runner(source, split, pretrained(scan.kind), self._canvas.view)
         # LEDs are never equally bright, and a dark field's background is much of its light.
         self._rates = Rates(
-            gains=float(scan.kind == "fourier"), background=float(scan.kind == "fourier")
+            probe=float(moves_probe),
+            descan=float(np.any(source.descan) or 0),
+            gains=float(scan.kind == "fourier"),
+            background=float(scan.kind == "fourier"),
         )
-        self._object = first_object(source, self._canvas)
         self._blind = source.blind_misfits(split.held_out)
 
     @property
@@ -142,8 +168,7 @@ class Trials:
         for k in epochs:
             order = visiting_order(self.source, runner.split.seen, k == 0, rng)
             state = runner.epoch(state, order, k, rates)[0]
-        state = runner.refitted(state, rates._replace(background=0))
-        misfits = runner.misfits(state, runner.split.held_out)
+        state, misfits = runner.judged(state, rates)
         return GuessRun(guess, state, misfits, explained_share(misfits, self._blind))
 
     def run(self, guess: Guess, probe: np.ndarray | None = None) -> GuessRun:
@@ -151,13 +176,14 @@ class Trials:
         scan = self.source.scan
         corners = self._canvas.corners((scan.positions - self._middle) @ guess.matrix.T, scan.unit)
         probe = first_probe(self.source, guess) if probe is None else probe
-        state = fresh_state(self._object, probe, corners)
+        state = first_state(self.source, self._canvas, probe, corners, guess.depth)
         return self._advanced(guess, state, range(_TRIAL_EPOCHS), self._rates)
 
     def add(self, guesses: Iterable[Guess]) -> None:
         """Try those that are new, on all cores."""
         new: list[Guess] = []
         for guess in map(_without_twin, guesses):
+            guess = guess._replace(depth=self.depth)
             known = [trial.guess for trial in self.done] + new
             if not any(_is_same(guess, other) for other in known):
                 new.append(guess)
@@ -167,9 +193,12 @@ class Trials:
     def carried_on(self, trial: GuessRun, moves: bool) -> GuessRun:
         """The trial after more epochs, in which positions may be refined."""
         epochs = range(_TRIAL_EPOCHS, _TRIAL_EPOCHS + _SETTLING_EPOCHS)
-        return self._advanced(
-            trial.guess, trial.state, epochs, self._rates._replace(positions=float(moves))
-        )
+        rates = self._rates._replace(positions=float(moves), thickness=1.0)
+        return self._advanced(trial.guess, trial.state, epochs, rates)
+
+    def asks_for_depth(self, trial: GuessRun, is_sure: bool) -> tuple[float, float] | None:
+        """See `_depth.asked_for`."""
+        return _depth.asked_for(self.source, trial.state, self._runner.split.seen, is_sure)
 
     def fitted_matrix(self, trial: GuessRun) -> np.ndarray:
         """The stage that the trial's positions have moved to."""
@@ -286,8 +315,15 @@ def _is_clearly_better(trial: GuessRun, other: GuessRun) -> bool:
     return bool(trial.total < other.total - margin)
 
 
+def _side_by_side(
+    trials: Trials, starts: list[tuple[Guess, Any]], moves: bool = False
+) -> list[GuessRun]:
+    """A longer run from each guess and probe."""
+    return parallel.map_on_threads(lambda it, _: trials.carried_on(trials.run(*it), moves), starts)
+
+
 def _settled(trials: Trials) -> GuessRun:
-    """The best trial, with the stage that its positions move to, or a plain one if as good."""
+    """The best trial, with the stage that its positions move to, or a plainer one if as good."""
     best = trials.best
     for _ in range(4):
         moved = trials.carried_on(best, True)
@@ -295,29 +331,98 @@ def _settled(trials: Trials) -> GuessRun:
         if not np.isfinite(moved.total) or abs(matrix - best.guess.matrix).max() < 0.004:
             break
         best = trials.run(best.guess._replace(matrix=matrix), np.asarray(moved.state.probe))
+    return _plainest(trials, best)
+
+
+def _plainest(trials: Trials, best: GuessRun) -> GuessRun:
+    """A mere swap or flip, or a mere rotation, unless the held-out frames prefer this stage."""
+    left, scales, right = np.linalg.svd(best.guess.matrix)
+    guess, probe = _scaled(best.guess, scales.prod() ** -0.5), np.asarray(best.state.probe)
     square = _squared_up(best.guess.matrix)
-    if 0 < abs(square - best.guess.matrix).max() < 0.3:
-        scale = np.sqrt(abs(np.linalg.det(best.guess.matrix)))
-        guess = _scaled(best.guess, 1 / scale)._replace(matrix=square)
-        probe = np.asarray(best.state.probe)
-        rivals = [(best.guess, probe), (guess, probe if abs(scale - 1) < 0.03 else None)]
-        found, plain = parallel.map_on_threads(lambda pair, _: trials.run(*pair), rivals)
-        return found if _is_clearly_better(found, plain) else plain
-    return best
+    matrices = [square] * bool(abs(square - best.guess.matrix).max() < 0.3)
+    matrices += [left @ right] * bool(
+        abs(square - left @ right).max() > 0.02 and abs(scales - 1).max() < 0.2
+    )
+    starts: list[tuple[Guess, Any]] = [
+        (guess._replace(matrix=matrix), probe) for matrix in matrices
+    ]
+    if not starts or np.array_equal(square, best.guess.matrix):
+        return best
+    if abs(scales - 1).max() > 0.03:
+        starts += [(guess, None) for guess, _ in starts[:1]]
+    runs = _side_by_side(trials, [*starts, (best.guess, probe)])
+    # A probe and a scale can stand in for one another, until both have had time to settle.
+    for _ in range(2):
+        if not all(_is_clearly_better(runs[-1], run) for run in runs[:-1]):
+            break
+        runs = _side_by_side(trials, [(run.guess, np.asarray(run.state.probe)) for run in runs])
+    least = min(runs, key=lambda run: run.total)
+    return next(run for run in runs if not _is_clearly_better(least, run))
 
 
-def calibrated(trials: Trials, finds_probe: bool, finds_stage: bool, may_move: bool) -> Opening:
-    """The probe and the stage to begin with."""
+def _deepened(
+    trials: Trials, end: GuessRun, slices: int | None, finds_stage: bool
+) -> tuple[GuessRun, bool]:
+    """A thick object in place of this thin one, if the frames ask for that and gain from it."""
+    source, probe = trials.source, np.asarray(end.state.probe)
+    if not np.isfinite(end.total) or (asked := trials.asks_for_depth(end, bool(slices))) is None:
+        return end, False
+    depth, starts = _depth.sliced(source, asked[1] - asked[0], slices), []
+    # Depth also passes for a wrong scale of the stage.
+    square = _squared_up(end.guess.matrix)
+    matrix = square if abs(square - end.guess.matrix).max() < 0.3 else end.guess.matrix
+    for first, sign in zip(asked, (1, -1), strict=True):
+        guess = end.guess._replace(
+            matrix=matrix, depth=depth._replace(thickness=sign * depth.thickness)
+        )
+        starts.append((guess, _probes.propagated(source, probe, first)))
+    thick, is_ordered = _in_the_right_order(
+        trials, _side_by_side(trials, starts[: 1 + finds_stage])
+    )
+    return (thick, is_ordered) if slices or _is_clearly_better(thick, end) else (end, False)
+
+
+def _in_the_right_order(trials: Trials, runs: list[GuessRun]) -> tuple[GuessRun, bool]:
+    """A thick object or its twin, whose slices scatter in the other order; and if that showed."""
+    better, worse = min(runs, key=lambda it: it.total), max(runs, key=lambda it: it.total)
+    if _is_clearly_better(better, worse):
+        return better, True
+    found = _gauge.sign_of_phase(trials.source.scan, runs[0].state)
+    return runs[-1 if found and found[1] < 0 else 0], False
+
+
+def calibrated(trials: Trials, freedom: Freedom) -> Opening:
+    """The probe, the stage and the depth to begin with."""
+    finds_probe, finds_stage, may_move, slices = freedom
     _search(trials, finds_probe, finds_stage)
     _polish(trials, finds_probe, finds_stage)
-    best = _settled(trials) if finds_stage else trials.best
+    best, source = _settled(trials) if finds_stage else trials.best, trials.source
+    has_twin = finds_stage and source.scan.kind == "far" and best.guess.optics != "given"
+    is_ordered = False
+    if trials.depth != THIN and has_twin:
+        twin = best.guess._replace(depth=trials.depth._replace(thickness=-trials.depth.thickness))
+        probe = np.asarray(best.state.probe)
+        behind = _probes.propagated(source, probe, trials.depth.thickness)
+        runs = _side_by_side(trials, [(best.guess, probe), (twin, behind)])
+        best, is_ordered = _in_the_right_order(trials, runs)
     choices = [False, True] if may_move else [False]
     runs = parallel.map_on_threads(lambda moves, _: trials.carried_on(best, moves), choices)
     moves = _is_clearly_better(runs[-1], runs[0])
     end = runs[moves]
+    if (
+        trials.depth == THIN
+        and slices != 1
+        and source.scan.kind == "far"
+        and (slices or end.explained < _EXCELLENT)
+    ):
+        end, is_ordered = _deepened(trials, end, slices, has_twin)
+        moves &= end.guess.depth == THIN
+    guess = end.guess
     # A stage that is no mere swap or flip is known only roughly, until all positions have moved.
-    moves |= may_move and not np.array_equal(best.guess.matrix, _squared_up(best.guess.matrix))
-    probe = np.asarray(end.state.probe) if np.isfinite(end.total) else None
-    return Opening(
-        best.guess, first_probe(trials.source, best.guess) if probe is None else probe, moves
-    )
+    moves |= may_move and not np.array_equal(guess.matrix, _squared_up(guess.matrix))
+    if not np.isfinite(end.total):
+        return Opening(guess, first_probe(source, guess), moves)
+    if guess.depth != THIN:
+        thickness = float(end.state.gap) * (guess.depth.slices - 1)
+        guess = guess._replace(depth=guess.depth._replace(thickness=thickness))
+    return Opening(guess, np.asarray(end.state.probe), moves, is_ordered)

@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxphase._backend.machine import require_device_memory
 from jaxphase._util.arrays import Shape
+from jaxphase.ptycho._depth import THIN, Depth
 from jaxphase.ptycho._scan import Scan, field_of_view
 from jaxphase.ptycho._source import FrameSource, given_layout
+from jaxphase.ptycho._state import ScanState, fresh_state
 
 # Room for positions to move: in pixels, and as a share of the scan.
 _MARGIN = 6, 0.02
@@ -53,7 +55,8 @@ class Canvas(NamedTuple):
 
     def answer(self, array: np.ndarray) -> np.ndarray:
         """The part of an array of the canvas's shape that is kept."""
-        return array[tuple(slice(*bounds) for bounds in self.view)]
+        rows, columns = (slice(*bounds) for bounds in self.view)
+        return array[..., rows, columns]
 
 
 def _fast_size(least: float) -> int:
@@ -93,6 +96,15 @@ def round_canvas(scan: Scan, radius: float) -> Canvas:
     shape = tuple(_fast_size(n) for n in 2 * (radius / scan.unit + _MARGIN[0]) + frame)
     _require_room(shape)
     return Canvas(shape, frame // 2 - np.array(shape) // 2, tuple((0, n) for n in shape))
+
+
+def first_state(
+    source: FrameSource, canvas: Canvas, probe: np.ndarray, corners: np.ndarray, depth: Depth = THIN
+) -> ScanState:
+    """The state before any step."""
+    object_ = first_object(source, canvas)
+    object_ = object_ if depth.slices == 1 else np.stack([object_] * depth.slices)
+    return fresh_state(object_, probe, corners, descan=source.descan, gap=depth.gap)
 
 
 def first_object(source: FrameSource, canvas: Canvas) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxphase._saving.archive import load, save
 from jaxphase._saving.atomic import PathLike
 from jaxphase.ptycho._canvas import Canvas
 from jaxphase.ptycho._rounds import Rounds
+from jaxphase.ptycho._source import FrameSource
 
 # A checkpoint is written at most this often.
 _SECONDS = 10.0
@@ -23,9 +24,12 @@ class Footing(NamedTuple):
     canvas: Canvas
     matrix: np.ndarray
     optics: str
+    sign: str
     held_out: np.ndarray
     # That of the result which it goes on from.
     history: np.ndarray
+    # Whether that was the coarse part of the same run.
+    is_settled: bool = False
 
 
 class Keeper:
@@ -52,10 +56,20 @@ class Keeper:
         stored = self.latest["footing"]
         return Footing(**stored | {"canvas": Canvas(**stored["canvas"])})
 
-    def keep(self, footing: Footing, rounds: Rounds) -> None:
+    def standing(self, source: FrameSource) -> dict[str, Any] | None:
+        """That of the rounds, if the latest is of frames of this size."""
+        is_alike = self.latest and self.latest["frame"] == source.scan.frame_shape
+        return self.latest["rounds"] if is_alike else None
+
+    def keep(self, source: FrameSource, footing: Footing, rounds: Rounds) -> None:
         """Take the run's standing."""
         stored = footing._asdict() | {"canvas": footing.canvas._asdict()}
-        self.latest = {"scan run": self._name, "footing": stored, "rounds": rounds.standing()}
+        self.latest = {
+            "scan run": self._name,
+            "footing": stored,
+            "rounds": rounds.standing(),
+            "frame": source.scan.frame_shape,
+        }
         if time.monotonic() > self._written + _SECONDS:
             self.write()
 

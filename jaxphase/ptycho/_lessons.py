@@ -14,20 +14,25 @@ from jaxphase._learn.lessons import Lesson, Score
 from jaxphase._run.unroll import scan_steps
 from jaxphase._util.arrays import Shape, as_count, as_key
 from jaxphase.ptycho import _probes
-from jaxphase.ptycho._canvas import Canvas, canvas_for, first_object, round_canvas
-from jaxphase.ptycho._model import Frames, ScanState, accumulated, fresh_state, no_sums
-from jaxphase.ptycho._run import at_rest, split_frames
+from jaxphase.ptycho._answer import unit_of_depth
+from jaxphase.ptycho._canvas import Canvas, canvas_for, first_state, round_canvas
+from jaxphase.ptycho._depth import THIN, Depth, sliced
+from jaxphase.ptycho._model import sums_of
+from jaxphase.ptycho._run import split_frames
 from jaxphase.ptycho._scan import Scan
 from jaxphase.ptycho._simulate import SimulatedScan
 from jaxphase.ptycho._solver import BATCHES, Rates, ScanSolver
 from jaxphase.ptycho._source import FrameSource, solver_layout
+from jaxphase.ptycho._state import Frames, ScanState, at_rest
 from jaxphase.solvers import Solver
 
 # Once the error is this share of the noise, nothing more is to be gained.
 _ENOUGH = 0.02
 
 
-def _first_state(source: FrameSource, canvas: Canvas, positions: np.ndarray) -> ScanState:
+def _first_state(
+    source: FrameSource, canvas: Canvas, positions: np.ndarray, depth: Depth
+) -> ScanState:
     scan = source.scan
     if scan.probe is not None:
         probe = _probes.at_level(source, scan.probe)
@@ -40,18 +45,30 @@ def _first_state(source: FrameSource, canvas: Canvas, positions: np.ndarray) -> 
             "this scan has no probe, and only ptycho.solve calibrates one; pass the probe of its "
             "result to ptycho.scan."
         )
-    return fresh_state(first_object(source, canvas), probe, canvas.corners(positions, scan.unit))
+    return first_state(source, canvas, probe, canvas.corners(positions, scan.unit), depth)
 
 
-def start(scan: Scan) -> tuple[Frames, ScanState]:
+def _depth(source: FrameSource, thickness: float | None, slices: int | None) -> Depth:
+    if thickness is None or slices == 1:
+        return THIN
+    return sliced(source, thickness / unit_of_depth(source.scan), slices)
+
+
+def start(
+    scan: Scan, *, thickness: float | None = None, slices: int | None = None, drift: bool = False
+) -> tuple[Frames, ScanState]:
     """A scan's frames and a first state, as pytrees for `ScanSolver.step` and `unroll`.
 
-    Nothing is calibrated, so a far-field scan needs a probe.
+    Nothing is calibrated, so a far-field scan needs a probe. `thickness` and `slices` are as for
+    `solve`. With `drift`, the state has room for one. `Rates` say which of these move.
     """
-    source, canvas = FrameSource(scan), canvas_for(scan, scan.positions)
+    source, canvas = FrameSource(scan, has_descan=None), canvas_for(scan, scan.positions)
     rows = np.arange(len(scan))
     frames = source.frames(source.intensity(rows), rows, canvas.view)
-    return frames, _first_state(source, canvas, scan.positions)
+    state = _first_state(source, canvas, scan.positions, _depth(source, thickness, slices))
+    return frames, state._replace(
+        drift=np.zeros((2, *scan.frame_shape), np.complex64) if drift else None
+    )
 
 
 def _order(frames: Frames, state: ScanState, k: Array, key: Array) -> Array:
@@ -84,7 +101,7 @@ def unroll(
 
 def misfit(frames: Frames, state: ScanState) -> Array:
     """The mean squared error of the frames' amplitudes, whose mean square is about 1."""
-    sums = accumulated(no_sums(state), frames, at_rest(state), False)
+    sums = sums_of(frames, at_rest(state), False)
     return jnp.sum(sums.misfits) / frames.intensity.size
 
 
@@ -117,7 +134,7 @@ class ScanLesson(Lesson):
         return jax.checkpoint(type(solver).epoch)(solver, self.seen, state, k, order, self.rates)
 
     def score(self, solver: Solver, fixed: Array, state: ScanState, k: Array) -> Score:
-        sums = accumulated(no_sums(state), self.held_out, at_rest(state), False)
+        sums = sums_of(self.held_out, at_rest(state), False)
         error = jnp.sum(sums.misfits) + _ENOUGH * jnp.sum(jax.lax.stop_gradient(sums.noise))
         loss = jnp.log(error / self.held_out.intensity.size + 1e-8)
         return Score(loss, jnp.zeros_like(loss), loss)
@@ -126,7 +143,13 @@ class ScanLesson(Lesson):
         return False
 
 
-def lessons(scans: Iterable[Scan | SimulatedScan], *, positions: bool = False) -> ScanLesson:
+def lessons(
+    scans: Iterable[Scan | SimulatedScan],
+    *,
+    positions: bool = False,
+    thickness: float | None = None,
+    slices: int = 3,
+) -> ScanLesson:
     """Scans as a batch for `jaxphase.learn`, whose `steps` are then epochs.
 
     The loss is the logarithm of the misfit of held-out frames. Those of a simulated scan are free
@@ -136,6 +159,8 @@ def lessons(scans: Iterable[Scan | SimulatedScan], *, positions: bool = False) -
         scans: of one kind, with frames of the same size and number. A far-field scan needs a first
             probe; a simulated one that has none starts from a lens or pinhole like its own.
         positions: whether the runs refine positions.
+        thickness: that of their objects, as for `solve`; None if they are thin.
+        slices: how many a thick one has.
     """
     items = list(scans)
     measured = [item.scan if isinstance(item, SimulatedScan) else item for item in items]
@@ -146,16 +171,18 @@ def lessons(scans: Iterable[Scan | SimulatedScan], *, positions: bool = False) -
     radius = max(
         np.hypot(*(_centred(scan, scan.positions) / scan.unit).T).max() for scan in measured
     )
-    return parallel.stack([_lesson(item, radius, positions) for item in items])
+    return parallel.stack([_lesson(item, radius, positions, thickness, slices) for item in items])
 
 
 def _centred(scan: Scan, positions: np.ndarray) -> np.ndarray:
     return positions if scan.kind == "fourier" else positions - scan.positions.mean(0)
 
 
-def _lesson(item: Scan | SimulatedScan, radius: float, moves: bool) -> ScanLesson:
+def _lesson(
+    item: Scan | SimulatedScan, radius: float, moves: bool, thickness: float | None, slices: int
+) -> ScanLesson:
     scan = item.scan if isinstance(item, SimulatedScan) else item
-    source = FrameSource(scan)
+    source = FrameSource(scan, has_descan=None)
     # One size for many batches spares compiling.
     canvas = round_canvas(scan, 2 ** (np.ceil(2 * np.log2(radius)) / 2) * scan.unit.min())
     rows = np.arange(len(scan))
@@ -170,8 +197,8 @@ def _lesson(item: Scan | SimulatedScan, radius: float, moves: bool) -> ScanLesso
     return ScanLesson(
         source.frames(source.intensity(seen), seen, canvas.view),
         source.frames(judges.astype(np.float32), held_out, canvas.view),
-        _first_state(source, canvas, _centred(scan, places)),
-        Rates(*np.array([1, 1, moves, 0, 0], np.float32)),
+        _first_state(source, canvas, _centred(scan, places), _depth(source, thickness, slices)),
+        Rates(*np.array([1, 1, moves, 0, 0, bool(np.any(source.descan)), 0, 1], np.float32)),
     )
 
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxphase.ptycho._model import MISSING
 from jaxphase.ptycho._probes import aspect, beam_frequencies
 from jaxphase.ptycho._source import FrameSource
+from jaxphase.ptycho._state import MISSING
 
 MIRROR = np.diag([1.0, -1.0])
 _PAIRS, _PLANE_POINTS, _ANGLES, _LENGTHS = 3, 7, 120, 70
@@ -51,6 +51,8 @@ def _contrast(source: FrameSource, rows: np.ndarray) -> np.ndarray:
     if source.scan.kind == "fourier":
         return seen * (frames - 1)
     mean = frames.sum(0) / np.maximum(seen.sum(0), 1)
+    if np.any(source.descan):
+        mean = (usual := source.usual(rows)) / usual.mean((1, 2), keepdims=True)
     return seen * (frames - mean) / (mean + 0.3 * np.sum(mean**2) / np.sum(mean))
 
 

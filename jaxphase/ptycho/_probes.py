@@ -8,7 +8,13 @@ as their geometric mean.
 import numpy as np
 
 from jaxphase.ptycho._scan import Scan
-from jaxphase.ptycho._source import FrameSource, aperture_distance
+from jaxphase.ptycho._source import (
+    FrameSource,
+    aperture_distance,
+    circular_centre,
+    frequencies_from,
+    squared_frequencies,
+)
 
 # The power that each new mode starts with, as a share of the first.
 _NEW_MODE = 0.02
@@ -19,20 +25,15 @@ def aspect(scan: Scan) -> np.ndarray:
     return scan.unit / np.sqrt(scan.unit.prod())
 
 
-def circular_centre(weights: np.ndarray) -> np.ndarray:
-    """The centroid of a periodic image, as shares of its sides between -1/2 and 1/2."""
-    sums = weights.sum(1), weights.sum(0)
-    turns = [np.sum(s * np.exp(2j * np.pi * np.arange(len(s)) / len(s))) for s in sums]
-    return np.angle(turns) / (2 * np.pi)
-
-
 def beam_frequencies(mean: np.ndarray) -> np.ndarray:
     """The frequencies of a far field's pixels, from the middle of its beam, on a first axis."""
-    centre = circular_centre(mean)
-    axes = [
-        (np.fft.fftfreq(n) - at + 0.5) % 1 - 0.5 for n, at in zip(mean.shape, centre, strict=True)
-    ]
-    return np.stack(np.meshgrid(*axes, indexing="ij"))
+    return frequencies_from(mean.shape, circular_centre(mean))
+
+
+def propagated(source: FrameSource, probe: np.ndarray, distance: float) -> np.ndarray:
+    """The probe this far along the beam."""
+    squares = squared_frequencies(source.scan.frame_shape, source.scan.unit, source.centre)
+    return np.fft.ifft2(np.fft.fft2(probe) * np.exp(-1j * np.pi * distance * squares))
 
 
 def _places(scan: Scan) -> np.ndarray:

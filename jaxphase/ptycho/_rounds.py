@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxphase.ptycho import _probes
+from jaxphase.ptycho import _depth, _probes
 from jaxphase.ptycho._canvas import fitted_stage
 from jaxphase.ptycho._gauge import gauged, light_centre
-from jaxphase.ptycho._model import ScanState
-from jaxphase.ptycho._run import Misfits, Runner, at_rest, visiting_order
+from jaxphase.ptycho._run import Misfits, Runner, visiting_order
 from jaxphase.ptycho._solver import TRAINED_EPOCHS, Rates, ScanSolver
+from jaxphase.ptycho._state import ScanState, at_rest
 from jaxphase.ptycho._verdict import explained_share
 
 _MOST_EPOCHS = 600
@@ -25,11 +25,13 @@ _WORTH, _BEYOND_CHANCE = 0.05, 3.0
 _BACKGROUND_WORTH = 0.02
 # The weakest mode's share of the light from which two more are tried, and the most that are.
 _STRONG_MODE, _MOST_MODES = 0.07, 7
+# From this share of the contrast on, no more slices are tried.
+_FINELY_SLICED = 0.98
 _FINAL_EPOCHS = 2
 # Amplitudes cannot be fitted more closely than this in single precision.
 _EXACT = 1e-10
 # How many numbers each kind of unknown has for a frame. A smooth background has about 40 in all.
-_UNKNOWNS = {"positions": 2.0, "gains": 1.0, "background": 5.0}
+_UNKNOWNS = {"positions": 2.0, "gains": 1.0, "background": 5.0, "descan": 1.0}
 
 
 class Choices(NamedTuple):
@@ -39,6 +41,10 @@ class Choices(NamedTuple):
     positions: bool | None = None
     gains: bool | None = None
     background: bool | None = None
+    descan: bool | None = None
+    drift: bool | None = None
+    probe: bool = True
+    slices: int | None = None
 
 
 class Checkpoint(NamedTuple):
@@ -52,6 +58,11 @@ class Checkpoint(NamedTuple):
     def total(self) -> float:
         """The whole held-out misfit."""
         return float(np.nan_to_num(self.misfits.total.sum(), nan=np.inf))
+
+
+def _slowed(rates: Rates, pace: float) -> Rates:
+    names = "object", "probe", "drift", "descan", "thickness"
+    return rates._replace(**{name: pace * bool(getattr(rates, name)) for name in names})
 
 
 class Rounds:
@@ -71,7 +82,7 @@ class Rounds:
         self._length = solver.planned_steps() or TRAINED_EPOCHS
         self._has_prior = solver.prior is not None
         self._centre, self._first = light_centre(first.probe), np.array(first.positions, float)
-        self._modes_tried = len(first.probe)
+        self._modes_tried, self._slices_tried = len(first.probe), len(first.object)
         self.blind = runner.source.blind_misfits(runner.split.held_out)
         self._dropped: set[str] = set()
         self._rates, self._stalls, self._is_opened, self._is_over = rates, 0, False, False
@@ -92,19 +103,23 @@ class Rounds:
         self.latest = state
 
     def _judged(self, state: ScanState, rates: Rates) -> Checkpoint:
-        # The background was fitted to the other frames, and stays as it is.
-        state = self._runner.refitted(state, rates._replace(background=0))
-        return Checkpoint(state, rates, self._misfits(state))
+        state, misfits = self._runner.judged(state, rates)
+        return Checkpoint(state, rates, misfits)
 
     def _misfits(self, state: ScanState) -> Misfits:
         return self._runner.misfits(state, self._runner.split.held_out)
 
     def tidied(self, state: ScanState) -> ScanState:
-        """The state in the convention, with gains of mean 1. A prior has fixed its own scale."""
+        """The state in the convention, with gains of mean 1. A prior or a held probe sets one."""
         gains = np.asarray(state.gains)
         level = np.exp(np.mean(np.log(gains[self._runner.split.seen])))
-        probe = _probes.orthogonal(np.asarray(state.probe)) * np.sqrt(level)
-        state = at_rest(state._replace(gains=gains / level, probe=probe))
+        if not self._choices.probe:
+            return at_rest(state)
+        # The drift belongs to the first mode as it is.
+        probe, drift = np.asarray(state.probe), state.drift
+        probe = (_probes.orthogonal(probe) if drift is None else probe) * np.sqrt(level)
+        drift = None if drift is None else np.asarray(drift) * np.sqrt(level)
+        state = at_rest(state._replace(gains=gains / level, probe=probe, drift=drift))
         return state if self._has_prior else gauged(self._runner.source.scan, state, self._centre)
 
     def consider(self, state: ScanState) -> None:
@@ -126,6 +141,7 @@ class Rounds:
                 self._is_over,
                 self.is_finished,
             ],
+            "slices tried": self._slices_tried,
             "dropped": sorted(self._dropped),
             "start": [self._centre, self._first],
             "rng": json.dumps(self._rng.bit_generator.state),
@@ -140,22 +156,31 @@ class Rounds:
         self._stalls, self._modes_tried, self._is_opened, self._is_over, self.is_finished = (
             standing["counts"]
         )
-        self._centre, self._first = standing["start"]
+        (self._centre, self._first), self._slices_tried = (
+            standing["start"],
+            standing["slices tried"],
+        )
         self._rng.bit_generator.state = json.loads(standing["rng"])
 
-    def skip_opening(self) -> None:
-        """For a first state that is already an answer."""
-        self._is_opened = True
+    def skip_opening(self, is_settled: bool) -> None:
+        """For a first state that is already an answer. A settled one gets no second chance."""
+        self._is_opened, self._stalls = True, int(is_settled)
         self.consider(self.latest)
 
-    def run(self, epochs: int | None, between: Callable[[], None] = lambda: None) -> None:
-        """Go on until the held-out frames gain no more, or the epochs are spent."""
+    def run(
+        self, epochs: int | None, between: Callable[[], None] = lambda: None, is_rough: bool = False
+    ) -> None:
+        """Go on until the held-out frames gain no more, or the epochs are spent.
+
+        A rough run ends when it first stalls.
+        """
         budget = _MOST_EPOCHS if epochs is None else epochs
-        budget -= self._reserve(budget)
+        budget -= 0 if is_rough else self._reserve(budget)
         between()
         while not self._is_over:
             self._round(budget - len(self.history))
             self._is_over = self.is_finished or len(self.history) >= budget
+            self._is_over |= is_rough and self._stalls > 0
             between()
 
     def _round(self, left: int) -> None:
@@ -181,11 +206,13 @@ class Rounds:
             self.latest, rates, is_changed, gain = point.state, self._rates, False, 0.0
         else:
             is_quick = gain > 2 * point.misfits.excess and not is_opening
-            self.latest, rates, is_changed = self._revised(point, is_quick, is_opening)
+            self.latest, rates, is_changed = self._revised(
+                point, is_quick, is_opening, gain < 3 * wanted
+            )
         self._stalls += not (gain > wanted or is_changed)
         self.is_finished = self._stalls == 2
         # Smaller steps average the noise of the batches, and are safe where large ones are not.
-        self._rates = rates._replace(object=0.4**self._stalls, probe=0.4**self._stalls)
+        self._rates = _slowed(rates, 0.4**self._stalls)
 
     def _reserve(self, epochs: int) -> int:
         return min(_FINAL_EPOCHS, epochs // 10)
@@ -194,11 +221,7 @@ class Rounds:
         """Give the solver the held-out frames too, now that they have judged it."""
         count = self._reserve(_MOST_EPOCHS if epochs is None else epochs)
         state, rates, _ = self.best
-        rates = (
-            rates._replace(object=0.6 * rates.object, probe=0.6 * rates.probe)
-            if self.is_finished
-            else rates
-        )
+        rates = _slowed(rates, 0.6 * rates.object) if self.is_finished else rates
         rows = np.union1d(*self._runner.split)
         entries = range(max(1, self._length - count), max(1, self._length - count) + count)
         state = self._advanced(self.tidied(state), entries, rates, rows)
@@ -206,7 +229,7 @@ class Rounds:
             self.best = self.best._replace(state=state)
 
     def _revised(
-        self, point: Checkpoint, is_quick: bool, is_opening: bool
+        self, point: Checkpoint, is_quick: bool, is_opening: bool, is_slowing: bool
     ) -> tuple[ScanState, Rates, bool]:
         """The state and rates for the next round, and whether that has new unknowns."""
         state, rates = point.state, point.rates
@@ -220,8 +243,8 @@ class Rounds:
         for name in ("positions",) if is_early else _UNKNOWNS:
             if getattr(self._choices, name) is not None or name in self._dropped:
                 continue
-            if not getattr(rates, name):
-                fitted = self._runner.refitted(state, Rates(**{name: 1.0}))
+            if not getattr(rates, name) and getattr(state, name) is not None:
+                fitted = self._runner.refitted(state, [name])
                 if self._is_worth(name, point.misfits, self._misfits(fitted)):
                     rates, is_changed = rates._replace(**{name: 1.0}), True
             elif name == "positions" and not is_opening:
@@ -230,6 +253,13 @@ class Rounds:
                     state, rates = unmoved, rates._replace(positions=0.0)
                     self._dropped.add(name)
                     self._make_way(state, rates)
+        may_drift = self._choices.drift is None and self._runner.source.scan.kind != "fourier"
+        if may_drift and state.drift is None and self._is_drifting(state):
+            state = state._replace(drift=np.zeros((2, *state.probe.shape[1:]), np.complex64))
+            return state, rates._replace(drift=1.0), True
+        if is_slowing and self._needs_slices(point):
+            self._slices_tried = len(state.object) + 2
+            return _depth.with_slices(state, self._slices_tried), rates, True
         # A pupil's modes would soak up errors that other unknowns explain better.
         if self._choices.modes is None and not (
             is_changed and self._runner.source.scan.kind == "fourier"
@@ -237,6 +267,36 @@ class Rounds:
             state, has_more = self._with_useful_modes(state, point.misfits, is_opening)
             is_changed |= has_more
         return state, rates, is_changed
+
+    def _is_drifting(self, state: ScanState) -> bool:
+        """Whether early and late frames ask for other probes, with which held-out ones gain."""
+        seen, held_out = self._runner.split
+        parts = np.array_split(seen, 3)
+        moves = np.array(
+            [self._runner.probe_moves(state, it[:: 1 + len(it) // 48]) for it in parts]
+        )
+        which, total, excess = (
+            np.searchsorted([part[0] for part in parts[1:]], held_out),
+            0.0,
+            self._misfits(state),
+        )
+        for number, move in enumerate(moves - moves.mean(0)):
+            probe = np.array(state.probe)
+            probe[0] += move
+            if (which == number).any():
+                total += self._runner.misfits(
+                    state._replace(probe=probe), held_out[which == number]
+                ).total.sum()
+        return bool(
+            excess.total.sum() - total > _WORTH * excess.excess + _PROGRESS[1] * excess.noise.sum()
+        )
+
+    def _needs_slices(self, point: Checkpoint) -> bool:
+        """Whether a thick object has settled with much left, and its last slices were a gain."""
+        if point.state.gap is None or self._choices.slices is not None:
+            return False
+        is_full = self._slices_tried == len(self.best.state.object) <= _depth.MOST_SLICES - 2
+        return is_full and explained_share(point.misfits, self.blind) < _FINELY_SLICED
 
     def _make_way(self, state: ScanState, rates: Rates) -> None:
         """Prefer this state, which has fewer unknowns, to one that fitted the held-out frames."""
@@ -266,7 +326,8 @@ class Rounds:
         self, state: ScanState, misfits: Misfits, is_opening: bool
     ) -> tuple[ScanState, bool]:
         """Drop the modes that held-out frames do not need, or add two if more might help."""
-        probe = _probes.orthogonal(np.asarray(state.probe))
+        probe = np.asarray(state.probe)
+        probe = _probes.orthogonal(probe) if state.drift is None else probe
         shares = _probes.mode_shares(probe)
         count = int(np.sum(shares > 1e-8))
         allowed = self._misfits(state).total.sum() + 0.5 * _WORTH * misfits.excess

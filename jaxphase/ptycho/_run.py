@@ -1,7 +1,7 @@
 """Epochs driven from the host, which shares the frames among cores, or keeps them on a device."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +14,10 @@ from jaxphase._backend import kept, parallel
 from jaxphase._backend.layout import evenly
 from jaxphase._backend.machine import on_cpu
 from jaxphase._util.arrays import Shape
-from jaxphase.ptycho._model import Frames, ScanState, Sums, accumulated, most_in_a_chunk, no_sums
+from jaxphase.ptycho._model import Sums, most_in_a_chunk, sums_of
 from jaxphase.ptycho._solver import BATCHES, Rates, ScanSolver
 from jaxphase.ptycho._source import FrameSource
+from jaxphase.ptycho._state import Frames, ScanState, at_rest
 
 # The most samples that one call takes, the fewest that are worth a thread, and the most to keep.
 _SHARE_SAMPLES, _THREAD_SAMPLES, _KEPT_SAMPLES = 2**21, 2**15, 2**25
@@ -85,17 +86,13 @@ class Misfits(NamedTuple):
         return max(float(self.total.sum() - self.noise.sum()), 0.0)
 
 
-def _sums(frames: Frames, state: ScanState, moves: Any) -> Sums:
-    return accumulated(no_sums(state), frames, state, moves)
-
-
 def _added(total: Sums, more: Sums) -> Sums:
     return jax.tree.map(jnp.add, total, more)
 
 
 def _device_sums(shared: tuple[Frames, ScanState, Any], share: tuple[Any, Any]) -> Sums:
     frames, state, moves = shared
-    return _sums(frames.replace(intensity=share[0], numbers=share[1]), state, moves)
+    return sums_of(frames.replace(intensity=share[0], numbers=share[1]), state, moves)
 
 
 def _updated(
@@ -107,7 +104,7 @@ def _updated(
 def _stored_sums(moves: bool, frames: Frames, state: ScanState, numbers: Any) -> Sums:
     """The sums of some of the `frames`, which are all that the scan has."""
     some = frames.replace(intensity=frames.intensity[jnp.maximum(numbers, 0)], numbers=numbers)
-    return _sums(some, state, moves)
+    return sums_of(some, state, moves)
 
 
 def _stored_epoch(
@@ -132,11 +129,6 @@ def _in_whole_chunks(batches: list[np.ndarray], state: ScanState) -> np.ndarray:
     width = longest + -longest % evenly(longest, most_in_a_chunk(state.probe.size))
     rows = [np.pad(rows, (0, width - len(rows)), constant_values=-1) for rows in batches]
     return np.array(rows, np.int32)
-
-
-def at_rest(state: ScanState) -> ScanState:
-    """The state with no momentum."""
-    return state._replace(object_ahead=state.object, probe_ahead=state.probe)
 
 
 class Runner:
@@ -190,7 +182,7 @@ class Runner:
             total = None
             for share in numbers:
                 frames = self._template.replace(intensity=self._read(share), numbers=share)
-                sums = kept.call(_sums, frames, state, np.bool_(moves))
+                sums = kept.call(sums_of, frames, state, np.bool_(moves))
                 # Waiting keeps one share in memory, and not all of them.
                 total = jax.block_until_ready(
                     sums if total is None else kept.call(_added, total, sums)
@@ -246,20 +238,24 @@ class Runner:
         total, noise = np.sum([(part.misfits, part.noise) for part in parts], 0, float)[:, rows]
         return Misfits(self.source.weights[rows] * total, self.source.weights[rows] * noise)
 
-    def refitted(self, state: ScanState, rates: Rates, steps: int = _REFITS) -> ScanState:
-        """The state with the held-out frames' positions and gains fitted, if those are refined.
+    def probe_moves(self, state: ScanState, rows: np.ndarray) -> np.ndarray:
+        """The least-squares move of the first mode, by these frames alone."""
+        parts = self._sums(rows, at_rest(state), False)
+        pull = np.sum([part.probe_pull[0] for part in parts], 0)
+        return pull / np.sum([part.probe_coverage for part in parts], 0).max()
 
-        These are three numbers for each frame, so the frames can still judge.
+    def refitted(self, state: ScanState, names: Collection[str]) -> ScanState:
+        """The state with these unknowns fitted to the held-out frames.
+
+        They are a few numbers for each frame, so the frames can still judge.
         """
-        if not (rates.positions or rates.gains or rates.background):
-            return state
-        still = Rates(0, 0, *(float(rate > 0) for rate in rates[2:]))
-        fitted = at_rest(state)
-        for _ in range(steps):
+        still, fitted = Rates(0, 0, **dict.fromkeys(names, 1.0)), at_rest(state)
+        for _ in range(_REFITS * bool(names)):
             moved = self._step(self.split.held_out, fitted, 0, still)[0]
-            fitted = fitted._replace(
-                positions=moved.positions, gains=moved.gains, background=moved.background
-            )
-        return state._replace(
-            positions=fitted.positions, gains=fitted.gains, background=fitted.background
-        )
+            fitted = fitted._replace(**{name: getattr(moved, name) for name in names})
+        return state._replace(**{name: getattr(fitted, name) for name in names})
+
+    def judged(self, state: ScanState, rates: Rates) -> tuple[ScanState, Misfits]:
+        """The state with the held-out frames' own unknowns fitted, and their misfits then."""
+        state = self.refitted(state, [it for it in ("positions", "gains") if getattr(rates, it)])
+        return state, self.misfits(state, self.split.held_out)

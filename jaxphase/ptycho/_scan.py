@@ -2,39 +2,29 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
+import scipy.ndimage
 from jax.typing import ArrayLike
 
 from jaxphase._detector.detector import Detector, as_detector
 from jaxphase._util.arrays import Shape, as_count
-from jaxphase.operators import Propagation
+from jaxphase.ptycho._frames import (
+    SMALLEST_FRAME,
+    FrameFile,
+    Recording,
+    prepared,
+    with_frames_first,
+)
+from jaxphase.ptycho._geometry import Geometry, pixel_pair, positive, wavelength_of
 
 Kind = Literal["far", "near", "fourier"]
 
-FEWEST_FRAMES, _SMALLEST_FRAME = 9, 8
-# Planck's constant times the speed of light, in electronvolt metres.
-HC = 1.239841984e-6
+FEWEST_FRAMES = 9
 _LARGEST_OBJECT = 2**28
 # No gap in a scan is this many frames wide, and no object this many times all its frames.
 _WIDEST_GAP, _SPARSEST = 4, 8
-
-
-@dataclasses.dataclass(frozen=True)
-class FrameFile:
-    """Frames that stay on disk, and are read one at a time."""
-
-    shape: Shape
-    dtype: np.dtype
-    read_frame: Callable[[int], np.ndarray]
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
-        return np.stack([self.read_frame(int(row)) for row in rows])
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +33,7 @@ class Scan:
 
     Attributes:
         kind: "far", "near" or "fourier".
-        intensity: the frames as they were given.
+        intensity: the frames as they were given, or as they were cropped and binned.
         positions: the positions, or a Fourier scan's directions, as they were given.
         unit: by how much those change from one pixel to the next, along each axis, in what is
             scanned: the object, or a Fourier scan's spectrum.
@@ -66,6 +56,8 @@ class Scan:
     transfer: np.ndarray | None = None
     aperture: float | None = None
     upsampling: int = 1
+    voltage: float | None = None
+    distance: float | None = None
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -78,6 +70,11 @@ class Scan:
     def frame_shape(self) -> Shape:
         """The rows and columns of one frame."""
         return tuple(self.intensity.shape[1:])
+
+    @property
+    def recording(self) -> Recording:
+        """The frames, their mask and their detector."""
+        return Recording(self.intensity, self.missing, self.detector)
 
     @property
     def object_shape(self) -> Shape:
@@ -109,16 +106,23 @@ def scan(
     pixel: ArrayLike | None = None,
     near_field: bool = False,
     focus: float | None = None,
+    voltage: float | None = None,
+    angle: ArrayLike | None = None,
+    sampling: ArrayLike | None = None,
+    convergence: float | None = None,
+    crop: ArrayLike | None = None,
+    binning: int | None = None,
+    center: ArrayLike | Literal["auto"] | None = None,
 ) -> Scan:
     """A scan of a probe across an object.
 
     In the far field a frame is `abs(fft2(probe * patch, norm="ortho"))**2`, summed over modes.
 
     Args:
-        intensity: frames `(J, rows, columns)`, or a raster of them with two leading axes. NaN
-            and masked entries are missing.
-        positions: the (row, column) of each patch's corner, in the object's pixels; or in metres,
-            if `wavelength`, `distance` and `pixel` are given.
+        intensity: frames `(J, rows, columns)`, or a raster of them with two leading axes.
+            They may be last instead, as in MATLAB. NaN and masked entries are missing.
+        positions: the (row, column) of each patch's corner: in the object's pixels, as the raw
+            frames imply them; or in metres, if the geometry is given.
         probe: a first guess, of a frame's shape or with modes first. By default one is found.
         centered: whether a far field's zero frequency is in the middle, and not in the corner.
         missing: true where nothing was measured, for all frames or for each.
@@ -130,51 +134,58 @@ def scan(
         pixel: the size of the detector's pixels: one number, or one for each axis.
         near_field: the frames are Fresnel images in a plane wave.
         focus: they are Fresnel images in a beam that diverges from this far before the sample.
+        voltage: an electron microscope's in volts, in place of `wavelength`.
+        angle: the radians that a raw pixel spans, in place of `distance` and `pixel`.
+        sampling: or the frequencies that it spans, in cycles a metre. That needs no wavelength.
+        convergence: or the beam's semi-angle in radians, from which the bright disc gives those.
+        crop: keep this many raw pixels along each axis, about `center`.
+        binning: then sum squares of this many pixels a side.
+        center: the raw pixel to move to the middle. "auto", which `crop` and `binning` imply,
+            is the middle of a far field's beam.
     """
     frames, places, mask = _checked(intensity, positions, "positions", missing)
-    shape = frames.shape[1:]
-    if energy is not None:
-        if wavelength is not None:
-            raise ValueError("pass wavelength or energy, but not both.")
-        wavelength = HC / _positive("energy", energy)
-    geometry = {"wavelength": wavelength, "distance": distance, "pixel": pixel}
-    lacking = [name for name, value in geometry.items() if value is None]
-    is_near = near_field or focus is not None
-    if lacking and (is_near or len(lacking) < len(geometry)):
-        raise ValueError(
-            f"the geometry lacks {' and '.join(lacking)}; pass wavelength, distance and pixel, "
-            "in metres" + ("." if is_near else ", or none of them for positions in pixels.")
+    recording, is_near = (
+        Recording(frames, mask, as_detector(detector, saturation)),
+        near_field or focus is not None,
+    )
+    wavelength = wavelength_of(wavelength, energy, voltage)
+    geometry = Geometry(wavelength, distance, pixel, angle, sampling, convergence)
+    geometry.require_whole(is_near, voltage is not None)
+    radius, raw_shape, centered = 1.0, np.array(frames.shape[1:]), bool(centered) and not is_near
+    if convergence is not None:
+        recording = recording.fitted()
+        disc = scipy.ndimage.binary_fill_holes((beam := recording.beam(centered)) > 0.5)
+        radius = (
+            float(np.sqrt(np.maximum(beam, scipy.ndimage.binary_erosion(disc)).sum() / np.pi))
+            or 1.0
         )
-    object_pixel = transfer = None
-    if not lacking:
-        wavelength, distance = _positive("wavelength", wavelength), _positive("distance", distance)
-        if is_near:
-            magnification = 1 if focus is None else 1 + distance / _positive("focus", focus)
-            object_pixel = _pixel_pair(pixel) / magnification
-            propagation = Propagation(
-                shape,
-                distance / magnification,
-                wavelength=wavelength,
-                pixel=object_pixel,
-                band_limit=False,
-            )
-            transfer = np.asarray(propagation.transfer())
-        else:
-            object_pixel = wavelength * distance / (_pixel_pair(pixel) * shape)
-    unit = np.ones(2) if object_pixel is None else object_pixel
-    _check_extent(places / unit, shape, "positions", "pixels" if lacking else "metres")
+    if any(it is not None for it in (crop, binning, center)):
+        recording = prepared(recording, crop, binning, center, None if is_near else centered)
+        centered = not is_near
+    shape, transfer = recording.frames.shape[1:], None
+    width = np.multiply(shape, binning or 1)
+    object_pixel: np.ndarray | None
+    if is_near:
+        object_pixel, transfer = geometry.near_field(shape, binning or 1, focus)
+    else:
+        step = geometry.frequency_step(radius)
+        object_pixel = None if step is None else 1 / (step * width)
+    unit = raw_shape / width if object_pixel is None else object_pixel
+    _check_extent(places / unit, shape, "positions", "pixels" if object_pixel is None else "metres")
     return Scan(
         "near" if is_near else "far",
-        frames,
+        recording.frames,
         places,
         unit,
         pixel=object_pixel,
-        wavelength=wavelength,
+        wavelength=None if object_pixel is None else wavelength,
         probe=_checked_probe(probe, shape, "probe"),
-        centered=bool(centered) and not is_near,
-        missing=mask,
-        detector=as_detector(detector, saturation),
+        centered=centered,
+        missing=recording.missing,
+        detector=recording.detector,
         transfer=transfer,
+        voltage=None if voltage is None else float(voltage),
+        distance=None if distance is None else float(distance),
     )
 
 
@@ -190,6 +201,9 @@ def fourier_scan(
     missing: ArrayLike | None = None,
     saturation: float | None = None,
     detector: Detector | None = None,
+    crop: ArrayLike | None = None,
+    binning: int | None = None,
+    center: ArrayLike | None = None,
 ) -> Scan:
     """A microscope's images of one object, lit from many directions.
 
@@ -206,13 +220,19 @@ def fourier_scan(
         missing: true where nothing was measured, for all images or for each.
         saturation: readings from this level on only say that the intensity was no lower.
         detector: what you know of it. The rest is found from the images.
+        crop: keep this many raw pixels along each axis, about `center`.
+        binning: then sum squares of this many pixels a side.
+        center: the raw pixel in the middle of that tile; by default the images' own.
     """
     frames, sines, mask = _checked(intensity, directions, "directions", missing)
-    shape = frames.shape[1:]
-    wavelength, aperture = _positive("wavelength", wavelength), _positive("aperture", aperture)
+    recording = Recording(frames, mask, as_detector(detector, saturation))
+    if any(it is not None for it in (crop, binning, center)):
+        recording = prepared(recording, crop, binning, center, None)
+    shape, pixel = recording.frames.shape[1:], pixel_pair(pixel) * (binning or 1)
+    wavelength, aperture = positive("wavelength", wavelength), positive("aperture", aperture)
     if (largest := np.hypot(*sines.T).max()) > 1.7:
         raise ValueError(f"directions reach {largest:.3g}; pass sines, and not degrees or lengths.")
-    unit = wavelength / (_pixel_pair(pixel) * shape)
+    unit = wavelength / (pixel * shape)
     radius = aperture / unit
     if radius.min() < 1.5 or (radius > np.multiply(shape, 0.55)).any():
         raise ValueError(
@@ -231,14 +251,14 @@ def fourier_scan(
         )
     return Scan(
         "fourier",
-        frames,
+        recording.frames,
         sines,
         unit,
-        pixel=_pixel_pair(pixel) / upsampling,
+        pixel=pixel / upsampling,
         wavelength=wavelength,
         probe=_checked_probe(pupil, shape, "pupil"),
-        missing=mask,
-        detector=as_detector(detector, saturation),
+        missing=recording.missing,
+        detector=recording.detector,
         aperture=aperture,
         upsampling=upsampling,
     )
@@ -261,13 +281,15 @@ def checked_positions(positions: Any, name: str) -> np.ndarray:
 def _checked(
     intensity: Any, positions: Any, name: str, missing: Any
 ) -> tuple[np.ndarray | FrameFile, np.ndarray, np.ndarray | None]:
+    intensity = intensity if isinstance(intensity, FrameFile) else np.asanyarray(intensity)
+    intensity = with_frames_first(intensity, np.size(positions) // 2)
     frames = intensity if isinstance(intensity, FrameFile) else np.asarray(intensity)
     if frames.dtype.kind not in "iuf":
         raise TypeError(f"intensity has dtype {frames.dtype}; pass real intensities or counts.")
-    if len(frames.shape) not in (3, 4) or min(frames.shape[-2:]) < _SMALLEST_FRAME:
+    if len(frames.shape) not in (3, 4) or min(frames.shape[-2:]) < SMALLEST_FRAME:
         raise ValueError(
             f"intensity has shape {frames.shape}; pass frames (J, rows, columns), each of at "
-            f"least {_SMALLEST_FRAME} x {_SMALLEST_FRAME}."
+            f"least {SMALLEST_FRAME} x {SMALLEST_FRAME}."
         )
     given_shape, shape = frames.shape, frames.shape[-2:]
     if isinstance(frames, np.ndarray):
@@ -328,16 +350,3 @@ def _checked_probe(probe: Any, frame: Shape, name: str) -> np.ndarray | None:
     if not np.isfinite(modes).all() or not modes.any():
         raise ValueError(f"{name} is zero, or has NaN or inf; leave it out, and one is found.")
     return modes.reshape(-1, *frame).astype(complex)
-
-
-def _positive(name: str, value: Any) -> float:
-    array = np.asarray(value)
-    if array.dtype.kind not in "iuf" or array.size != 1 or not 0 < array.item() < np.inf:
-        raise ValueError(f"{name} is {value!r}; pass one positive number.")
-    return float(array.item())
-
-
-def _pixel_pair(pixel: Any) -> np.ndarray:
-    if np.size(pixel) not in (1, 2):
-        raise ValueError(f"pixel is {pixel!r}; pass one size, or one for each axis.")
-    return np.resize([_positive("pixel", size) for size in np.ravel(pixel)], 2)

@@ -13,7 +13,8 @@ from jaxphase._saving.archive import load
 from jaxphase._util.arrays import power, times
 from jaxphase._util.pytree import Schedule, at_step, map_schedules, schedule
 from jaxphase.priors import Prior
-from jaxphase.ptycho._model import Frames, ScanState, Sums, accumulated, no_sums
+from jaxphase.ptycho._model import Sums, sums_of
+from jaxphase.ptycho._state import Frames, ScanState, projected
 from jaxphase.solvers._base import Solver
 
 BATCHES = 12
@@ -40,6 +41,9 @@ class Rates(NamedTuple):
     positions: Any = 0.0
     gains: Any = 0.0
     background: Any = 0.0
+    descan: Any = 0.0
+    drift: Any = 0.0
+    thickness: Any = 0.0
 
 
 class ScanSolver(Solver):
@@ -64,6 +68,10 @@ class ScanSolver(Solver):
             hardly show.
         fine_boost: the same for phase that varies four times as fast.
         position_step: the share of its Gauss-Newton step that a position takes.
+        descan_step: the same for the descan.
+        drift_step: the step of the probe's drift, as a share of the probe's.
+        depth_boost: the gain on what sets a slice apart from the others.
+        thickness_step: the most that a step changes the thickness, as a share of it.
     """
 
     prior: Prior | None = None
@@ -79,13 +87,17 @@ class ScanSolver(Solver):
     coarse_boost: Schedule = schedule(1.5, nonnegative=True)
     fine_boost: Schedule = schedule(0.5, nonnegative=True)
     position_step: Schedule = schedule(0.7, nonnegative=True)
+    descan_step: Schedule = schedule(0.4, nonnegative=True)
+    drift_step: Schedule = schedule(0.5, nonnegative=True)
+    depth_boost: Schedule = schedule(2.0, nonnegative=True)
+    thickness_step: Schedule = schedule(0.005, nonnegative=True)
 
     def init(self, model: Any, start: Any, key: Array) -> Any:
         raise TypeError("a ScanSolver solves scans; pass it to jaxphase.ptycho.solve.")
 
     def step(self, model: Frames, state: ScanState, k: Any, rates: Rates = Rates()) -> ScanState:  # type: ignore[override]  # noqa: B008
         """The state after one batch of frames, `model`, in epoch `k`."""
-        sums = accumulated(no_sums(state), model, state, rates.positions > 0)
+        sums = sums_of(model, state, rates.positions > 0)
         return self.updated(model, state, sums, k, rates)
 
     def epoch(
@@ -117,12 +129,15 @@ class ScanSolver(Solver):
             batches=state.batches + 1,
         )
         object_ = _moved_object(now, frames, state, sums, rates.object)
-        probe = _moved_probe(now, frames, state, sums, rates.probe)
+        probe = state.probe_ahead + _probe_move(
+            now, frames, state, sums, sums.probe_pull, rates.probe
+        )
+        probe = probe if frames.pupil is None else times(probe, frames.pupil[None])
         shifts = now.position_step * sums.shifts
         shifts /= jnp.sqrt(1 + jnp.sum(shifts**2, 1, keepdims=True) / _LONGEST_SHIFT**2)
         pull, weight = (_blurred(x) for x in (sums.background_pull, sums.background_weight))
         background_move = _BACKGROUND_STEP * pull / (jnp.abs(weight) + 1e-4 * weight.max() + 1e-9)
-        return state._replace(
+        return _with_slow_unknowns(now, frames, state, sums, rates)._replace(
             object=object_,
             probe=probe,
             object_ahead=_ahead(object_, state.object, now.object_momentum),
@@ -131,6 +146,29 @@ class ScanSolver(Solver):
             gains=state.gains * jnp.exp(rates.gains * _gain_moves(frames, state, sums)),
             background=jnp.maximum(state.background + rates.background * background_move, 0),
         )
+
+
+def _with_slow_unknowns(
+    now: Any, frames: Frames, state: ScanState, sums: Sums, rates: Rates
+) -> ScanState:
+    """The descan, the drift and the thickness after a step. They have no momentum."""
+    if state.descan is not None:
+        count = jnp.maximum(jnp.sum(sums.misfits > 0), frames.trends.shape[1]).astype(
+            now.descan_step.dtype
+        )
+        trends = jnp.asarray(frames.trends)[:, :, None]
+        weights = jnp.sum(trends * sums.descan_changes[:, None], 0, keepdims=True) / count
+        move = rates.descan * now.descan_step * jnp.tanh(jnp.sum(trends * weights, 1))
+        state = state._replace(descan=state.descan + move)
+    if state.drift is not None:
+        move = _probe_move(now, frames, state, sums, sums.drift_pull, rates.drift * now.drift_step)
+        state = state._replace(drift=state.drift + move)
+    if state.gap is not None:
+        # The probe and the slices take up most of its curvature, so the frames vote on the sign.
+        vote = jnp.tanh(sums.gap_pulls.sum() * lax.rsqrt(jnp.sum(sums.gap_pulls**2) + 1e-20))
+        move = rates.thickness * now.thickness_step * vote * jnp.abs(state.gap)
+        state = state._replace(gap=state.gap + move)
+    return state
 
 
 def _gain_moves(frames: Frames, state: ScanState, sums: Sums) -> Array:
@@ -167,16 +205,22 @@ def _moved_object(now: Any, frames: Frames, state: ScanState, sums: Sums, rate: 
     ahead, light = state.object_ahead, _typical(power(state.probe_ahead).sum(0))
     coverage = sums.object_coverage + now.object_steadiness * state.object_coverage
     coverage += now.object_damping * light
-    move = times(sums.object_pull, 1 / coverage)
+    move = times(sums.object_pull, jnp.broadcast_to(1 / coverage, ahead.shape))
+    torque, count = (ahead.conj() * sums.object_pull).imag, len(ahead) if ahead.ndim > 2 else 1
+    if count > 1:
+        # Every slice would make the whole of a move that they have in common.
+        unit = times(ahead, lax.rsqrt(power(ahead) + 1e-6))
+        shared = unit * jnp.mean(move * unit.conj(), 0, keepdims=True)
+        move = times(shared + times(move - shared, now.depth_boost), 1 / count)
+        torque = torque.mean(0) / count
     if frames.pupil is None:
         # No frame sees its own mean phase, so this sums to zero over each, and can be blurred.
-        torque = (ahead.conj() * sums.object_pull).imag
-        squares = _squared_frequencies(ahead.shape, state.probe.shape[1:])
+        squares = _squared_frequencies(torque.shape, state.probe.shape[1:])
         gain = now.coarse_boost / (1 + _COARSE**2 * squares)
         gain += now.fine_boost / (1 + _FINE**2 * squares)
-        stiffness = _typical(state.object_coverage * power(ahead))
+        stiffness = _typical(state.object_coverage * power(projected(ahead)))
         lit = state.object_coverage / (state.object_coverage + 0.02 * light)
-        turn = lit * _filtered(torque, gain) / stiffness
+        turn = jnp.broadcast_to(lit * _filtered(torque, gain) / stiffness, ahead.shape)
         move += ahead * lax.complex(jnp.zeros_like(turn), turn)
     # A spectrum spans decades, so there the bound grows with it.
     scale = 1 if frames.pupil is None else 1 + power(ahead)
@@ -184,7 +228,8 @@ def _moved_object(now: Any, frames: Frames, state: ScanState, sums: Sums, rate: 
     moved = ahead + times(move, lax.rsqrt(1 + power(move) / (now.bound**2 * scale)))
     if now.prior is None:
         return moved
-    return _with_prior(now.prior, frames, moved, rate * now.object_step / BATCHES)
+    prox = functools.partial(_with_prior, now.prior, frames, step=rate * now.object_step / BATCHES)
+    return prox(moved) if count == 1 else jax.vmap(prox)(moved)
 
 
 def _with_prior(prior: Prior, frames: Frames, object_: Array, step: Array) -> Array:
@@ -198,22 +243,24 @@ def _with_prior(prior: Prior, frames: Frames, object_: Array, step: Array) -> Ar
     return object_.at[view].set(jnp.fft.fftshift(jnp.fft.fft2(jnp.fft.ifftshift(image))))
 
 
-def _moved_probe(now: Any, frames: Frames, state: ScanState, sums: Sums, rate: Array) -> Array:
+def _probe_move(
+    now: Any, frames: Frames, state: ScanState, sums: Sums, pull: Array, rate: Array
+) -> Array:
     light = power(state.probe_ahead).sum(0)
     # The geometric mean is not ruled by the peak of a spectrum.
     level = jnp.exp(jnp.sum(light * jnp.log(state.probe_coverage + 1e-9)) / jnp.sum(light))
     coverage = sums.probe_coverage + now.probe_steadiness * state.probe_coverage
     factor = rate * now.probe_step / (coverage + now.probe_damping * level)
-    move = times(sums.probe_pull, factor[None])
+    move = times(pull, factor[None])
     bound = now.bound if frames.pupil is None else _PUPIL_BOUND
     move = times(move, lax.rsqrt(1 + power(move) / (bound**2 * _typical(light))))
     if frames.pupil is None:
-        return state.probe_ahead + move
+        return move
     # A pupil is smooth. Otherwise the one pixel that the direct light meets would fit each image.
     smooth = move
     for axis in (1, 2) * max(1, min(light.shape) // 16):
         smooth = (2 * smooth + jnp.roll(smooth, 1, axis) + jnp.roll(smooth, -1, axis)) / 4
-    return times(state.probe_ahead + smooth + _PUPIL_DETAIL * (move - smooth), frames.pupil[None])
+    return smooth + _PUPIL_DETAIL * (move - smooth)
 
 
 def pretrained(kind: str = "far") -> ScanSolver:

@@ -1,16 +1,17 @@
 """The frames of a scan on the host: what one pass over them shows, and batches for the solver."""
 
+import dataclasses
 import functools
 
 import jax
 import numpy as np
 
 from jaxphase._backend.machine import device_bytes, on_cpu
-from jaxphase._detector.detector import inspected, unmeasured
 from jaxphase._util.arrays import Shape
 from jaxphase._util.messages import warn
-from jaxphase.ptycho._model import MISSING, Frames, frame_noise
+from jaxphase.ptycho import _wander
 from jaxphase.ptycho._scan import Kind, Scan
+from jaxphase.ptycho._state import MISSING, Frames, frame_noise
 
 # The samples that are read at once.
 _BLOCK_SAMPLES = 2**21
@@ -18,6 +19,8 @@ _BLOCK_SAMPLES = 2**21
 _FAINTEST, _BRIGHTEST = 1e-30, 1e30
 # Frames stay on an accelerator if they take at most this share of its memory.
 _MOST_OF_A_DEVICE = 0.25
+# What a descan does to a frame is found from about this many frames, or more.
+_FEWEST_FOR_SHAPES = 200
 # A frame with less than this share of the median light was taken with no beam.
 _BLANK = 0.01
 # Beyond the stated aperture, the pupil may grow by this share and these pixels.
@@ -36,6 +39,25 @@ def given_layout(frames: np.ndarray, kind: str, centered: bool) -> np.ndarray:
     if kind == "fourier":
         return np.fft.fftshift(np.roll(frames, -1, (-2, -1))[..., ::-1, ::-1], (-2, -1))
     return np.fft.fftshift(frames, (-2, -1)) if centered else frames
+
+
+def circular_centre(weights: np.ndarray) -> np.ndarray:
+    """The centroid of a periodic image, as shares of its sides between -1/2 and 1/2."""
+    sums = weights.sum(1), weights.sum(0)
+    turns = [np.sum(s * np.exp(2j * np.pi * np.arange(len(s)) / len(s))) for s in sums]
+    return np.angle(turns) / (2 * np.pi)
+
+
+def frequencies_from(shape: Shape, centre: np.ndarray) -> np.ndarray:
+    """Those of a far field's pixels, from this one, on a first axis."""
+    axes = [(np.fft.fftfreq(n) - at + 0.5) % 1 - 0.5 for n, at in zip(shape, centre, strict=True)]
+    return np.stack(np.meshgrid(*axes, indexing="ij"))
+
+
+def squared_frequencies(shape: Shape, unit: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """Their squares, where pixels that are not square count as their geometric mean."""
+    sides = (unit / np.sqrt(unit.prod()))[:, None, None]
+    return np.sum((frequencies_from(shape, centre) / sides) ** 2, 0).astype(np.float32)
 
 
 def aperture_distance(scan: Scan) -> np.ndarray:
@@ -57,20 +79,26 @@ class FrameSource:
         usable: the numbers of the frames that are not blank.
         detector: as it was stated or found.
         noise: the detector's, for the solver.
+        axis: a microscope's stated direction that lies on its axis. `scan` has it taken off the
+            `stated` directions.
+        descan: how far a far field's frames seem to be moved; None for other scans.
+        centre: a far field's beam, as shares of a frame's sides.
     """
 
-    def __init__(self, scan: Scan) -> None:
-        some = inspected(scan.intensity)
-        self.scan = scan
-        self.detector = scan.detector.fitted(scan.intensity[some], _mask_of(scan, some))
+    def __init__(
+        self, scan: Scan, finds_axis: bool = False, has_descan: bool | None = False
+    ) -> None:
+        self.scan, self.recording = scan, scan.recording.fitted()
+        self.detector, self.stated = self.recording.detector, scan.positions
         total, seen = np.zeros((2, *scan.frame_shape))
-        levels, measured = [], []
+        levels, measured, profiles = [], [], []
         block = max(1, _BLOCK_SAMPLES // total.size)
         for first in range(0, len(scan), block):
             values, missing = self._given(np.arange(first, min(first + block, len(scan))))
             total += values.sum(0, dtype=float)
             seen += len(values) - missing.sum(0)
             levels.append(values.sum((1, 2), dtype=float) / np.maximum((~missing).sum((1, 2)), 1))
+            profiles.append([values.sum(axis) for axis in (2, 1)])
             measured.append(~missing.all((1, 2)))
         mean = _filled(solver_layout(np.stack([total, seen]), scan.kind, scan.centered)).clip(0)
         self.scale = float(mean.mean()) or 1.0
@@ -94,13 +122,56 @@ class FrameSource:
         if 0 < len(self.usable) < len(scan):
             blank = np.flatnonzero(~is_lit)
             warn(f"{len(blank)} frames are blank, the first being {blank[0]}; they are left out.")
+        self.axis, self.centre, self.descan, self._shapes = np.zeros(2), np.zeros(2), None, None
+        if scan.aperture is not None and finds_axis:
+            pixels = scan.positions / scan.unit, self.levels, scan.aperture / scan.unit.mean()
+            self.axis = _wander.led_axis(*pixels) * scan.unit
+            self.scan = dataclasses.replace(scan, positions=scan.positions - self.axis)
+        if scan.kind == "far" and len(self.usable):
+            self.centre, self.descan = circular_centre(self.mean), np.zeros((len(scan), 2))
+            if has_descan is not False:
+                self._find_descan(
+                    [np.concatenate(it) for it in zip(*profiles, strict=True)], has_descan
+                )
+
+    def _find_descan(self, profiles: list[np.ndarray], is_sure: bool | None) -> None:
+        centres = np.zeros((len(self.scan), 2))
+        for axis, profile in enumerate(profiles):
+            n = profile.shape[1]
+            offsets = np.arange(n) - n // 2 * self.scan.centered - n * self.centre[axis]
+            offsets = (offsets + n / 2) % n - n / 2
+            centres[:, axis] = profile @ offsets / (abs(profile.sum(1, float)) + 1e-300)
+        self.descan = _wander.descan_of(self.scan.positions, centres, self.usable, bool(is_sure))
+        if not self.descan.any():
+            return
+        # Whole pixels are rolled back, and the rest changes each pixel as a polynomial would.
+        rows = self.usable[
+            :: 1 + len(self.usable) // max(_FEWEST_FOR_SHAPES, 2 * _sample_size(self.scan))
+        ]
+        frames = np.where((measured := self.intensity(rows)) > MISSING, measured, self.mean)
+        frames = self._rolled(frames, rows, -1).reshape(len(rows), -1)
+        self._shapes = np.linalg.pinv(self._terms(rows), 1e-3) @ frames
+        self.mean = self._shapes[0].reshape(self.mean.shape).clip(0)
+
+    def _terms(self, rows: np.ndarray) -> np.ndarray:
+        assert self.descan is not None
+        return _wander.monomials(2 * (self.descan[rows] - np.rint(self.descan[rows])), 3)
+
+    def _rolled(self, frames: np.ndarray, rows: np.ndarray, sign: int) -> np.ndarray:
+        assert self.descan is not None
+        moves = sign * np.rint(self.descan[rows]).astype(int)
+        return np.array([np.roll(*pair, (0, 1)) for pair in zip(frames, moves, strict=True)])
+
+    def usual(self, rows: np.ndarray) -> np.ndarray:
+        """What these frames would be if the object were alike everywhere."""
+        if self._shapes is None:
+            return np.broadcast_to(self.mean, (len(rows), *self.mean.shape))
+        frames = (self._terms(rows) @ self._shapes).reshape(-1, *self.mean.shape)
+        return self._rolled(frames.clip(0), rows, 1)
 
     def _given(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Frames in the given layout, which are 0 where they are missing; and where that is."""
-        stored = self.scan.intensity[rows]
-        missing = unmeasured(self.detector, stored) | _mask_of(self.scan, rows)
-        values = stored.astype(np.float64 if stored.dtype == np.float64 else np.float32)
-        values -= self.detector.dark
+        missing = np.isnan(values := self.recording.light(rows))
         values[missing] = 0
         return values, missing
 
@@ -140,6 +211,10 @@ class FrameSource:
             None if scan.transfer is None else scan.transfer.astype(np.complex64),
             pupil,
             view,  # type: ignore[arg-type]
+            None if pupil is not None else _wander.trends(scan.positions),
+            None
+            if pupil is not None
+            else squared_frequencies(scan.frame_shape, scan.unit, self.centre),
         )
 
     def blind_misfits(self, rows: np.ndarray) -> np.ndarray:
@@ -147,15 +222,10 @@ class FrameSource:
         measured = self.intensity(rows)
         seen, root = measured > MISSING, self.noise.root
         values = np.where(seen, measured, 0)
-        shape = np.ones_like(self.mean) if self.scan.kind == "fourier" else self.mean
+        shape = np.ones_like(self.mean) if self.scan.kind == "fourier" else self.usual(rows)
         gains = values.sum((1, 2)) / np.maximum((seen * shape).sum((1, 2)), 1e-30)
         guess = root(gains[:, None, None] * shape)
         return self.weights[rows] * np.sum(seen * (root(values) - guess) ** 2, (1, 2))
-
-
-def _mask_of(scan: Scan, rows: np.ndarray) -> np.ndarray:
-    mask = np.zeros((), bool) if scan.missing is None else scan.missing
-    return mask[rows] if mask.ndim == 3 else mask
 
 
 def _sample_size(scan: Scan) -> int:

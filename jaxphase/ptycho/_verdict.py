@@ -6,15 +6,15 @@ import numpy as np
 
 from jaxphase._util.status import Status
 from jaxphase.ptycho._canvas import fitted_stage
-from jaxphase.ptycho._model import ScanState
 from jaxphase.ptycho._run import Misfits, Runner
+from jaxphase.ptycho._state import ScanState
 
 # The share of the held-out frames' contrast that an answer must predict. Most frames of a Fourier
 # scan are dark fields, in which a camera's noise and stray light leave more unexplained.
 _ENOUGH = {"far": 0.7, "near": 0.7, "fourier": 0.6}
 # The stated positions must leave at most this share of the misfit that shuffled ones leave.
 _MOST_OF_CHANCE = 0.6
-# The contrast must stand this many standard deviations above the noise of counting.
+# What an object predicts must stand this many standard deviations above the noise.
 _SIGNIFICANT = 6.0
 
 
@@ -23,21 +23,47 @@ def explained_share(misfits: Misfits, blind: np.ndarray) -> float:
 
     `blind` are their misfits with no object.
     """
-    contrast = blind.sum() - misfits.noise.sum()
-    if not (contrast > 0 and np.isfinite(misfits.total.sum())):
-        return 0.0
-    return float(np.clip(1 - misfits.excess / contrast, 0, 1))
+    gain = blind.sum() - misfits.total.sum()
+    return float(gain / (gain + misfits.excess)) if gain > 0 else 0.0
 
 
-def has_contrast(misfits: Misfits, blind: np.ndarray, quantum: float, pixels: int) -> bool:
-    """Whether frames differ from their mean by more than counting, or rounding, explains."""
-    noise = misfits.noise.sum()
+def findings_of(
+    runner: Runner, state: ScanState, misfits: Misfits, is_finished: bool
+) -> "Findings":
+    """What the frames say of this state, whose held-out frames have these misfits."""
+    source, (seen, held_out) = runner.source, runner.split
+    some = seen[:: max(1, len(seen) // 32)]
+    blind, noise = _without_object(runner, state, held_out), misfits.noise.sum()
+    # An object must predict more than the instrument alone does, and more than by chance.
+    gain = blind.sum() - misfits.total.sum()
+    rounding = 1e-9 * source.mean.size * len(held_out)
+    by_chance = _SIGNIFICANT**2 * source.noise.quantum + rounding
     # The formula for the noise is good to a few percent where counts are few.
-    doubt = _SIGNIFICANT * np.sqrt(noise * quantum / 2) + 0.04 * noise + 1e-9 * pixels * len(blind)
-    return bool(blind.sum() - noise > doubt)
+    doubt = 3 * np.sqrt(noise * source.noise.quantum / 2) + 0.04 * noise
+    is_visible = bool(gain > by_chance or misfits.excess > 2 * doubt + rounding)
+    most = Misfits(misfits.total, misfits.noise + doubt / len(held_out))
+    least = gain / (gain + misfits.excess + doubt / 3) if gain > by_chance else 0.0
+    return Findings(
+        explained_share(misfits, blind) * is_visible,
+        least,
+        explained_share(most, blind) * (gain > by_chance),
+        explained_share(runner.misfits(state, some), _without_object(runner, state, some)),
+        is_visible,
+        _trusts_positions(runner, state, np.union1d(some, held_out)),
+        is_finished,
+    )
 
 
-def trusts_positions(runner: Runner, state: ScanState, rows: np.ndarray) -> bool:
+def _without_object(runner: Runner, state: ScanState, rows: np.ndarray) -> np.ndarray:
+    """The misfits of the usual frame; or if that is less, of the instrument and clear glass."""
+    blind = runner.source.blind_misfits(rows)
+    if runner.source.scan.kind == "fourier":
+        return blind
+    glass = runner.misfits(state._replace(object=np.ones_like(state.object)), rows).total
+    return min(blind, glass, key=np.sum)
+
+
+def _trusts_positions(runner: Runner, state: ScanState, rows: np.ndarray) -> bool:
     """Whether these frames fit their stated positions much better than each other's.
 
     In a small scan, or on an object that repeats, refinement may find a fit near any position.
@@ -58,6 +84,9 @@ class Findings(NamedTuple):
 
     # The shares of the contrast that are explained, in frames of both kinds.
     held_out: float
+    # The same, with the doubt about the noise against it; and for it.
+    at_least: float
+    at_most: float
     seen: float
     is_visible: bool
     is_placed: bool
@@ -66,10 +95,10 @@ class Findings(NamedTuple):
 
 def judged(findings: Findings, kind: str) -> tuple[Status, str]:
     """The status and its message."""
-    held_out, seen, is_visible, is_placed, is_finished = findings
+    held_out, at_least, at_most, seen, is_visible, is_placed, is_finished = findings
     if not is_visible:
         return Status.AMBIGUOUS, (
-            "The frames differ from their mean by no more than noise, so they show no object."
+            "The frames hold nothing but the beam and its noise, so they show no object."
         )
     finding = f"It predicts {int(100 * held_out)}% of the contrast in frames that it did not see"
     if held_out >= _ENOUGH[kind] and not is_placed:
@@ -77,10 +106,15 @@ def judged(findings: Findings, kind: str) -> tuple[Status, str]:
             f"{finding}, but only once they are moved: the stated positions fit hardly better than "
             "shuffled ones. Check that each frame has its right position."
         )
-    if held_out >= _ENOUGH[kind]:
+    if at_least >= _ENOUGH[kind]:
         return Status.SOLVED, f"Solved. {finding}."
     if not is_finished:
         return Status.OUT_OF_STEPS, f"{finding}, and had not settled; go on with start=result."
+    if at_most >= _ENOUGH[kind] and is_placed:
+        return Status.UNVERIFIED, (
+            "It predicts frames that it did not see far better than chance, but they are too noisy "
+            "to say how much of the object it has. Compare two halves, with resolution=True."
+        )
     if seen >= _ENOUGH[kind] and 1 - seen < 0.5 * (1 - held_out):
         return Status.AMBIGUOUS, (
             f"{finding}, though it fits {seen:.0%} in the others. The frames overlap too little, "

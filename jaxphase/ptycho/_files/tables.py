@@ -13,9 +13,9 @@ from jaxphase.files._doubts import settled
 from jaxphase.files._lines import cells
 from jaxphase.files._request import Request
 from jaxphase.files._text import page_of
+from jaxphase.ptycho._files.stacks import METRES
 
-_METRES = {"m": 1.0, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "nm": 1e-9}
-_METRES |= {"px": 1.0, "pixel": 1.0, "pixels": 1.0}
+_METRES = METRES | dict.fromkeys(("px", "pixel", "pixels"), 1.0)
 _AXES = {"y": 0, "row": 0, "rows": 0, "x": 1, "column": 1, "columns": 1, "col": 1}
 _NAME = re.compile(
     rf"(?:pos(?:ition)?_?)?({'|'.join(_AXES)})(?:_?pos(?:ition)?)?(?:_(?:in_)?(\w+))?"
@@ -28,16 +28,15 @@ class _Column(NamedTuple):
     unit: str
 
 
-def read_positions(path: Path) -> np.ndarray:
+def read_positions(path: Path, decimal: str | None = None) -> np.ndarray:
     """(row, column) pairs. A text table's header may name them, as `x` and `y` or as `x_um`."""
-    request = Request(path)
+    request = Request(path, decimal=decimal)
     if path.suffix.lower() in (".npy", ".npz", ".mat", ".h5", ".hdf5"):
         table = np.asarray(files.read(path))
         return table.T if table.ndim == 2 and len(table) == 2 else table
     page = page_of(request)
-    values = page.table.values
+    values = settled(page, request).values.reshape(-1, len(page.table.numbers))
     if not (columns := _named_columns(_headers(page), list(page.table.numbers))):
-        values = settled(page, request).values.reshape(-1, values.shape[1])
         if len(values) == 2 < values.shape[1]:
             return values.T
         if values.shape[1] != 2:

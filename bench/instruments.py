@@ -1,0 +1,147 @@
+"""Scans with a real instrument's faults, behind a random detector, judged by their image."""
+
+import dataclasses
+import time
+import warnings
+
+import numpy as np
+
+import jaxphase as jp
+from bench import cameras
+from bench.common import proportion, run_parts
+from jaxphase.ptycho._orientation import MIRROR, turn
+
+ptycho = jp.ptycho
+# The solver's faults were mended on the first four, and on seeds below this.
+DEVELOPED, HELD_OUT = (
+    ("electron lens", "lens", "pinhole", "microscope"),
+    ("zone plate", "near field"),
+)
+FRESH = 9000
+
+
+def random_scan(seed, optics):
+    """A scan as its detector recorded it, the truth about both, and the faults that it has."""
+    rng = np.random.default_rng(seed)
+    is_far = optics not in ("microscope", "near field")
+    faults = {"counts": 10 ** rng.uniform(1, 3.3)}
+    if rng.random() < 0.3:
+        faults["modes"] = 2
+    if rng.random() < 0.3:
+        faults["jitter"] = rng.uniform(0.2, 0.6)
+    if is_far and rng.random() < 0.3:
+        faults["descan"] = rng.uniform(0.5, 3)
+    if optics != "microscope" and rng.random() < 0.2:
+        faults["drift"] = rng.uniform(0.3, 1)
+    if is_far and optics != "pinhole" and rng.random() < 0.25:
+        faults |= {"slices": int(rng.integers(2, 5)), "thickness": rng.uniform(12, 35)}
+    if optics == "microscope" and rng.random() < 0.6:
+        faults["offset"] = tuple(rng.uniform(-4, 4, 2))
+    stage = np.eye(2)
+    if optics == "electron lens" or rng.random() < 0.4:
+        stage = turn(rng.uniform(0, 2 * np.pi)) @ (MIRROR if rng.random() < 0.3 else stage)
+    made = ptycho.simulate(
+        seed,
+        optics=optics,
+        size=32,
+        frames=121 if optics == "microscope" else 169,
+        stage=stage,
+        **faults,
+    )
+    family = rng.choice(cameras.DEVELOPED + cameras.HELD_OUT)
+    readings, detector = cameras.record(rng, made.scan.intensity, family)
+    return (
+        dataclasses.replace(made.scan, intensity=readings),
+        made,
+        detector,
+        faults | {"detector": str(family)},
+    )
+
+
+def from_the_truth(scan, made, detector, faults):
+    """The same solver, told the detector, the probe, the positions and the faults."""
+    known = {"positions": made.positions, "probe": made.probe, "detector": detector}
+    return ptycho.solve(
+        dataclasses.replace(scan, **known),
+        modes=len(made.probe),
+        refine_positions=False,
+        refine_descan="descan" in faults,
+        refine_drift="drift" in faults,
+        thickness=faults.get("thickness"),
+        slices=faults.get("slices", 1),
+        find_stage=False,
+        find_probe=False,
+    )
+
+
+def image_error(result, truth):
+    """Over the well-lit field. The twin will do where the result says that it cannot tell."""
+    truths = [truth]
+    if result.calibration.sign == "stage":
+        truths.append(truth.conj() if result.kind == "fourier" else truth[::-1, ::-1].conj())
+    weights = result.illumination > 0.4
+    if result.kind == "fourier":
+        return min(jp.metrics.object_error(result.object, it) for it in truths)
+    return min(jp.metrics.object_error(it, result.object, weights=weights) for it in truths)
+
+
+def trial(seed, optics):
+    scan, made, detector, faults = random_scan(seed, optics)
+    with warnings.catch_warnings(action="ignore"):
+        began = time.perf_counter()
+        result = ptycho.solve(scan)
+        seconds = time.perf_counter() - began
+        informed = from_the_truth(scan, made, detector, faults)
+    error, least = (image_error(it, made.object) for it in (result, informed))
+    print(
+        f"{seed} {optics}: {result!r}, error {error:.2f} for {least:.2f}, in {seconds:.0f} s;",
+        f"{len(result.slices)} slices, scale {result.calibration.scale:.3f}, {result.refined};",
+        {
+            name: np.round(it, 1).tolist() if name != "detector" else it
+            for name, it in faults.items()
+        },
+        flush=True,
+    )
+    is_good = error <= 1.5 * least + 0.05
+    return is_good, not is_good and error > 0.5, result.solved, optics in HELD_OUT
+
+
+def reach():
+    """200 scans. A good image's error is within 1.5 times that from the truth, plus 0.05."""
+    instruments = DEVELOPED + HELD_OUT
+    rows = [trial(FRESH + number, instruments[number % 6]) for number in range(200)]
+    is_good, is_wrong, is_solved, is_held_out = np.array(rows).T
+    yield "good", proportion(is_good)
+    yield "good, on held-out instruments", proportion(is_good[is_held_out])
+    yield "solved among the good", proportion(is_solved[is_good])
+    yield "wrong among the solved", proportion(is_wrong[is_solved])
+
+
+def thick():
+    """The held-out contrast that is left, with a thickness that is up to 30% off, or with none."""
+    left = {"one slice": [], "rough thickness": [], "no thickness": []}
+    errors = []
+    for seed in range(FRESH, FRESH + 10):
+        rng = np.random.default_rng(seed)
+        slices, thickness = 2 + seed % 5, rng.uniform(25, 50)
+        optics = ("lens", "electron lens")[seed % 2]
+        made = ptycho.simulate(
+            seed,
+            optics=optics,
+            size=48,
+            frames=225,
+            counts=1000,
+            slices=slices,
+            thickness=thickness,
+        )
+        ways = {"slices": 1}, {"thickness": thickness * rng.uniform(0.7, 1.3)}, {}
+        results = [ptycho.solve(made.scan, **options) for options in ways]
+        for name, result in zip(left, results, strict=True):
+            left[name].append(1 - result.explained)
+        errors.append(abs(results[1].thickness / thickness - 1))
+    for name, shares in (left | {"error of the thickness": errors}).items():
+        yield name, {"median": np.median(shares), "each": np.round(shares, 3).tolist()}
+
+
+if __name__ == "__main__":
+    run_parts("instruments", __doc__, [reach, thick])
