@@ -10,6 +10,7 @@ import jaxphase as jp
 from bench import cameras
 from bench.common import proportion, run_parts
 from jaxphase.ptycho._orientation import MIRROR, turn
+from jaxphase.ptycho._wander import monomials
 
 ptycho = jp.ptycho
 # The solver's faults were mended on the first four, and on seeds below this.
@@ -74,15 +75,26 @@ def from_the_truth(scan, made, detector, faults):
     )
 
 
-def image_error(result, truth):
+def _error(x, reference, weights, has_descan):
+    """A descan cannot be told from a bowl of phase, so with one the best bowl is allowed."""
+    places = np.indices(reference.shape).reshape(2, -1).T / len(reference)
+    terms, roots = monomials(places, 2), np.sqrt(weights).ravel()
+    for _ in range(2 * has_descan):
+        phase = np.angle(jp.metrics.align_object(x, reference, weights=weights) / reference).ravel()
+        bowl = terms @ np.linalg.lstsq(terms * roots[:, None], phase * roots)[0]
+        reference = reference * np.exp(1j * bowl.reshape(reference.shape))
+    return jp.metrics.object_error(x, reference, weights=weights)
+
+
+def image_error(result, truth, has_descan=False):
     """Over the well-lit field. The twin will do where the result says that it cannot tell."""
     truths = [truth]
     if result.calibration.sign == "stage":
         truths.append(truth.conj() if result.kind == "fourier" else truth[::-1, ::-1].conj())
-    weights = result.illumination > 0.4
     if result.kind == "fourier":
         return min(jp.metrics.object_error(result.object, it) for it in truths)
-    return min(jp.metrics.object_error(it, result.object, weights=weights) for it in truths)
+    weights = 1.0 * (result.illumination > 0.4)
+    return min(_error(it, result.object, weights, has_descan) for it in truths)
 
 
 def trial(seed, optics):
@@ -92,7 +104,7 @@ def trial(seed, optics):
         result = ptycho.solve(scan)
         seconds = time.perf_counter() - began
         informed = from_the_truth(scan, made, detector, faults)
-    error, least = (image_error(it, made.object) for it in (result, informed))
+    error, least = (image_error(it, made.object, "descan" in faults) for it in (result, informed))
     print(
         f"{seed} {optics}: {result!r}, error {error:.2f} for {least:.2f}, in {seconds:.0f} s;",
         f"{len(result.slices)} slices, scale {result.calibration.scale:.3f}, {result.refined};",

@@ -98,6 +98,11 @@ def call(function: Callable[..., Any], *args: Any, static: tuple[Any, ...] = ())
     return (compiled.jitted if is_tracing() else compiled)(*static, *args)
 
 
+def prepare(start: Callable[..., Future], function: Callable[..., Any], *like: Any) -> None:
+    """Have `start` compile what `call` will need for arguments like these."""
+    program(function, ((), signature(like)), static_argnums=()).prepare(start, *like)
+
+
 def _make_room() -> None:
     if len(_programs) >= _MOST_PROGRAMS or share_of_mappings() > _MOST_SHARE:
         for _ in range(min(len(_programs) // 2, len(_programs) - _FEWEST_PROGRAMS)):

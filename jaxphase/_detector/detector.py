@@ -12,7 +12,7 @@ from jaxphase._util.pytree import Node
 
 # The noise is judged on about this many readings.
 _NOISE_SAMPLES = 2**20
-_MANY_FRAMES, _USUAL_FRAMES = 8, 24
+_MANY_FRAMES, _USUAL_FRAMES, _FEW_LEVELS = 8, 24, 16
 # The samples of a stack that are read at once.
 _BLOCK_SAMPLES = 2**21
 # Readings are counts of their step if the gain is within this factor of it, beyond its error.
@@ -207,6 +207,11 @@ def _understood(curve: Curve | None, readings: np.ndarray, step: float) -> tuple
     if not curve.is_white:
         return 0.0, step * (scatter * np.exp(reach) > step * typical), 0.0
     is_rounding = scatter < step**2 / 8 and curve.gain < step / 8
+    if is_rounding and len(np.unique(readings)) > _FEW_LEVELS:
+        # Coarse levels hide the noise, but most readings may still rest on the lowest.
+        is_floor = readings <= np.quantile(readings, 1e-3) + step
+        if is_floor.mean() > 0.5 and (floor := float(np.median(readings[is_floor]))) > step:
+            return floor, 0.0, 0.0
     if is_rounding or scatter < (_ROUNDING * abs(readings).max()) ** 2:
         return 0.0, 0.0, 0.0
     # With no photon, a counter reads its lowest level, and nothing less.

@@ -37,9 +37,7 @@ def state_of(source: FrameSource, start: ScanResult) -> tuple[Canvas, ScanState]
         canvas.corners(start.positions, scan.unit),
         start.gains,
         solver_layout(start.background, scan.kind, scan.centered) / source.scale,
-        descan=start.descan
-        if start.descan is not None or scan.kind != "far"
-        else 0 * start.positions,
+        descan=start.descan,
         drift=None if start.drift is None else start.drift / size,
         gap=start.thickness and start.thickness / unit_of_depth(scan) / (len(scanned) - 1),
     )
@@ -75,7 +73,7 @@ def fields_of(source: FrameSource, canvas: Canvas, state: ScanState) -> dict[str
         "detector": source.detector,
         "slices": canvas.answer(state.object) if state.gap is not None else object_[None],
         "thickness": state.gap and float(state.gap) * (len(state.object) - 1) * unit_of_depth(scan),
-        "descan": state.descan if np.any(state.descan) else None,
+        "descan": state.descan,
         "drift": None if state.drift is None else state.drift * source.scale**0.5,
         "axis": source.centre,
         "wavelength": scan.wavelength,

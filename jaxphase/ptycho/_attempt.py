@@ -21,7 +21,7 @@ from jaxphase.ptycho._calibration import (
 from jaxphase.ptycho._canvas import Canvas, canvas_for, first_object, first_state, stage_of
 from jaxphase.ptycho._keeping import Footing, Keeper
 from jaxphase.ptycho._result import ScanResult
-from jaxphase.ptycho._rounds import Choices, Rounds
+from jaxphase.ptycho._rounds import Choices, Rounds, Stage
 from jaxphase.ptycho._run import Runner, Split, split_frames
 from jaxphase.ptycho._solver import Rates, ScanSolver
 from jaxphase.ptycho._source import FrameSource
@@ -30,6 +30,7 @@ from jaxphase.ptycho._state import ScanState, at_rest, fresh_state
 _REFINABLE = "positions", "gains", "background", "descan", "drift"
 # The progress bar is half full after this many epochs.
 _USUAL_EPOCHS = 20
+_UNJUDGED = Status.OUT_OF_STEPS, "", 0.0
 
 
 class Orders(NamedTuple):
@@ -57,14 +58,8 @@ class Attempt:
         self._orders, self._keeper, self._rng = orders, keeper, rng
         self._report, self._mesh, self.is_interrupted = report, mesh, False
 
-    def run(
-        self,
-        source: FrameSource,
-        start: ScanResult | None,
-        is_coarse: bool = False,
-        is_settled: bool = False,
-    ) -> ScanResult:
-        """The result for these frames. One that `is_coarse` is only a start for whole ones."""
+    def run(self, source: FrameSource, start: ScanResult | None, stage: Stage) -> ScanResult:
+        """The result for these frames."""
         orders, keeper = self._orders, self._keeper
         standing = keeper.standing(source)
         held_out = keeper.footing.held_out if standing else start and start.held_out
@@ -80,20 +75,21 @@ class Attempt:
         )
         show = self._reporter(source, len(footing.history))
         rounds = Rounds(runner, orders.solver, first, rates, orders.choices, self._rng, show)
+        footing = footing._replace(is_fine=stage == Stage.FINE)
         if standing:
             rounds.restore(standing)
         elif start is not None:
-            rounds.skip_opening(is_settled)
+            rounds.skip_opening()
         epochs = orders.epochs
-        if epochs is not None and (is_coarse or is_settled or footing.is_settled):
-            epochs = epochs * 2 // 3 if is_coarse else max(1, epochs - len(footing.history))
-        footing = footing._replace(is_settled=is_settled or footing.is_settled)
+        if epochs is not None and stage != Stage.ONLY:
+            epochs = epochs * 2 // 3 if stage == Stage.COARSE else epochs - len(footing.history)
         try:
             if not self.is_interrupted:
-                rounds.run(epochs, lambda: keeper.keep(source, footing, rounds), is_coarse)
-                verdict = _judged(runner, rounds)
+                rounds.run(epochs, lambda: keeper.keep(source, footing, rounds), stage)
+                # A coarse answer is only a start, and needs no verdict.
+                verdict = _UNJUDGED if stage == Stage.COARSE else _judged(runner, rounds)
                 # An answer that is not solved leaves them unseen, to judge it if the run goes on.
-                if verdict[0] == Status.SOLVED and not is_coarse:
+                if verdict[0] == Status.SOLVED:
                     rounds.finish(epochs)
         except KeyboardInterrupt:
             self.is_interrupted = True
@@ -130,7 +126,7 @@ class Attempt:
                 else "stage"
             )
             footing = Footing(canvas, matrix, optics, sign, split.held_out, np.zeros(0))
-            refined = ("positions",) * moves + ("descan",) * bool(np.any(source.descan))
+            refined = ("positions",) * moves + ("descan",) * (source.descan is not None)
         else:
             (canvas, first), found, refined = (
                 _answer.state_of(source, start),
@@ -142,6 +138,8 @@ class Attempt:
             )
         if choices.modes is not None and choices.probe:
             first = at_rest(first._replace(probe=_probes.with_modes(first.probe, choices.modes)))
+        if choices.descan and first.descan is None:
+            first = first._replace(descan=np.zeros_like(first.positions))
         if choices.drift and first.drift is None:
             first = first._replace(drift=np.zeros((2, *scan.frame_shape), np.complex64))
         wanted = {name: getattr(choices, name) for name in _REFINABLE}

@@ -17,13 +17,15 @@ from jaxphase.ptycho._state import ScanState
 from jaxphase.ptycho._verdict import explained_share
 
 # A trial takes about this many samples, within these numbers of frames.
-_TRIAL_SAMPLES, _TRIAL_FRAMES = 2**20, (78, 182)
-_MOST_DIRECTIONS = 65
+_TRIAL_SAMPLES, _TRIAL_FRAMES = 3 * 2**17, (78, 182)
+_MOST_DIRECTIONS, _INNER_FRAMES = 65, 130
 _TRIAL_EPOCHS, _SETTLING_EPOCHS = 5, 7
 # From these shares of the held-out contrast, no other optics are tried; and no other scale.
 _PLAUSIBLE, _EXCELLENT = 0.6, 0.97
 # The stated stage, or a mere swap or flip of it, is kept unless another leaves this much less.
 _CLEARLY_LESS = 0.8
+# In radians.
+_PLAIN_TURN = 0.06
 _SCALES, _LARGEST_SCALE = (0.8, 0.9, 1.11, 1.25), 1.5
 # Widths of the beam, as shares of a frame; and radians of defocus at the rim of a pupil.
 _WIDTHS, _BENDS = (0.07, 0.16, 0.3, 0.5), (1.5, 3.5, 6.0, 10.0)
@@ -146,13 +148,14 @@ class Trials:
         count = int(np.clip(_TRIAL_SAMPLES // np.prod(scan.frame_shape), *_TRIAL_FRAMES))
         count = _MOST_DIRECTIONS if scan.kind == "fourier" else count
         self.rows = np.sort(rows[np.argsort(radii)[:count]])
+        self.inner_rows = np.sort(rows[np.argsort(radii)[: min(count, _INNER_FRAMES)]])
         self._canvas = round_canvas(scan, _LARGEST_SCALE * np.sort(radii)[:count].max())
         split = split_frames(source, self.rows)
         self._runner = Runner(source, split, pretrained(scan.kind), self._canvas.view)
         # LEDs are never equally bright, and a dark field's background is much of its light.
         self._rates = Rates(
             probe=float(moves_probe),
-            descan=float(np.any(source.descan) or 0),
+            descan=float(source.descan is not None),
             gains=float(scan.kind == "fourier"),
             background=float(scan.kind == "fourier"),
         )
@@ -240,7 +243,7 @@ def _ladder(source: FrameSource) -> list[tuple[str, float]]:
 
 def _first_guesses(trials: Trials) -> tuple[list[Guess], list[np.ndarray]]:
     """What the frames themselves suggest, and the orientations that are worth other probes."""
-    source, rows = trials.source, trials.rows
+    source, rows = trials.source, trials.inner_rows
     if source.scan.kind == "fourier":
         bright = rows[source.levels[rows] > 0.3 * source.levels.max()]
         rows = bright if len(bright) >= 5 else rows
@@ -357,6 +360,9 @@ def _plainest(trials: Trials, best: GuessRun) -> GuessRun:
             break
         runs = _side_by_side(trials, [(run.guess, np.asarray(run.state.probe)) for run in runs])
     least = min(runs, key=lambda run: run.total)
+    # A small probe hardly shows a rotation, so one that its centres of mass show needs no margin.
+    is_turned = abs(square - left @ right).max() > _PLAIN_TURN
+    runs = [run for run in runs if run is least or not (is_turned and run.guess.matrix is square)]
     return next(run for run in runs if not _is_clearly_better(least, run))
 
 
@@ -379,7 +385,8 @@ def _deepened(
     thick, is_ordered = _in_the_right_order(
         trials, _side_by_side(trials, starts[: 1 + finds_stage])
     )
-    return (thick, is_ordered) if slices or _is_clearly_better(thick, end) else (end, False)
+    is_better = _is_clearly_better(thick, end) and thick.explained > _PLAUSIBLE
+    return (thick, is_ordered) if slices or is_better else (end, False)
 
 
 def _in_the_right_order(trials: Trials, runs: list[GuessRun]) -> tuple[GuessRun, bool]:

@@ -13,9 +13,9 @@ from jaxphase.ptycho._state import MISSING, ScanState, at_rest
 
 MOST_SLICES = 8
 # The share of the light that sets the depth of field, and how many slices are in one at first.
-_BAND, _SLICES_IN_A_DEPTH = 0.9, 1.5
+_BAND, _SLICES_IN_A_DEPTH = 0.9, 1.0
 # The depths that are tried on each side, and the frames that try them.
-_DEPTHS, _MOST_FRAMES = 8, 100
+_DEPTHS, _MOST_FRAMES = 7, 64
 # A slice is asked for if it would explain this share of the misfit.
 _ASKED = 0.03
 
@@ -73,9 +73,11 @@ def asked_for(
     """
     band = _squared_band(source)
     farthest = min(4 / band, min(source.scan.frame_shape) / (2 * band**0.5))
-    depths = np.linspace(-farthest, farthest, 2 * _DEPTHS + 1)
+    steps = np.linspace(-1, 1, 2 * _DEPTHS + 1)
+    depths = farthest * steps * abs(steps) ** 0.5
     state = ScanState(*(None if it is None else np.asarray(it) for it in state))
-    rows = rows[:_MOST_FRAMES]
+    places = state.positions[rows]
+    rows = rows[np.argsort(np.hypot(*(places - places.mean(0)).T))[:_MOST_FRAMES]]
     corners, waves, changes = _residuals(source, state, rows)
     gains = np.zeros(len(depths))
     for number, depth in enumerate(depths):
@@ -88,7 +90,8 @@ def asked_for(
             light[window] += abs(there[j]) ** 2
         shared = (pulls[0].conj() * pulls[1]).real / (light + 0.02 * light.max())
         gains[number] = 4 * shared.sum() / np.sum(abs(changes) ** 2)
-    gains -= gains[_DEPTHS]
+    # What all depths share is the thin object's overfitting.
+    gains -= max(gains[_DEPTHS], np.delete(gains, _DEPTHS).min())
     if not gains.max() > _ASKED:
         return (-farthest / 8, farthest / 8) if is_sure else None
     asked = depths[gains > 0.7 * gains.max()]
@@ -102,7 +105,8 @@ def _residuals(source: FrameSource, state: ScanState, rows: np.ndarray) -> tuple
     ramps = np.tensordot(state.positions[rows] - corners, frequencies_from(shape, np.zeros(2)), 1)
     probes = scipy.fft.ifft2(scipy.fft.fft2(state.probe) * np.exp(-2j * np.pi * ramps)[:, None])
     windows = np.lib.stride_tricks.sliding_window_view(state.object, shape)
-    tilts = np.tensordot(state.descan[rows] / shape, np.indices(shape), 1)
+    descan = np.zeros((len(rows), 2)) if state.descan is None else state.descan[rows]
+    tilts = np.tensordot(descan / shape, np.indices(shape), 1)
     patches = windows[*corners.astype(int).T] * np.exp(2j * np.pi * tilts)
     waves = scipy.fft.fft2((probes * patches[:, None]).astype(np.complex64), norm="ortho")
     measured, root = source.intensity(rows), source.noise.root

@@ -16,6 +16,7 @@ from jaxphase.ptycho._canvas import Canvas
 from jaxphase.ptycho._scan import Scan
 from jaxphase.ptycho._source import aperture_distance, circular_centre
 from jaxphase.ptycho._state import ScanState, at_rest, projected
+from jaxphase.ptycho._wander import monomials
 
 # Wavelengths in metres.
 _LONGEST_OF_ELECTRONS, _LONGEST_OF_XRAYS = 1e-11, 1e-8
@@ -69,6 +70,15 @@ def _without_bowl(state: ScanState) -> ScanState:
     def bowl(at: np.ndarray) -> np.ndarray:
         return np.exp(0.5j * np.einsum("arc,ab,brc->rc", at, bend, at)).astype(np.complex64)
 
+    # The slopes leave no wrap, but are ruled by the rim. The phase itself then says the rest.
+    flat = object_ / bowl(places)
+    flat = flat * _ramp(-_dominant_slopes(light * flat), flat.shape)
+    terms = monomials(places.reshape(2, -1).T / max(light.shape), 2) * np.sqrt(light).reshape(-1, 1)
+    phase = np.angle(flat * np.sum(light * flat).conj()) * np.sqrt(light)
+    across, mixed, down = (
+        np.linalg.lstsq(terms, phase.ravel(), rcond=1e-6)[0][3:] / max(light.shape) ** 2
+    )
+    bend = bend + np.array([[2 * down, mixed], [mixed, 2 * across]])
     within = bowl(np.indices(tuple(shape)) - shape[:, None, None] // 2)
     descan = (np.asarray(state.positions) + shape // 2 - middle) @ bend * shape / (2 * np.pi)
     state = _with_beam(state, lambda beam: beam * within)
@@ -86,7 +96,7 @@ def gauged(scan: Scan, state: ScanState, centre: np.ndarray) -> ScanState:
     """The same frames from unknowns in the convention. A far field's probe is kept at `centre`."""
     if not np.any(state.object_coverage) or not np.any(state.probe):
         return state
-    if state.gap is None and np.any(state.descan):
+    if state.gap is None and state.descan is not None:
         state = _without_bowl(state)
     object_, coverage, probe_coverage = map(
         np.asarray, (state.object, state.object_coverage, state.probe_coverage)

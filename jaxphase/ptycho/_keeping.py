@@ -29,7 +29,7 @@ class Footing(NamedTuple):
     # That of the result which it goes on from.
     history: np.ndarray
     # Whether that was the coarse part of the same run.
-    is_settled: bool = False
+    is_fine: bool = False
 
 
 class Keeper:

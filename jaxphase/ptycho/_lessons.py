@@ -198,7 +198,7 @@ def _lesson(
         source.frames(source.intensity(seen), seen, canvas.view),
         source.frames(judges.astype(np.float32), held_out, canvas.view),
         _first_state(source, canvas, _centred(scan, places), _depth(source, thickness, slices)),
-        Rates(*np.array([1, 1, moves, 0, 0, bool(np.any(source.descan)), 0, 1], np.float32)),
+        Rates(*np.array([1, 1, moves, 0, 0, (source.descan is not None), 0, 1], np.float32)),
     )
 
 

@@ -1,5 +1,6 @@
 """What a batch of frames says about each unknown."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,15 @@ from jaxphase._backend import blocks
 from jaxphase._backend.layout import device_lanes
 from jaxphase._util.arrays import power, times
 from jaxphase.ptycho._state import MISSING, TINY, Frames, ScanState
-from jaxphase.ptycho._waves import Optics, Passage, from_detector, places, slopes_of, to_detector
+from jaxphase.ptycho._waves import (
+    Optics,
+    Passage,
+    from_detector,
+    over_modes,
+    places,
+    slopes_of,
+    to_detector,
+)
 
 # In roots of counts: a misfit within this is weighed as Poisson noise, and beyond it as amplitudes.
 _NOISE_REACH = 1.5
@@ -42,7 +51,7 @@ class Sums(NamedTuple):
 _ON_CANVAS, _BY_FRAME = Sums._fields[:2], Sums._fields[7:]
 
 
-def no_sums(state: ScanState) -> Sums:
+def no_sums(state: ScanState, zeros_like: Any = jnp.zeros_like) -> Sums:
     """Those of no frames."""
     like: Any = (
         state.object,
@@ -57,7 +66,7 @@ def no_sums(state: ScanState) -> Sums:
         state.descan,
         None if state.gap is None else state.gains,
     )
-    return jax.tree.map(jnp.zeros_like, Sums(*like))
+    return jax.tree.map(zeros_like, Sums(*like))
 
 
 def intensities(frames: Frames, state: ScanState) -> Array:
@@ -118,7 +127,7 @@ def _of_frame(
     frames, state, passage = optics.frames, optics.state, Passage(optics, number)
     quantum, dtype = frames.noise.quantum, measured.dtype
     waves = to_detector(passage.leaving, frames.transfer)
-    beam = state.gains[number] * power(waves).sum(0)
+    beam = state.gains[number] * over_modes(power(waves))
     expected = beam + state.background
 
     is_used = (number >= 0).astype(dtype)
@@ -154,7 +163,8 @@ def _of_frame(
         object_pull=pulls.object.reshape(state.object.shape[:-2] + measured.shape),
         object_coverage=is_used * light,
         probe_pull=pulls.probe,
-        probe_coverage=is_used * passage.on_pupil(power(passage.patches).prod(0)),
+        probe_coverage=is_used
+        * passage.on_pupil(functools.reduce(jnp.multiply, power(passage.patches))),
         background_pull=2 * factor,
         background_weight=weight,
         drift_pull=drift,
@@ -195,7 +205,11 @@ def sums_of(frames: Frames, state: ScanState, moves: Any) -> Sums:
                 return None
             if name in _ON_CANVAS:
                 return _with_patches(whole, corners, part)
-            return whole.at[chunk[1]].add(part) if name in _BY_FRAME else whole + part.sum(0)
+            return (
+                whole.at[chunk[1]].add(part)
+                if name in _BY_FRAME
+                else whole + (part[0] if size == 1 else part.sum(0))
+            )
 
         return Sums(*map(joined, Sums._fields, total, parts)), None
 

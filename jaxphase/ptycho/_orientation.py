@@ -51,7 +51,7 @@ def _contrast(source: FrameSource, rows: np.ndarray) -> np.ndarray:
     if source.scan.kind == "fourier":
         return seen * (frames - 1)
     mean = frames.sum(0) / np.maximum(seen.sum(0), 1)
-    if np.any(source.descan):
+    if source.descan is not None:
         mean = (usual := source.usual(rows)) / usual.mean((1, 2), keepdims=True)
     return seen * (frames - mean) / (mean + 0.3 * np.sum(mean**2) / np.sum(mean))
 

@@ -1,13 +1,14 @@
 """The main run. Between its rounds, held-out frames decide what to refine and when to stop."""
 
+import enum
 import json
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxphase.ptycho import _depth, _probes
-from jaxphase.ptycho._canvas import fitted_stage
+from jaxphase.ptycho import _depth, _probes, _slow
+from jaxphase.ptycho._canvas import StageMap, fitted_stage
 from jaxphase.ptycho._gauge import gauged, light_centre
 from jaxphase.ptycho._run import Misfits, Runner, visiting_order
 from jaxphase.ptycho._solver import TRAINED_EPOCHS, Rates, ScanSolver
@@ -17,6 +18,8 @@ from jaxphase.ptycho._verdict import explained_share
 _MOST_EPOCHS = 600
 # A round must remove this share of the misfit beyond the noise, and this share of the noise.
 _PROGRESS = 0.08, 0.002
+# The stages of a large scan need this many times as much.
+_HASTE = 3.0
 # Until this share of the contrast is explained, a third of that will do.
 _WELL_EXPLAINED = 0.9
 # So must a further kind of unknown, to be refined; and by this factor more than chance would.
@@ -27,11 +30,19 @@ _BACKGROUND_WORTH = 0.02
 _STRONG_MODE, _MOST_MODES = 0.07, 7
 # From this share of the contrast on, no more slices are tried.
 _FINELY_SLICED = 0.98
+# Positions stay free while a round changes their stage by more than this.
+_STILL_STAGE = 0.003
 _FINAL_EPOCHS = 2
 # Amplitudes cannot be fitted more closely than this in single precision.
 _EXACT = 1e-10
 # How many numbers each kind of unknown has for a frame. A smooth background has about 40 in all.
-_UNKNOWNS = {"positions": 2.0, "gains": 1.0, "background": 5.0, "descan": 1.0}
+_UNKNOWNS = {"positions": 2.0, "gains": 1.0, "background": 5.0}
+
+
+class Stage(enum.Enum):
+    """Which part of a scan's run this is."""
+
+    ONLY, COARSE, FINE = range(3)
 
 
 class Choices(NamedTuple):
@@ -85,6 +96,7 @@ class Rounds:
         self._modes_tried, self._slices_tried = len(first.probe), len(first.object)
         self.blind = runner.source.blind_misfits(runner.split.held_out)
         self._dropped: set[str] = set()
+        self._stage = np.eye(2)
         self._rates, self._stalls, self._is_opened, self._is_over = rates, 0, False, False
         self.latest, self.history, self.is_finished = first, list[float](), False
         self.best = Checkpoint(first, rates, Misfits(np.array([np.inf]), np.zeros(1)))
@@ -141,6 +153,7 @@ class Rounds:
                 self._is_over,
                 self.is_finished,
             ],
+            "stage": self._stage,
             "slices tried": self._slices_tried,
             "dropped": sorted(self._dropped),
             "start": [self._centre, self._first],
@@ -160,30 +173,32 @@ class Rounds:
             standing["start"],
             standing["slices tried"],
         )
-        self._rng.bit_generator.state = json.loads(standing["rng"])
+        self._stage, self._rng.bit_generator.state = standing["stage"], json.loads(standing["rng"])
 
-    def skip_opening(self, is_settled: bool) -> None:
-        """For a first state that is already an answer. A settled one gets no second chance."""
-        self._is_opened, self._stalls = True, int(is_settled)
+    def skip_opening(self) -> None:
+        """For a first state that is already an answer."""
+        self._is_opened = True
         self.consider(self.latest)
 
     def run(
-        self, epochs: int | None, between: Callable[[], None] = lambda: None, is_rough: bool = False
+        self,
+        epochs: int | None,
+        between: Callable[[], None] = lambda: None,
+        stage: Stage = Stage.ONLY,
     ) -> None:
         """Go on until the held-out frames gain no more, or the epochs are spent.
 
-        A rough run ends when it first stalls.
+        Large frames are run in two stages, `COARSE` and `FINE`, and each ends at its first stall.
         """
         budget = _MOST_EPOCHS if epochs is None else epochs
-        budget -= 0 if is_rough else self._reserve(budget)
+        budget -= 0 if stage == Stage.COARSE else self._reserve(budget)
         between()
         while not self._is_over:
-            self._round(budget - len(self.history))
+            self._round(budget - len(self.history), stage)
             self._is_over = self.is_finished or len(self.history) >= budget
-            self._is_over |= is_rough and self._stalls > 0
             between()
 
-    def _round(self, left: int) -> None:
+    def _round(self, left: int, stage: Stage) -> None:
         half = self._length // 2
         is_opening, self._is_opened = half > 0 and not self._is_opened, True
         # A last round that must be short takes the calm end of the schedule.
@@ -200,6 +215,9 @@ class Rounds:
         wanted = np.dot(_PROGRESS, (point.misfits.excess, point.misfits.noise.sum()))
         if explained_share(point.misfits, self.blind) < _WELL_EXPLAINED:
             wanted /= 3
+        elif stage != Stage.ONLY and gain < _HASTE * wanted:
+            self.is_finished = True
+            return
         if not point.total < before.total + 5 * wanted:
             point = self.best
         if not np.isfinite(point.total):
@@ -211,6 +229,8 @@ class Rounds:
             )
         self._stalls += not (gain > wanted or is_changed)
         self.is_finished = self._stalls == 2
+        # Its first round has added the detail, and the rest only average the noise.
+        self._stalls = max(self._stalls, stage == Stage.FINE)
         # Smaller steps average the noise of the batches, and are safe where large ones are not.
         self._rates = _slowed(rates, 0.4**self._stalls)
 
@@ -243,18 +263,20 @@ class Rounds:
         for name in ("positions",) if is_early else _UNKNOWNS:
             if getattr(self._choices, name) is not None or name in self._dropped:
                 continue
-            if not getattr(rates, name) and getattr(state, name) is not None:
+            if not getattr(rates, name):
                 fitted = self._runner.refitted(state, [name])
                 if self._is_worth(name, point.misfits, self._misfits(fitted)):
                     rates, is_changed = rates._replace(**{name: 1.0}), True
-            elif name == "positions" and not is_opening:
+            elif name == "positions" and not is_opening and not self._is_stage_moving(state):
                 unmoved = state._replace(positions=self._without_jitter(state))
                 if self._misfits(unmoved).total.sum() <= point.total + self._chance(name):
                     state, rates = unmoved, rates._replace(positions=0.0)
                     self._dropped.add(name)
                     self._make_way(state, rates)
-        may_drift = self._choices.drift is None and self._runner.source.scan.kind != "fourier"
-        if may_drift and state.drift is None and self._is_drifting(state):
+        if self._wanders(state, point.misfits):
+            state = state._replace(descan=np.zeros(np.shape(state.positions), np.float32))
+            return state, rates._replace(descan=1.0), True
+        if not is_opening and self._drifts(state, point.misfits):
             state = state._replace(drift=np.zeros((2, *state.probe.shape[1:]), np.complex64))
             return state, rates._replace(drift=1.0), True
         if is_slowing and self._needs_slices(point):
@@ -264,32 +286,34 @@ class Rounds:
         if self._choices.modes is None and not (
             is_changed and self._runner.source.scan.kind == "fourier"
         ):
-            state, has_more = self._with_useful_modes(state, point.misfits, is_opening)
+            state, has_more = self._with_useful_modes(state, rates, point.misfits, is_opening)
             is_changed |= has_more
         return state, rates, is_changed
 
-    def _is_drifting(self, state: ScanState) -> bool:
-        """Whether early and late frames ask for other probes, with which held-out ones gain."""
-        seen, held_out = self._runner.split
-        parts = np.array_split(seen, 3)
-        moves = np.array(
-            [self._runner.probe_moves(state, it[:: 1 + len(it) // 48]) for it in parts]
+    def _wanders(self, state: ScanState, misfits: Misfits) -> bool:
+        source = self._runner.source
+        if (
+            source.scan.kind != "far"
+            or self._choices.descan is not None
+            or state.descan is not None
+        ):
+            return False
+        gain, count = _slow.gain_of_descan(self._runner, state)
+        by_chance = _BEYOND_CHANCE * count * source.noise.quantum / 4
+        # What is left of any other fault gains a little from so many numbers.
+        return gain > _WORTH * misfits.excess + by_chance + count / 4 * misfits.excess / len(
+            misfits.total
         )
-        which, total, excess = (
-            np.searchsorted([part[0] for part in parts[1:]], held_out),
-            0.0,
-            self._misfits(state),
-        )
-        for number, move in enumerate(moves - moves.mean(0)):
-            probe = np.array(state.probe)
-            probe[0] += move
-            if (which == number).any():
-                total += self._runner.misfits(
-                    state._replace(probe=probe), held_out[which == number]
-                ).total.sum()
-        return bool(
-            excess.total.sum() - total > _WORTH * excess.excess + _PROGRESS[1] * excess.noise.sum()
-        )
+
+    def _drifts(self, state: ScanState, misfits: Misfits) -> bool:
+        if (
+            self._runner.source.scan.kind == "fourier"
+            or self._choices.drift is not None
+            or state.drift is not None
+        ):
+            return False
+        least = _WORTH * misfits.excess + _PROGRESS[1] * misfits.noise.sum()
+        return _slow.gain_of_drift(self._runner, state) > least
 
     def _needs_slices(self, point: Checkpoint) -> bool:
         """Whether a thick object has settled with much left, and its last slices were a gain."""
@@ -302,11 +326,17 @@ class Rounds:
         """Prefer this state, which has fewer unknowns, to one that fitted the held-out frames."""
         self.best = Checkpoint(state, rates, self._misfits(state))
 
+    def _is_stage_moving(self, state: ScanState) -> bool:
+        before, self._stage = self._stage, self._fitted_stage(state).matrix
+        return bool(abs(self._stage - before).max() > _STILL_STAGE)
+
+    def _fitted_stage(self, state: ScanState) -> StageMap:
+        rows = self._runner.split.seen
+        return fitted_stage(self._first[rows], np.asarray(state.positions, float)[rows], np.eye(2))
+
     def _without_jitter(self, state: ScanState) -> np.ndarray:
         """The first positions, with only the move that they have made as a whole."""
-        rows = self._runner.split.seen
-        stage = fitted_stage(self._first[rows], np.asarray(state.positions, float)[rows], np.eye(2))
-        return stage(self._first).astype(np.float32)
+        return self._fitted_stage(state)(self._first).astype(np.float32)
 
     def _chance(self, name: str) -> float:
         """By how much fitting these unknowns lowers a misfit that is only noise."""
@@ -323,7 +353,7 @@ class Rounds:
         return bool(gain > max(worth * without.excess, _BEYOND_CHANCE * self._chance(name)))
 
     def _with_useful_modes(
-        self, state: ScanState, misfits: Misfits, is_opening: bool
+        self, state: ScanState, rates: Rates, misfits: Misfits, is_opening: bool
     ) -> tuple[ScanState, bool]:
         """Drop the modes that held-out frames do not need, or add two if more might help."""
         probe = np.asarray(state.probe)
@@ -332,6 +362,7 @@ class Rounds:
         count = int(np.sum(shares > 1e-8))
         allowed = self._misfits(state).total.sum() + 0.5 * _WORTH * misfits.excess
         allowed += _PROGRESS[1] * misfits.noise.sum()
+        point_is_best = misfits.total.sum() <= self.best.total + _PROGRESS[1] * misfits.noise.sum()
         while count > 1 and not is_opening:
             # Zeros in place of the dropped modes spare compiling for another shape.
             kept = (np.arange(len(probe)) < count - 1) / np.sqrt(shares[: count - 1].sum())
@@ -340,6 +371,8 @@ class Rounds:
             if self._misfits(trial).total.sum() > allowed:
                 break
             state, count = trial, count - 1
+            if point_is_best:
+                self._make_way(state, rates)
         is_full = count == self._modes_tried < _MOST_MODES and shares[count - 1] > _STRONG_MODE
         if is_full and misfits.excess > _WORTH * misfits.noise.sum():
             self._modes_tried = count + 2

@@ -14,7 +14,7 @@ from jaxphase._backend import kept, parallel
 from jaxphase._backend.layout import evenly
 from jaxphase._backend.machine import on_cpu
 from jaxphase._util.arrays import Shape
-from jaxphase.ptycho._model import Sums, most_in_a_chunk, sums_of
+from jaxphase.ptycho._model import Sums, most_in_a_chunk, no_sums, sums_of
 from jaxphase.ptycho._solver import BATCHES, Rates, ScanSolver
 from jaxphase.ptycho._source import FrameSource
 from jaxphase.ptycho._state import Frames, ScanState, at_rest
@@ -146,7 +146,7 @@ class Runner:
         self.source, self.split, self._mesh = source, split, mesh
         self._solver = jax.tree.map(np.asarray, solver)
         self._template = source.frames(np.zeros(()), np.zeros(()), view)
-        self._stored = None
+        self._stored, self._met = None, set[Any]()
         if mesh is None and source.on_device is not None:
             self._solver, self._template = jax.device_put((self._solver, self._template))
             self._stored = self._template.replace(intensity=source.on_device)
@@ -203,10 +203,25 @@ class Runner:
     def _step(
         self, rows: np.ndarray, state: ScanState, k: int, rates: Rates
     ) -> tuple[ScanState, list[Sums]]:
+        known, pace = (
+            (self._solver, self._template, state),
+            (np.int32(k), Rates(*map(np.float32, rates))),
+        )
+        if (
+            self._stored is None
+            and self._mesh is None
+            and (kind := kept.signature(state)) not in self._met
+        ):
+            self._met.add(kind)
+            kept.prepare(
+                parallel.in_thread,
+                _updated,
+                *known,
+                [no_sums(state, np.zeros_like)] * self._workers,
+                *pace,
+            )
         parts = self._sums(rows, state, rates.positions > 0)
-        factors = Rates(*map(np.float32, rates))
-        arguments = self._solver, self._template, state, parts, np.int32(k), factors
-        return kept.call(_updated, *arguments), parts
+        return kept.call(_updated, *known, parts, *pace), parts
 
     def epoch(
         self,

@@ -90,7 +90,7 @@ class ScanSolver(Solver):
     descan_step: Schedule = schedule(0.4, nonnegative=True)
     drift_step: Schedule = schedule(0.5, nonnegative=True)
     depth_boost: Schedule = schedule(2.0, nonnegative=True)
-    thickness_step: Schedule = schedule(0.005, nonnegative=True)
+    thickness_step: Schedule = schedule(0.01, nonnegative=True)
 
     def init(self, model: Any, start: Any, key: Array) -> Any:
         raise TypeError("a ScanSolver solves scans; pass it to jaxphase.ptycho.solve.")

@@ -81,7 +81,7 @@ class FrameSource:
         noise: the detector's, for the solver.
         axis: a microscope's stated direction that lies on its axis. `scan` has it taken off the
             `stated` directions.
-        descan: how far a far field's frames seem to be moved; None for other scans.
+        descan: how far a far field's frames seem to be moved, or None.
         centre: a far field's beam, as shares of a frame's sides.
     """
 
@@ -122,13 +122,14 @@ class FrameSource:
         if 0 < len(self.usable) < len(scan):
             blank = np.flatnonzero(~is_lit)
             warn(f"{len(blank)} frames are blank, the first being {blank[0]}; they are left out.")
-        self.axis, self.centre, self.descan, self._shapes = np.zeros(2), np.zeros(2), None, None
+        self.axis, self.centre, self._shapes = np.zeros(2), np.zeros(2), None
+        self.descan: np.ndarray | None = None
         if scan.aperture is not None and finds_axis:
             pixels = scan.positions / scan.unit, self.levels, scan.aperture / scan.unit.mean()
             self.axis = _wander.led_axis(*pixels) * scan.unit
             self.scan = dataclasses.replace(scan, positions=scan.positions - self.axis)
         if scan.kind == "far" and len(self.usable):
-            self.centre, self.descan = circular_centre(self.mean), np.zeros((len(scan), 2))
+            self.centre = circular_centre(self.mean)
             if has_descan is not False:
                 self._find_descan(
                     [np.concatenate(it) for it in zip(*profiles, strict=True)], has_descan
@@ -142,7 +143,7 @@ class FrameSource:
             offsets = (offsets + n / 2) % n - n / 2
             centres[:, axis] = profile @ offsets / (abs(profile.sum(1, float)) + 1e-300)
         self.descan = _wander.descan_of(self.scan.positions, centres, self.usable, bool(is_sure))
-        if not self.descan.any():
+        if self.descan is None:
             return
         # Whole pixels are rolled back, and the rest changes each pixel as a polynomial would.
         rows = self.usable[

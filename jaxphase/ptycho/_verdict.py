@@ -12,6 +12,8 @@ from jaxphase.ptycho._state import ScanState
 # The share of the held-out frames' contrast that an answer must predict. Most frames of a Fourier
 # scan are dark fields, in which a camera's noise and stray light leave more unexplained.
 _ENOUGH = {"far": 0.7, "near": 0.7, "fourier": 0.6}
+# Under this share, a far closer fit of the frames that were seen is a sign of a false one.
+_NEARLY_ALL = 0.93
 # The stated positions must leave at most this share of the misfit that shuffled ones leave.
 _MOST_OF_CHANCE = 0.6
 # What an object predicts must stand this many standard deviations above the noise.
@@ -37,9 +39,10 @@ def findings_of(
     # An object must predict more than the instrument alone does, and more than by chance.
     gain = blind.sum() - misfits.total.sum()
     rounding = 1e-9 * source.mean.size * len(held_out)
-    by_chance = _SIGNIFICANT**2 * source.noise.quantum + rounding
+    quanta = source.noise.quantum * source.weights[held_out]
+    by_chance = _SIGNIFICANT * np.sqrt(quanta @ abs(blind - misfits.total)) + rounding
     # The formula for the noise is good to a few percent where counts are few.
-    doubt = 3 * np.sqrt(noise * source.noise.quantum / 2) + 0.04 * noise
+    doubt = 3 * np.sqrt(quanta @ misfits.noise / 2) + 0.04 * noise
     is_visible = bool(gain > by_chance or misfits.excess > 2 * doubt + rounding)
     most = Misfits(misfits.total, misfits.noise + doubt / len(held_out))
     least = gain / (gain + misfits.excess + doubt / 3) if gain > by_chance else 0.0
@@ -48,6 +51,7 @@ def findings_of(
         least,
         explained_share(most, blind) * (gain > by_chance),
         explained_share(runner.misfits(state, some), _without_object(runner, state, some)),
+        misfits.excess > noise,
         is_visible,
         _trusts_positions(runner, state, np.union1d(some, held_out)),
         is_finished,
@@ -88,6 +92,8 @@ class Findings(NamedTuple):
     at_least: float
     at_most: float
     seen: float
+    # Whether what is left of the held-out frames is mostly no noise.
+    is_quiet: bool
     is_visible: bool
     is_placed: bool
     is_finished: bool
@@ -95,22 +101,25 @@ class Findings(NamedTuple):
 
 def judged(findings: Findings, kind: str) -> tuple[Status, str]:
     """The status and its message."""
-    held_out, at_least, at_most, seen, is_visible, is_placed, is_finished = findings
+    held_out, at_least, at_most, seen, is_quiet, is_visible, is_placed, is_finished = findings
     if not is_visible:
         return Status.AMBIGUOUS, (
             "The frames hold nothing but the beam and its noise, so they show no object."
         )
+    is_overfitted = at_most < _NEARLY_ALL and 1 - seen < 0.5 * (1 - at_most) and is_quiet
+    # A pupil's modes and gains fit some of any image that they see.
+    is_overfitted &= kind != "fourier"
     finding = f"It predicts {int(100 * held_out)}% of the contrast in frames that it did not see"
     if held_out >= _ENOUGH[kind] and not is_placed:
         return Status.AMBIGUOUS, (
             f"{finding}, but only once they are moved: the stated positions fit hardly better than "
             "shuffled ones. Check that each frame has its right position."
         )
-    if at_least >= _ENOUGH[kind]:
+    if at_least >= _ENOUGH[kind] and not is_overfitted:
         return Status.SOLVED, f"Solved. {finding}."
     if not is_finished:
         return Status.OUT_OF_STEPS, f"{finding}, and had not settled; go on with start=result."
-    if at_most >= _ENOUGH[kind] and is_placed:
+    if at_most >= _ENOUGH[kind] and is_placed and not is_overfitted:
         return Status.UNVERIFIED, (
             "It predicts frames that it did not see far better than chance, but they are too noisy "
             "to say how much of the object it has. Compare two halves, with resolution=True."

@@ -3,12 +3,15 @@
 import itertools
 
 import numpy as np
+import scipy.special
 
-# A plane in the centres of mass is a descan if its terms have this many times the power of the
-# next two degrees', which an object would have too; and if it moves the frames this many pixels.
-_BEYOND_AN_OBJECT, _LEAST_DESCAN = 20.0, 0.02
+# A trend in the centres of mass is a descan if its terms have this many times the power of the
+# cubic's others, which an object would have too: if it is small, and if it is large, in rms pixels.
+_BEYOND_AN_OBJECT, _LEAST_DESCAN, _LARGE_DESCAN = {False: 20.0, True: 8.0}, 0.02, 0.15
 # An image with this share of the brightest ones' light is a bright field.
 _BRIGHT = 0.35
+# The width of the bright disc's edge, as a share of its radius.
+_SOFTNESS = 0.06
 
 
 def monomials(points: np.ndarray, degree: int) -> np.ndarray:
@@ -34,31 +37,39 @@ def trends(positions: np.ndarray) -> np.ndarray:
 
 def descan_of(
     positions: np.ndarray, centres: np.ndarray, rows: np.ndarray, is_sure: bool
-) -> np.ndarray:
-    """The plane in these frames' centres of mass; zeros if an object could have made it."""
-    terms, moves = monomials(_standard(positions), 3), centres[rows] - centres[rows].mean(0)
-    (plane, _, few, _), (cubic, _, many, _) = (
-        np.linalg.lstsq(terms[rows, :count], moves, rcond=1e-3) for count in (3, 10)
-    )
-    descan = terms[:, :3] @ plane
-    own, further = np.mean(descan[rows] ** 2), np.mean((terms @ cubic - descan)[rows] ** 2)
-    is_clear = own * (many - few) > _BEYOND_AN_OBJECT * further * (few - 1)
-    return descan * (is_sure or (is_clear and own > _LEAST_DESCAN**2))
+) -> np.ndarray | None:
+    """The trend in these frames' centres of mass; None if an object could have made it."""
+    smooth, moves = monomials(_standard(positions), 3), centres[rows] - centres[rows].mean(0)
+    timed = np.column_stack([smooth[:, :1], trends(positions)])
+
+    def fit(terms: np.ndarray) -> tuple[np.ndarray, int]:
+        weights, _, rank, _ = np.linalg.lstsq(terms[rows], moves, rcond=1e-2)
+        return terms @ weights, int(rank)
+
+    whole, many = fit(np.column_stack([timed, smooth[:, 3:]]))
+    for descan, few in map(fit, (smooth[:, :3], timed)):
+        own, further = np.mean(descan[rows] ** 2), np.mean((whole - descan)[rows] ** 2)
+        bar = _BEYOND_AN_OBJECT[own > _LARGE_DESCAN**2]
+        if own * (many - few) > bar * further * (few - 1) and own > _LEAST_DESCAN**2:
+            return descan
+    return fit(smooth[:, :3])[0] if is_sure else None
 
 
 def led_axis(directions: np.ndarray, levels: np.ndarray, radius: float) -> np.ndarray:
     """The centre of the disc of bright fields, in pixels; 0 if the stated axis suits as well."""
-    is_bright = levels > _BRIGHT * np.median(np.sort(levels)[-3:])
-    if is_bright.all() or is_bright.sum() < 3:
+    shares = np.minimum(levels / (np.median(np.sort(levels)[-5:]) or 1), 1)
+    if (is_bright := shares > _BRIGHT).all() or is_bright.sum() < 3:
         return np.zeros(2)
     middle = directions[is_bright].mean(0)
-    is_near = np.hypot(*(directions - middle).T) < 3 * radius
-    steps = np.linspace(-0.5, 0.5, 33) * radius
+    is_near = np.hypot(*(directions - middle).T) < 2.5 * radius
+    steps = np.linspace(-0.4, 0.4, 25) * radius
     centres = np.array([(0, 0), *(middle + step for step in itertools.product(steps, steps))])
-    distances = np.linalg.norm(directions[is_near] - centres[:, None], axis=2)
-    # For each centre, the fewest images that any one radius puts on the wrong side.
-    outward = is_bright[is_near][np.argsort(distances, 1)]
-    wrong = (np.cumsum(~outward, 1) + outward.sum(1, keepdims=True) - np.cumsum(outward, 1)).min(1)
-    if wrong[0] <= wrong.min() + is_bright.sum() // 12:
+    distances = np.linalg.norm(directions[is_near] - centres[:, None], axis=2) / radius
+    # The array's scale is not yet known, so neither is the disc's radius.
+    discs = (
+        scipy.special.expit((size - distances) / _SOFTNESS) for size in np.geomspace(0.7, 1.4, 15)
+    )
+    costs = np.min([np.sum((disc - shares[is_near]) ** 2, 1) for disc in discs], 0)
+    if costs[0] < 1.5 * costs.min() + _BRIGHT:
         return np.zeros(2)
-    return centres[wrong == wrong.min()].mean(0)
+    return np.average(centres, 0, np.exp((costs.min() - costs) / (costs.min() / 4 + 0.01)))

@@ -4,6 +4,7 @@ All three kinds of scan are a probe times a patch, carried to the detector. In a
 probe is the pupil, and the patch is one of the object's spectrum.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -28,6 +29,11 @@ def from_detector(waves: Array, transfer: Array | None) -> Array:
     if transfer is None:
         return jnp.fft.ifft2(times(waves, math.prod(waves.shape[-2:]) ** 0.5))
     return jnp.fft.ifft2(_each(jnp.fft.fft2(waves), transfer.conj()))
+
+
+def over_modes(values: Array) -> Array:
+    """The sum over the first axis, written out: a CPU's reduction over a short one is slow."""
+    return functools.reduce(jnp.add, values)
 
 
 def _each(stack: Array, image: Array) -> Array:
@@ -145,11 +151,11 @@ class Passage:
         optics, change, pulls = self._optics, self._tilted(change, True), []
         gap: Any = 0
         for number in reversed(range(len(self.patches))):
-            pulls.append(jnp.sum(self.incident[number].conj() * change, 0))
+            pulls.append(over_modes(self.incident[number].conj() * change))
             change = _each(change, self.patches[number].conj())
             if number:
                 spectra = jnp.fft.fft2(change)
-                turn = (spectra.conj() * self._spectra[number - 1]).imag.sum(0)
+                turn = over_modes((spectra.conj() * self._spectra[number - 1]).imag)
                 gap += jnp.sum(turn * optics.frames.squares)
                 change = jnp.fft.ifft2(_each(spectra, optics.propagator.conj()))
         patches = object_ = jnp.stack(pulls[::-1])
