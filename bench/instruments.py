@@ -76,7 +76,7 @@ def from_the_truth(scan, made, detector, faults):
 
 
 def _error(x, reference, weights, has_descan):
-    """A descan cannot be told from a bowl of phase, so with one the best bowl is allowed."""
+    """A descan or a drift cannot be told from a bowl of phase, so there the best is allowed."""
     places = np.indices(reference.shape).reshape(2, -1).T / len(reference)
     terms, roots = monomials(places, 2), np.sqrt(weights).ravel()
     for _ in range(2 * has_descan):
@@ -86,15 +86,19 @@ def _error(x, reference, weights, has_descan):
     return jp.metrics.object_error(x, reference, weights=weights)
 
 
-def image_error(result, truth, has_descan=False):
+def image_error(result, made, has_descan=False):
     """Over the well-lit field. The twin will do where the result says that it cannot tell."""
-    truths = [truth]
-    if result.calibration.sign == "stage":
-        truths.append(truth.conj() if result.kind == "fourier" else truth[::-1, ::-1].conj())
+    found, true = (it.positions / result.unit for it in (result, made))
+    truth, is_twin = made.object, np.sum((found - found.mean(0)) * (true - true.mean(0))) < 0
+    if is_twin and result.calibration.sign == "stage":
+        truth = truth.conj() if result.kind == "fourier" else truth[::-1, ::-1].conj()
+        true = np.subtract(truth.shape, made.probe.shape[1:]) - true
     if result.kind == "fourier":
-        return min(jp.metrics.object_error(result.object, it) for it in truths)
-    weights = 1.0 * (result.illumination > 0.4)
-    return min(_error(it, result.object, weights, has_descan) for it in truths)
+        return jp.metrics.object_error(result.object, truth)
+    shift = np.rint(np.mean(found - result.origin / result.unit - true, 0)).astype(int)
+    places = (np.arange(n) - by for n, by in zip(result.object.shape, shift, strict=True))
+    truth = truth[np.ix_(*(at.clip(0, n - 1) for at, n in zip(places, truth.shape, strict=True)))]
+    return _error(truth, result.object, 1.0 * (result.illumination > 0.4), has_descan)
 
 
 def trial(seed, optics):
@@ -104,7 +108,9 @@ def trial(seed, optics):
         result = ptycho.solve(scan)
         seconds = time.perf_counter() - began
         informed = from_the_truth(scan, made, detector, faults)
-    error, least = (image_error(it, made.object, "descan" in faults) for it in (result, informed))
+    error, least = (
+        image_error(it, made, bool({"descan", "drift"} & set(faults))) for it in (result, informed)
+    )
     print(
         f"{seed} {optics}: {result!r}, error {error:.2f} for {least:.2f}, in {seconds:.0f} s;",
         f"{len(result.slices)} slices, scale {result.calibration.scale:.3f}, {result.refined};",

@@ -18,16 +18,17 @@ from bench import scan_baselines
 from bench.common import ROOT, data_folder, proportion, run_parts
 from jaxphase.ptycho._model import intensities
 from jaxphase.ptycho._orientation import MIRROR, turn
-from jaxphase.ptycho._simulate import SAMPLES
 from jaxphase.ptycho._state import at_rest
 
 ptycho = jp.ptycho
+SAMPLES = "clouds", "grains", "terraces", "star", "lattice"
 FAR = "lens", "zone plate", "pinhole"
 MEASURED = {
     "siemens.npz": {},
     "near_field.cxi": {"focus": 3.65e-3},
     "blood.npz": {},
     "blood_aberrated.npz": {},
+    "chart_leds.npz": {},
 }
 # Seeds below this were used while the calibration was designed. Stars and lattices never were.
 FRESH = 5000
@@ -248,11 +249,11 @@ def measured():
         )
 
 
-def _command(*words):
+def _command(*words, root=ROOT):
     """The summary of the command, its wall time, and its peak memory in GB."""
     began = time.perf_counter()
     command = [sys.executable, "-m", "jaxphase", "ptycho", *map(str, words), "--json", "--no-cache"]
-    process = subprocess.Popen([*command, "--quiet"], stdout=subprocess.PIPE, cwd=ROOT)
+    process = subprocess.Popen([*command, "--quiet"], stdout=subprocess.PIPE, cwd=root)
     summary = json.loads(process.stdout.read())
     usage = os.wait4(process.pid, 0)[2]
     return summary, time.perf_counter() - began, usage.ru_maxrss / 2**20
@@ -270,6 +271,41 @@ def commands():
             summary, seconds, _ = _command(path, "-o", Path(folder) / "out.npz", *flags)
             kept = "status", "explained", "epochs", "modes", "rotation", "scale", "defocus"
             yield name, {key: summary[key] for key in kept} | {"seconds": seconds}
+
+
+def against_release():
+    """The whole command on ten elevenths of each scan, beside the checkout that `RELEASE` names."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, out = Path(folder) / "scan.npz", Path(folder) / "out.npz"
+        for name in os.environ.get("SCANS", "siemens.npz near_field.cxi blood.npz").split():
+            scan = ptycho.read(data_folder() / "ptycho" / name, **MEASURED[name])
+            rows, apart = divided(scan)
+            np.savez(path, **_arguments(name, part_of(scan, rows)))
+            bad = scan.recording.fitted().detector.bad | (
+                False if scan.missing is None else scan.missing
+            )
+            for label, root in (("release", os.environ["RELEASE"]), ("now", ROOT)):
+                summary, seconds, _ = _command(path, "-o", out, root=root)
+                predicted = ptycho.load(out).predict(scan.positions[apart])
+                left = error(predicted, scan.intensity[apart].astype(float), bad)
+                yield (
+                    f"{name}, {label}",
+                    {"seconds": seconds, "error": left, "status": summary["status"]},
+                )
+
+
+def _arguments(name, scan):
+    """Those of a measured scan, with no probe."""
+    known = {"intensity": scan.intensity, "wavelength": scan.wavelength, "missing": scan.missing}
+    if scan.kind == "fourier":
+        known |= {"directions": scan.positions, "aperture": scan.aperture}
+        known["pixel"] = scan.pixel * scan.upsampling
+    else:
+        known["positions"] = scan.positions
+    if scan.kind == "near":
+        known |= MEASURED[name] | {"distance": scan.distance}
+        known["pixel"] = scan.pixel * (1 + scan.distance / known["focus"])
+    return {key: value for key, value in known.items() if value is not None}
 
 
 def peer():
@@ -323,4 +359,8 @@ def large():
 
 
 if __name__ == "__main__":
-    run_parts("scans", __doc__, [blind, refusals, epochs, measured, commands, peer, large])
+    run_parts(
+        "scans",
+        __doc__,
+        [blind, refusals, epochs, measured, commands, against_release, peer, large],
+    )

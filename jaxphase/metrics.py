@@ -94,12 +94,12 @@ def align_object(
     inner = np.zeros(grid)
     inner[: np.shape(x)[0] * 4 // 5, : np.shape(x)[1] * 4 // 5] = 1
     crossed = np.sum(slopes(reference, weights) * slopes(x, inner).conj(), 0)
-    # A lattice matches at many shifts, of which some leave the field. The nearest is tried too.
+    # A lattice matches at many shifts, of which some leave the field. The least are tried too.
     matches = abs(np.fft.ifft2(crossed))
     peaks = np.argwhere(matches == scipy.ndimage.maximum_filter(matches, 5, mode="wrap"))
     peaks = peaks[matches[*peaks.T] > 0.6 * matches.max()] if matches.any() else peaks[:1]
     nearest = peaks[np.argmin(np.hypot(*((peaks + grid // 2) % grid - grid // 2).T))]
-    shifts = [*peaks[np.argsort(-matches[*peaks.T])[:4]], nearest]
+    shifts = [*peaks[np.argsort(-matches[*peaks.T])[:4]], nearest, (0, 0)]
     options = (
         _aligned_from(x, reference, weights, np.array(it, float)) for it in set(map(tuple, shifts))
     )

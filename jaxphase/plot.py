@@ -265,15 +265,21 @@ def hologram(mask: "Hologram", *, ax: Any = None) -> Any:
 
 
 def scan(result: "ScanResult", *, ax: Any = None) -> Any:
-    """What `ptycho.solve` found: the object, the probe, the moves of the positions, and the run."""
-    axes = _axes(ax, 6, 3, 5.0, 4.4)
+    """What `ptycho.solve` found: the object, the probe, the moves of the positions, and the run.
+
+    The phase of each slice of a thick object follows, unless `ax` has only six panels.
+    """
+    is_deep = result.thickness is not None and (ax is None or np.size(ax) > 6)
+    axes = _axes(ax, 6 + is_deep * len(result.slices), 3, 5.0, 4.4)
     is_lit = result.illumination > 0.05 * np.average(
         result.illumination, weights=result.illumination + 1e-30
     )
     is_lit |= not is_lit.any()
     window = np.ix_(is_lit.any(1), is_lit.any(0))
     parts = {"phase in radians": np.angle(result.object), "modulus": abs(result.object)}
-    for panel, (title, values) in zip(axes, parts.items(), strict=False):
+    for number, layer in enumerate(result.slices if is_deep else (), 1):
+        parts[f"phase of slice {number}"] = np.angle(layer)
+    for panel, (title, values) in zip([*axes[:2], *axes[6:]], parts.items(), strict=True):
         low, high = np.quantile(values[is_lit], [0.005, 0.995])
         _map(
             panel, np.where(is_lit, values, np.nan)[window], title, cmap="gray", vmin=low, vmax=high

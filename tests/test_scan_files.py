@@ -1,12 +1,14 @@
 """Each format of a scan gives the frames, positions and geometry that its specification means."""
 
+import tempfile
+
 import h5py
 import numpy as np
 import pytest
 import tifffile
 
 import jaxphase as jp
-from jaxphase.ptycho import _reading
+from jaxphase.ptycho import _frames
 
 RNG = np.random.default_rng(100)
 FRAMES = RNG.poisson(5 + 500 * np.outer(*[np.hanning(16)] * 2) ** 4, (12, 16, 16)).astype(np.uint16)
@@ -59,8 +61,8 @@ WRITERS = write_cxi, write_ptylab, write_ptyd, write_npz
 @pytest.mark.parametrize("stays_on_disk", [False, True])
 @pytest.mark.parametrize("write", WRITERS)
 def test_each_format(write, stays_on_disk, tmp_path, monkeypatch):
-    monkeypatch.setattr(_reading, "_LARGEST_IN_MEMORY", 0 if stays_on_disk else 2**20)
-    monkeypatch.setattr(_reading.tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(_frames, "LARGEST_IN_MEMORY", 0 if stays_on_disk else 2**20)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     write(tmp_path / "scan")
     scan = jp.ptycho.read(tmp_path / "scan")
     assert isinstance(scan.intensity, np.ndarray) != stays_on_disk
@@ -93,7 +95,7 @@ def test_leds_of_ptylab(tmp_path):
             file[name] = [value]
         file["wavelength"] = [6e-7]
     scan = jp.ptycho.read(tmp_path / "a.hdf5")
-    assert scan.kind == "fourier" and scan.positions[10] == pytest.approx([-0.6, 0])
+    assert scan.kind == "fourier" and scan.positions[10] == pytest.approx([0.6, 0])
     assert scan.pixel * scan.upsampling == pytest.approx([1.5e-6] * 2)
 
 
@@ -122,3 +124,109 @@ def test_a_folder_and_a_table(header, row, tmp_path):
     scan = jp.ptycho.read(folder, positions=table, energy=8e3, distance=DISTANCE, pixel=PIXEL)
     np.testing.assert_array_equal(scan.intensity, FRAMES)
     np.testing.assert_allclose(scan.positions, PLACES, atol=1e-12)
+
+
+def test_cxi_gives_its_dark_frame_and_its_units(tmp_path):
+    write_cxi(path := tmp_path / "a.cxi")
+    with h5py.File(path, "a") as file:
+        detector = file["entry_1/instrument_1/detector_1"]
+        detector["data_dark"] = np.full((3, 16, 16), 4.0)
+        energy, moves = (
+            file[f"entry_1/{it}"]
+            for it in ("instrument_1/source_1/energy", "sample_1/geometry_1/translation")
+        )
+        for item, factor, unit in (
+            (detector["distance"], 1e3, "mm"),
+            (moves, 1e6, "um"),
+            (energy, 1 / 1.602176634e-16, "keV"),
+        ):
+            item[()], item.attrs["units"] = item[()] * factor, unit
+    scan = jp.ptycho.read(path, saturation=600, detector=jp.Detector(gain=2))
+    np.testing.assert_allclose(scan.positions, PLACES)
+    np.testing.assert_allclose(scan.pixel, WAVELENGTH * DISTANCE / (16 * PIXEL), 1e-6)
+    assert (scan.detector.dark == 4).all() and (scan.detector.gain, scan.detector.saturation) == (
+        2,
+        600,
+    )
+
+
+@pytest.mark.parametrize(
+    ("write", "name", "value", "cause"),
+    [
+        (write_cxi, "entry_1/sample_1/geometry_1/surface_normal", [0.5, 0, 0.866], "tilted by 30"),
+        (write_cxi, "entry_1/instrument_1/source_1/wavelength", [1e-10, 2e-10], "several values"),
+        (write_ptylab, "spectralDensity", [1e-10, 2e-10], "several values"),
+        (write_ptylab, "theta", [45.0], "reflection"),
+    ],
+)
+def test_what_is_not_modelled_is_refused(write, name, value, cause, tmp_path):
+    write(path := tmp_path / "scan")
+    with h5py.File(path, "a") as file:
+        file[name] = value
+    with pytest.raises(ValueError, match=cause):
+        jp.ptycho.read(path)
+
+
+def test_ptypy_weights_may_differ_from_frame_to_frame(tmp_path):
+    write_ptyd(path := tmp_path / "a.ptyd")
+    with h5py.File(path, "a") as file:
+        del file["chunks/3/weights"]
+        file["chunks/3/weights"] = ~MASK.T[None]
+    missing = jp.ptycho.read(path).missing
+    assert np.array_equal(missing[3], MASK.T) and np.array_equal(missing[4], MASK)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_emd_gives_its_calibration(tmp_path, first):
+    with h5py.File(path := tmp_path / "a.emd", "w") as file:
+        file.attrs["version_major"] = 1 - first
+        file.create_group("microscope").attrs["voltage"] = 300.0
+        group = file.create_group("root/cube")
+        group.attrs["emd_group_type"], group["data"] = (
+            first or "array",
+            FRAMES.reshape(3, 4, 16, 16),
+        )
+        units = ["[n_m]"] * 2 + ["[n_m^-1]"] * 2 if first else ["nm"] * 2 + ["A^-1"] * 2
+        for axis, (size, unit) in enumerate(
+            zip([0.1, 0.2, *[0.5 if first else 0.05] * 2], units, strict=True)
+        ):
+            group[f"dim{axis + first}"] = [0, size]
+            group[f"dim{axis + first}"].attrs["units"] = unit
+    scan = jp.ptycho.read(path)
+    np.testing.assert_allclose(scan.positions[6], [1e-10, 4e-10])
+    np.testing.assert_allclose(
+        [*scan.pixel, scan.wavelength], [1.25e-10, 1.25e-10, 1.9687e-12], 1e-4
+    )
+
+
+@pytest.mark.parametrize("stays_on_disk", [False, True])
+def test_an_empad_file(tmp_path, monkeypatch, stays_on_disk):
+    monkeypatch.setattr(_frames, "LARGEST_IN_MEMORY", 2**18 if stays_on_disk else 2**29)
+    frames = np.zeros((3, 4, 130, 128), np.float32)
+    frames[:, :, 56:72, 56:72] = FRAMES.reshape(3, 4, 16, 16)
+    frames.tofile(tmp_path / "a.raw")
+    entries = '<raw_file filename="a.raw"/><pix_x>4</pix_x><pix_y>3</pix_y><scan_parameters/>'
+    (tmp_path / "a.xml").write_text(f"<root>{entries}</root>")
+    scan = jp.ptycho.read(tmp_path / "a.xml", step=5e-11, voltage=200e3, angle=1e-3)
+    assert np.array_equal(scan.intensity[np.arange(12)].sum((1, 2)), FRAMES.sum((1, 2)))
+    assert scan.pixel == pytest.approx([2.5079e-12 / 0.128] * 2, rel=1e-4)
+
+
+def test_frames_may_be_on_the_last_axis():
+    scan = jp.ptycho.scan(np.moveaxis(FRAMES, 0, -1), 1e7 * PLACES)
+    assert np.array_equal(scan.intensity, FRAMES)
+
+
+def test_raw_frames_are_centred_cropped_and_binned():
+    disc = 100 * (np.hypot(*(np.indices((96, 96)).T - [40.5, 54.5]).T) < 12)
+    raw = 50 + RNG.poisson(disc, (12, 96, 96))
+    raw[:, 20, 40] = 9000
+    optics = {"voltage": 300e3, "convergence": 0.024}
+    scan = jp.ptycho.scan(raw, PLACES / 1e4, centered=True, crop=48, binning=2, **optics)
+    mean = scan.intensity.mean(0)
+    assert scan.frame_shape == (24, 24) and np.isnan(mean).sum() == 1
+    assert np.nansum(mean * np.indices(mean.shape), (1, 2)) / np.nansum(mean) == pytest.approx(
+        [12, 12], abs=0.05
+    )
+    assert np.nansum(mean) == pytest.approx(disc.sum(), rel=0.01)
+    assert scan.pixel == pytest.approx([1.9687e-12 / (48 * 0.002)] * 2, rel=0.02)

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 
+import h5py
 import jax
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from jaxphase.ptycho._orientation import MIRROR, turn
 
 ptycho = jp.ptycho
 SMALL = {"size": 32, "frames": 100}
-AS_STATED = {"find_stage": False, "modes": 1}
+AS_STATED = {"find_stage": False, "modes": 1, "slices": 1}
 
 
 def with_probe(simulated, **changes):
@@ -241,3 +242,31 @@ def test_a_measured_near_field(data_folder):
     assert (
         result.solved and abs(result.calibration.rotation) < 1 and not result.calibration.mirrored
     )
+
+
+def test_its_cxi_has_what_pynx_reads(solved, tmp_path):
+    solved.replace(pixel=np.array([1e-8, 2e-8]), wavelength=1e-10, distance=2.0).write(
+        tmp_path / "a.cxi"
+    )
+    with h5py.File(tmp_path / "a.cxi") as file:
+        entry = file["entry_last"]
+        assert np.array_equal(entry["object/data"], solved.object) and "result_2" in entry
+        assert entry["probe/x_pixel_size"][()] == 2e-8
+        assert entry["instrument_1/detector_1/x_pixel_size"][()] == pytest.approx(2e-10 / 64e-8)
+        np.testing.assert_allclose(entry["probe/image_size"], [64e-8, 32e-8])
+
+
+def test_a_probe_can_be_held(lens):
+    result = ptycho.solve(with_probe(lens), refine_probe=False, epochs=12, find_stage=False)
+    ratio = result.probe / lens.probe
+    assert result.solved and np.allclose(ratio, ratio.flat[0], rtol=1e-3)
+    with pytest.raises(ValueError, match="to hold the probe"):
+        ptycho.solve(lens.scan, refine_probe=False)
+
+
+def test_the_metric_finds_a_lattices_own_cell():
+    rows, columns = np.indices((90, 90))
+    lattice = np.exp(0.3j * np.cos(rows * np.pi / 6) * np.cos(columns * np.pi / 6))
+    is_lit = (abs(rows - 45) < 20) & (abs(columns - 45) < 20)
+    noisy = np.where(is_lit, lattice, lattice**2)
+    assert jp.metrics.object_error(noisy, lattice, weights=is_lit) < 0.05

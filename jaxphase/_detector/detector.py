@@ -13,6 +13,8 @@ from jaxphase._util.pytree import Node
 # The noise is judged on about this many readings.
 _NOISE_SAMPLES = 2**20
 _MANY_FRAMES, _USUAL_FRAMES, _FEW_LEVELS = 8, 24, 16
+# A level is taken to hold at most this many photons, where rounding hides their noise.
+_FINEST_GAIN = 64
 # The samples of a stack that are read at once.
 _BLOCK_SAMPLES = 2**21
 # Readings are counts of their step if the gain is within this factor of it, beyond its error.
@@ -126,10 +128,10 @@ def unmeasured(detector: Detector, readings: np.ndarray) -> np.ndarray:
     found = ~np.isfinite(readings) | np.broadcast_to(detector.bad, readings.shape)
     if readings.dtype.itemsize >= 4:
         found |= readings >= levels.largest_of(readings.dtype)
-    if detector.gain and readings.dtype.kind != "u":
-        # Counting detectors mark what they did not measure with -1 and -2.
+    if detector.gain:
+        # Counting detectors mark what they did not measure with -1 and -2, and cameras with 0.
         lowest = detector.dark - _IMPOSSIBLE * detector.read_noise - detector.gain / 2
-        found |= readings < np.broadcast_to(np.minimum(lowest, 0), readings.shape)
+        found |= (readings <= 0) & (readings < np.broadcast_to(lowest, readings.shape))
     return found
 
 
@@ -207,13 +209,17 @@ def _understood(curve: Curve | None, readings: np.ndarray, step: float) -> tuple
     if not curve.is_white:
         return 0.0, step * (scatter * np.exp(reach) > step * typical), 0.0
     is_rounding = scatter < step**2 / 8 and curve.gain < step / 8
-    if is_rounding and len(np.unique(readings)) > _FEW_LEVELS:
-        # Coarse levels hide the noise, but most readings may still rest on the lowest.
-        is_floor = readings <= np.quantile(readings, 1e-3) + step
-        if is_floor.mean() > 0.5 and (floor := float(np.median(readings[is_floor]))) > step:
-            return floor, 0.0, 0.0
+    low, floor = np.quantile(readings, [0.1, 0.5]).tolist()
+    if is_rounding and floor <= low + step and len(np.unique(readings)) > _FEW_LEVELS:
+        # Coarse levels hide the faint light, so there the rounding is the noise that matters.
+        return floor * (floor > step), max(curve.gain, step / _FINEST_GAIN), step**2 / 12
     if is_rounding or scatter < (_ROUNDING * abs(readings).max()) ** 2:
         return 0.0, 0.0, 0.0
+    # Where light is faint, a camera shows its pedestal or its read noise. A counter has neither.
+    is_faint = np.quantile(readings, 0.05) < _FEW_PHOTONS * curve.gain
+    is_bare = readings.min() >= 0 and curve.dark < curve.gain > 3 * curve.read_variance**0.5
+    if step and is_faint and is_bare and curve.gain > step:
+        return 0.0, step, 0.0
     # With no photon, a counter reads its lowest level, and nothing less.
     lowest = np.quantile(readings, 1e-3, method="lower")
     has_floor = (

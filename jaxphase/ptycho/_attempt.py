@@ -21,7 +21,7 @@ from jaxphase.ptycho._calibration import (
 from jaxphase.ptycho._canvas import Canvas, canvas_for, first_object, first_state, stage_of
 from jaxphase.ptycho._keeping import Footing, Keeper
 from jaxphase.ptycho._result import ScanResult
-from jaxphase.ptycho._rounds import Choices, Rounds, Stage
+from jaxphase.ptycho._rounds import Choices, Leg, Rounds
 from jaxphase.ptycho._run import Runner, Split, split_frames
 from jaxphase.ptycho._solver import Rates, ScanSolver
 from jaxphase.ptycho._source import FrameSource
@@ -58,7 +58,7 @@ class Attempt:
         self._orders, self._keeper, self._rng = orders, keeper, rng
         self._report, self._mesh, self.is_interrupted = report, mesh, False
 
-    def run(self, source: FrameSource, start: ScanResult | None, stage: Stage) -> ScanResult:
+    def run(self, source: FrameSource, start: ScanResult | None, leg: Leg) -> ScanResult:
         """The result for these frames."""
         orders, keeper = self._orders, self._keeper
         standing = keeper.standing(source)
@@ -75,19 +75,19 @@ class Attempt:
         )
         show = self._reporter(source, len(footing.history))
         rounds = Rounds(runner, orders.solver, first, rates, orders.choices, self._rng, show)
-        footing = footing._replace(is_fine=stage == Stage.FINE)
+        footing = footing._replace(is_fine=leg == Leg.FINE)
         if standing:
             rounds.restore(standing)
         elif start is not None:
             rounds.skip_opening()
         epochs = orders.epochs
-        if epochs is not None and stage != Stage.ONLY:
-            epochs = epochs * 2 // 3 if stage == Stage.COARSE else epochs - len(footing.history)
+        if epochs is not None and leg != Leg.ONLY:
+            epochs = epochs * 2 // 3 if leg == Leg.COARSE else epochs - len(footing.history)
         try:
             if not self.is_interrupted:
-                rounds.run(epochs, lambda: keeper.keep(source, footing, rounds), stage)
+                rounds.run(epochs, lambda: keeper.keep(source, footing, rounds), leg)
                 # A coarse answer is only a start, and needs no verdict.
-                verdict = _UNJUDGED if stage == Stage.COARSE else _judged(runner, rounds)
+                verdict = _UNJUDGED if leg == Leg.COARSE else _judged(runner, rounds)
                 # An answer that is not solved leaves them unseen, to judge it if the run goes on.
                 if verdict[0] == Status.SOLVED:
                     rounds.finish(epochs)
@@ -155,7 +155,8 @@ class Attempt:
             )
         guess = plain_guess(source)._replace(depth=depth)
         may_be_thick = depth == _depth.THIN and choices.slices != 1 and source.scan.kind == "far"
-        if finds_stage or may_be_thick or (finds_probe and guess.optics in ("lens", "pupil")):
+        is_open = finds_stage or (finds_probe and guess.optics in ("lens", "pupil"))
+        if is_open or may_be_thick:
             trials = Trials(
                 source, split.held_out, lambda it: self._report.update(0, it), depth, choices.probe
             )
@@ -163,7 +164,9 @@ class Attempt:
                 finds_probe, finds_stage, choices.positions is not False, choices.slices
             )
             try:
-                return calibrated(trials, freedom)
+                found = calibrated(trials, freedom)
+                if is_open or found.guess.depth != _depth.THIN:
+                    return found
             except KeyboardInterrupt:
                 guess, self.is_interrupted = trials.best.guess if trials.done else guess, True
         return Opening(guess, first_probe(source, guess), False)

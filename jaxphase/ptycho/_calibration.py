@@ -19,7 +19,7 @@ from jaxphase.ptycho._verdict import explained_share
 # A trial takes about this many samples, within these numbers of frames.
 _TRIAL_SAMPLES, _TRIAL_FRAMES = 3 * 2**17, (78, 182)
 _MOST_DIRECTIONS, _INNER_FRAMES = 65, 130
-_TRIAL_EPOCHS, _SETTLING_EPOCHS = 5, 7
+_TRIAL_EPOCHS, _SETTLING_EPOCHS, _LEADERS = 5, 7, 4
 # From these shares of the held-out contrast, no other optics are tried; and no other scale.
 _PLAUSIBLE, _EXCELLENT = 0.6, 0.97
 # The stated stage, or a mere swap or flip of it, is kept unless another leaves this much less.
@@ -280,7 +280,8 @@ def _search(trials: Trials, finds_probe: bool, finds_stage: bool) -> None:
     if not finds_stage:
         likely = [_without_twin(guess)._replace(matrix=identity) for guess in likely]
         orientations, squares = [], []
-    trials.add(likely + [guess._replace(matrix=_squared_up(guess.matrix)) for guess in likely[:1]])
+    plainer = likely[0]._replace(matrix=_squared_up(likely[0].matrix))
+    trials.add([*likely, plainer, likely[-1]._replace(matrix=identity)])
     if trials.best.explained < _PLAUSIBLE:
         leader = trials.best.guess
         probes = {(guess.optics, guess.size) for guess in (leader, likely[-1])}
@@ -296,11 +297,22 @@ def _search(trials: Trials, finds_probe: bool, finds_stage: bool) -> None:
         trials.add(trials.best.guess._replace(matrix=matrix) for matrix in turns)
 
 
+def _with_learned_probes(trials: Trials) -> None:
+    """A faint object shows only with the right probe, so the best trials restart from theirs."""
+    for _ in range(2):
+        if trials.best.explained < 0.6 * _PLAUSIBLE:
+            leaders = sorted(trials.done, key=lambda trial: trial.total)[:_LEADERS]
+            runs = _side_by_side(trials, [(it.guess, np.asarray(it.state.probe)) for it in leaders])
+            trials.done = parallel.map_on_threads(
+                lambda it, _: trials.run(it.guess, np.asarray(it.state.probe)), runs
+            )
+
+
 def _polish(trials: Trials, finds_probe: bool, finds_stage: bool) -> None:
     """Move the best guess's probe, angle and scale for as long as that clearly helps."""
     for _ in range(3):
         leader = trials.best
-        if leader.explained >= _EXCELLENT:
+        if not 0 < leader.explained < _EXCELLENT:
             return
         guess, nearby = leader.guess, []
         if finds_probe and guess.size:
@@ -343,9 +355,7 @@ def _plainest(trials: Trials, best: GuessRun) -> GuessRun:
     guess, probe = _scaled(best.guess, scales.prod() ** -0.5), np.asarray(best.state.probe)
     square = _squared_up(best.guess.matrix)
     matrices = [square] * bool(abs(square - best.guess.matrix).max() < 0.3)
-    matrices += [left @ right] * bool(
-        abs(square - left @ right).max() > 0.02 and abs(scales - 1).max() < 0.2
-    )
+    matrices += [left @ right] * bool(abs(square - left @ right).max() > 0.02)
     starts: list[tuple[Guess, Any]] = [
         (guess._replace(matrix=matrix), probe) for matrix in matrices
     ]
@@ -377,20 +387,27 @@ def _deepened(
     # Depth also passes for a wrong scale of the stage.
     square = _squared_up(end.guess.matrix)
     matrix = square if abs(square - end.guess.matrix).max() < 0.3 else end.guess.matrix
-    for first, sign in zip(asked, (1, -1), strict=True):
+    for share in (1.0, 0.6):
         guess = end.guess._replace(
-            matrix=matrix, depth=depth._replace(thickness=sign * depth.thickness)
+            matrix=matrix, depth=depth._replace(thickness=share * depth.thickness)
         )
-        starts.append((guess, _probes.propagated(source, probe, first)))
-    thick, is_ordered = _in_the_right_order(
-        trials, _side_by_side(trials, starts[: 1 + finds_stage])
-    )
-    is_better = _is_clearly_better(thick, end) and thick.explained > _PLAUSIBLE
+        starts.append((guess, _probes.propagated(source, probe, share * asked[0])))
+    thick, is_ordered = min(_side_by_side(trials, starts), key=lambda run: run.total), False
+    if finds_stage and thick.total < end.total:
+        thick, is_ordered = _or_its_twin(trials, thick)
+    is_better = _is_clearly_better(thick, end) and thick.explained > 0.6 * _PLAUSIBLE
     return (thick, is_ordered) if slices or is_better else (end, False)
 
 
-def _in_the_right_order(trials: Trials, runs: list[GuessRun]) -> tuple[GuessRun, bool]:
+def _or_its_twin(trials: Trials, thick: GuessRun) -> tuple[GuessRun, bool]:
     """A thick object or its twin, whose slices scatter in the other order; and if that showed."""
+    probe, count = np.asarray(thick.state.probe), thick.guess.depth.slices
+    thickness = float(thick.state.gap) * (count - 1)
+    forward, backward = (
+        thick.guess._replace(depth=Depth(it, count)) for it in (thickness, -thickness)
+    )
+    behind = _probes.propagated(trials.source, probe, thickness)
+    runs = _side_by_side(trials, [(forward, probe), (backward, behind)])
     better, worse = min(runs, key=lambda it: it.total), max(runs, key=lambda it: it.total)
     if _is_clearly_better(better, worse):
         return better, True
@@ -403,15 +420,12 @@ def calibrated(trials: Trials, freedom: Freedom) -> Opening:
     finds_probe, finds_stage, may_move, slices = freedom
     _search(trials, finds_probe, finds_stage)
     _polish(trials, finds_probe, finds_stage)
+    _with_learned_probes(trials)
     best, source = _settled(trials) if finds_stage else trials.best, trials.source
     has_twin = finds_stage and source.scan.kind == "far" and best.guess.optics != "given"
     is_ordered = False
     if trials.depth != THIN and has_twin:
-        twin = best.guess._replace(depth=trials.depth._replace(thickness=-trials.depth.thickness))
-        probe = np.asarray(best.state.probe)
-        behind = _probes.propagated(source, probe, trials.depth.thickness)
-        runs = _side_by_side(trials, [(best.guess, probe), (twin, behind)])
-        best, is_ordered = _in_the_right_order(trials, runs)
+        best, is_ordered = _or_its_twin(trials, best)
     choices = [False, True] if may_move else [False]
     runs = parallel.map_on_threads(lambda moves, _: trials.carried_on(best, moves), choices)
     moves = _is_clearly_better(runs[-1], runs[0])

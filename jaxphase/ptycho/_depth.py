@@ -15,7 +15,7 @@ MOST_SLICES = 8
 # The share of the light that sets the depth of field, and how many slices are in one at first.
 _BAND, _SLICES_IN_A_DEPTH = 0.9, 1.0
 # The depths that are tried on each side, and the frames that try them.
-_DEPTHS, _MOST_FRAMES = 7, 64
+_DEPTHS, _MOST_FRAMES = 9, 80
 # A slice is asked for if it would explain this share of the misfit.
 _ASKED = 0.03
 
@@ -51,7 +51,7 @@ def _squared_band(source: FrameSource) -> float:
 def sliced(source: FrameSource, thickness: float, slices: int | None) -> Depth:
     """With as many slices as were asked for, or else as the beam's depth of field needs."""
     needed = 1 + np.ceil(_SLICES_IN_A_DEPTH * abs(thickness) * _squared_band(source))
-    return Depth(thickness, slices or int(np.clip(needed, 2, MOST_SLICES - 2)))
+    return Depth(thickness, slices or int(np.clip(needed, 3, MOST_SLICES - 2)))
 
 
 def with_slices(state: ScanState, count: int) -> ScanState:
@@ -74,7 +74,7 @@ def asked_for(
     band = _squared_band(source)
     farthest = min(4 / band, min(source.scan.frame_shape) / (2 * band**0.5))
     steps = np.linspace(-1, 1, 2 * _DEPTHS + 1)
-    depths = farthest * steps * abs(steps) ** 0.5
+    depths = farthest * steps * abs(steps) ** 0.75
     state = ScanState(*(None if it is None else np.asarray(it) for it in state))
     places = state.positions[rows]
     rows = rows[np.argsort(np.hypot(*(places - places.mean(0)).T))[:_MOST_FRAMES]]

@@ -143,6 +143,10 @@ class ScanResult(Node, Writable):
             f"{len(self.probe)}, epochs {len(self.history)}, explained {self.explained:.1%})"
         )
 
+    def __post_init__(self) -> None:
+        if self.slices is None:
+            vars(self)["slices"] = self.object[None]
+
     def describe(self) -> str:
         """What was found of the instrument, in sentences."""
         found, length = self.calibration, "px" if self.pixel is None else "m"
@@ -178,7 +182,7 @@ class ScanResult(Node, Writable):
             )
         if self.drift is not None:
             change = np.linalg.norm(self.drift) / np.linalg.norm(self.probe)
-            lines.append(f"The probe drifts by {change:.0%} rms.")
+            lines.append(f"The probe drifts by {change:.0%} rms, so the coarsest phase is unsure.")
         if self.kind != "near":
             lines.append(_SIGNS[found.sign])
         if len(self.probe) > 1:

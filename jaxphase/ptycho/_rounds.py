@@ -18,7 +18,7 @@ from jaxphase.ptycho._verdict import explained_share
 _MOST_EPOCHS = 600
 # A round must remove this share of the misfit beyond the noise, and this share of the noise.
 _PROGRESS = 0.08, 0.002
-# The stages of a large scan need this many times as much.
+# The legs of a large scan need this many times as much.
 _HASTE = 3.0
 # Until this share of the contrast is explained, a third of that will do.
 _WELL_EXPLAINED = 0.9
@@ -39,7 +39,7 @@ _EXACT = 1e-10
 _UNKNOWNS = {"positions": 2.0, "gains": 1.0, "background": 5.0}
 
 
-class Stage(enum.Enum):
+class Leg(enum.Enum):
     """Which part of a scan's run this is."""
 
     ONLY, COARSE, FINE = range(3)
@@ -184,21 +184,21 @@ class Rounds:
         self,
         epochs: int | None,
         between: Callable[[], None] = lambda: None,
-        stage: Stage = Stage.ONLY,
+        leg: Leg = Leg.ONLY,
     ) -> None:
         """Go on until the held-out frames gain no more, or the epochs are spent.
 
-        Large frames are run in two stages, `COARSE` and `FINE`, and each ends at its first stall.
+        Large frames are run in two legs, `COARSE` and `FINE`, and each ends at its first stall.
         """
         budget = _MOST_EPOCHS if epochs is None else epochs
-        budget -= 0 if stage == Stage.COARSE else self._reserve(budget)
+        budget -= 0 if leg == Leg.COARSE else self._reserve(budget)
         between()
         while not self._is_over:
-            self._round(budget - len(self.history), stage)
+            self._round(budget - len(self.history), leg)
             self._is_over = self.is_finished or len(self.history) >= budget
             between()
 
-    def _round(self, left: int, stage: Stage) -> None:
+    def _round(self, left: int, leg: Leg) -> None:
         half = self._length // 2
         is_opening, self._is_opened = half > 0 and not self._is_opened, True
         # A last round that must be short takes the calm end of the schedule.
@@ -215,7 +215,7 @@ class Rounds:
         wanted = np.dot(_PROGRESS, (point.misfits.excess, point.misfits.noise.sum()))
         if explained_share(point.misfits, self.blind) < _WELL_EXPLAINED:
             wanted /= 3
-        elif stage != Stage.ONLY and gain < _HASTE * wanted:
+        elif leg != Leg.ONLY and gain < _HASTE * wanted:
             self.is_finished = True
             return
         if not point.total < before.total + 5 * wanted:
@@ -229,8 +229,6 @@ class Rounds:
             )
         self._stalls += not (gain > wanted or is_changed)
         self.is_finished = self._stalls == 2
-        # Its first round has added the detail, and the rest only average the noise.
-        self._stalls = max(self._stalls, stage == Stage.FINE)
         # Smaller steps average the noise of the batches, and are safe where large ones are not.
         self._rates = _slowed(rates, 0.4**self._stalls)
 

@@ -18,7 +18,7 @@ from jaxphase.ptycho._attempt import Attempt, Orders
 from jaxphase.ptycho._geometry import positive
 from jaxphase.ptycho._keeping import Keeper
 from jaxphase.ptycho._result import ScanResult
-from jaxphase.ptycho._rounds import Choices, Stage
+from jaxphase.ptycho._rounds import Choices, Leg
 from jaxphase.ptycho._scan import FEWEST_FRAMES, Scan
 from jaxphase.ptycho._solver import ScanSolver, pretrained
 from jaxphase.ptycho._source import FrameSource
@@ -120,9 +120,9 @@ def solve(
     if coarse is not None:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # They were given.
             middle = FrameSource(coarse, has_descan=(source.descan is not None))
-        start = _coarse.refined(attempt.run(middle, None, Stage.COARSE), scan)
+        start = _coarse.refined(attempt.run(middle, None, Leg.COARSE), scan)
     is_fine = coarse is not None or (keeper.latest and keeper.footing.is_fine)
-    result = attempt.run(source, start, Stage.FINE if is_fine else Stage.ONLY)
+    result = attempt.run(source, start, Leg.FINE if is_fine else Leg.ONLY)
     if resolution and not attempt.is_interrupted:
         result = attempt.with_resolution(source, result)
     if attempt.is_interrupted:

@@ -77,9 +77,9 @@ def slopes_of(values: Array) -> Array:
 class Optics:
     """What all frames of a batch share.
 
-    A position's fraction of a pixel moves the patch by a Fourier ramp, or in a far field the probe,
-    if that takes fewer transforms. A spectrum has a sharp peak, which would ring, so in a Fourier
-    scan the pupil is interpolated.
+    A position's fraction of a pixel moves the patch by a Fourier ramp. Before a far field's slices
+    it moves the probe, which takes fewer transforms. A spectrum has a sharp peak, which would ring,
+    so in a Fourier scan the pupil is interpolated.
     """
 
     def __init__(self, frames: Frames, state: ScanState) -> None:
@@ -87,7 +87,7 @@ class Optics:
         self.slices = state.object_ahead.reshape(-1, *state.object.shape[-2:])
         self.moves_pupil = frames.pupil is not None
         is_far = frames.transfer is None and not self.moves_pupil
-        self.moves_probe = is_far and len(state.probe) < 2 * len(self.slices)
+        self.moves_probe = is_far and len(self.slices) > 1
         self.probe, self.drift = (
             jnp.fft.fft2(it) if self.moves_probe and it is not None else it
             for it in (state.probe_ahead, state.drift)
