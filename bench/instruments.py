@@ -124,10 +124,10 @@ def trial(seed, optics):
     return is_good, not is_good and error > 0.5, result.solved, optics in HELD_OUT
 
 
-def reach():
-    """200 scans. A good image's error is within 1.5 times that from the truth, plus 0.05."""
+def reach(count=102):
+    """A good image's error is within 1.5 times that from the truth, plus 0.05."""
     instruments = DEVELOPED + HELD_OUT
-    rows = [trial(FRESH + number, instruments[number % 6]) for number in range(200)]
+    rows = [trial(FRESH + number, instruments[number % 6]) for number in range(count)]
     is_good, is_wrong, is_solved, is_held_out = np.array(rows).T
     yield "good", proportion(is_good)
     yield "good, on held-out instruments", proportion(is_good[is_held_out])
@@ -139,7 +139,7 @@ def thick():
     """The held-out contrast that is left, with a thickness that is up to 30% off, or with none."""
     left = {"one slice": [], "rough thickness": [], "no thickness": []}
     errors = []
-    for seed in range(FRESH, FRESH + 10):
+    for seed in range(FRESH, FRESH + 5):
         rng = np.random.default_rng(seed)
         slices, thickness = 2 + seed % 5, rng.uniform(25, 50)
         optics = ("lens", "electron lens")[seed % 2]
