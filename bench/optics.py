@@ -196,14 +196,20 @@ def weighted_gerchberg_saxton(target, steps):
     return jnp.angle(jnp.fft.ifft2(jax.lax.fori_loop(0, steps, step, (wanted, start))[1]))
 
 
+def square_pixels(shape):
+    return np.outer(*(np.sinc((np.arange(n) - n // 2) / n) ** 2 for n in shape))
+
+
 def figures_of(phase, target):
+    """Behind a modulator whose square pixels fill it."""
     intensity = abs(np.fft.fftshift(np.fft.fft2(np.exp(1j * np.asarray(phase, float))))) ** 2
+    intensity *= square_pixels(intensity.shape) / intensity.sum()
     found, wanted = intensity[target > 0], target[target > 0]
     ratio, scaled = found / wanted, found * (wanted @ wanted) / (found @ wanted)
     return {
         "unevenness": np.ptp(ratio) / (ratio.max() + ratio.min()),
         "error": np.linalg.norm(scaled - wanted) / np.linalg.norm(wanted),
-        "efficiency": found.sum() / intensity.sum(),
+        "efficiency": found.sum(),
     }
 
 
@@ -230,7 +236,9 @@ def masks():
         steps = 200 if kind == "pictures" else 50
         designs = {
             "jaxphase": lambda target=target: jp.optics.hologram(target).phase,
-            "baseline": functools.partial(weighted_gerchberg_saxton, target, steps),
+            "baseline": functools.partial(
+                weighted_gerchberg_saxton, np.float32(target / square_pixels(target.shape)), steps
+            ),
         }
         for name, seconds in race(designs, 3).items():
             figures = figures_of(designs[name](), target) | {"seconds": seconds}

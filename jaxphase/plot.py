@@ -245,11 +245,12 @@ def _map(ax: Any, values: np.ndarray, title: str, **style: Any) -> None:
 
 def wave(x: Any, *, ax: Any = None) -> Any:
     """The modulus and the phase of a 2-D wave, or of the result of `optics.reconstruct`."""
+    phase = getattr(x, "phase", None)
     if (x := _answer(x)).ndim != 2:
         raise ValueError(f"x has shape {x.shape}; pass one 2-D wave.")
     axes = _axes(ax, 2, 2)
     _map(axes[0], abs(x), "modulus", cmap="gray")
-    _map(axes[1], np.angle(x), "phase in radians", cmap="viridis")
+    _map(axes[1], np.angle(x) if phase is None else phase, "phase in radians", cmap="viridis")
     return axes[0].figure
 
 

@@ -7,8 +7,8 @@ import pytest
 from PIL import Image
 
 import jaxphase as jp
-from bench import samples
-from bench.optics import OPTICS, counts_of, figures_of, from_the_truth, spot_targets
+from bench import holograms, samples
+from bench.optics import OPTICS, counts_of, figures_of, from_the_truth, spot_targets, square_pixels
 from bench.samples import contrast_error
 from jaxphase._cli import main
 
@@ -107,7 +107,10 @@ def test_spots_are_even_and_the_figures_are_those_of_the_phase():
     masks = jax.jit(jp.optics.hologram)(targets)
     for index, target in enumerate(targets):
         figures = figures_of(masks.phase[index], target)
-        assert figures["unevenness"] < 0.01 and figures["efficiency"] > 0.78
+        assert (
+            figures["unevenness"] < 0.01
+            and figures["efficiency"] > 0.78 * square_pixels(target.shape)[target > 0].min()
+        )
         for name, value in figures.items():
             assert getattr(masks[index], name) == pytest.approx(value, abs=1e-4)
 
@@ -121,7 +124,7 @@ def test_a_mask_respects_the_beam_the_levels_and_each_spots_share():
     beam = np.exp(-((rows - 32) ** 2 + (columns - 40) ** 2) / 900 + 0.01j * rows**2)
     target = np.zeros((65, 80))
     target[[10, 20, 50, 41], [15, 60, 33, 70]] = shares = [1, 2, 3, 0.5]
-    mask = jp.optics.hologram(target, beam=beam, levels=8)
+    mask = jp.optics.hologram(target, beam=beam, levels=8, fill=0)
     assert len(np.unique(mask.phase)) == 8 and mask.phase.max() < 2 * np.pi
     light = far_field(beam, mask.phase)[[10, 20, 50, 41], [15, 60, 33, 70]]
     np.testing.assert_allclose(light / light[0], shares, rtol=0.03)
@@ -131,7 +134,7 @@ def test_a_free_zone_takes_the_stray_light_of_a_picture():
     distance = np.hypot(*np.indices((64, 64)) - 28)
     target, free = 1.0 * (distance < 8), distance > 16
     dark = (target == 0) & ~free
-    plain, cleared = (jp.optics.hologram(target, free=zone) for zone in (None, free))
+    plain, cleared = (jp.optics.hologram(target, free=zone, fill=0) for zone in (None, free))
     assert plain.error < 0.02 and plain.efficiency > 0.9 and cleared.error < 0.05
     assert far_field(1, cleared.phase)[dark].sum() < 0.2 * far_field(1, plain.phase)[dark].sum()
 
@@ -163,3 +166,70 @@ def test_the_commands_read_and_write_images(tmp_path, monkeypatch, capsys):
     figures = figures_of(jp.files.read("mask.bmp") / 256 * 2 * np.pi, target / 255)
     assert figures["unevenness"] < 0.01
     assert plt.imread("wave.png").std() > 0 and plt.imread("mask.png").std() > 0
+
+
+def test_spots_are_even_behind_square_pixels_at_any_place_and_depth():
+    places, depths, shares = (
+        RNG.uniform(6, 42, (9, 2)),
+        RNG.uniform(-15, 15, 9),
+        RNG.uniform(1, 2, 9),
+    )
+    mask = jp.optics.spots((48, 48), places, depths=depths, intensities=shares, levels=200)
+    assert mask.greys(200).max() < 200 and np.allclose(
+        mask.greys(200) * np.pi / 100, mask.phase, atol=1e-4
+    )
+    # The modulator is sampled finely here, so that its pixels are squares.
+    wave, at = (
+        np.kron(np.exp(1j * np.asarray(mask.phase)), np.ones((8, 8))),
+        (np.arange(384) - 195.5) / 384,
+    )
+    light = []
+    for (row, column), depth in zip(places - 24, depths, strict=True):
+        down, across = (np.exp(-2j * np.pi * (k * at + depth * at**2 / 2)) for k in (row, column))
+        light.append(abs(down @ wave @ across / wave.size) ** 2)
+    ratios = np.divide(light, shares)
+    assert mask.unevenness < 0.01 and np.ptp(ratios) < 0.06 * ratios.mean()
+    assert mask.efficiency == pytest.approx(np.sum(light), rel=0.05)
+
+
+@pytest.mark.heavy
+def test_the_focus_is_found_or_said_to_be_unclear():
+    rng = np.random.default_rng(3)
+    wave = samples.round_cells(rng, 128)
+    result = reconstruct(counts_of(rng, wave, [90.0]), None)
+    assert (
+        result.distances[0] == pytest.approx(90, rel=0.03) and contrast_error(result.x, wave) < 0.1
+    )
+    with pytest.raises(ValueError, match="no clear focus"):
+        reconstruct(rng.poisson(1000, (128, 128)), None)
+
+
+@pytest.mark.heavy
+def test_a_stage_that_counts_against_the_beam():
+    counts = counts_of(RNG, wave := samples.round_cells(RNG, N), THREE)
+    assert "against the beam" in reconstruct(counts, -THREE).message
+    result = reconstruct(counts, -THREE, sample="delay")
+    assert np.array_equal(result.distances, THREE) and contrast_error(result.x, wave) < 0.05
+
+
+@pytest.mark.parametrize("distance", [0.6, 6.0])
+def test_one_material_gives_tens_of_radians_unwrapped(distance):
+    phase = -25 * np.exp(-((np.hypot(*np.indices((128, 128)) - 64) / 28) ** 2))
+    counts = counts_of(RNG, np.exp(phase * (1j + 1 / 300)), [distance], 1e5)
+    result = reconstruct(counts, distance, delta_beta=300)
+    assert np.std(result.phase - phase) < 0.1 * phase.std() and not result.solved
+
+
+@pytest.mark.slow
+def test_edges_alone_are_said_to_need_delta_beta():
+    counts = counts_of(RNG, samples.soft_cells(RNG, N), [0.6])
+    with pytest.warns(UserWarning, match="give delta_beta"):
+        assert "give delta_beta" in reconstruct(counts, 0.6).message
+
+
+@pytest.mark.heavy
+def test_measured_cheek_cells_delay_by_about_a_radian(data_folder):
+    images, distances, lengths = holograms.measured("cheek")
+    result = jp.optics.reconstruct(images, None, **lengths)
+    assert result.distances[0] == pytest.approx(distances[0], rel=0.05)
+    assert 0.7 < result.phase[105:150, 35:65].mean() - result.phase[100:160, 95:125].mean() < 1.6

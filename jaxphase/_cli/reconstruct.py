@@ -35,9 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--distances",
         type=_numbers,
         nargs="+",
-        required=True,
         metavar="Z",
-        help="one for each plane; write negative ones as --distances=-1e-3,0,1e-3",
+        help="one for each plane, as in --distances=-1e-3,0,1e-3; by default the focus is found",
     )
     add("--wavelength", type=float, required=True, help="in the unit of the distances")
     add("--pixel", type=float, required=True, help="its size, in the same unit")
@@ -50,6 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SIGMA",
         help="that of the images, in place of the detector's",
     )
+    add("--sample", choices=("delay", "advance", "absorbing", "any"), help="what you know of it")
+    add("--delta-beta", type=float, help="for X-rays, the ratio of the sample's one material")
     add("--no-refine", action="store_true", help="keep the distances, and do not align the planes")
     add("--dataset", metavar="NAME", help="which array, in files that hold several")
     add("--plot", type=Path, metavar="OUT.png", help="draw the modulus and the phase")
@@ -76,7 +77,7 @@ def run(options: argparse.Namespace) -> int:
     began = time.perf_counter()
     result = jp.optics.reconstruct(
         _stack(options.files, options.dataset),
-        np.concatenate(options.distances),
+        options.distances and np.concatenate(options.distances),
         wavelength=options.wavelength,
         pixel=options.pixel,
         magnification=options.magnification,
@@ -84,6 +85,8 @@ def run(options: argparse.Namespace) -> int:
         missing=options.missing and jp.files.read_mask(options.missing),
         noise=options.noise,
         detector=detectors.stated(options),
+        sample=options.sample,
+        delta_beta=options.delta_beta,
         refine=not options.no_refine,
         progress=not options.quiet,
     )
@@ -97,6 +100,7 @@ def run(options: argparse.Namespace) -> int:
         "status": jp.Status(int(result.status)).name,
         "residual": float(result.residual),
         "recipe": result.recipe,
+        "held_out": result.held_out,
         "distances": np.asarray(result.distances).tolist(),
         "shifts": np.asarray(result.shifts).tolist(),
         "detector": (detector := (result.detector or jp.Detector()).describe()),

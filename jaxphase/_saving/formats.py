@@ -29,6 +29,8 @@ class Image(NamedTuple):
     support: np.ndarray | None = None
     # Those whose product it is, which follow it in a TIFF.
     slices: np.ndarray | None = None
+    # If it is known beyond one turn.
+    phase: np.ndarray | None = None
 
 
 class Writable:
@@ -76,7 +78,8 @@ def _as_tiff(image: Image) -> bytes:
     if values.ndim < 2:
         raise ValueError("a TIFF holds images, and not a 1-D signal; write .npz or .npy.")
     names = ["modulus", "phase"] if np.iscomplexobj(values) else [image.title]
-    pages = np.stack([abs(values), np.angle(values)] if len(names) > 1 else [values], -3)
+    phase = np.angle(values) if image.phase is None else image.phase
+    pages = np.stack([abs(values), phase] if len(names) > 1 else [values], -3)
     pages = pages.reshape(-1, *pages.shape[-3:])
     if abs(pages).max() > np.finfo(np.float32).max:
         raise ValueError("the answer is beyond a TIFF's single precision; write .npz or .npy.")

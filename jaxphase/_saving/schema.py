@@ -17,7 +17,8 @@ _TABLE = {
     "Problem": "_problem.Problem amplitude missing noise _mask=mask _origin=origin _valid=valid "
     "_box=box sparsity real nonnegative centered operator shapes poisson estimate bound lattice",
     "Result": f"_run.Result {_RESULT}",
-    "Reconstruction": f"optics.Reconstruction {_RESULT} distances shifts detector pixel wavelength",
+    "Reconstruction": f"optics.Reconstruction {_RESULT} distances shifts detector pixel wavelength "
+    "phase held_out remarks",
     "Detector": "_detector.Detector dark gain read_noise saturation bad",
     "Hologram": "optics.Hologram phase intensity unevenness error efficiency",
     "ScanSolver": f"ptycho.ScanSolver {_SOLVER} prior object_step object_momentum object_damping "

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxphase._backend import blocks
 from jaxphase._problem.build import build_model
@@ -18,7 +18,7 @@ from jaxphase.operators import Propagation
 from jaxphase.operators._base import lenient
 from jaxphase.operators._inverses import Prepared
 from jaxphase.optics._images import Images
-from jaxphase.optics._solver import STEPS, WaveSolver, WaveState, mean_misfit, roughness
+from jaxphase.optics._solver import WaveSolver, WaveState, mean_misfit, roughness
 
 # How many times its rms a correlation's peak must be, to show a drift.
 _CLEAR_PEAK = 6.0
@@ -30,8 +30,9 @@ _MOST_CHANGE, _MOST_SHIFT = 0.3, 8.0
 
 
 class TrialRun(NamedTuple):
-    # The mean squared error of the amplitudes, and what the wave pays for its detail.
-    misfit: Array
+    wave: Array
+    # The squared error of each amplitude, measured or not; and what the wave pays for its detail.
+    errors: Array
     roughness: Array
     distances: Array
     shifts: Array
@@ -58,16 +59,20 @@ def drifts(images: Images, optics: Propagation) -> np.ndarray:
     return shifts - shifts[0]
 
 
-@jax.jit
-def trial(problem: Problem, solver: WaveSolver, shifts: Array, moves: Array) -> TrialRun:
-    """A run from the flat wave. If the planes `move`, they descend on the misfit as it goes."""
+def trial(
+    moves: bool, problem: Problem, solver: WaveSolver, amplitude: Array, steps: Array
+) -> TrialRun:
+    """A run from the flat wave. If the planes `move`, they descend on the misfit as it goes.
+
+    `amplitude` has the pixels that the problem holds out, too.
+    """
     model, optics = build_model(problem), problem.operator
     transform = model.transform
     assert isinstance(optics, Propagation) and isinstance(transform, Prepared)
     stated = jnp.asarray(optics.distances)
     # One row for each plane: its distance, in units that blur by a pixel, and its shifts.
     unit = jnp.min(jnp.asarray(optics.pixel)) ** 2 / optics.wavelength / optics.magnification
-    first = jnp.concatenate([stated[:, None] / unit, shifts.astype(stated.dtype)], 1)
+    first = jnp.concatenate([stated[:, None] / unit, jnp.asarray(optics.shifts, stated.dtype)], 1)
     # The first plane sets the origin, and a distance of 0 is the sample's plane by definition.
     is_free = jnp.ones(first.shape, bool).at[0, 1:].set(False).at[:, 0].set(stated != 0)
     reach = jnp.full_like(first, _MOST_SHIFT).at[:, 0].set(_MOST_CHANGE * jnp.abs(first[:, 0]))
@@ -86,21 +91,28 @@ def trial(problem: Problem, solver: WaveSolver, shifts: Array, moves: Array) -> 
         # With no clear ground, nothing shows the focus. Only the planes' spacing can be found.
         weights = 1 / jnp.where(stated == 0, 1e-6, first[:, 0]) ** 2
         common = jnp.sum(weights * jnp.where(stated == 0, 0, move[:, 0])) / jnp.sum(weights)
-        move = move.at[:, 0].add(jnp.where(solver.sign == 0, -common, 0))
+        move = move.at[:, 0].add(jnp.where(solver.grounded == 0, -common, 0))
         return jnp.where(is_free, _PACE * move, 0)
 
     def step(k: Array, carry: tuple[WaveState, Array, Array]) -> tuple[WaveState, Array, Array]:
         state, planes, velocity = carry
+        if not moves:
+            return solver.step(model, state, k), planes, velocity
         state = solver.step(model_at(planes), state, k)
-        is_moving = moves & (k >= _FIRST_MOVE)
-        move = blocks.cond(is_moving, lambda: newton_step(planes, state.wave), lambda: 0 * planes)
-        velocity = _MOMENTUM * velocity + move
+        velocity = _MOMENTUM * velocity + jnp.where(
+            k >= _FIRST_MOVE, newton_step(planes, state.wave), 0
+        )
         return state, jnp.clip(planes + velocity, first - reach, first + reach), velocity
 
     start = solver.init(model, model.start(jnp.ones(problem.signal_shape)), jax.random.key(0))
-    state, planes, _ = lax.fori_loop(0, STEPS, step, (start, first, 0 * first))
-    figures = misfit(planes, state.wave), roughness(state.wave)
-    return TrialRun(*figures, planes[:, 0] * unit, planes[:, 1:])
+    _, (state, planes, _) = blocks.while_loop(
+        lambda run: run[0] < steps,
+        lambda run: (run[0] + 1, step(*run)),
+        (jnp.int32(0), (start, first, 0 * first)),
+    )
+    found = {"distances": planes[:, 0] * unit, "shifts": planes[:, 1:]}
+    errors = (jnp.abs(optics.replace(**found).forward(state.wave)) - amplitude) ** 2
+    return TrialRun(state.wave, errors, roughness(state.wave), **found)
 
 
 def _curvatures(wave: Array) -> Array:

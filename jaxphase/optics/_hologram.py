@@ -4,8 +4,7 @@ It works in rounds. While the phases of the lit pixels are free, the mask gains 
 they are held, each weight acts on its pixel alone, and the light evens out in a few steps.
 """
 
-import io
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +14,8 @@ from jax.typing import ArrayLike
 
 from jaxphase._backend import blocks
 from jaxphase._backend.machine import require_device_memory
-from jaxphase._saving.atomic import PathLike
-from jaxphase._saving.formats import Image, Writable
-from jaxphase._saving.outputs import SEAL, ending_of, write_sealed
 from jaxphase._util.arrays import (
     MOST_PIXELS,
-    Shape,
     as_complex,
     as_count,
     as_key,
@@ -30,10 +25,16 @@ from jaxphase._util.arrays import (
     power,
     select,
 )
-from jaxphase._util.messages import require
-from jaxphase._util.pytree import Batched, Node
-from jaxphase._util.status import Status
 from jaxphase.operators._base import lenient
+from jaxphase.optics._mask import (
+    Hologram,
+    checked_beam,
+    checked_fill,
+    envelope_on,
+    of_shape,
+    phase_of,
+    unit,
+)
 
 _FREE_STEPS, _ROUND, _DEFAULT_STEPS = 20, 32, 128
 _MOMENTUM = 0.7
@@ -45,74 +46,6 @@ _PICTURE_FEEDBACK, _PICTURE_DRIFT = 0.6, 0.7
 _KEPT_IF_FREE, _DARKENING = 0.6, 0.3
 # The arrays that a design holds at once.
 _BYTES_PER_PIXEL = 128
-# A mask is solved up to this error.
-_MOST_ERROR = 0.05
-PICTURES = {".png": "PNG", ".bmp": "BMP", ".tif": "TIFF", ".tiff": "TIFF"}
-GREYS = 256
-
-
-class Hologram(Node, Batched, Writable):
-    """A phase mask, and how well it makes its target. For a batch, `hologram[i]` picks one.
-
-    Attributes:
-        phase: in radians, from 0 up to 2 pi.
-        intensity: `abs(fftshift(fft2(beam * exp(1j * phase))))**2`, as shares of all the light.
-        unevenness: `(most - least) / (most + least)` of the intensity over the target, where that
-            is lit. It is the usual figure for spots.
-        error: the intensity's rms error over the target's rms, at the best scale. It is the usual
-            figure for a picture. Dark pixels count only if there is a free zone.
-        efficiency: the share of the light that falls where the target is lit.
-    """
-
-    phase: Array
-    intensity: Array
-    unevenness: Array
-    error: Array
-    efficiency: Array
-
-    ENDINGS: ClassVar[tuple[str, ...]] = ".npz", ".npy", *PICTURES
-
-    @property
-    def batch(self) -> Shape:
-        """The leading axes: `()` for a single mask."""
-        return np.shape(self.efficiency)
-
-    @property
-    def solved(self) -> Array:
-        """Whether the error is within 5%."""
-        return self.error <= _MOST_ERROR
-
-    @property
-    def status(self) -> Array:
-        """`SOLVED`, `OUT_OF_STEPS`, or `BAD_INPUT` for a traced target that was not valid."""
-        unsolved = jnp.where(
-            jnp.isnan(self.error), Status.BAD_INPUT.value, Status.OUT_OF_STEPS.value
-        )
-        return jnp.where(self.solved, Status.SOLVED.value, unsolved)
-
-    @property
-    def message(self) -> str:
-        """The status in words, for the worst mask of a batch."""
-        status = Status(int(np.max(self.status)))
-        if status == Status.BAD_INPUT:
-            return f"{status.name}: {status.message}"
-        remedy = "; raise max_steps or levels, or give a free zone" * (status != Status.SOLVED)
-        return f"{status.name}: the light is within {np.max(self.error):.1%} of the target{remedy}."
-
-    def images(self) -> list[Image]:
-        return [Image("phase", np.asarray(self.phase))]
-
-    def write(self, path: PathLike) -> None:
-        """Write .npz for `jaxphase.load`, .npy in radians, or a picture with 256 greys to 2 pi."""
-        if (ending := ending_of(path, self.ENDINGS)) not in PICTURES:
-            return super().write(path)
-        if self.batch:
-            raise ValueError("a picture holds one mask; write hologram[i], or .npz or .npy.")
-        greys = (np.rint(np.asarray(self.phase) / (2 * np.pi) * GREYS) % GREYS).astype(np.uint8)
-        (text := require("PIL.PngImagePlugin", "files").PngInfo()).add_text("Software", SEAL)
-        picture, buffer = require("PIL.Image", "files").fromarray(greys), io.BytesIO()
-        picture.save(buffer, PICTURES[ending], pnginfo=text, software=SEAL)
-        write_sealed(path, buffer.getvalue())
 
 
 def hologram(
@@ -121,6 +54,7 @@ def hologram(
     beam: ArrayLike | None = None,
     free: ArrayLike | None = None,
     levels: int | None = None,
+    fill: float = 1.0,
     max_steps: int | None = None,
     key: ArrayLike | None = None,
 ) -> Hologram:
@@ -134,6 +68,8 @@ def hologram(
         free: boolean, True where stray light does no harm. With it, the target's other zeros are
             made dark, at some cost in efficiency.
         levels: how many evenly spaced phases the modulator has; by default any phase.
+        fill: the share of its pitch that a pixel of the modulator covers. The far field falls off
+            as `sinc(fill * f)**2` along each axis, which the mask allows for. 0 is for points.
         max_steps: the limit on the steps, by default 128. Spots usually need about 30.
         key: a random key or a seed; None is a fixed key.
 
@@ -143,25 +79,20 @@ def hologram(
     >>> target = np.zeros((64, 64))
     >>> target[10:30:5, 20:50:6] = 1
     >>> mask = jp.optics.hologram(target)
-    >>> bool(mask.unevenness < 0.01), bool(mask.efficiency > 0.8)
+    >>> bool(mask.unevenness < 0.01), bool(mask.efficiency > 0.65)
     (True, True)
     """
     target = _checked_target(target)
     shape = target.shape[-2:]
-    if beam is not None:
-        beam = _of_shape("beam", beam, shape, "iufc")
-        if is_concrete(beam):
-            if not (np.isfinite(beam).all() and np.any(beam)):
-                raise ValueError("beam is dark, or contains NaN or inf; pass its amplitude.")
-            beam = np.asarray(beam) / abs(np.asarray(beam)).max()
+    beam = None if beam is None else checked_beam(beam, shape)
     if free is not None:
-        free = _of_shape("free", free, shape, "b")
+        free = of_shape("free", free, shape, "b")
         is_at_hand = is_concrete((target, free))
         if is_at_hand and not np.where(free, 0, target).any((-2, -1)).all():
             raise ValueError("free covers all of the target; it marks where stray light may go.")
     levels = None if levels is None else as_count("levels", levels, least=2)
     steps = _DEFAULT_STEPS if max_steps is None else as_count("max_steps", max_steps)
-    return _designs(target, beam, free, levels, steps, as_key(key))
+    return _designs(target, beam, free, levels, checked_fill(fill), steps, as_key(key))
 
 
 def _checked_target(target: Any) -> Any:
@@ -184,16 +115,6 @@ def _checked_target(target: Any) -> Any:
     return target / peaks
 
 
-def _of_shape(name: str, value: Any, shape: Shape, kinds: str) -> Any:
-    array = namespace(value).asarray(value)
-    if array.dtype.kind not in kinds:
-        wanted = "booleans" if kinds == "b" else "numbers"
-        raise TypeError(f"{name} must hold {wanted}, not {array.dtype}.")
-    if array.shape != shape:
-        raise ValueError(f"{name} has shape {array.shape}; pass one like the target's, {shape}.")
-    return array
-
-
 class _Design(NamedTuple):
     k: Array
     # The far field that the next mask aims at, and the phases of the last one's.
@@ -209,23 +130,24 @@ class _Design(NamedTuple):
 
 @jax.jit
 def _designs(
-    targets: Array, beam: Any, free: Any, levels: Any, steps: Array, key: Array
+    targets: Array, beam: Any, free: Any, levels: Any, fill: Any, steps: Array, key: Array
 ) -> Hologram:
     batch, shape = targets.shape[:-2], targets.shape[-2:]
     beam = jnp.ones(shape, targets.dtype) if beam is None else beam
+    falloff = envelope_on(shape, jnp.asarray(fill, targets.dtype))
     with lenient():
         beam = beam.astype(as_complex(targets).dtype if jnp.iscomplexobj(beam) else targets.dtype)
         beam /= jnp.max(jnp.abs(beam))
         # One at a time, so that each ends when it is even, and stays in the cache.
         found = lax.map(
-            lambda target: _design(target, beam, free, levels, steps, key),
+            lambda target: _design(target, beam, free, levels, falloff, steps, key),
             targets.reshape(-1, *shape),
         )
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), found)
 
 
 def _design(
-    target: Array, beam: Array, free: Any, levels: Any, steps: Array, key: Array
+    target: Array, beam: Array, free: Any, levels: Any, falloff: Array, steps: Array, key: Array
 ) -> Hologram:
     is_valid = jnp.all(target >= 0)
     target = target if free is None else jnp.where(free, 0, target)
@@ -233,24 +155,26 @@ def _design(
     start = jnp.where(is_picture, _lens(target, beam), _speckle(target, key))
     target, start = jnp.fft.ifftshift(target), jnp.fft.ifftshift(start)
     free = None if free is None else jnp.fft.ifftshift(free)
+    # Pixels that were points would have to make this.
+    shown, target = target, target / falloff
     wanted, lit = jnp.sqrt(target), target > 0
 
     def mask_for(aim: Array) -> Array:
         mask = jnp.fft.ifft2(aim) * (beam.conj() if jnp.iscomplexobj(beam) else jnp.sign(beam))
-        return _unit(mask) if levels is None else jnp.exp(1j * _phase(mask, levels))
+        return unit(mask) if levels is None else jnp.exp(1j * phase_of(mask, levels))
 
     def step(run: _Design) -> _Design:
         far = jnp.fft.fft2(beam * mask_for(run.aim), norm="ortho")
         intensity = power(far)
-        unevenness, error = _figures(intensity, target, free)
-        size, phases = jnp.sqrt(intensity), _unit(far)
+        unevenness, error = _figures(intensity * falloff, shown, free)
+        size, phases = jnp.sqrt(intensity), unit(far)
         level = jnp.sum(size * wanted) / jnp.sum(target)
         shortfall = jnp.clip(level * wanted / (size + 1e-12), 0.5, 2)
         weights = run.weights * (1 + jnp.where(is_picture, _PICTURE_FEEDBACK, 1) * (shortfall - 1))
         weights *= level * jnp.sqrt(jnp.sum(target) / jnp.sum(weights**2))
         ahead = phases + jnp.where(run.k < _ROUND, _MOMENTUM, 0) * (phases - run.last_phases)
         held = run.phases + jnp.where(is_picture, _PICTURE_DRIFT, 0) * phases
-        next_phases = _unit(jnp.where(run.k % _ROUND < _FREE_STEPS, ahead, held))
+        next_phases = unit(jnp.where(run.k % _ROUND < _FREE_STEPS, ahead, held))
         aim, darkening = weights * next_phases, run.darkening
         if free is not None:
             darkening = jnp.where(lit | free, 0, darkening - _DARKENING * far)
@@ -268,25 +192,12 @@ def _design(
     first = _Design(jnp.int32(0), wanted, start, start, no_light, aim, aim, worst, jnp.array(False))
     last = blocks.while_loop(lambda run: (run.k < steps) & ~run.is_even, step, first)
 
-    phase = _phase(mask_for(last.best_aim), levels)
+    phase = phase_of(mask_for(last.best_aim), levels)
     intensity = power(jnp.fft.fft2(beam * jnp.exp(1j * phase)))
-    intensity /= jnp.sum(intensity)
-    figures = [*_figures(intensity, target, free), jnp.sum(intensity, where=lit)]
+    intensity *= falloff / jnp.sum(intensity)
+    figures = [*_figures(intensity, shown, free), jnp.sum(intensity, where=lit)]
     figures = [jnp.where(is_valid, figure, jnp.nan) for figure in figures]
     return Hologram(phase, jnp.fft.fftshift(intensity), *figures)
-
-
-def _unit(values: Array) -> Array:
-    # The nudge gives zero a phase.
-    values = values + 1e-15
-    return values * lax.rsqrt(power(values))
-
-
-def _phase(mask: Array, levels: Any) -> Array:
-    turns = jnp.angle(mask) / (2 * jnp.pi)
-    if levels is not None:
-        return jnp.round(turns * levels) % levels * (2 * jnp.pi / levels)
-    return 2 * jnp.pi * jnp.minimum(turns % 1, 1 - 2e-7)
 
 
 def _figures(intensity: Array, target: Array, free: Any) -> tuple[Array, Array]:

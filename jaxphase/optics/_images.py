@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.fft
 
 from jaxphase._backend.machine import require_memory
 from jaxphase._detector.detector import Detector, unmeasured, variance
@@ -181,27 +182,43 @@ def busiest_part(images: Images, size: int) -> Images:
     return images.part(slice(top, top + rows), slice(left, left + columns))
 
 
+def binned(images: Images, factor: int) -> Images:
+    """The means of squares of this many pixels a side."""
+    planes, rows, columns = np.array(images.intensity.shape) // [1, factor, factor]
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        whole = values[:, : rows * factor, : columns * factor]
+        return whole.reshape(planes, rows, factor, columns, factor).mean((2, 4))
+
+    deviations = None if images.deviations is None else mean(images.deviations) / factor
+    changed = {"missing": mean(images.missing) > 0, "deviations": deviations}
+    return images._replace(intensity=mean(images.intensity), noise=images.noise / factor, **changed)
+
+
+def grid_for(images: Images, optics: Propagation) -> Shape:
+    """The images' shape, with a margin if they are not periodic."""
+    shape = images.intensity.shape[1:]
+    if is_periodic(images):
+        return shape
+    margins = (np.clip(fringe_width(optics), _LEAST_MARGIN, max(n / 4, 32)) for n in shape)
+    return tuple(
+        scipy.fft.next_fast_len(int(n + margin), True)
+        for n, margin in zip(shape, margins, strict=True)
+    )
+
+
 def problem_of(images: Images, optics: Propagation) -> Problem:
     """The images are at the start of its grid. Any further pixels are an unmeasured margin, into
     which the fringes of the sample run, and from which those of its surroundings come.
     """
-    shape = grid = images.intensity.shape[1:]
-    if not is_periodic(images):
-        margins = (np.clip(fringe_width(optics), _LEAST_MARGIN, max(n / 2, 32)) for n in shape)
-        grid = tuple(_fast_length(n + margin) for n, margin in zip(shape, margins, strict=True))
+    shape, grid = images.intensity.shape[1:], grid_for(images, optics)
     widths = [(0, 0), *((0, whole - n) for whole, n in zip(grid, shape, strict=True))]
     missing = np.pad(images.missing, widths, constant_values=True)
     return problem(
         intensity=np.pad(images.intensity, widths),
-        missing=missing if missing.any() else None,
+        missing=missing,
         noise=None if images.deviations is None else np.pad(images.deviations, widths),
         real=False,
         detector=_MENDED,
         operator=optics.replace(shape=grid),
     )
-
-
-def _fast_length(least: float) -> int:
-    """The next length that an FFT is fast for."""
-    factors = (1, 3, 5, 9, 15, 25, 27)
-    return min(odd * 2 ** max(2, math.ceil(math.log2(least / odd))) for odd in factors)

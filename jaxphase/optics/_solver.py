@@ -25,6 +25,8 @@ from jaxphase.priors import Prior
 from jaxphase.solvers._base import Solver, never
 
 STEPS = 160
+# A weight that makes a penalty a constraint.
+HARD = 1e6
 # The contrast, and the jump between pixels, from which the penalties begin to level off.
 _CLEAR = 0.1
 # A phase this far on the wrong side has wrapped around from the right one.
@@ -52,7 +54,9 @@ class WaveSolver(Solver):
 
     Attributes:
         noise: that of the wave's modulus, once all planes are averaged.
-        sign: that of the sample's phase; or 0 to assume no clear ground.
+        sign: that of the sample's phase, or 0 if it has none.
+        grounded: 1 if the sample lies on clear ground, and otherwise 0.
+        bound: for a modulus above the ground's.
         lam: for the total variation.
         clearing: for the distance from the ground.
         mixing: for absorption that is out of proportion to the phase.
@@ -63,6 +67,8 @@ class WaveSolver(Solver):
 
     noise: ArrayLike = 0.0
     sign: ArrayLike = 0.0
+    grounded: ArrayLike = 1.0
+    bound: ArrayLike = HARD
     lam: Schedule = schedule(0.2, nonnegative=True)
     clearing: Schedule = schedule(0.2, nonnegative=True)
     mixing: Schedule = schedule(0.2, nonnegative=True)
@@ -87,7 +93,7 @@ class WaveSolver(Solver):
         if planes > 2 and model.noise is None:
             # These cannot fit their noise, so a close fit shows that it was overestimated.
             noise = jnp.minimum(noise, 2 * root(mean_misfit(model, ahead) / planes))
-        weight = noise + now(self.heat)
+        weight = noise + now(self.heat) + 1e-6
         radius = weight * now(self.lam) / (1 + _jumps(state.wave) / _CLEAR)
         smoothed = fitted + variation.divergence(state.dual)
         dual = variation.ascended(state.dual, smoothed, _DUAL_RATE, radius, None)
@@ -95,7 +101,8 @@ class WaveSolver(Solver):
 
         weights = (weight * now(share) for share in (self.wrong_sign, self.mixing, self.clearing))
         cleared, contrast = _on_clear_ground(smoothed, state, now(self.sign), *weights)
-        wave = jnp.where(now(self.sign) == 0, smoothed, cleared)
+        excess = jnp.maximum(root(power(smoothed)) / state.ground - 1 - weight * now(self.bound), 0)
+        wave = jnp.where(now(self.grounded) == 0, smoothed, times(cleared, 1 + excess))
         clearness = 1 / (1 + (contrast / _CLEAR) ** 2)
         ground = jnp.sum(clearness * root(power(fitted))) / jnp.sum(clearness)
         ground = state.ground + _GROUND_PACE * (ground - state.ground)
@@ -107,6 +114,31 @@ class WaveSolver(Solver):
 
     def progress(self, model: Model, before: WaveState, after: WaveState, k: Array) -> Array:
         return never(model)
+
+
+class Belief(NamedTuple):
+    """What is assumed of a sample: a name, and factors on the solver's priors."""
+
+    name: str
+    sign: int = 0
+    grounded: int = 1
+    bound: float = HARD
+    wrong_sign: float = 1.0
+    mixing: float = 1.0
+
+    def solver(self, noise: float, weight: float) -> "WaveSolver":
+        """The shipped solver, for such a sample and this weight on the noise.
+
+        A firmer sign would only drive the phase on, turn after turn.
+        """
+        base, numbers = shipped(), (weight * noise, self.sign, self.grounded, self.bound)
+        return base.replace(
+            **dict(
+                zip(("noise", "sign", "grounded", "bound"), map(np.float32, numbers), strict=True)
+            ),
+            wrong_sign=np.float32(self.wrong_sign / max(weight, 1)) * base.wrong_sign,
+            mixing=np.float32(self.mixing) * base.mixing,
+        )
 
 
 def mean_misfit(model: Model, wave: Signal) -> Array:

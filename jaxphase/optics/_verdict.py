@@ -13,10 +13,14 @@ from jaxphase._util.status import Status
 from jaxphase._verdict.claims import MOST_UNCERTAINTY
 from jaxphase._verdict.decision import MOST_ERROR_IN_CONTRAST
 from jaxphase.operators import Propagation
-from jaxphase.optics._images import Images, fringe_width
+from jaxphase.optics._calibration import TrialRun
+from jaxphase.optics._images import Images, fringe_width, problem_of
 from jaxphase.optics._solver import WaveSolver
 from jaxphase.priors import Prior
 
+# A fit is close within this many times the noise, or if it leaves this share of the held-out
+# contrast's power; and it predicts those pixels if it leaves this share.
+MOST_MISFIT, CLOSE, _PREDICTING = 2.0, 0.05, 0.8
 _PLAIN_STEPS, _PLAIN_MOMENTUM = 24, 0.7
 # The priors may leave this much more residual than the noise would.
 _MOST_RESIDUAL = 1.1
@@ -36,15 +40,42 @@ class FieldOfView(Prior):
         return jnp.zeros_like(move).at[window].set(move[window])
 
 
-def judged(problem: Problem, solver: WaveSolver, result: Result, images: Images) -> Result:
-    """The result of a run of this solver, with its final status and uncertainty."""
+def plain_result(
+    wave: np.ndarray, misfit: float, status: Status, steps: int, recipe: str
+) -> Result:
+    """One that is not solved. The amplitudes have an rms of 1, so their misfit is the residual."""
+    figures = jnp.float32(misfit), jnp.array(False), jnp.int32(status), jnp.int32(steps)
+    return Result(
+        jnp.asarray(wave), *figures, None, (), "", recipe, uncertainty=jnp.float32(np.inf)
+    )
+
+
+def judged(
+    images: Images,
+    optics: Propagation,
+    solver: WaveSolver,
+    found: TrialRun,
+    steps: int,
+    left: float,
+) -> Result:
+    """The result of this run. A trial `left` this share of the contrast in held-out pixels."""
+    misfit = float(np.sqrt(np.mean(found.errors[~images.missing])))
+    planes, is_close = len(images.intensity), misfit < MOST_MISFIT * images.noise
+    if planes < 3 or not (is_close or left < CLOSE):
+        # One image is fitted by many waves, so a loose fit only shows how firm the priors are.
+        status = Status.UNVERIFIED if left < _PREDICTING else Status.OUT_OF_STEPS
+        status = Status.AMBIGUOUS if planes == 1 or (planes == 2 and is_close) else status
+        return plain_result(np.asarray(found.wave), misfit, status, steps, "")
+    problem, solver = problem_of(images, optics), solver.replace(prior=FieldOfView(optics.shape))
+    result = plain_result(np.asarray(found.wave), misfit, Status.UNVERIFIED, steps, "")
+    result = _by_a_plain_fit(problem, solver, result, images.noise)
     if int(result.status) not in (Status.SOLVED, Status.AMBIGUOUS):
-        result = _by_a_plain_fit(problem, solver, result, images.noise)
+        return result.replace(status=jnp.int32(Status.UNVERIFIED))
     if not result.solved:
         return result
     # The verdict's few steps do not feel the coarsest phase, which defocus hardly shows.
-    optics, size = problem.operator, max(images.intensity.shape[1:])
-    assert isinstance(optics, Propagation) and result.uncertainty is not None
+    size = max(images.intensity.shape[1:])
+    assert result.uncertainty is not None
     depth = np.ptp(optics.distances) / np.max(np.abs(optics.distances)) * fringe_width(optics)
     coarsest_contrast = np.pi * depth / size**2 + 1e-30
     noise = min(images.noise, 2 * float(result.residual))
@@ -53,7 +84,7 @@ def judged(problem: Problem, solver: WaveSolver, result: Result, images: Images)
     # With no clear ground, unknown surroundings can bend the phase of all that is seen.
     is_reached = problem.signal_shape == wave.shape
     is_reached &= coarsest_contrast * int(result.iterations) >= _REACHED
-    is_reached |= bool(solver.sign)
+    is_reached |= bool(solver.grounded)
     is_held = is_reached and error < min(MOST_UNCERTAINTY, MOST_ERROR_IN_CONTRAST * wave.std())
     return result.replace(
         solved=jnp.asarray(is_held),
@@ -69,7 +100,7 @@ def _by_a_plain_fit(problem: Problem, solver: WaveSolver, result: Result, noise:
     """
     plain = map_schedules(
         lambda name, values, _: np.full_like(values, _PLAIN_MOMENTUM * (name == "momentum")),
-        solver.replace(sign=np.float32(0)),
+        solver.replace(grounded=np.float32(0)),
     )
     fitted = solve(problem, plain, x0=result.x, max_steps=_PLAIN_STEPS, tol=0)
     fitted = fitted.replace(iterations=result.iterations + fitted.iterations)
