@@ -134,7 +134,7 @@ def from_the_truth(counts, distances, wave):
     return jp.solve(problem, jp.FISTAPH(), x0=wave, max_steps=300, tol=0).x
 
 
-def reconstruction(count=8, n=128):
+def reconstruction(count=4, n=128):
     """Medians of the contrast's error. Rough planes are off by up to 10% and by up to 3 pixels."""
     for family in samples.CELLS + samples.OTHERS:
         rng, rows = np.random.default_rng(SEED), []

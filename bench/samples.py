@@ -53,6 +53,17 @@ def soft_cells(rng, n):
     return _of_one_material(rng, sum(np.exp(-2 * distance) for distance in _ellipses(rng, n)))
 
 
+def thick_cells(rng, n):
+    """As measured cells are: their grain lies at two depths, and the optics cut off its detail."""
+    body = sum(np.sqrt(np.maximum(1 - distance, 0)) for distance in _ellipses(rng, n))
+    squares = np.add.outer(*[np.fft.fftfreq(n) ** 2] * 2)
+    wave, depth = np.ones((n, n)), rng.uniform(3, 8)
+    for step in (depth, -depth / 2):
+        layer = np.exp(0.6j * body * (1 + 0.4 * field(rng, (n, n), 1.0)))
+        wave = np.fft.ifft2(np.fft.fft2(wave * layer) * np.exp(-1j * np.pi * step * squares))
+    return np.fft.ifft2(np.fft.fft2(wave) * (squares < 0.3**2))
+
+
 def opaque_grains(rng, n):
     covered = sum(distance < 0.4 for distance in _ellipses(rng, n)) > 0
     return ndimage.gaussian_filter(1 - 0.95 * covered, 0.6).astype(complex)
@@ -66,7 +77,7 @@ def tissue(rng, n):
 
 # The schedules are trained on the first list alone.
 CELLS = [flat_cells, round_cells, clear_cells, stained_cells]
-OTHERS = [soft_cells, opaque_grains, tissue]
+OTHERS = [soft_cells, opaque_grains, thick_cells, tissue]
 
 
 def contrast_error(found, truth):

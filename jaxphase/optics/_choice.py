@@ -152,18 +152,26 @@ class Bench:
         elif sample is not None:
             beliefs = [THIN[SIGNS[sample]], THICK[SIGNS[sample]]]
         else:
-            sign, is_clear = self.sign()
-            beliefs = [THIN[sign], THICK[sign]]
-            # Held-out pixels cannot show the coarse phase that a sign gives one image.
-            if not (is_clear and len(self._part.intensity) == 1):
-                beliefs += [ANY, ABSORBING]
+            beliefs = self._likeliest()
         first, factor = self.best(beliefs), _SET.weight_factor
-        leaders = sorted(beliefs, key=lambda belief: self._left[belief, 1.0])[:2]
-        choice = self.best(leaders, (1.0, factor))
+        choice = self.best(beliefs, (1.0, factor))
         if choice.left > _SET.predicting:
             return first
         further = factor**2 if choice.weight > 1 else 1 / factor
         return self.best([choice.belief], (choice.weight, further))
+
+    def _likeliest(self) -> list[Belief]:
+        """Held-out pixels hardly show the coarse phase, which a sign that is clear gives."""
+        sign, is_clear = self.sign()
+        signed = [THIN[sign], THICK[sign]]
+        if is_clear and len(self._part.intensity) == 1:
+            return signed
+        self.best([*signed, ANY, ABSORBING])
+        leader = signed if is_clear else [ANY]
+        for rival in [ANY], signed, [ABSORBING]:
+            if self.best(rival).left < _SET.clearly_less * self.best(leader).left:
+                leader = rival
+        return leader
 
     def sign(self) -> tuple[int, bool]:
         """That of the phase which predicts better, and whether it does so clearly."""
@@ -180,7 +188,10 @@ class Bench:
             if not np.array_equal(ringed, stated.distances):
                 self.optics = stated.replace(distances=ringed)
             # The misfit knows better than the rings only where the model holds.
-            if is_focused and self.best(THICK.values()).left > _SET.holding:
+            if (
+                is_focused
+                and self.best([THIN[sign := self.sign()[0]], THICK[sign]]).left > _SET.holding
+            ):
                 return self.optics is not stated
         start = stated.replace(
             distances=ringed, shifts=drifts(busiest_part(self._whole, 320), stated)
