@@ -32,7 +32,7 @@ THICK = {
 SIGNS = {"delay": 1, "advance": -1}
 
 
-class Settings(NamedTuple):
+class Trials(NamedTuple):
     """The numbers that the choice rests on. `bench.optics` and `bench.holograms` bear them out."""
 
     trial_size: int = 160
@@ -41,6 +41,8 @@ class Settings(NamedTuple):
     weight_factor: float = 4.0
     # One sign is believed if it leaves under this share of the other's held-out error.
     clearly_less: float = 0.65
+    # The most of that error which is put down to noise.
+    most_noise: float = 0.9
     # In units of the noise, planes cost their misfit and this much of the wave's roughness.
     price_of_roughness: float = 0.4
     worth_moving: float = 0.92
@@ -57,7 +59,7 @@ class Settings(NamedTuple):
     counting: float = 1.4
 
 
-_SET = Settings()
+_SET = Trials()
 
 
 class Choice(NamedTuple):
@@ -108,6 +110,8 @@ class Bench:
         blocks = draws < np.quantile(draws, _SET.held_out_share)
         blocks = blocks.repeat(_SET.block, 1).repeat(_SET.block, 2)[:, :rows, :columns]
         self._hidden, self._noise = blocks & ~self._part.missing, images.noise / math.sqrt(planes)
+        amplitude = np.sqrt(self._part.intensity)
+        self._contrast = float(np.mean((amplitude[self._hidden] - amplitude.mean()) ** 2)) + 1e-20
         self._tried: dict[Propagation, dict[tuple[Belief, float], float]] = {}
 
     @property
@@ -132,12 +136,10 @@ class Bench:
         pairs = [(belief, weight) for belief in beliefs for weight in weights]
         new = [pair for pair in pairs if pair not in self._left]
         self._report.update(0, pairs[0][0].name)
-        amplitude = np.sqrt(self._part.intensity[self._hidden])
-        contrast = np.sum((amplitude - np.sqrt(self._part.intensity).mean()) ** 2) + 1e-20
         runs = parallel.map_on_threads(lambda pair, _: self._run(*pair, hidden=self._hidden), new)
         for pair, found in zip(new, runs, strict=True):
             self._left[pair] = float(
-                np.nan_to_num(found.errors[self._hidden].sum() / contrast, nan=np.inf)
+                np.nan_to_num(found.errors[self._hidden].mean() / self._contrast, nan=np.inf)
             )
         return Choice(*(pair := min(pairs, key=self._left.__getitem__)), self._left[pair])
 
@@ -169,16 +171,19 @@ class Bench:
         self.best([*signed, ANY, ABSORBING])
         leader = signed if is_clear else [ANY]
         for rival in [ANY], signed, [ABSORBING]:
-            if self.best(rival).left < _SET.clearly_less * self.best(leader).left:
+            if self._is_clearly_less(self.best(rival).left, self.best(leader).left):
                 leader = rival
         return leader
 
     def sign(self) -> tuple[int, bool]:
         """That of the phase which predicts better, and whether it does so clearly."""
         sign = self.best(THICK.values()).belief.sign
-        return sign, self._left[THICK[sign], 1.0] < _SET.clearly_less * self._left[
-            THICK[-sign], 1.0
-        ]
+        return sign, self._is_clearly_less(*(self._left[THICK[it], 1.0] for it in (sign, -sign)))
+
+    def _is_clearly_less(self, left: float, other: float) -> bool:
+        """Beyond the noise, which no belief can predict."""
+        floor = min(self._part.noise**2 / self._contrast, _SET.most_noise * left)
+        return left - floor < _SET.clearly_less * (other - floor)
 
     def refine(self, sample: str | None) -> bool:
         """Move the planes, if their rings or the misfit clearly ask for it. Whether they moved."""
@@ -205,7 +210,8 @@ class Bench:
         # A distance that the rings have changed is not the user's, and needs no margin.
         margin = _SET.worth_moving if self.optics is stated else 1
         if self._cost(moved) < margin * self._cost(still):
-            shifts = moved.shifts * self._factor
+            # The wave lies as in the image that is in focus, or else as in the first.
+            shifts = (moved.shifts - moved.shifts[np.argmax(ringed == 0)]) * self._factor
             self.optics = stated.replace(distances=moved.distances, shifts=shifts)
         return self.optics is not stated
 

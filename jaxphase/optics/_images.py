@@ -129,7 +129,8 @@ def _illumination(flat: Any, shape: Shape, detector: Detector) -> np.ndarray:
         raise ValueError(f"flat has shape {field.shape}; pass one of shape {shape[1:]} or {shape}.")
     # One that was scaled to about 1 has had its dark level taken off.
     is_raw = np.median(field) > np.max(detector.dark)
-    is_lost = np.ma.getmaskarray(flat) | (field == detector.saturation)
+    # One that is the same everywhere only states the level.
+    is_lost = np.ma.getmaskarray(flat) | ((field == detector.saturation) & (np.ptp(field) > 0))
     field = np.where(is_lost, 0, field - is_raw * detector.dark)
     if not np.isfinite(field).all() or np.mean(field > 0) < 0.5:
         raise ValueError("flat must be finite and mostly positive; pass an image with no sample.")

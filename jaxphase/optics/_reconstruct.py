@@ -29,6 +29,9 @@ _LATE_MOMENTUM, _LATE_LAMBDA = 0.98, 0.04
 # In pixels, fringes this narrow show no phase, and these only the edges of it. In widths of the
 # images, these lose detail, and these are a slip in the units.
 _NO_FRINGES, _NARROW_FRINGES, _WIDE_FRINGES, _WIDEST_FRINGES = 0.05, 1.0, 4.0, 200.0
+# Shifts from this many pixels on are a tilt, if a line leaves under this share of their power.
+_LEAST_SHIFT, _STRAIGHT = 0.3, 0.03
+_TILTED = "The beam is tilted against the stage. x includes that tilt, and result.phase does not."
 _SAMPLES = None, "delay", "advance", "absorbing", "any"
 _EDGES_ONLY = (
     "A point spreads by under a pixel, so the images show only the edges of the phase, and little "
@@ -121,6 +124,8 @@ def reconstruct(
         result = _by_belief(images, optics, choice)
         result = result.replace(recipe=result.recipe + ", planes refined" * is_moved)
         phase, left = _material.unwrapped(np.asarray(result.x)), math.sqrt(choice.left)
+        if (tilted := _with_tilt(np.asarray(result.x), optics)) is not None:
+            result, optics, remarks = result.replace(x=tilted[0]), tilted[1], [*remarks, _TILTED]
     report.finish(Status(int(result.status)).name)
 
     # The state includes the margin, so a later run goes on from the wave alone.
@@ -215,6 +220,22 @@ def _by_belief(images: Images, optics: Propagation, choice: Choice) -> Result:
     result = _verdict.judged(images, optics, solver, found, steps, choice.left)
     recipe = f"total variation, {choice.belief.name}, weight {choice.weight:g}"
     return result.replace(x=np.asarray(result.x)[:rows, :columns], recipe=recipe)
+
+
+def _with_tilt(wave: np.ndarray, optics: Propagation) -> tuple[np.ndarray, Propagation] | None:
+    """Planes that shift in step with their distance show a tilt of the beam."""
+    distances, shifts = np.asarray(optics.distances, float), np.asarray(optics.shifts, float)
+    if len(np.unique(distances)) < 3 or abs(shifts).max() < _LEAST_SHIFT:
+        return None
+    slopes, offset = np.polyfit(distances, shifts, 1)
+    rest = shifts - np.outer(distances, slopes)
+    if np.sum((rest - offset) ** 2) > _STRAIGHT * np.sum((shifts - shifts.mean(0)) ** 2):
+        return None
+    frequencies = (
+        slopes * np.resize(optics.pixel, 2) ** 2 / optics.wavelength / optics.magnification
+    )
+    ramp = np.exp(2j * np.pi * np.tensordot(frequencies, np.indices(wave.shape), 1))
+    return (wave * ramp).astype(wave.dtype), optics.replace(shifts=rest)
 
 
 def _for_a_long_run(solver: WaveSolver) -> WaveSolver:

@@ -27,7 +27,8 @@ class Reconstruction(Result):
 
     Attributes:
         distances: those that were given, or better ones if those fit clearly worse.
-        shifts: for each plane, by how many rows and columns it has drifted from the first.
+        shifts: for each plane, by how many rows and columns it has drifted from the first, or
+            from the one at distance 0.
         detector: as it was stated or found.
         pixel, wavelength: the size of the wave's pixels, and its wavelength, in the lengths' unit.
         phase: that of `x`, unwrapped.
