@@ -192,8 +192,12 @@ def binned(images: Images, factor: int) -> Images:
         return whole.reshape(planes, rows, factor, columns, factor).mean((2, 4))
 
     deviations = None if images.deviations is None else mean(images.deviations) / factor
-    changed = {"missing": mean(images.missing) > 0, "deviations": deviations}
-    return images._replace(intensity=mean(images.intensity), noise=images.noise / factor, **changed)
+    return images._replace(
+        intensity=mean(images.intensity),
+        missing=mean(images.missing) > 0,
+        deviations=deviations,
+        noise=images.noise / factor,
+    )
 
 
 def grid_for(images: Images, optics: Propagation) -> Shape:

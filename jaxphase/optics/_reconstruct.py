@@ -204,9 +204,8 @@ def _of_one_material(
     )
     recipe = f"one material, with a delta over beta of {delta_beta:g}"
     # With a flat field the level is known, and so is the phase that goes with it.
-    return _verdict.plain_result(wave, misfit, status, steps, recipe), np.float32(
-        phase + delta_beta / 2 * math.log(images.level)
-    )
+    phase = np.asarray(phase + delta_beta / 2 * math.log(images.level), np.float32)
+    return _verdict.plain_result(wave, misfit, status, steps, recipe), phase
 
 
 def _by_belief(images: Images, optics: Propagation, choice: Choice) -> Result:

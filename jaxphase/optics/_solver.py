@@ -136,8 +136,8 @@ class Belief(NamedTuple):
             **dict(
                 zip(("noise", "sign", "grounded", "bound"), map(np.float32, numbers), strict=True)
             ),
-            wrong_sign=np.float32(self.wrong_sign / max(weight, 1)) * base.wrong_sign,
-            mixing=np.float32(self.mixing) * base.mixing,
+            wrong_sign=np.float32(self.wrong_sign / max(weight, 1)) * np.asarray(base.wrong_sign),
+            mixing=np.float32(self.mixing) * np.asarray(base.mixing),
         )
 
 

@@ -139,7 +139,7 @@ def _design(down: Array, across: Array, frequencies: Array, wanted: Array, *rest
         aim = jnp.sqrt(wanted / falloff) * jnp.exp(
             2j * jnp.pi * jax.random.uniform(key, wanted.shape)
         )
-        first = jnp.int32(0), aim, aim, jnp.full((), jnp.inf, wanted.dtype)
+        first: tuple[Array, ...] = jnp.int32(0), aim, aim, jnp.full((), jnp.inf, wanted.dtype)
         phase = phase_for(
             blocks.while_loop(lambda run: (run[0] < steps) & (run[3] > _EVEN), step, first)[2]
         )
