@@ -78,7 +78,10 @@ def held_out():
             hidden, judges = np.zeros(images.shape, bool), np.ones(images.shape, bool)
             judges[used] = False
         given = images[used], distances[used]
-        result = jp.optics.reconstruct(*given, missing=hidden[used], refine=False, **lengths)
+        # A single hologram is judged at its stated distance, so it must stay there.
+        result = jp.optics.reconstruct(
+            *given, missing=hidden[used], refine=len(used) > 1, **lengths
+        )
         theirs = [fista(*given, lengths, hidden[used], weight) for weight in WEIGHTS]
         errors = [
             left(np.asarray(it), images, distances, lengths, judges) for it in (result.x, *theirs)

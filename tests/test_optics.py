@@ -77,8 +77,9 @@ def test_a_camera_sees_part_of_a_sample_through_an_uneven_beam():
 
 
 @pytest.mark.heavy
-def test_exact_images_of_a_sample_with_no_clear_ground():
-    wave = samples.tissue(RNG, N)
+@pytest.mark.parametrize("seed", [1, 2])
+def test_exact_images_of_a_sample_with_no_clear_ground(seed):
+    wave = samples.tissue(np.random.default_rng(seed), N)
     planes = jp.operators.Propagation((N, N), THREE, **OPTICS)
     result = reconstruct(abs(planes(wave)) ** 2, THREE)
     assert "no clear ground" in result.recipe and contrast_error(result.x, wave) < 0.02

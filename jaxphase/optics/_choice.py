@@ -32,7 +32,7 @@ THICK = {
 SIGNS = {"delay": 1, "advance": -1}
 
 
-class Trials(NamedTuple):
+class Margins(NamedTuple):
     """The numbers that the choice rests on. `bench.optics` and `bench.holograms` bear them out."""
 
     trial_size: int = 160
@@ -51,15 +51,17 @@ class Trials(NamedTuple):
     # Rings may change a distance by this factor, and are good to this share of it.
     reach: float = 1.15
     error_of_rings: float = 0.025
-    # The held-out contrast's power that is left if the model holds; and if it predicts at all.
+    # The held-out contrast's power that is left if the model holds; if the planes need no prior;
+    # and if it predicts at all.
     holding: float = 0.25
+    determined: float = 0.1
     predicting: float = 0.8
     # Readings count photons if a fit with slight priors leaves under this many times their noise.
     slight: float = 0.02
     counting: float = 1.4
 
 
-_SET = Trials()
+_SET = Margins()
 
 
 class Choice(NamedTuple):
@@ -153,6 +155,8 @@ class Bench:
             )
         elif sample is not None:
             beliefs = [THIN[SIGNS[sample]], THICK[SIGNS[sample]]]
+        elif self._is_determined():
+            return self.best([ANY, THIN[self.sign()[0]]])
         else:
             beliefs = self._likeliest()
         first, factor = self.best(beliefs), _SET.weight_factor
@@ -161,6 +165,11 @@ class Bench:
             return first
         further = factor**2 if choice.weight > 1 else 1 / factor
         return self.best([choice.belief], (choice.weight, further))
+
+    def _is_determined(self) -> bool:
+        """Whether the planes predict each other. Soft or heavy priors then only bend the phase."""
+        floor = self._part.noise**2 / self._contrast
+        return len(self._part.intensity) > 2 and self.best([ANY]).left - floor < _SET.determined
 
     def _likeliest(self) -> list[Belief]:
         """Held-out pixels hardly show the coarse phase, which a sign that is clear gives."""
