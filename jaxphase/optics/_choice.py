@@ -156,7 +156,9 @@ class Bench:
         elif sample is not None:
             beliefs = [THIN[SIGNS[sample]], THICK[SIGNS[sample]]]
         elif self._is_determined():
-            return self.best([ANY, THIN[self.sign()[0]]])
+            # A clear ground gives the coarse phase, so it wins unless it is clearly false.
+            free, thin = self.best([ANY]), self.best([THIN[self.sign()[0]]])
+            return free if free.left < _SET.clearly_less * thin.left else thin
         else:
             beliefs = self._likeliest()
         first, factor = self.best(beliefs), _SET.weight_factor
