@@ -79,11 +79,8 @@ def test_a_thick_sample_is_noticed_sliced_and_written(tmp_path):
 def test_the_step_of_a_thick_drifting_scan_has_a_gradient_in_each_new_schedule():
     made = ptycho.simulate(1, size=16, frames=24, slices=2, thickness=8, descan=3, drift=0.5)
     scan = dataclasses.replace(made.scan, probe=made.probe)
-    frames, state = ptycho.start(scan, thickness=7, slices=2, drift=True)
-    state, rates = (
-        state._replace(descan=0 * state.positions),
-        ptycho.Rates(descan=1, drift=1, thickness=1),
-    )
+    frames, state = ptycho.start(scan, thickness=7, slices=2, descan=True, drift=True)
+    rates = ptycho.Rates(descan=1, drift=1, thickness=1)
 
     def loss(solver):
         return ptycho.misfit(frames, ptycho.unroll(solver, frames, state, 1, rates=rates))
@@ -91,6 +88,13 @@ def test_the_step_of_a_thick_drifting_scan_has_a_gradient_in_each_new_schedule()
     slopes = jax.jit(jax.grad(loss))(ptycho.ScanSolver())
     for name in ("descan_step", "drift_step", "depth_boost", "thickness_step"):
         assert 0 < abs(getattr(slopes, name)) < np.inf, name
+
+
+@pytest.mark.parametrize("descan", [False, True])
+def test_scans_that_wander_and_scans_that_do_not_make_one_batch_of_lessons(descan):
+    scans = [ptycho.simulate(1, size=16, frames=60, descan=moved) for moved in (0, 4)]
+    batch = ptycho.lessons(scans, descan=descan)
+    assert batch.batch == (2,) and (batch.first.descan is not None) == descan
 
 
 def test_an_led_array_off_the_axis():

@@ -55,14 +55,19 @@ def _depth(source: FrameSource, thickness: float | None, slices: int | None) -> 
 
 
 def start(
-    scan: Scan, *, thickness: float | None = None, slices: int | None = None, drift: bool = False
+    scan: Scan,
+    *,
+    thickness: float | None = None,
+    slices: int | None = None,
+    descan: bool = False,
+    drift: bool = False,
 ) -> tuple[Frames, ScanState]:
     """A scan's frames and a first state, as pytrees for `ScanSolver.step` and `unroll`.
 
     Nothing is calibrated, so a far-field scan needs a probe. `thickness` and `slices` are as for
-    `solve`. With `drift`, the state has room for one. `Rates` say which of these move.
+    `solve`. With `descan` or `drift`, the state has room for one. `Rates` say which of these move.
     """
-    source, canvas = FrameSource(scan, has_descan=None), canvas_for(scan, scan.positions)
+    source, canvas = FrameSource(scan, has_descan=descan), canvas_for(scan, scan.positions)
     rows = np.arange(len(scan))
     frames = source.frames(source.intensity(rows), rows, canvas.view)
     state = _first_state(source, canvas, scan.positions, _depth(source, thickness, slices))
@@ -147,6 +152,7 @@ def lessons(
     scans: Iterable[Scan | SimulatedScan],
     *,
     positions: bool = False,
+    descan: bool = False,
     thickness: float | None = None,
     slices: int = 3,
 ) -> ScanLesson:
@@ -159,6 +165,7 @@ def lessons(
         scans: of one kind, with frames of the same size and number. A far-field scan needs a first
             probe; a simulated one that has none starts from a lens or pinhole like its own.
         positions: whether the runs refine positions.
+        descan: whether their far fields wander across the detector.
         thickness: that of their objects, as for `solve`; None if they are thin.
         slices: how many a thick one has.
     """
@@ -171,7 +178,9 @@ def lessons(
     radius = max(
         np.hypot(*(_centred(scan, scan.positions) / scan.unit).T).max() for scan in measured
     )
-    return parallel.stack([_lesson(item, radius, positions, thickness, slices) for item in items])
+    return parallel.stack(
+        [_lesson(item, radius, positions, descan, thickness, slices) for item in items]
+    )
 
 
 def _centred(scan: Scan, positions: np.ndarray) -> np.ndarray:
@@ -179,10 +188,15 @@ def _centred(scan: Scan, positions: np.ndarray) -> np.ndarray:
 
 
 def _lesson(
-    item: Scan | SimulatedScan, radius: float, moves: bool, thickness: float | None, slices: int
+    item: Scan | SimulatedScan,
+    radius: float,
+    moves: bool,
+    descan: bool,
+    thickness: float | None,
+    slices: int,
 ) -> ScanLesson:
     scan = item.scan if isinstance(item, SimulatedScan) else item
-    source = FrameSource(scan, has_descan=None)
+    source = FrameSource(scan, has_descan=descan)
     # One size for many batches spares compiling.
     canvas = round_canvas(scan, 2 ** (np.ceil(2 * np.log2(radius)) / 2) * scan.unit.min())
     rows = np.arange(len(scan))
