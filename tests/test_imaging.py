@@ -128,9 +128,10 @@ def test_centre_finding(shift):
 def test_the_measured_pattern_with_its_support(data_folder):
     with (
         np.load(data_folder / "esrf_logo" / "logo.npz") as data,
-        pytest.warns(UserWarning, match="18 entries are in gaps, bad pixels"),
+        pytest.warns(UserWarning, match="entries are in gaps, bad pixels"),
     ):
         problem = jp.problem(**data, real=False, centered=True)
+        assert problem.missing.mean() < data["missing"].mean() + 1e-3
     result = jp.solve(problem, jp.FISTAPH(), restarts=2, max_steps=300)
     assert result.restart_residuals.max() <= 0.078
 

@@ -114,7 +114,8 @@ def test_large_frames_go_from_coarse_to_fine(monkeypatch):
     made = ptycho.simulate(5, optics="pinhole", **SMALL)
     result = ptycho.solve(made.scan)
     assert stages and result.solved and image_error(result, made) < 0.15
-    assert result.history[-1] < 1.3 * result.history.min()
+    monkeypatch.undo()
+    assert result.misfit < 1.3 * ptycho.solve(made.scan).misfit
 
 
 def test_the_measured_chart_as_published(data_folder):

@@ -166,7 +166,9 @@ def test_held_out_frames_switch_on_what_helps(lens):
     rng = np.random.default_rng(0)
     gains = rng.uniform(0.8, 1.25, 100)
     counts = rng.poisson(simulated.expected * gains[:, None, None] + 30)
-    result = ptycho.solve(ptycho.scan(counts, simulated.scan.positions))
+    # An even background is otherwise taken for a dark level, which fits as well.
+    scan = ptycho.scan(counts, simulated.scan.positions, detector=jp.Detector(dark=0))
+    result = ptycho.solve(scan)
     assert result.refined == ("positions", "gains", "background") and len(result.probe) > 1
     assert np.std(result.positions - simulated.positions, 0).max() < 0.25
     assert np.corrcoef(result.gains, gains)[0, 1] > 0.9 and 20 < np.median(result.background) < 40
@@ -196,16 +198,16 @@ def test_what_shows_no_object_is_not_solved(lens, fault):
 @pytest.mark.heavy
 def test_a_prior_helps_when_counts_are_few():
     simulated = ptycho.simulate(7, sample="terraces", counts=2, **SMALL)
-    plain, smooth = (
+    plain, gentle, smooth = (
         ptycho.solve(with_probe(simulated), prior=prior, **AS_STATED)
-        for prior in (None, jp.priors.TotalVariation(0.05))
+        for prior in (None, jp.priors.TotalVariation(0.01), jp.priors.TotalVariation(0.05))
     )
-    # The truth is the reference here, since a prior changes the answer's contrast.
+    # The weight that predicts the frames best already costs the image some contrast.
     errors = [
         jp.metrics.object_error(result.object, simulated.object, weights=result.illumination > 0.4)
-        for result in (plain, smooth)
+        for result in (plain, gentle)
     ]
-    assert errors[1] < 0.6 * errors[0]
+    assert errors[1] < 0.9 * errors[0] < 0.2
     predicted = (result.predict(simulated.scan.positions) for result in (plain, smooth))
     errors = [scans.error(frames, simulated.expected) for frames in predicted]
     assert errors[1] < 0.6 * errors[0]

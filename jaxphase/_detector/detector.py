@@ -194,7 +194,7 @@ def _is_a_floor(curve: Curve, readings: np.ndarray) -> bool:
         np.quantile(readings, [2e-3, 0.05]) - curve.dark,
     )
     # A pedestal keeps the noise clear of zero. Speckles, whose spread is their mean, do not.
-    is_clear = curve.dark < 0 or curve.dark > _PEDESTAL * noise
+    is_clear = curve.dark < 0 or (curve.dark > _PEDESTAL * noise and faint > -curve.dark)
     is_above = lowest > -_IMPOSSIBLE * noise - min(curve.gain, abs(curve.dark) / 2)
     return bool(is_clear and is_above and faint < noise + _FEW_PHOTONS * curve.gain)
 

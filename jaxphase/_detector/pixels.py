@@ -67,7 +67,12 @@ def lone(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     The mean is NaN where it is unknown, and `variance` is its own.
     """
     shifts = [(row, column) for row in (-1, 0, 1) for column in (-1, 0, 1) if row or column]
-    around = np.sort([np.roll(mean, shift, (0, 1)) for shift in shifts], 0)
+    around = np.empty((len(shifts), *mean.shape), np.float32)
+    unit = np.nanmax(abs(mean), initial=0) or 1
+    mean, variance = (mean / unit).astype(np.float32), (variance / unit**2).astype(np.float32)
+    for neighbour, shift in zip(around, shifts, strict=True):
+        neighbour[:] = np.roll(mean, shift, (0, 1))
+    around.sort(0)
     count = np.isfinite(around).sum(0)
     # The second from each end, since a neighbour may be bad too; unless some are unknown.
     skipped = (count == len(shifts))[None] * 1
@@ -76,6 +81,8 @@ def lone(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     margin = _DEVIATIONS * np.sqrt(np.maximum(variance, usual))
     # Optics can make a dark pixel amid bright ones more easily than the reverse.
     found = mean > high + _SPREADS * (high - low) + margin
+    # One that has a brighter neighbour lies on a speckle's flank, unless that is lone too.
+    found &= scipy.ndimage.binary_dilation(found & ~(around > mean).any(0), np.ones((3, 3), bool))
     found |= (mean < low - _SPREADS / 2 * (high - low) - margin) & (mean < 3 * np.sqrt(variance))
     found &= count >= 5
     return found & (found.mean() <= _MOST_LONE)

@@ -157,8 +157,9 @@ class Bench:
             beliefs = [THIN[SIGNS[sample]], THICK[SIGNS[sample]]]
         elif self._is_determined():
             # A clear ground gives the coarse phase, so it wins unless it is clearly false.
-            free, thin = self.best([ANY]), self.best([THIN[self.sign()[0]]])
-            return free if free.left < _SET.clearly_less * thin.left else thin
+            free, sign = self.best([ANY]), self.sign()[0]
+            is_false = free.left < _SET.clearly_less * self.best([THIN[sign]]).left
+            return free if is_false else self.best([THIN[sign], THICK[sign]])
         else:
             beliefs = self._likeliest()
         first, factor = self.best(beliefs), _SET.weight_factor
@@ -169,7 +170,7 @@ class Bench:
         return self.best([choice.belief], (choice.weight, further))
 
     def _is_determined(self) -> bool:
-        """Whether the planes predict each other. Soft or heavy priors then only bend the phase."""
+        """Whether the planes predict each other. A false or heavy prior only bends the phase."""
         floor = self._part.noise**2 / self._contrast
         return len(self._part.intensity) > 2 and self.best([ANY]).left - floor < _SET.determined
 
