@@ -70,13 +70,22 @@ def random_crystal(rng, lengths, group=None, heavy=None):
     operations, oblique = GROUPS[group]
     signs, shifts = np.array(operations, float).transpose(1, 0, 2)[:, :, None]
     basis = basis_of(lengths, 90 + np.multiply(oblique, rng.uniform(-15, 18, 3)))
-    inverse, wanted = np.linalg.inv(basis), np.linalg.det(basis) / VOLUME_PER_ATOM / len(signs)
     heavy = rng.choice([0, 16, 29, 46], p=[0.55, 0.25, 0.13, 0.07]) if heavy is None else heavy
+    sites, *columns = grown(rng, basis, signs * np.eye(3), shifts[:, 0], heavy)
+    each = (np.tile(column, len(signs)) for column in columns)
+    return Crystal(group, basis, (sites * signs + shifts).reshape(-1, 3) % 1, *each)
+
+
+def grown(rng, basis, rotations, shifts, heavy):
+    """The sites, elements, occupancies and displacements of an asymmetric unit."""
+    inverse, wanted = np.linalg.inv(basis), np.linalg.det(basis) / VOLUME_PER_ATOM / len(shifts)
     places, bonded, molecule, z = np.zeros((0, 3)), [], [], []
 
     def has_room(new, parent, first_atom):
         every = np.vstack([places, new])
-        gaps = (new @ inverse.T)[:, None, None] - (every @ inverse.T * signs + shifts)
+        gaps = (new @ inverse.T)[:, None, None] - (
+            every @ inverse.T @ rotations.mT + shifts[:, None]
+        )
         distances = np.linalg.norm((gaps - np.rint(gaps)) @ basis.T, axis=-1)
         least = np.full(distances.shape, _BETWEEN)
         least[:, 0, : len(places)][:, np.equal(molecule, first_atom)] = _WITHIN
@@ -110,9 +119,7 @@ def random_crystal(rng, lengths, group=None, heavy=None):
     z, loose = np.array(z), (rng.random(len(places)) < 0.12)[molecule] & np.greater(molecule, 0)
     u = rng.uniform(0.015, 0.05) * rng.lognormal(0, 0.2, len(z)) * np.where(z > 10, 0.7, 1)
     u *= np.where([len(partners) < 2 for partners in bonded], 1.3, 1) * np.where(loose, 2.5, 1)
-    sites = (places @ inverse.T * signs + shifts).reshape(-1, 3) % 1
-    each = (np.tile(column, len(signs)) for column in (z, np.where(loose, 0.6, 1.0), u))
-    return Crystal(group, basis, sites, *each)
+    return places @ inverse.T, z, np.where(loose, 0.6, 1.0), u
 
 
 def diffraction(crystal, resolution):

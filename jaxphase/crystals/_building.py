@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxphase.crystals._elements import assigned
+from jaxphase.crystals._elements import Formula, assigned
+from jaxphase.crystals._frame import Data
 from jaxphase.crystals._grids import grid_for, on_grid
 from jaxphase.crystals._peaks import CLOSEST, on_special_positions, peaks
 from jaxphase.crystals._scattering import AtomicModel, Scattering, neighbours
@@ -24,39 +25,42 @@ def built(
     hkl: np.ndarray,
     factors: np.ndarray,
     used: np.ndarray,
-    shares: dict[int, float],
-) -> AtomicModel:
-    """The atoms of the map with these structure factors, completed for as long as that pays."""
-    model = _improved(scattering, _first_model(scattering, hkl, factors, shares), used, shares)
-    before = np.inf
+    formula: Formula,
+) -> tuple[Scattering, AtomicModel]:
+    """The atoms of the map with these structure factors, completed for as long as that pays.
+
+    The scattering that comes back has their twin law, if one explains more.
+    """
+    model, before = _first_model(scattering, hkl, factors, formula), np.inf
+    scattering, data = scattering.twinned_for(model, used), scattering.data
+    model = _improved(scattering, model, used, formula)
     for _ in range(_MOST_ROUNDS):
-        factors = scaled_factors(scattering, model, used)
-        misfit = np.mean(
-            abs(abs(factors) - scattering.data.magnitude)[used] / scattering.data.typical[used]
-        )
+        scattering = scattering.twinned_for(model, used)
+        factors = scattering.scaled_factors(model, used)
+        misfit = np.mean((abs(scattering.sizes(factors) - data.magnitude) / data.typical)[used])
         if misfit > before - _LEAST_GAIN:
             break
         model, before = _completed(scattering, model, factors, used), misfit
-        model = _improved(scattering, model, used, shares)
-    return settled(scattering, model, used)
+        model = _improved(scattering, model, used, formula)
+    return scattering, settled(scattering, model, used)
 
 
 def _first_model(
-    scattering: Scattering, hkl: np.ndarray, factors: np.ndarray, shares: dict[int, float]
+    scattering: Scattering, hkl: np.ndarray, factors: np.ndarray, formula: Formula
 ) -> AtomicModel:
     frame = scattering.data.frame
     sites, heights = peaks(frame, hkl, factors, frame.volume / _VOLUME_PER_PEAK, np.zeros((0, 3)))
     z, u = np.full(len(sites), 6), np.full(len(sites), _FIRST_U)
     model = AtomicModel(*on_special_positions(frame, sites), z, heights, u)
-    return _pruned(scattering, assigned(scattering, model, shares, is_refined=False))
+    return _pruned(scattering, assigned(scattering, model, formula, is_refined=False))
 
 
 def _improved(
-    scattering: Scattering, model: AtomicModel, used: np.ndarray, shares: dict[int, float]
+    scattering: Scattering, model: AtomicModel, used: np.ndarray, formula: Formula
 ) -> AtomicModel:
     """The model after a short refinement with free heights, without the sites that faded."""
     model = scattering.refined(model, used, _CYCLES, heights=True)
-    return _pruned(scattering, assigned(scattering, model, shares))
+    return _pruned(scattering, assigned(scattering, model, formula))
 
 
 def _completed(
@@ -65,10 +69,10 @@ def _completed(
     """With faint atoms at the highest peaks of the difference map."""
     data = scattering.data
     weights = used * data.typical / (data.typical**2 + 8 * data.error**2)
-    gaps = weights * (phased(scattering, factors) - _reliability(scattering, factors) * factors)
+    gaps = phased(scattering, factors, used) - _reliability(scattering, factors) * factors
     room = data.frame.volume / _VOLUME_PER_PEAK
     most = max(0.15 * room, room - model.copies.sum())
-    sites, heights = peaks(data.frame, data.hkl, gaps, most, model.sites)
+    sites, heights = peaks(data.frame, data.hkl, weights * gaps, most, model.sites)
     sites = sites[heights > 2.8]
     lightest, u = model.z.min(), 1.2 * np.median(model.u)
     constants = (np.full(len(sites), value) for value in (lightest, 0.45, u))
@@ -82,46 +86,58 @@ def settled(scattering: Scattering, model: AtomicModel, used: np.ndarray) -> Ato
     return scattering.refined(whole, used, _CYCLES + 1, heights=False)
 
 
-def polished(scattering: Scattering, model: AtomicModel, shares: dict[int, float]) -> AtomicModel:
-    """Refined against all the data, which also decide the elements once more."""
+def polished(
+    scattering: Scattering, model: AtomicModel, formula: Formula
+) -> tuple[Scattering, AtomicModel]:
+    """Refined against all the data, which also decide the elements and the twin once more."""
     everything = np.ones(len(scattering.data), bool)
+    scattering = scattering.twinned_for(model, everything)
     model = scattering.refined(model, everything, 2 * _CYCLES, heights=True)
-    return settled(scattering, _pruned(scattering, assigned(scattering, model, shares)), everything)
+    model = _pruned(scattering, assigned(scattering, model, formula))
+    scattering = scattering.twinned_for(model, everything)
+    return scattering, settled(scattering, model, everything)
 
 
-def scaled_factors(scattering: Scattering, model: AtomicModel, used: np.ndarray) -> np.ndarray:
-    """The model's structure factors, on the scale and with the fall-off of the data."""
-    factors = scattering.factors(model)
-    scale, warming = scattering.scale(factors, used)
-    return factors * scale * np.exp(-2 * np.pi**2 * warming * scattering.data.squares)
+def spectrum_of(scattering: Scattering, model: AtomicModel, used: np.ndarray) -> np.ndarray:
+    """The measured E values with the model's phases, on a grid; the model's own where unused."""
+    factors = scattering.scaled_factors(model, used)
+    factors = np.where(used, phased(scattering, factors, used), factors)
+    return _on_grid(scattering.data, factors / scattering.data.typical)
 
 
-def spectrum_of(scattering: Scattering, model: AtomicModel) -> np.ndarray:
-    """The measured E values with the model's phases, on a grid."""
-    data = scattering.data
-    factors = phased(scattering, scaled_factors(scattering, model, np.ones(len(data), bool)))
-    hkl, normalized = data.frame.expanded(data.hkl, factors / data.typical)
-    return on_grid(hkl, normalized, grid_for(data.frame.basis, max(data.resolution, 0.9)))
+def skeleton_of(scattering: Scattering, model: AtomicModel) -> np.ndarray:
+    """The same of the model's whole atoms as equal points, so that heavy ones count no more."""
+    whole = model.only(model.occupancy >= min(_WHOLE, model.occupancy.max()))
+    alike = whole._replace(z=np.full_like(whole.z, 6), u=np.zeros_like(whole.u))
+    return _on_grid(scattering.data, scattering.factors(alike) / scattering.form(6))
+
+
+def _on_grid(data: Data, factors: np.ndarray) -> np.ndarray:
+    grid = grid_for(data.frame.basis, max(data.resolution, 0.9))
+    return on_grid(*data.frame.expanded(data.hkl, factors), grid)
 
 
 def _reliability(scattering: Scattering, factors: np.ndarray) -> float:
     """The correlation of the model's structure factors with the true ones: Read's sigma A."""
     data = scattering.data
-    squares = np.minimum(np.stack([abs(factors), data.magnitude]) / data.typical, 3) ** 2
+    squares = (
+        np.minimum(np.stack([scattering.sizes(factors), data.magnitude]) / data.typical, 3) ** 2
+    )
     return float(np.sqrt(np.clip(np.nan_to_num(np.corrcoef(squares)[0, 1]), 0.1, 0.95)))
 
 
-def _merit(scattering: Scattering, factors: np.ndarray) -> np.ndarray:
+def _merit(scattering: Scattering, factors: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """The expected cosine of each phase's error."""
     data, sure = scattering.data, _reliability(scattering, factors)
-    x = sure * abs(factors) * data.magnitude / (data.typical**2 * (1 - sure**2) + data.error**2)
+    x = sure * abs(factors) * observed / (data.typical**2 * (1 - sure**2) + data.error**2)
     # For acentric reflections this is close to the ratio of Bessel functions, I1(2x) / I0(2x).
     return np.where(data.is_centric, np.tanh(x), x / (0.25 + np.sqrt(0.5625 + x * x)))
 
 
-def phased(scattering: Scattering, factors: np.ndarray) -> np.ndarray:
+def phased(scattering: Scattering, factors: np.ndarray, used: np.ndarray) -> np.ndarray:
     """The measured magnitudes with the model's phases, less as far as those are in doubt."""
-    return _merit(scattering, factors) * scattering.data.magnitude * np.exp(1j * np.angle(factors))
+    observed = scattering.observed(factors, used)
+    return _merit(scattering, factors, observed) * observed * np.exp(1j * np.angle(factors))
 
 
 class MapColumns(NamedTuple):
@@ -137,11 +153,15 @@ class MapColumns(NamedTuple):
 
 def map_columns(scattering: Scattering, factors: np.ndarray) -> MapColumns:
     """Read's (1986) coefficients, which hold the least of the model's bias."""
-    data, observed = scattering.data, phased(scattering, factors)
+    data, everything = scattering.data, np.ones(len(factors), bool)
+    sizes, observed = (
+        scattering.observed(factors, everything),
+        phased(scattering, factors, everything),
+    )
     difference = observed - _reliability(scattering, factors) * factors
     best = observed + difference * ~data.is_centric
     return MapColumns(
-        data.magnitude, data.error, factors, _merit(scattering, factors), best, difference
+        sizes, data.error, factors, _merit(scattering, factors, sizes), best, difference
     )
 
 

@@ -1,6 +1,7 @@
 """Give each atom an element, from its height, its bonds and the formula."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,18 +24,34 @@ def bond_reach(z: np.ndarray) -> np.ndarray:
     return np.array([gemmi().Element(int(number)).covalent_r for number in z]) + _BOND_SLACK / 2
 
 
-def expected_shares(contents: dict[str, float], volume: float) -> dict[int, float]:
-    """Each element's share of the atoms other than hydrogen, in a cell of this volume."""
+class Formula(NamedTuple):
+    """Each element's share of the atoms other than hydrogen.
+
+    If it `is_strict`, the highest peaks are of its elements, however many others that makes noise.
+    """
+
+    shares: dict[int, float]
+    is_stated: bool
+    is_strict: bool = False
+
+    def strangers(self, z: np.ndarray) -> list[str]:
+        """The names of those among these elements that contradict it."""
+        lacking = sorted(set(z.tolist()) - set(self.shares)) if self.is_stated else []
+        return [gemmi().Element(number).name for number in lacking]
+
+
+def formula_of(contents: dict[str, float], volume: float) -> Formula:
+    """What the contents say of a cell of this volume."""
     counts = {gemmi().Element(name).atomic_number: n for name, n in contents.items()}
     counts = {z: max(n, 0.01) for z, n in counts.items() if z > 1} or _USUAL
     # Counts that cannot fill the cell are often placeholders, and say little but the elements.
     if not 6 < volume / sum(counts.values()) < 40 and counts is not _USUAL:
         counts = {z: n**0.25 * max(_USUAL.get(z, 0), 3 + 7 * (z == 9)) for z, n in counts.items()}
-    return {z: n / sum(counts.values()) for z, n in counts.items()}
+    return Formula({z: n / sum(counts.values()) for z, n in counts.items()}, counts is not _USUAL)
 
 
 def assigned(
-    scattering: Scattering, model: AtomicModel, shares: dict[int, float], is_refined: bool = True
+    scattering: Scattering, model: AtomicModel, formula: Formula, is_refined: bool = True
 ) -> AtomicModel:
     """The model with its likeliest elements, and occupancies that keep the heights in proportion.
 
@@ -49,14 +66,14 @@ def assigned(
     def levels(numbers: np.ndarray, column: int = 0) -> np.ndarray:
         return np.array([likeness(z)[column] for z in numbers.tolist()])
 
-    elements, heights = np.array(list(shares)), model.occupancy * levels(model.z)
+    elements, heights = np.array(list(formula.shares)), model.occupancy * levels(model.z)
     z, scale = _likeliest(
-        scattering, model, shares, np.log(heights + 1e-9), np.log(levels(elements))
+        scattering, model, formula, np.log(heights + 1e-9), np.log(levels(elements))
     )
     heights = heights / scale
     # The formula is only a guess.
     heavier = np.array([number for number in _COMMON if number > elements.max()])
-    if len(heavier) and scattering.radiation != "neutron":
+    if len(heavier) and scattering.radiation != "neutron" and not formula.is_strict:
         nearest = heavier[np.argmin(abs(np.log(heights[:, None] / levels(heavier) + 1e-9)), 1)]
         z = np.where(heights > _TOO_HIGH * levels(elements).max(), nearest, z)
     u = np.maximum(model.u + levels(model.z, 1) - levels(z, 1), model.u / 2)
@@ -66,12 +83,12 @@ def assigned(
 def _likeliest(
     scattering: Scattering,
     model: AtomicModel,
-    shares: dict[int, float],
+    formula: Formula,
     heights: np.ndarray,
     levels: np.ndarray,
 ) -> tuple[np.ndarray, float]:
     """Each atom's element, and the scale; from the logarithms of atoms' and elements' heights."""
-    elements, wanted = np.array(list(shares)), np.array(list(shares.values()))
+    elements, wanted = np.array(list(formula.shares)), np.array(list(formula.shares.values()))
     chemistry = _chemistry(scattering, model, elements)
 
     def odds(scale: float) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +99,8 @@ def _likeliest(
         return whole + partial * chemistry, gaps
 
     # Heavy atoms that the formula expects are the surest guide, for light ones may be false.
-    votes = model.copies * np.exp(heights - heights.max()) ** (0.6 if elements.max() > 14 else 0)
+    emphasis = 3 if formula.is_strict else 0.6 if elements.max() > 14 else 0
+    votes = model.copies * np.exp(heights - heights.max()) ** emphasis
 
     def suitability(scale: float) -> float:
         joint = odds(scale)[0] * wanted
@@ -92,7 +110,11 @@ def _likeliest(
         return float(np.average(np.log(joint.sum(1)), weights=votes) + lacking)
 
     middle = np.median(heights)
-    scales = np.arange(middle - levels.max() - 0.2, middle - levels.min() + 0.7, 0.02)
+    scales = np.arange(
+        middle - levels.max() - 0.2,
+        max(middle - levels.min(), heights.max() - levels.max()) + 0.7,
+        0.02,
+    )
     scale = max(scales, key=suitability)
     likelihood, prior = odds(scale)[0], wanted.copy()
     for _ in range(12):

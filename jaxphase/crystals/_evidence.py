@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxphase._util.status import Status
-from jaxphase.crystals._building import scaled_factors
 from jaxphase.crystals._frame import Data
 from jaxphase.crystals._scattering import AtomicModel, Scattering, neighbours
+from jaxphase.crystals._symmetry import encoded
 
 # How many reflections are held out: a share, within limits.
 _SHARE, _FEWEST, _MOST, _LARGEST_SHARE = 0.05, 36, 300, 0.2
@@ -60,6 +60,11 @@ class Evidence(NamedTuple):
     def discounted(self, repeats: float) -> "Evidence":
         """If each held-out reflection was counted this many times."""
         return self._replace(significance=self.significance / repeats**0.5)
+
+
+def families(hkl: np.ndarray, rotations: np.ndarray) -> np.ndarray:
+    """For each reflection, a number that it shares with its equivalents and its Friedel mate."""
+    return np.max(abs(encoded(hkl @ rotations)), 0)
 
 
 def working_set(data: Data, families: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -126,7 +131,7 @@ def evidence_for(scattering: Scattering, model: AtomicModel, used: np.ndarray) -
     data, held = scattering.data, ~used
     levels = np.maximum(_class_levels(data), _FAINTEST_CLASS)
     heights = scattering.heights(model)
-    sizes = abs(scaled_factors(scattering, model, used))
+    sizes = scattering.sizes(scattering.scaled_factors(model, used))
     r1 = r_factor(data, sizes, used)
     heavy = model.only((heights > _HEAVY * np.median(heights)) | _is_skeleton(data, model, r1))
 
@@ -140,7 +145,7 @@ def evidence_for(scattering: Scattering, model: AtomicModel, used: np.ndarray) -
         return abs(observed - (slope * normalized + offset))[held]
 
     blind, ours = errors(None), errors(sizes)
-    rival = errors(abs(scattering.factors(heavy))) if len(heavy.z) else blind
+    rival = errors(scattering.sizes(scattering.factors(heavy))) if len(heavy.z) else blind
     rival = min(rival, blind, key=np.sum)
     gain = rival - ours
     if not len(gain) or not rival.sum() > 0:

@@ -1,27 +1,31 @@
 """From the best model to a `Structure`: all the data, the elements, the hand, and the warnings."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxphase._util.messages import warn
 from jaxphase._util.status import Status
 from jaxphase.crystals import _building as building
 from jaxphase.crystals import _chemistry
+from jaxphase.crystals._elements import Formula
 from jaxphase.crystals._evidence import empty_share, r_factor
 from jaxphase.crystals._frame import Measured
-from jaxphase.crystals._grids import grid_for, on_grid
 from jaxphase.crystals._groups import Ranked, is_subgroup
 from jaxphase.crystals._hand import Flack, flack, mirror_image, protein_hand
 from jaxphase.crystals._molecules import gathered
 from jaxphase.crystals._reflections import Reflections
 from jaxphase.crystals._scattering import AtomicModel, Scattering
-from jaxphase.crystals._search import Search, Trial
+from jaxphase.crystals._search import Search
 from jaxphase.crystals._settings import Setting, setting_of
 from jaxphase.crystals._structure import Atom, GroupChoice, Structure, labels
 from jaxphase.crystals._symmetry import gemmi
+from jaxphase.crystals._trials import Trial, preferred, runners_up
+from jaxphase.crystals._twins import Twin, unmerged_law
 
 # How well a refined model must obey a larger group, for a warning to name that. A model with too
 # little symmetry refines badly, so it obeys its true group only roughly.
-_OBEYED = 0.78
+_OBEYED = 0.7
 _MOST_CANDIDATES = 6
 
 
@@ -29,16 +33,45 @@ def finished(
     given: Reflections,
     measured: Measured,
     search: Search,
-    best: Trial,
     trials: list[Trial],
-    shares: dict[int, float],
+    formula: Formula,
     steps: int,
 ) -> Structure:
+    """The preferred model as a structure, with its runners-up. Its doubts are also warnings."""
+    best = preferred(trials)
+    structure, scattering, model = _structure(given, measured, search.setting, best, formula)
+    doubt = _doubt(scattering, model, best.is_passed)
+    if best.is_passed:
+        _warn_of_symmetry(given, search, best, scattering, model)
+        _warn_of_elements(formula, model)
+    others = (
+        dataclasses.replace(
+            _structure(given, measured, search.setting, trial, formula)[0],
+            status=Status.UNVERIFIED,
+            doubt=f"{structure.spacegroup} is the likelier group",
+            iterations=steps,
+        )
+        for trial in (runners_up(best, trials) if best.is_passed and doubt is None else ())
+    )
+    return dataclasses.replace(
+        structure,
+        status=structure.status if doubt is None else Status.UNVERIFIED,
+        doubt=doubt,
+        iterations=steps,
+        candidates=_candidates(best, structure.spacegroup, trials),
+        runners_up=tuple(others),
+    )
+
+
+def _structure(
+    given: Reflections, measured: Measured, first: Setting, best: Trial, formula: Formula
+) -> tuple[Structure, Scattering, AtomicModel]:
     """Refined against all the data, in the right hand, and gathered into molecules."""
     setting, status = best.setting, best.evidence.status
+    formula = formula._replace(is_strict=best.is_strict)
     scattering = Scattering(measured.data(setting.frame), given.radiation)
     everything = np.ones(len(scattering.data), bool)
-    model = building.polished(scattering, best.model, shares)
+    scattering, model = building.polished(scattering, best.model, formula)
     figure = None
     if (
         best.is_passed
@@ -55,21 +88,17 @@ def finished(
     if hand < 0:
         setting, model = _mirrored(setting, model)
         scattering = Scattering(measured.data(setting.frame), given.radiation)
+        scattering = scattering.twinned_for(model, everything)
         figure = None if figure is None else Flack(1 - figure.x, figure.deviation)
     frame, data, group = setting.frame, scattering.data, setting.group
     model = model.only(np.argsort(-scattering.heights(model), kind="stable"))
-    factors = building.scaled_factors(scattering, model, everything)
+    factors = scattering.scaled_factors(model, everything)
     hkl = np.rint(data.hkl @ np.linalg.inv(frame.edges)).astype(int)
 
-    reflections, doubt = given, None
-    if setting is not search.setting:
-        axes = search.setting.frame.edges @ np.linalg.inv(frame.edges)
+    reflections = given
+    if setting is not first:
+        axes = first.frame.edges @ np.linalg.inv(frame.edges)
         reflections = given.restated(group, axes, (hkl, data.intensity, data.sigma))
-    if best.is_passed:
-        doubt = _doubt(scattering, model)
-        status = status if doubt is None else Status.UNVERIFIED
-        _warn_of_symmetry(given, search, best, scattering, model)
-        _warn_of_elements(given, model)
     sites, molecules = gathered(frame, model.sites, model.z)
     elements = [gemmi().Element(int(z)).name for z in model.z]
     copies = np.rint(model.copies * len(group.centring)).astype(int)
@@ -77,23 +106,23 @@ def finished(
     places = map(tuple, (sites @ frame.edges.T).tolist())
     # The model is of the primitive cell, and the stated one holds several of those.
     scale = scattering.scale(scattering.factors(model), everything)[0] / len(group.centring)
-    return Structure(
+    structure = Structure(
         atoms=tuple(map(Atom, labels(elements), elements, places, *columns)),
         status=status,
-        r1=r_factor(data, abs(factors), everything),
+        r1=r_factor(data, scattering.sizes(factors), everything),
         r_free=best.evidence.r_free,
-        iterations=steps,
+        iterations=0,
         resolution=data.resolution,
         reflections=reflections,
         group=group,
         scale=scale,
-        coefficients=(hkl, building.phased(scattering, factors) / scale),
+        coefficients=(hkl, building.phased(scattering, factors, everything) / scale),
         flack=figure,
-        candidates=_candidates(best, setting, trials),
-        doubt=doubt,
+        twin=_stated_twin(scattering, factors, measured),
         has_protein_hand=bool(residues_hand),
         map_columns=building.map_columns(scattering, factors),
     )
+    return structure, scattering, model
 
 
 def _mirrored(setting: Setting, model: AtomicModel) -> tuple[Setting, AtomicModel]:
@@ -105,16 +134,25 @@ def _mirrored(setting: Setting, model: AtomicModel) -> tuple[Setting, AtomicMode
     ), model
 
 
-def _doubt(scattering: Scattering, model: AtomicModel) -> str | None:
+def _stated_twin(scattering: Scattering, factors: np.ndarray, measured: Measured) -> Twin | None:
+    """The twin, with its law in the cell that the structure is given in."""
+    if scattering.mixture is None:
+        return None
+    twin, edges = scattering.mixture.twin, scattering.data.frame.edges
+    law = unmerged_law(twin, scattering.data, abs(factors) ** 2, *measured[:2])
+    return Twin((edges @ law @ np.linalg.inv(edges)).round(6) + 0.0, twin.fractions)
+
+
+def _doubt(scattering: Scattering, model: AtomicModel, is_passed: bool) -> str | None:
     """Why a model that predicts the data should still not be believed. It is also a warning."""
     doubt = None
     if (share := empty_share(scattering.data)) > 0:
         doubt = f"{share:.0%} of the reflections are extinct, so the cell is too large"
-    elif objection := _chemistry.objection(scattering.data.frame, model):
+    elif is_passed and (objection := _chemistry.objection(scattering.data.frame, model)):
         doubt = f"{objection}. Check the cell, its order of axes, and the space group"
     if doubt is not None:
-        warn(f"the model fits the data, but {doubt}.")
-    return doubt
+        warn(f"the model fits the data, but {doubt}." if is_passed else f"{doubt}.")
+    return doubt if is_passed else None
 
 
 def _warn_of_symmetry(
@@ -129,14 +167,9 @@ def _warn_of_symmetry(
         )
         return
     data = scattering.data
-    # Heavy atoms alone often have more symmetry, so here all atoms count alike.
-    alike = model._replace(z=np.full_like(model.z, 6), u=np.full_like(model.u, 0.01))
-    grid = grid_for(data.frame.basis, max(data.resolution, 0.9))
-    spectrum = on_grid(*data.frame.expanded(data.hkl, scattering.factors(alike)), grid)
-    for larger in search.tests.ranked(spectrum, data.whole):
-        group = larger.setting.frame.group
-        is_larger = group.order > data.frame.group.order and is_subgroup(data.frame.group, group)
-        if is_larger and larger.agreement > _OBEYED:
+    atoms, least = building.skeleton_of(scattering, model), data.frame.group.order + 1
+    for larger in search.modeller.tests.ranked(atoms, data.whole, least):
+        if is_subgroup(data.frame.group, larger.setting.frame.group) and larger.agreement > _OBEYED:
             warn(
                 f"the solution may have more symmetry than {given.spacegroup}: it obeys "
                 f"{larger.setting.name} with an agreement of {larger.agreement:.2f}. Check the "
@@ -145,18 +178,17 @@ def _warn_of_symmetry(
             return
 
 
-def _warn_of_elements(given: Reflections, model: AtomicModel) -> None:
-    found = {gemmi().Element(int(z)).name for z in model.z}
-    if given.contents and (new := sorted(found - set(given.contents))):
+def _warn_of_elements(formula: Formula, model: AtomicModel) -> None:
+    if new := formula.strangers(model.z):
         warn(
             "some peaks are too high for any element of the formula. They are called "
             f"{', '.join(new)}, though elements of about the same number would fit as well."
         )
 
 
-def _candidates(best: Trial, setting: Setting, trials: list[Trial]) -> tuple[GroupChoice, ...]:
+def _candidates(best: Trial, name: str, trials: list[Trial]) -> tuple[GroupChoice, ...]:
     """The chosen group, and then the others that its map was tested against."""
-    fits = {it.setting.name: it.evidence.r1 for it in trials if it.rivals is best.rivals}
+    fits = {it.setting.name: it.evidence.r1 for it in sorted(trials, key=lambda it: -it.misfit)}
     others: list[Ranked] = [it for it in best.rivals if it.setting is not best.setting]
     rows = [GroupChoice(it.setting.name, it.agreement, fits.get(it.setting.name)) for it in others]
-    return (GroupChoice(setting.name, best.agreement, best.evidence.r1), *rows)[:_MOST_CANDIDATES]
+    return (GroupChoice(name, best.agreement, best.evidence.r1), *rows)[:_MOST_CANDIDATES]

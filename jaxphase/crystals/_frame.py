@@ -93,6 +93,12 @@ class Data:
         spread = frame.vectors(self.whole), intensity[self.source], sigma[self.source]
         self.normalized[self.source] = normalized(*spread)
 
+    def find(self, hkl: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The unique reflection that each of these is equivalent to, and whether there is one."""
+        codes, wanted = encoded(self.whole), abs(encoded(hkl))
+        places = np.minimum(np.searchsorted(codes, wanted), len(codes) - 1)
+        return self.source[places], codes[places] == wanted
+
     def typical_of(self, intensity: np.ndarray) -> np.ndarray:
         """The rms magnitude at each reflection's place, if these were the intensities."""
         expected = np.empty(len(self))
@@ -130,6 +136,10 @@ class Measured(NamedTuple):
         """Without the reflections beyond this resolution."""
         kept = np.sum(frame.vectors(self.hkl) ** 2, 1) * resolution**2 < 1 + 1e-9
         return Measured(self.hkl[kept], self.intensity[kept], self.sigma[kept], *self[3:])
+
+    def resolution(self, frame: Frame) -> float:
+        """The least spacing, in angstroms."""
+        return float(1 / np.linalg.norm(frame.vectors(self.hkl), axis=1).max())
 
     def data(self, frame: Frame) -> Data:
         """Merged in the frame's group. A reflection that the file lacks is taken from its mates."""

@@ -54,7 +54,9 @@ class GroupTests:
         self.trivial = next(it for it in distinct.values() if it.frame.group.order == 1)
         self._settings = sorted(distinct.values(), key=lambda it: -it.frame.group.order)[:-1]
 
-    def ranked(self, spectrum: np.ndarray, points: np.ndarray) -> list[Ranked]:
+    def ranked(
+        self, spectrum: np.ndarray, points: np.ndarray, least_order: int = 1
+    ) -> list[Ranked]:
         """The groups that a map may have, the likeliest first.
 
         `spectrum` is its inverse DFT, and `points` are the reflections to judge by.
@@ -72,7 +74,8 @@ class GroupTests:
                     break
             return least
 
-        likely = [(obeys(setting.frame.group), setting) for setting in self._settings]
+        large = (it for it in self._settings if it.frame.group.order >= least_order)
+        likely = [(obeys(setting.frame.group), setting) for setting in large]
         likely = [pair for pair in likely if pair[0] >= _LEAST_AGREEMENT]
         best = max((agreement for agreement, _ in likely), default=0)
         likely.sort(key=lambda pair: pair[0] < 0.8 * best)
@@ -82,3 +85,14 @@ class GroupTests:
         ]
         found = [ranked for ranked in found if ranked.agreement >= _LEAST_AGREEMENT]
         return sorted(found, key=lambda it: -it.agreement - _CREDIT * np.log2(it.order))
+
+    def subgroups(self, of: Setting, spectrum: np.ndarray, points: np.ndarray) -> list[Ranked]:
+        """Those with a half or a third of the operations, as well as a map obeys each."""
+        group = of.frame.group
+        found = [
+            Ranked(it, placed(it.frame, spectrum, it.frame.unique_among(points)).agreement)
+            for it in (*self._settings, self.trivial)
+            if group.order / it.frame.group.order in (2, 3) and is_subgroup(it.frame.group, group)
+        ]
+        found = [ranked for ranked in found if ranked.agreement >= _LEAST_AGREEMENT]
+        return sorted(found, key=lambda it: (-it.order, -it.agreement))

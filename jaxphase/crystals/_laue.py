@@ -50,6 +50,7 @@ class Intensities:
         self._basis, self._hkl, self._codes = basis, hkl, encoded(hkl)
         expected = expected_intensity(hkl @ np.linalg.inv(basis), intensity)
         self._sizes, self._noise = np.clip(intensity / expected, 0, 4), sigma / expected
+        self._signed = np.clip(intensity / expected, -4, 4)
         self._is_clear = self._noise < 0.3 * np.maximum(self._sizes, 1)
 
     def discord(self, rotation: np.ndarray) -> float | None:
@@ -95,10 +96,12 @@ class Intensities:
         for shifts in sorted(CENTRINGS.values(), key=len, reverse=True):
             lattice = SpaceGroup(np.eye(3, dtype=int)[None], np.zeros((1, 3)), shifts)
             forbidden = ~lattice.is_on_lattice(self._hkl)
-            sizes, noise = self._sizes[forbidden], self._noise[forbidden]
-            if not forbidden.any() or (
-                sizes.mean() < 0.3 and np.mean(sizes > 3 * noise + 0.01) < 0.03
-            ):
+            if not forbidden.any():
+                return shifts
+            # Signed, so that noise averages to nothing however weak the data are.
+            dark, lit = (np.mean(self._signed[which]) for which in (forbidden, ~forbidden))
+            is_seen = self._signed[forbidden] > 3 * self._noise[forbidden] + 0.01
+            if dark < 0.2 * lit and is_seen.mean() < 0.03:
                 return shifts
         return CENTRINGS["P"]
 

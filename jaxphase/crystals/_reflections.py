@@ -81,7 +81,7 @@ class Reflections:
         if self.is_stated:
             _require_suitable_cell(self.basis, self.group)
         self.unmerged = rows = _usable_rows(hkl, intensity, sigma)
-        intensities = Intensities(self.basis, *_distinct(*rows))
+        intensities = Intensities(self.basis, *distinct(*rows))
         if self.is_stated and (objection := intensities.objection(self.group, radiation)):
             warn(
                 f"the data contradict the symmetry {self.group.name}: {objection}. The space group "
@@ -119,7 +119,7 @@ class Reflections:
         growth = abs(np.linalg.det(axes))
         other.contents = {name: growth * count for name, count in self.contents.items()}
         other.experiment = self.experiment.restated(axes)
-        intensities = Intensities(other.basis, *_distinct(*other.unmerged))
+        intensities = Intensities(other.basis, *distinct(*other.unmerged))
         other.possible_rotations = intensities.classes(group.centring, self.radiation)[1]
         return other
 
@@ -218,7 +218,8 @@ def merged_in(
     return _merged(group.unique(hkl[present]), intensity[present], sigma[present])
 
 
-def _distinct(hkl: np.ndarray, intensity: np.ndarray, sigma: np.ndarray) -> Columns:
+def distinct(hkl: np.ndarray, intensity: np.ndarray, sigma: np.ndarray) -> Columns:
+    """One row for each reflection and its Friedel mate."""
     return _merged(decoded(abs(encoded(hkl))), intensity, sigma)
 
 

@@ -1,5 +1,6 @@
 """Atoms' structure factors, and their refinement by gradient against the magnitudes."""
 
+import copy
 import functools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from jaxphase.crystals._frame import Data, Frame
 from jaxphase.crystals._gridding import Gridding
 from jaxphase.crystals._peaks import close_pairs, on_special_positions
 from jaxphase.crystals._symmetry import gemmi
+from jaxphase.crystals._twins import Laws, Mixture
 
 # Reflections times atoms in one block of the sums, which then stays in the processor's cache.
 _BLOCK = 2**16
@@ -65,16 +67,40 @@ def form_factor(z: int, radiation: str, squares: np.ndarray) -> np.ndarray:
 
 
 class Scattering:
-    """Sums over the atoms for each reflection of some data."""
+    """Sums over the atoms for each reflection of some data, which may be those of a twin."""
 
     def __init__(self, data: Data, radiation: str) -> None:
-        self.data, self.radiation = data, radiation
+        self.data, self.radiation, self._laws = data, radiation, Laws(data)
+        self.mixture: Mixture | None = None
         # A protein's lattice is often looser in one direction, which round atoms cannot show.
         overall = data.anisotropy() if data.frame.may_be_protein else 1.0
         self._form = functools.cache(
             lambda z: (overall * form_factor(z, radiation, data.squares)).astype(np.float32)
         )
         self._weight = functools.cache(lambda z: float(np.mean(self._form(z) / self._form(6))))
+
+    def twinned_for(self, model: AtomicModel, used: np.ndarray) -> "Scattering":
+        """With the twin law and the fractions that suit a model best, or with none."""
+        other = copy.copy(self)
+        if self._laws:
+            other.mixture = self._laws.fitted(self.scaled_factors(model, used), used)
+        return other
+
+    def sizes(self, factors: np.ndarray) -> np.ndarray:
+        """The magnitudes that would be measured."""
+        return abs(factors) if self.mixture is None else self.mixture.sizes(factors)
+
+    def observed(self, factors: np.ndarray, used: np.ndarray) -> np.ndarray:
+        """The measured magnitudes; of a twin, the share of the model's own domain."""
+        if self.mixture is None:
+            return self.data.magnitude
+        return self.mixture.shared(factors, self.data.magnitude, used)
+
+    def scaled_factors(self, model: AtomicModel, used: np.ndarray) -> np.ndarray:
+        """The model's structure factors, on the scale and with the fall-off of the data."""
+        factors = self.factors(model)
+        scale, warming = self.scale(factors, used)
+        return factors * scale * np.exp(-2 * np.pi**2 * warming * self.data.squares)
 
     def form(self, z: int) -> np.ndarray:
         """An element's scattering factor at each reflection."""
@@ -146,7 +172,7 @@ class Scattering:
         data, logs = self.data, np.zeros(2)
         terms = np.stack([np.ones(len(data)), -2 * np.pi**2 * data.squares])[:, used]
         weights = 1 / (data.typical**2 + 16 * data.error**2)[used]
-        observed, sizes = data.magnitude[used], abs(factors[used]) + 1e-12
+        observed, sizes = data.magnitude[used], self.sizes(factors)[used] + 1e-12
         logs[0] = np.log(observed.sum() / sizes.sum())
         for _ in range(4):
             scaled = sizes * np.exp(logs @ terms)
@@ -164,25 +190,25 @@ class Scattering:
         for _ in range(cycles):
             model, factors = self._stepped(model, used, scale, heights)
             weights = used / (self.data.typical**2 + 16 * self.data.error**2)
-            scale = np.sum(weights * abs(factors) * self.data.magnitude)
-            scale /= max(np.sum(weights * abs(factors) ** 2), 1e-30)
+            sizes = self.sizes(factors)
+            scale = np.sum(weights * sizes * self.data.magnitude) / max(weights @ sizes**2, 1e-30)
         return model
 
     def _pull(
         self, factors: np.ndarray, used: np.ndarray, scale: float, rows: slice = slice(None)
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """For some reflections: the pull on their factors, their weights, and their misfit."""
-        data = self.data
-        errors = data.magnitude[rows] / scale - abs(factors)
+        """For some reflections, or all of a twin's: their pull, weights and misfit."""
+        data, sizes = self.data, self.sizes(factors) + 1e-12
+        errors = data.magnitude[rows] / scale - sizes
         variance = ((0.25 * data.typical[rows]) ** 2 + data.error[rows] ** 2) / scale**2
         # A few wild readings, such as those behind the beamstop, must not steer the rest.
         weights = used[rows] / (variance + errors**2 / 9)
-        pull = (weights * errors * factors / (abs(factors) + 1e-12)).astype(np.complex64)
-        return (
-            pull,
-            (weights * (1 + data.is_centric[rows]) / 2).astype(np.float32),
-            weights @ errors**2,
-        )
+        misfit, pull = weights @ errors**2, weights * errors / sizes
+        if self.mixture is not None:
+            matrix = self.mixture.matrix
+            pull, weights = matrix.T @ pull, matrix.power(1.5).T @ weights
+        weights = weights * (1 + data.is_centric[rows]) / 2
+        return (pull * factors).astype(np.complex64), weights.astype(np.float32), misfit
 
     def _summed_slopes(self, model: AtomicModel, used: np.ndarray, scale: float) -> Slopes:
         data, frame = self.data, self.data.frame
@@ -191,15 +217,20 @@ class Scattering:
         count, misfit, factors = len(model.z), 0.0, np.zeros(len(data), complex)
         moves, slopes = np.zeros((frame.group.order, 3, count)), np.zeros((2, count))
         bends = np.zeros((3, count))
+        # A twin's reflections lean on those of other blocks, so they need a pass of their own.
+        whole = None if self.mixture is None else self._pull(self.factors(model), used, scale)
         for rows, real, imaginary, sizes in self._blocks(model):
             factors[rows] = real.sum((0, 2)) + 1j * imaginary.sum((0, 2))
-            pull, weights, part = self._pull(factors[rows], used, scale, rows)
+            if whole is None:
+                pull, weights, part = self._pull(factors[rows], used, scale, rows)
+                misfit += part
+            else:
+                pull, weights, misfit = whole[0][rows], whole[1][rows], whole[2]
             along, across = pull.real, pull.imag
             moves += (hkl[rows].T * across) @ real - (hkl[rows].T * along) @ imaginary
             slopes += (powers[:2, rows] * along) @ real.sum(0)
             slopes += (powers[:2, rows] * across) @ imaginary.sum(0)
             bends += (powers[:, rows] * weights) @ sizes**2
-            misfit += part
         gradient = 2 * np.pi * np.einsum("gij,gin->nj", frame.group.rotations, moves)
         return Slopes(factors, misfit, gradient @ np.linalg.inv(frame.basis), slopes, bends)
 

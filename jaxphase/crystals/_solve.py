@@ -1,5 +1,6 @@
 """Attempts at a structure, until one is borne out."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,15 +10,18 @@ from jaxphase._backend.machine import require_memory
 from jaxphase._run.jobs import raw_key
 from jaxphase._util.arrays import as_count
 from jaxphase._util.messages import Progress, warn
-from jaxphase.crystals._elements import expected_shares
+from jaxphase.crystals._chemistry import objection
+from jaxphase.crystals._elements import formula_of
 from jaxphase.crystals._finishing import finished
 from jaxphase.crystals._frame import Data, Measured, frame_of
 from jaxphase.crystals._reflections import Reflections, require_enough
+from jaxphase.crystals._rules import RULES
 from jaxphase.crystals._scattering import form_factor
-from jaxphase.crystals._search import FINEST, Search, Trial
+from jaxphase.crystals._search import FINEST, Search
 from jaxphase.crystals._settings import Setting
 from jaxphase.crystals._structure import Structure
 from jaxphase.crystals._symmetry import gemmi
+from jaxphase.crystals._trials import Trial, preferred
 from jaxphase.solvers import Solver, pretrained
 from jaxphase.solvers._base import require_solver
 
@@ -37,8 +41,6 @@ _LEAST_COMPLETENESS, _COARSEST_ATOMIC = 0.25, 1.65
 _FAINTEST, _SURELY_KEPT = 0.6, 1.3
 # For each cubic angstrom of the cell.
 _BYTES = 12_000
-# Less symmetry must lower R1 to this share of what more symmetry leaves, since it has more atoms.
-_WORTH_LESS_SYMMETRY, _SURELY_OBEYED = 0.72, 0.88
 
 
 def solve(
@@ -69,34 +71,38 @@ def solve(
     setting = Setting(reflections.group, frame_of(reflections.basis, reflections.group))
     whole, data = _measured(reflections, setting, resolution)
     affordable = np.sort(data.squares)[:_BUILDING_REFLECTIONS][-1] ** -0.5
-    shares = expected_shares(reflections.contents, abs(np.linalg.det(reflections.basis)))
+    formula = formula_of(reflections.contents, abs(np.linalg.det(reflections.basis)))
     measured = whole.cut(setting.frame, min(FINEST, affordable))
-    search = Search(measured, setting, reflections.is_stated, reflections.radiation, shares, solver)
+    search = Search(
+        measured, setting, reflections.is_stated, reflections.radiation, formula, solver
+    )
     usual = int(np.clip(_WORK / np.prod(search.grid), _FEWEST_STEPS, _MOST_STEPS))
     budget = usual if max_steps is None else as_count("max_steps", max_steps, least=0)
     rng = np.random.default_rng(np.asarray(raw_key(key)))
     report, found, spent = Progress("structure", progress), list[Trial](), 0
-    for steps, trials in _attempts(search, budget, is_untuned, rng):
-        spent += steps
-        found += trials
-        passed = [number for number, trial in enumerate(found) if trial.is_passed]
+    untried, passes = min(len(search.suspicion.twins), RULES.most_twins_tried), 0
+    for steps, trials, is_of_twin in _attempts(search, budget, is_untuned, rng):
+        spent, found, untried = spent + steps, found + trials, untried - is_of_twin
+        passes += any(trial.is_passed for trial in trials)
         # A pass that is not ample must come again, from another attempt.
-        is_repeated = bool(passed) and passed[0] < len(found) - len(trials) <= passed[-1]
-        if is_repeated or any(trial.evidence.is_ample for trial in trials):
+        is_borne_out = passes > 1 or (passes and preferred(found).evidence.is_ample)
+        if is_borne_out and (untried <= 0 or not _is_suspect(preferred(found), search)):
             break
         report.update(spent / max(budget, 1), f"{spent:,} steps")
-    structure = finished(
-        reflections, whole, search, _preferred(found, search), found, shares, spent
-    )
+    if not passes:
+        found = [trial for trial in found if trial.setting is setting] or found
+    structure = finished(reflections, whole, search, found, formula, spent)
     report.finish(f"{structure.status.name} in {spent:,} steps")
     return structure
 
 
 def _attempts(
     search: Search, budget: int, has_seeds: bool, rng: np.random.Generator
-) -> Iterator[tuple[int, list[Trial]]]:
-    """The steps and the models of each. The dynamics' runs double in length."""
+) -> Iterator[tuple[int, list[Trial], bool]]:
+    """The steps and the models of each, and whether it was of a twin. The runs double in length."""
     runs, cost = 0, _SEEDS * _SEEDED_STEPS // _CHEAPER
+    twins, is_evident = search.suspicion
+    laws = itertools.cycle(twins) if is_evident else iter(twins)
     while budget or not runs:
         usual = min(_SHORTEST_RUN << min(runs // _RUNS_PER_LENGTH, 8), _LONGEST_RUN)
         # The larger the cell, the less the dynamics can do from noise.
@@ -106,29 +112,26 @@ def _attempts(
         turns = max(turns, 1) * (has_seeds and is_due)
         for _ in range(min(turns, max(budget - _SHORTEST_RUN, 0) // cost)):
             budget -= cost
-            yield cost, search.seeded(_SEEDS, _SEEDED_STEPS, rng)
+            yield cost, search.seeded(_SEEDS, _SEEDED_STEPS, rng), False
         steps = usual if budget >= 1.5 * usual else budget
         budget, runs = budget - steps, runs + 1
-        yield steps, search.attempt(steps, rng, is_last=not budget)
+        yield steps, search.attempt(steps, rng, is_last=not budget), False
+        steps = max(usual, 2 * _SHORTEST_RUN)
+        count = min(len(twins), RULES.most_twins_tried, (budget - _SHORTEST_RUN) // steps)
+        for twin in itertools.islice(laws, max(count, 0)):
+            budget -= steps
+            yield steps, search.attempt(steps, rng, False, twin), True
 
 
-def _preferred(found: list[Trial], search: Search) -> Trial:
-    """Of the models that pass, the one with the most symmetry that costs little in fit."""
-    passed = [trial for trial in found if trial.is_passed]
-    if not passed:
-        stated = [trial for trial in found if trial.setting is search.setting]
-        return min(stated or found, key=lambda trial: trial.evidence.rank)
-    closest = min(passed, key=lambda trial: trial.evidence.r1)
-    # A large group leaves few reflections to hold out, so it may borrow its subgroup's evidence.
-    larger = [
-        trial._replace(evidence=closest.evidence._replace(r1=trial.evidence.r1))
-        for trial in found
-        if trial.setting is search.setting or (closest.rivals and trial.rivals is closest.rivals)
-        if trial.agreement > _SURELY_OBEYED and not trial.is_passed
-    ]
-    limit = (closest.evidence.r1 + 0.01) / _WORTH_LESS_SYMMETRY
-    close = [trial for trial in passed + larger if trial.evidence.r1 <= limit]
-    return min(close, key=lambda trial: (-trial.setting.frame.group.order, trial.evidence.rank))
+def _is_suspect(best: Trial, search: Search) -> bool:
+    """Whether a model that passes may yet be a false one, of a twin's intensities."""
+    is_unexplained = search.suspicion.is_evident and best.scattering.mixture is None
+    return (
+        best.is_foreign
+        or is_unexplained
+        or best.misfit > RULES.most_misfit_unchallenged
+        or objection(best.setting.frame, best.model) is not None
+    )
 
 
 def _require_positive_scatterers(reflections: Reflections) -> None:

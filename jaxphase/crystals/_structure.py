@@ -21,6 +21,7 @@ from jaxphase.crystals._macromolecules import as_map, as_mmcif, as_mtz, as_pdb
 from jaxphase.crystals._molecules import grown
 from jaxphase.crystals._reflections import Reflections
 from jaxphase.crystals._symmetry import SpaceGroup, gemmi
+from jaxphase.crystals._twins import Twin
 from jaxphase.crystals._writing import as_cif, as_hkl, as_res
 
 _FORMATS = {".res": as_res, ".ins": as_res, ".cif": as_cif, ".ccp4": as_map}
@@ -92,6 +93,8 @@ class Structure:
     map_columns: MapColumns | None = None
     # Whether the hand was chosen to make the amino acids left-handed.
     has_protein_hand: bool = False
+    twin: Twin | None = None
+    runners_up: tuple["Structure", ...] = ()
 
     @property
     def solved(self) -> bool:

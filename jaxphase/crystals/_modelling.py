@@ -1,0 +1,183 @@
+"""From a map with no symmetry to models: in the groups that it obeys, and in their relatives."""
+
+import numpy as np
+
+from jaxphase.crystals._building import built, skeleton_of, spectrum_of
+from jaxphase.crystals._elements import Formula
+from jaxphase.crystals._evidence import evidence_for, families
+from jaxphase.crystals._frame import Data, Measured
+from jaxphase.crystals._groups import GroupTests, Ranked
+from jaxphase.crystals._origin import placed
+from jaxphase.crystals._rules import RULES
+from jaxphase.crystals._scattering import Scattering
+from jaxphase.crystals._settings import Setting
+from jaxphase.crystals._trials import Trial, preferred
+
+
+class Modeller:
+    """Builds and judges models. `held_out` are always the families that they must not see.
+
+    Attributes:
+        setting: the stated group, or else the Laue class.
+    """
+
+    def __init__(
+        self,
+        measured: Measured,
+        setting: Setting,
+        is_stated: bool,
+        radiation: str,
+        formula: Formula,
+        points: np.ndarray,
+    ) -> None:
+        self.setting, self.tests = setting, GroupTests(setting.frame, measured.possible)
+        self._measured, self._is_stated, self._radiation = measured, is_stated, radiation
+        self._formula, self._points, self._best_agreement = formula, points, -1.0
+        self._scatterings: dict[int, Scattering] = {}
+
+    def data(self, setting: Setting) -> Data:
+        """The reflections as they merge in a setting."""
+        return self._scattering(setting).data
+
+    def used(self, data: Data, held_out: np.ndarray) -> np.ndarray:
+        """Which reflections a model may see."""
+        return ~np.isin(families(data.hkl, self._measured.possible), held_out)
+
+    def _scattering(self, setting: Setting) -> Scattering:
+        if id(setting) not in self._scatterings:
+            data = self._measured.data(setting.frame)
+            self._scatterings[id(setting)] = Scattering(data, self._radiation)
+        return self._scatterings[id(setting)]
+
+    def trials(self, spectrum: np.ndarray, held_out: np.ndarray, is_doubting: bool) -> list[Trial]:
+        """Models of one map. With `is_doubting`, one is built even if it obeys no group."""
+        found = self._symmetric(spectrum, held_out)
+        is_trusted = any(
+            it.is_passed and it.agreement >= RULES.least_agreement_to_trust for it in found
+        )
+        has_hope = not found or any(it.evidence.overall < 1 for it in found)
+        is_free = self._is_stated and self.setting.frame.group.order == 1
+        if not (is_trusted or is_free) and (is_doubting or (has_hope and not self._is_stated)):
+            free = self._trial(self.tests.trivial, spectrum, held_out)
+            found.append(free._replace(rivals=found[-1].rivals if found else ()))
+            if free.evidence.overall < RULES.partly_right:
+                found += self._ascended(free, found, held_out)
+        if found and (lead := preferred(found)).evidence.overall < RULES.partly_right:
+            found += self._challengers(lead, spectrum, held_out)
+        return found
+
+    def _symmetric(self, spectrum: np.ndarray, held_out: np.ndarray) -> list[Trial]:
+        """Models in the stated group if the map obeys that, and otherwise in those that it does."""
+        found, least = [], RULES.least_agreement_to_build
+        if self._is_stated:
+            agreement = self._agreement(self.setting, spectrum)
+            if agreement > min(least, self._best_agreement):
+                found.append(self._trial(self.setting, spectrum, held_out))
+            self._best_agreement = max(self._best_agreement, agreement)
+            if agreement >= RULES.least_agreement_to_trust:
+                return found
+            least = max(least, agreement)
+        ranked = tuple(self.tests.ranked(spectrum, self._points))
+        for candidate in ranked[: RULES.most_groups_built]:
+            if candidate.agreement > least:
+                found.append(self._trial(candidate.setting, spectrum, held_out, ranked))
+                if found[-1].evidence.is_ample:
+                    break
+                least = max(least, RULES.least_agreement_to_trust)
+        return found
+
+    def _challengers(self, lead: Trial, spectrum: np.ndarray, held_out: np.ndarray) -> list[Trial]:
+        """Models that might fit better: within the formula, and with less symmetry or more.
+
+        Heavy atoms often have more symmetry than their crystal, and a twin's intensities do too.
+        """
+        found = [lead]
+        if lead.is_foreign:
+            found.append(self._rebuilt(lead, held_out, is_strict=True))
+        if lead.setting.frame.may_be_protein:
+            return found[1:]
+        if not self._is_stated or lead.setting is not self.setting:
+            found += self._ascended(lead, found, held_out)
+        lead = preferred(found)
+        while lower := self._descended(lead, spectrum, held_out):
+            found += lower
+            best = min(lower, key=lambda trial: trial.misfit)
+            if best.misfit > RULES.worth_following * lead.misfit:
+                break
+            lead = self._converged(best, held_out)
+            found += [lead, *self._ascended(lead, found[1:], held_out)]
+            spectrum = self._map_of(lead, held_out)
+        return found[1:]
+
+    def _descended(self, lead: Trial, spectrum: np.ndarray, held_out: np.ndarray) -> list[Trial]:
+        """Models in the largest subgroups, unless the first finds the same atoms again."""
+        subgroups = self.tests.subgroups(lead.setting, spectrum, self._points)
+        found = []
+        for subgroup in subgroups[: RULES.most_subgroups_built]:
+            found.append(trial := self._trial(subgroup.setting, spectrum, held_out, lead.rivals))
+            if len(found) == 1 and lead.evidence.is_ample:
+                atoms = skeleton_of(trial.scattering, trial.model)
+                if self._agreement(lead.setting, atoms) > RULES.least_agreement_of_atoms:
+                    break
+        return found
+
+    def _ascended(self, lead: Trial, known: list[Trial], held_out: np.ndarray) -> list[Trial]:
+        """Models in the larger groups that these atoms obey, which a rough map may have hidden."""
+        atoms = skeleton_of(lead.scattering, lead.model)
+        ranked = tuple(self.tests.ranked(atoms, self._points, least_order=lead.order + 1))
+        settings = [it.setting for it in ranked if it.agreement > RULES.least_agreement_to_ascend]
+        if (
+            self._is_stated
+            and self._agreement(self.setting, atoms) > RULES.least_agreement_to_ascend
+        ):
+            settings = [self.setting, *(it for it in settings if it.name != self.setting.name)]
+        spectrum, found = self._map_of(lead, held_out), list[Trial]()
+        for setting in settings[:2]:
+            if any(it.setting is setting and it.misfit < lead.misfit for it in known):
+                break
+            found.append(self._trial(setting, spectrum, held_out, lead.rivals or ranked))
+            if found[-1].misfit * RULES.worth_less_symmetry < lead.misfit:
+                break
+        return found
+
+    def _converged(self, trial: Trial, held_out: np.ndarray) -> Trial:
+        """Built again from its own map while that pays: a false symmetry fades only slowly."""
+        while (again := self._rebuilt(trial, held_out)).evidence.r1 < 0.96 * trial.evidence.r1:
+            trial = again
+        return trial
+
+    def _rebuilt(self, trial: Trial, held_out: np.ndarray, is_strict: bool = False) -> Trial:
+        spectrum = self._map_of(trial, held_out)
+        again = self._trial(
+            trial.setting, spectrum, held_out, trial.rivals, is_strict or trial.is_strict
+        )
+        return again._replace(agreement=trial.agreement)
+
+    def _map_of(self, trial: Trial, held_out: np.ndarray) -> np.ndarray:
+        used = self.used(trial.scattering.data, held_out)
+        return spectrum_of(trial.scattering, trial.model, used)
+
+    def _agreement(self, setting: Setting, spectrum: np.ndarray) -> float:
+        return placed(setting.frame, spectrum, setting.frame.unique_among(self._points)).agreement
+
+    def _trial(
+        self,
+        setting: Setting,
+        spectrum: np.ndarray,
+        held_out: np.ndarray,
+        rivals: tuple[Ranked, ...] = (),
+        is_strict: bool = False,
+    ) -> Trial:
+        hkl, data = setting.frame.unique_among(self._points), self.data(setting)
+        factors, agreement = placed(setting.frame, spectrum, hkl)
+        used = self.used(data, held_out)
+        formula = self._formula._replace(is_strict=is_strict)
+        scattering, model = built(self._scattering(setting), hkl, factors, used, formula)
+        # Equivalent reflections are one measurement.
+        distinct = np.unique(families(data.hkl[~used], self._measured.merging))
+        repeats = np.sum(~used) / max(len(distinct), 1)
+        if self._is_stated and setting is not self.setting:
+            repeats *= RULES.evidence_to_overturn
+        evidence = evidence_for(scattering, model, used).discounted(max(repeats, 1))
+        is_foreign = bool(formula.strangers(model.z))
+        return Trial(setting, scattering, model, evidence, agreement, is_foreign, is_strict, rivals)
