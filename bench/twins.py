@@ -140,8 +140,9 @@ def pseudo_symmetric(seed):
     basis, law = basis_of(cell), larger.rotations[lost]
     copy = (sites @ law.T + larger.shifts[lost]) @ basis.T
     # The others move by 0.3 to 0.7 A.
-    reach = np.sqrt(np.mean(np.sum((copy - copy[0]) ** 2, 1)))
-    turn = Rotation.random(rng=rng).apply([rng.uniform(0.3, 0.7) / reach / 0.8, 0, 0])
+    axis = Rotation.random(rng=rng).apply([1, 0, 0])
+    reach = np.sqrt(np.mean(np.sum(np.cross(axis, copy - copy[0]) ** 2, 1)))
+    turn = axis * rng.uniform(0.3, 0.7) / reach
     copy = Rotation.from_rotvec(turn).apply(copy - copy[0]) + copy[0]
     # The subgroup's own origin is where its operations are the larger group's.
     origin = _origin_of(group, larger)
@@ -174,7 +175,15 @@ def outcome(case, **options):
     run = {"right": is_group and is_own and share >= 0.8, "solved": found.solved}
     run |= {"fraction": abs(major - case.fractions.max()), "seconds": seconds}
     words = f"{case.family}, {case.number}, {case.fractions.max():.2f}: {share:.2f} {major:.2f}"
-    print(f"{seconds:.1f} s", run["right"], words, found, file=sys.stderr, flush=True)
+    print(
+        f"{seconds:.1f} s",
+        run["right"],
+        words,
+        found,
+        *(it.spacegroup for it in found.runners_up),
+        file=sys.stderr,
+        flush=True,
+    )
     return run
 
 

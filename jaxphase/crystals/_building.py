@@ -15,7 +15,7 @@ _VOLUME_PER_PEAK = 15.0
 _FIRST_U = 0.035
 # A site with less of its element than this is no atom, and one with more than the second is whole.
 _LEAST_OCCUPANCY, _WHOLE = 0.33, 0.65
-_CYCLES, _MOST_ROUNDS = 3, 7
+_CYCLES, _MOST_ROUNDS, _MOMENTUM = 3, 7, 0.75
 # What a round must take off the mean error of the normalised magnitudes.
 _LEAST_GAIN = 0.008
 
@@ -35,13 +35,14 @@ def built(
     scattering, data = scattering.twinned_for(model, used), scattering.data
     model = _improved(scattering, model, used, formula)
     for _ in range(_MOST_ROUNDS):
-        scattering = scattering.twinned_for(model, used)
+        scattering = scattering.twinned_for(model, used).shaped_for(model, used)
         factors = scattering.scaled_factors(model, used)
         misfit = np.mean((abs(scattering.sizes(factors) - data.magnitude) / data.typical)[used])
         if misfit > before - _LEAST_GAIN:
             break
         model, before = _completed(scattering, model, factors, used), misfit
         model = _improved(scattering, model, used, formula)
+    scattering = scattering.shaped_for(model, used)
     return scattering, settled(scattering, model, used)
 
 
@@ -86,13 +87,23 @@ def settled(scattering: Scattering, model: AtomicModel, used: np.ndarray) -> Ato
     return scattering.refined(whole, used, _CYCLES + 1, heights=False)
 
 
+def loosened(
+    scattering: Scattering, model: AtomicModel, used: np.ndarray
+) -> tuple[Scattering, AtomicModel]:
+    """After a long refinement with momentum, which lets atoms slide off a symmetry they lack."""
+    for _ in range(2):
+        scattering = scattering.twinned_for(model, used).shaped_for(model, used)
+        model = scattering.refined(model, used, 4 * _CYCLES, heights=False, momentum=_MOMENTUM)
+    return scattering, scattering.refined(model, used, _CYCLES, heights=False)
+
+
 def polished(
     scattering: Scattering, model: AtomicModel, formula: Formula
 ) -> tuple[Scattering, AtomicModel]:
     """Refined against all the data, which also decide the elements and the twin once more."""
     everything = np.ones(len(scattering.data), bool)
-    scattering = scattering.twinned_for(model, everything)
-    model = scattering.refined(model, everything, 2 * _CYCLES, heights=True)
+    shaped = scattering.twinned_for(model, everything).shaped_for(model, everything)
+    model = shaped.refined(model, everything, 2 * _CYCLES, heights=True)
     model = _pruned(scattering, assigned(scattering, model, formula))
     scattering = scattering.twinned_for(model, everything)
     return scattering, settled(scattering, model, everything)
@@ -109,7 +120,7 @@ def skeleton_of(scattering: Scattering, model: AtomicModel) -> np.ndarray:
     """The same of the model's whole atoms as equal points, so that heavy ones count no more."""
     whole = model.only(model.occupancy >= min(_WHOLE, model.occupancy.max()))
     alike = whole._replace(z=np.full_like(whole.z, 6), u=np.zeros_like(whole.u))
-    return _on_grid(scattering.data, scattering.factors(alike) / scattering.form(6))
+    return _on_grid(scattering.data, scattering.round_factors(alike) / scattering.form(6))
 
 
 def _on_grid(data: Data, factors: np.ndarray) -> np.ndarray:

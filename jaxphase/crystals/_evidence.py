@@ -13,7 +13,7 @@ from jaxphase.crystals._symmetry import encoded
 _SHARE, _FEWEST, _MOST, _LARGEST_SHARE = 0.05, 36, 300, 0.2
 # An atom this many times as high as the typical one is heavy.
 _HEAVY = 1.7
-_MOST_UNEXPLAINED, _AMPLE = 0.7, 0.55
+_MOST_IF_SURE, _MOST_UNEXPLAINED, _AMPLE = 0.78, 0.7, 0.55
 _SIGNIFICANT, _BEYOND_DOUBT = 3.5, 9.0
 # Atoms with this many cubic angstroms each, that are further apart than this and leave this R1,
 # are only a structure's heavy ones.
@@ -42,7 +42,8 @@ class Evidence(NamedTuple):
 
     @property
     def status(self) -> Status:
-        if self.unexplained < _MOST_UNEXPLAINED and self.significance > _SIGNIFICANT:
+        most = _MOST_IF_SURE if self.significance > _BEYOND_DOUBT else _MOST_UNEXPLAINED
+        if self.unexplained < most and self.significance > _SIGNIFICANT:
             return Status.SOLVED
         return Status.UNVERIFIED if self.overall < _MOST_UNEXPLAINED else Status.OUT_OF_STEPS
 
@@ -111,12 +112,14 @@ def empty_share(data: Data) -> float:
     return float(np.max(1 - 1 / periods, where=strays < 0.01 * is_seen.sum(), initial=0))
 
 
-def r_factor(data: Data, sizes: np.ndarray, which: np.ndarray) -> float:
+def r_factor(
+    intensity: np.ndarray, sigma: np.ndarray, sizes: np.ndarray, which: np.ndarray
+) -> float:
     """R1, over those of these reflections that are above twice their sigma, if any are."""
-    clear = which & (data.intensity > 2 * data.sigma)
+    clear = which & (intensity > 2 * sigma)
     which = clear if clear.any() else which
-    observed = np.sqrt(np.maximum(data.intensity[which], 1e-30))
-    return float(abs(observed - sizes[which]).sum() / observed.sum())
+    observed = np.sqrt(np.maximum(intensity[which], 1e-30))
+    return float(abs(observed - sizes[which]).sum() / max(observed.sum(), 1e-30))
 
 
 def _is_skeleton(data: Data, model: AtomicModel, r1: float) -> bool:
@@ -132,7 +135,7 @@ def evidence_for(scattering: Scattering, model: AtomicModel, used: np.ndarray) -
     levels = np.maximum(_class_levels(data), _FAINTEST_CLASS)
     heights = scattering.heights(model)
     sizes = scattering.sizes(scattering.scaled_factors(model, used))
-    r1 = r_factor(data, sizes, used)
+    r1 = r_factor(data.intensity, data.sigma, sizes, used)
     heavy = model.only((heights > _HEAVY * np.median(heights)) | _is_skeleton(data, model, r1))
 
     def errors(sizes: np.ndarray | None, levels: np.ndarray | float = levels) -> np.ndarray:
@@ -152,7 +155,7 @@ def evidence_for(scattering: Scattering, model: AtomicModel, used: np.ndarray) -
         return Evidence(r1, 1.0, 1.0, 0.0, 1.0)
     return Evidence(
         r1,
-        r_factor(data, sizes, held),
+        r_factor(data.intensity, data.sigma, sizes, held),
         float(ours.sum() / rival.sum()),
         float(gain.mean() / (gain.std() + 1e-12) * np.sqrt(len(gain))),
         float(errors(sizes, 1.0).sum() / errors(None, 1.0).sum()),

@@ -9,7 +9,7 @@ from jaxphase._util.status import Status
 from jaxphase.crystals import _building as building
 from jaxphase.crystals import _chemistry
 from jaxphase.crystals._elements import Formula
-from jaxphase.crystals._evidence import empty_share, r_factor
+from jaxphase.crystals._evidence import empty_share, families, r_factor
 from jaxphase.crystals._frame import Measured
 from jaxphase.crystals._groups import Ranked, is_subgroup
 from jaxphase.crystals._hand import Flack, flack, mirror_image, protein_hand
@@ -71,6 +71,7 @@ def _structure(
     formula = formula._replace(is_strict=best.is_strict)
     scattering = Scattering(measured.data(setting.frame), given.radiation)
     everything = np.ones(len(scattering.data), bool)
+    r_free = _held_out_r(best, measured)
     scattering, model = building.polished(scattering, best.model, formula)
     figure = None
     if (
@@ -109,8 +110,8 @@ def _structure(
     structure = Structure(
         atoms=tuple(map(Atom, labels(elements), elements, places, *columns)),
         status=status,
-        r1=r_factor(data, scattering.sizes(factors), everything),
-        r_free=best.evidence.r_free,
+        r1=r_factor(data.intensity, data.sigma, scattering.sizes(factors), everything),
+        r_free=r_free,
         iterations=0,
         resolution=data.resolution,
         reflections=reflections,
@@ -123,6 +124,15 @@ def _structure(
         map_columns=building.map_columns(scattering, factors),
     )
     return structure, scattering, model
+
+
+def _held_out_r(best: Trial, measured: Measured) -> float:
+    """Of round atoms, as they are written, before the held-out reflections join in."""
+    data = best.scattering.data
+    used = ~np.isin(families(data.hkl, measured.possible), best.held_out)
+    scattering = best.scattering.unshaped()
+    sizes = scattering.sizes(scattering.scaled_factors(best.model, used))
+    return r_factor(data.intensity, data.sigma, sizes, ~used)
 
 
 def _mirrored(setting: Setting, model: AtomicModel) -> tuple[Setting, AtomicModel]:

@@ -1,6 +1,7 @@
 """Which space groups a map obeys that was found with no symmetry, as SHELXT tests them."""
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,10 @@ def is_subgroup(group: SpaceGroup, other: SpaceGroup) -> bool:
 class GroupTests:
     """Tests maps against every group that the lattice and the intensities allow."""
 
-    def __init__(self, frame: Frame, rotations: np.ndarray) -> None:
+    def __init__(
+        self, frame: Frame, rotations: np.ndarray, discord: Callable[[np.ndarray], float]
+    ) -> None:
+        self._discord = discord
         # Settings with the same kinds of operation differ only in their axes.
         distinct: dict[tuple[int, frozenset], Setting] = {}
         for number, setting in settings_for(frame, rotations):
@@ -84,7 +88,12 @@ class GroupTests:
             for _, it in likely[:_MOST_PLACED]
         ]
         found = [ranked for ranked in found if ranked.agreement >= _LEAST_AGREEMENT]
-        return sorted(found, key=lambda it: -it.agreement - _CREDIT * np.log2(it.order))
+        return sorted(found, key=self._unlikeliness)
+
+    def _unlikeliness(self, ranked: Ranked) -> float:
+        # Heavy atoms, or a twin, let a map obey a rotation that the intensities speak against.
+        discord = self._discord(ranked.setting.frame.group.rotations)
+        return discord / 2 - ranked.agreement - _CREDIT * np.log2(ranked.order)
 
     def subgroups(self, of: Setting, spectrum: np.ndarray, points: np.ndarray) -> list[Ranked]:
         """Those with a half or a third of the operations, as well as a map obeys each."""
@@ -95,4 +104,4 @@ class GroupTests:
             if group.order / it.frame.group.order in (2, 3) and is_subgroup(it.frame.group, group)
         ]
         found = [ranked for ranked in found if ranked.agreement >= _LEAST_AGREEMENT]
-        return sorted(found, key=lambda it: (-it.order, -it.agreement))
+        return sorted(found, key=lambda it: (-it.order, self._unlikeliness(it)))

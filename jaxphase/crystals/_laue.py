@@ -1,5 +1,7 @@
 """What the intensities alone say of the symmetry: the centring, and the Laue class."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxphase.crystals._normalization import expected_intensity
@@ -41,6 +43,20 @@ def rotation_groups(rotations: np.ndarray) -> list[np.ndarray]:
     return sorted(found.values(), key=len, reverse=True)
 
 
+class Discords(NamedTuple):
+    """The proper rotations of a lattice, the identity first, and how far each is from holding."""
+
+    rotations: np.ndarray
+    values: np.ndarray
+
+    def against(self, rotations: np.ndarray, radiation: str) -> float:
+        """How much the worst of these, proper or not, exceeds what true equivalents show."""
+        is_own = abs(self.rotations[:, None] - rotations * np.linalg.det(rotations)[:, None, None])
+        return max(
+            float(self.values[(is_own.max((2, 3)) < 0.1).any(1)].max()) - _ALIKE[radiation], 0
+        )
+
+
 class Intensities:
     """Distinct reflections of one Friedel half, sorted by `encoded`, each over its shell's mean."""
 
@@ -71,6 +87,11 @@ class Intensities:
         return float(
             max(np.var(first - second) - noise, 0) / (np.var(first) + np.var(second) + 1e-12)
         )
+
+    def discords(self) -> Discords:
+        """Of the lattice's rotations, if the cell is a reduced primitive one."""
+        rotations = lattice_rotations(self._basis)
+        return Discords(rotations, np.array([self.discord(it) or 0.0 for it in rotations]))
 
     def _are_bright(self, which: np.ndarray) -> bool:
         judged = which & self._is_clear

@@ -1,17 +1,22 @@
 """From a map with no symmetry to models: in the groups that it obeys, and in their relatives."""
 
+import functools
+
 import numpy as np
 
-from jaxphase.crystals._building import built, skeleton_of, spectrum_of
+from jaxphase._backend import parallel
+from jaxphase.crystals._building import built, loosened, skeleton_of, spectrum_of
 from jaxphase.crystals._elements import Formula
-from jaxphase.crystals._evidence import evidence_for, families
+from jaxphase.crystals._evidence import evidence_for, families, r_factor
 from jaxphase.crystals._frame import Data, Measured
 from jaxphase.crystals._groups import GroupTests, Ranked
+from jaxphase.crystals._laue import Intensities
 from jaxphase.crystals._origin import placed
+from jaxphase.crystals._reflections import distinct
 from jaxphase.crystals._rules import RULES
-from jaxphase.crystals._scattering import Scattering
+from jaxphase.crystals._scattering import AtomicModel, Scattering
 from jaxphase.crystals._settings import Setting
-from jaxphase.crystals._trials import Trial, preferred
+from jaxphase.crystals._trials import Trial, handicap, preferred
 
 
 class Modeller:
@@ -30,7 +35,12 @@ class Modeller:
         formula: Formula,
         points: np.ndarray,
     ) -> None:
-        self.setting, self.tests = setting, GroupTests(setting.frame, measured.possible)
+        rows = distinct(*measured[:3])
+        measured = Measured(*rows, *measured[3:])
+        self.setting, self.discords = setting, Intensities(setting.frame.basis, *rows).discords()
+        discord = functools.partial(self.discords.against, radiation=radiation)
+        self.tests = GroupTests(setting.frame, measured.possible, discord)
+        self._families, self._best_rank = families(rows[0], measured.possible), np.inf
         self._measured, self._is_stated, self._radiation = measured, is_stated, radiation
         self._formula, self._points, self._best_agreement = formula, points, -1.0
         self._scatterings: dict[int, Scattering] = {}
@@ -62,7 +72,10 @@ class Modeller:
             found.append(free._replace(rivals=found[-1].rivals if found else ()))
             if free.evidence.overall < RULES.partly_right:
                 found += self._ascended(free, found, held_out)
-        if found and (lead := preferred(found)).evidence.overall < RULES.partly_right:
+        if not found or (lead := preferred(found)).evidence.overall > RULES.partly_right:
+            return found
+        if lead.is_passed or lead.evidence.rank < self._best_rank:
+            self._best_rank = min(self._best_rank, lead.evidence.rank)
             found += self._challengers(lead, spectrum, held_out)
         return found
 
@@ -92,7 +105,7 @@ class Modeller:
         Heavy atoms often have more symmetry than their crystal, and a twin's intensities do too.
         """
         found = [lead]
-        if lead.is_foreign:
+        if lead.is_foreign and lead.is_passed:
             found.append(self._rebuilt(lead, held_out, is_strict=True))
         if lead.setting.frame.may_be_protein:
             return found[1:]
@@ -101,8 +114,8 @@ class Modeller:
         lead = preferred(found)
         while lower := self._descended(lead, spectrum, held_out):
             found += lower
-            best = min(lower, key=lambda trial: trial.misfit)
-            if best.misfit > RULES.worth_following * lead.misfit:
+            best = min(lower, key=lambda trial: handicap(trial, lead))
+            if not _is_near(best, lead, RULES.handicap_to_follow):
                 break
             lead = self._converged(best, held_out)
             found += [lead, *self._ascended(lead, found[1:], held_out)]
@@ -112,14 +125,30 @@ class Modeller:
     def _descended(self, lead: Trial, spectrum: np.ndarray, held_out: np.ndarray) -> list[Trial]:
         """Models in the largest subgroups, unless the first finds the same atoms again."""
         subgroups = self.tests.subgroups(lead.setting, spectrum, self._points)
-        found = []
-        for subgroup in subgroups[: RULES.most_subgroups_built]:
-            found.append(trial := self._trial(subgroup.setting, spectrum, held_out, lead.rivals))
-            if len(found) == 1 and lead.evidence.is_ample:
-                atoms = skeleton_of(trial.scattering, trial.model)
-                if self._agreement(lead.setting, atoms) > RULES.least_agreement_of_atoms:
-                    break
-        return found
+        settings = [it.setting for it in subgroups[: RULES.most_subgroups_built]]
+
+        def build(setting: Setting, _: object = None) -> Trial:
+            return self._trial(setting, spectrum, held_out, lead.rivals)
+
+        def settle(trial: Trial, _: object) -> Trial:
+            if not _is_near(trial, lead, RULES.handicap_to_refine):
+                return trial
+            used = self.used(trial.scattering.data, held_out)
+            scattering, model = loosened(trial.scattering, trial.model, used)
+            again = self._judged(trial.setting, scattering, model, trial.agreement, held_out)
+            return min(trial, again._replace(rivals=lead.rivals), key=lambda it: it.evidence.r1)
+
+        found = [build(setting) for setting in settings[:1]]
+        if not found:
+            return []
+        atoms = skeleton_of(found[0].scattering, found[0].model)
+        is_same = self._agreement(lead.setting, atoms) > RULES.least_agreement_of_atoms
+        is_idle = lead.evidence.is_ample and not _is_near(found[0], lead, RULES.handicap_to_refine)
+        discord = self.discords.against(lead.setting.frame.group.rotations, self._radiation)
+        if lead.is_passed and (is_same or is_idle) and not discord:
+            return found
+        found += parallel.map_on_threads(build, settings[1:])
+        return parallel.map_on_threads(settle, found)
 
     def _ascended(self, lead: Trial, known: list[Trial], held_out: np.ndarray) -> list[Trial]:
         """Models in the larger groups that these atoms obey, which a rough map may have hidden."""
@@ -136,7 +165,7 @@ class Modeller:
             if any(it.setting is setting and it.misfit < lead.misfit for it in known):
                 break
             found.append(self._trial(setting, spectrum, held_out, lead.rivals or ranked))
-            if found[-1].misfit * RULES.worth_less_symmetry < lead.misfit:
+            if handicap(found[-1], lead) < 1:
                 break
         return found
 
@@ -157,6 +186,20 @@ class Modeller:
         used = self.used(trial.scattering.data, held_out)
         return spectrum_of(trial.scattering, trial.model, used)
 
+    def _misfits(
+        self, scattering: Scattering, model: AtomicModel, held_out: np.ndarray
+    ) -> tuple[float, float]:
+        """On reflections that no symmetry has merged, so that all groups face the same ones."""
+        data, (hkl, intensity, sigma) = scattering.data, self._measured[:3]
+        used = self.used(data, held_out)
+        sizes = scattering.sizes(scattering.scaled_factors(model, used))
+        (sources, is_there), is_held = data.find(hkl), np.isin(self._families, held_out)
+        rows = intensity, sigma, sizes[sources]
+        # Each atom's four numbers fit some of the noise (Tickle, Laskowski and Moss, 1998).
+        freedom = min(4 * len(model.z) / used.sum(), 0.8)
+        fitted = r_factor(*rows, is_there & ~is_held) * ((1 + freedom) / (1 - freedom)) ** 0.5
+        return fitted, r_factor(*rows, is_there & is_held)
+
     def _agreement(self, setting: Setting, spectrum: np.ndarray) -> float:
         return placed(setting.frame, spectrum, setting.frame.unique_among(self._points)).agreement
 
@@ -170,14 +213,36 @@ class Modeller:
     ) -> Trial:
         hkl, data = setting.frame.unique_among(self._points), self.data(setting)
         factors, agreement = placed(setting.frame, spectrum, hkl)
-        used = self.used(data, held_out)
-        formula = self._formula._replace(is_strict=is_strict)
+        used, formula = self.used(data, held_out), self._formula._replace(is_strict=is_strict)
         scattering, model = built(self._scattering(setting), hkl, factors, used, formula)
+        trial = self._judged(setting, scattering, model, agreement, held_out)
+        return trial._replace(rivals=rivals, is_strict=is_strict)
+
+    def _judged(
+        self,
+        setting: Setting,
+        scattering: Scattering,
+        model: AtomicModel,
+        agreement: float,
+        held_out: np.ndarray,
+    ) -> Trial:
+        data = scattering.data
+        used = self.used(data, held_out)
         # Equivalent reflections are one measurement.
-        distinct = np.unique(families(data.hkl[~used], self._measured.merging))
-        repeats = np.sum(~used) / max(len(distinct), 1)
+        apart = np.unique(families(data.hkl[~used], self._measured.merging))
+        repeats = np.sum(~used) / max(len(apart), 1)
         if self._is_stated and setting is not self.setting:
             repeats *= RULES.evidence_to_overturn
         evidence = evidence_for(scattering, model, used).discounted(max(repeats, 1))
-        is_foreign = bool(formula.strangers(model.z))
-        return Trial(setting, scattering, model, evidence, agreement, is_foreign, is_strict, rivals)
+        misfits = self._misfits(scattering, model, held_out)
+        is_foreign = bool(self._formula.strangers(model.z))
+        return Trial(
+            setting, scattering, model, evidence, *misfits, agreement, is_foreign, held_out
+        )
+
+
+def _is_near(trial: Trial, lead: Trial, most: float) -> bool:
+    """Whether more work may bring a model ahead. Against a lead that fails, only the fit counts."""
+    return (
+        handicap(trial, lead) < most if lead.is_passed else trial.misfit < lead.misfit * most / 1.35
+    )

@@ -22,17 +22,24 @@ class Rules:
     most_subgroups_built: int = 4
     # A model that leaves less than this share of the held-out error has some atoms right.
     partly_right: float = 0.85
-    # A change of group is followed up while it leaves this share of the misfit, or less.
-    worth_following: float = 0.9
-    # Less symmetry, or an element that the formula lacks, must leave this share.
-    worth_less_symmetry: float = 0.7
+    # A subgroup's model is refined at length under the first handicap; under the second, its own
+    # relatives are built.
+    handicap_to_refine: float = 1.33
+    handicap_to_follow: float = 1.18
+    # A model with less symmetry has its misfit m counted as m (1 + price m).
+    price_of_less_symmetry: float = 4.5
+    # An element that the formula lacks must leave this share.
+    worth_a_stranger: float = 0.7
     # A group is a runner-up if this factor on its misfit would make it the choice.
-    close_call: float = 0.85
+    close_call: float = 0.88
     # A model needs this many times the evidence against a stated group.
     evidence_to_overturn: float = 3.0
-    # Above this misfit, a model must stand against the twins that the intensities allow.
+    # Above this misfit, a model must stand against the twins that the intensities allow; above
+    # half of it, if they look twinned.
     most_misfit_unchallenged: float = 0.15
     most_twins_tried: int = 3
+    # Those of `Untwinning`, in turn.
+    trusts_of_a_twins_run: tuple[float, ...] = (0.8, 0.8, 0.95, 0.9, 0.97)
 
 
 RULES = Rules()

@@ -22,6 +22,8 @@ _U_RANGE = 0.004, 0.35
 _DAMPING, _LONGEST_STEP = 0.75, 0.25
 # How far the logarithm of U strays from the typical one, among atoms of one structure.
 _U_SPREAD = 0.3
+# Atoms from this many times as high as carbon are given a shape, up to so many of them.
+_SHAPED_FROM, _MOST_SHAPED = 2.5, 8
 
 
 class AtomicModel(NamedTuple):
@@ -72,6 +74,8 @@ class Scattering:
     def __init__(self, data: Data, radiation: str) -> None:
         self.data, self.radiation, self._laws = data, radiation, Laws(data)
         self.mixture: Mixture | None = None
+        # What the unequal motion of heavy atoms adds to the factors of round ones.
+        self._shapes = np.zeros(len(data), complex)
         # A protein's lattice is often looser in one direction, which round atoms cannot show.
         overall = data.anisotropy() if data.frame.may_be_protein else 1.0
         self._form = functools.cache(
@@ -84,6 +88,40 @@ class Scattering:
         other = copy.copy(self)
         if self._laws:
             other.mixture = self._laws.fitted(self.scaled_factors(model, used), used)
+        return other
+
+    def unshaped(self) -> "Scattering":
+        """With round atoms alone."""
+        other = copy.copy(self)
+        other._shapes = np.zeros(len(self.data), complex)
+        return other
+
+    def shaped_for(self, model: AtomicModel, used: np.ndarray) -> "Scattering":
+        """With the anisotropy of a model's heavy atoms, whose trace would hide the light ones.
+
+        It is small, so it is fitted to first order, and is no part of the model.
+        """
+        data, group, heights = self.data, self.data.frame.group, self.heights(model)
+        heavy = np.argsort(-heights)[: min(np.sum(heights > _SHAPED_FROM), _MOST_SHAPED)]
+        other = self.unshaped()
+        if not len(heavy) or data.frame.may_be_protein:
+            return other
+        atoms, factors = model.only(heavy), other.factors(model)
+        x, y, z = np.moveaxis(data.frame.vectors(data.hkl @ group.rotations), 2, 0)
+        bends = np.stack([x * x - y * y, x * x - z * z, x * y, x * z, y * z], 2).astype(np.float32)
+        terms = np.concatenate(
+            [
+                np.einsum("gna,gnk->nak", real + 1j * imaginary, bends[:, rows], optimize=True)
+                for rows, real, imaginary, _ in self._blocks(atoms)
+            ]
+        ).reshape(len(data), -1)
+        sizes, slopes = self.sizes(factors) + 1e-12, (factors.conj()[:, None] * terms).real
+        slopes = slopes if self.mixture is None else self.mixture.matrix @ slopes
+        scaled = self.sizes(other.scaled_factors(model, used)) + 1e-12
+        weights = used / np.hypot(data.typical / 4, data.error)
+        design = slopes * (weights * scaled / sizes**2)[:, None]
+        shares = np.linalg.lstsq(design, weights * (data.magnitude - scaled), rcond=1e-3)[0]
+        other._shapes = terms @ shares
         return other
 
     def sizes(self, factors: np.ndarray) -> np.ndarray:
@@ -155,6 +193,10 @@ class Scattering:
 
     def factors(self, model: AtomicModel) -> np.ndarray:
         """The model's structure factors, in electrons for X-rays."""
+        return self.round_factors(model) + self._shapes
+
+    def round_factors(self, model: AtomicModel) -> np.ndarray:
+        """The same of round atoms."""
         found = np.zeros(len(self.data), complex)
         if self._is_large(model):
             for z in np.unique(model.z):
@@ -181,14 +223,16 @@ class Scattering:
         return float(np.exp(logs[0])), float(logs[1])
 
     def refined(
-        self, model: AtomicModel, used: np.ndarray, cycles: int, heights: bool
+        self, model: AtomicModel, used: np.ndarray, cycles: int, heights: bool, momentum: float = 0
     ) -> AtomicModel:
         """After some Newton steps for each atom: in its site, its U and perhaps its occupancy."""
         factors = self.factors(model)
         scale, warming = self.scale(factors, used)
         model = model._replace(u=np.clip(model.u + warming, *_U_RANGE))
+        before = model.sites
         for _ in range(cycles):
-            model, factors = self._stepped(model, used, scale, heights)
+            ahead, before = model.sites + momentum * (model.sites - before), model.sites
+            model, factors = self._stepped(model._replace(sites=ahead), used, scale, heights)
             weights = used / (self.data.typical**2 + 16 * self.data.error**2)
             sizes = self.sizes(factors)
             scale = np.sum(weights * sizes * self.data.magnitude) / max(weights @ sizes**2, 1e-30)
@@ -220,7 +264,7 @@ class Scattering:
         # A twin's reflections lean on those of other blocks, so they need a pass of their own.
         whole = None if self.mixture is None else self._pull(self.factors(model), used, scale)
         for rows, real, imaginary, sizes in self._blocks(model):
-            factors[rows] = real.sum((0, 2)) + 1j * imaginary.sum((0, 2))
+            factors[rows] = real.sum((0, 2)) + 1j * imaginary.sum((0, 2)) + self._shapes[rows]
             if whole is None:
                 pull, weights, part = self._pull(factors[rows], used, scale, rows)
                 misfit += part

@@ -13,6 +13,7 @@ from jaxphase.crystals._frame import Measured
 from jaxphase.crystals._grids import EXTENDED, as_problem, grid_for, on_grid
 from jaxphase.crystals._modelling import Modeller
 from jaxphase.crystals._origin import factors_at
+from jaxphase.crystals._rules import RULES
 from jaxphase.crystals._seeds import Seed, seeds
 from jaxphase.crystals._settings import Setting
 from jaxphase.crystals._suspicion import Suspicion, suspicion_of
@@ -59,8 +60,11 @@ class Search:
         self._attempts, self._least_correlation = 0, _PREDICTIVE
         self._extension = Extension(data)
         self._seeds = seeds(data, self._extension, is_stated)
+        self._trusts = itertools.cycle(RULES.trusts_of_a_twins_run)
         can_untwin = isinstance(solver, Dynamics)
-        self.suspicion = suspicion_of(measured, data, is_stated) if can_untwin else Suspicion()
+        self.suspicion = (
+            suspicion_of(self.modeller.discords, data, is_stated) if can_untwin else Suspicion()
+        )
 
     def attempt(
         self, steps: int, rng: np.random.Generator, is_last: bool, twin: Twin | None = None
@@ -112,6 +116,6 @@ class Search:
         kept = np.linalg.norm(data.frame.vectors(hkl), axis=1) * self._resolution < 1 + 1e-9
         magnitudes = on_grid(hkl[kept], known[kept], self.grid, np.nan)
         if twin is not None and isinstance(solver, Dynamics):
-            solver = untwinning(solver, magnitudes, twin)
+            solver = untwinning(solver, magnitudes, twin, next(self._trusts))
         problem = as_problem(data.frame.basis, magnitudes)
         return np.asarray(solve(problem, solver, key=seed, restarts=1, max_steps=steps, tol=0).x)

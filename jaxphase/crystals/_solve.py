@@ -81,8 +81,9 @@ def solve(
     rng = np.random.default_rng(np.asarray(raw_key(key)))
     report, found, spent = Progress("structure", progress), list[Trial](), 0
     untried, passes = min(len(search.suspicion.twins), RULES.most_twins_tried), 0
-    for steps, trials, is_of_twin in _attempts(search, budget, is_untuned, rng):
-        spent, found, untried = spent + steps, found + trials, untried - is_of_twin
+    for steps, trials, is_of_twin in _attempts(search, budget, is_untuned, rng, found):
+        spent, untried = spent + steps, untried - is_of_twin
+        found.extend(trials)
         passes += any(trial.is_passed for trial in trials)
         # A pass that is not ample must come again, from another attempt.
         is_borne_out = passes > 1 or (passes and preferred(found).evidence.is_ample)
@@ -97,7 +98,7 @@ def solve(
 
 
 def _attempts(
-    search: Search, budget: int, has_seeds: bool, rng: np.random.Generator
+    search: Search, budget: int, has_seeds: bool, rng: np.random.Generator, found: list[Trial]
 ) -> Iterator[tuple[int, list[Trial], bool]]:
     """The steps and the models of each, and whether it was of a twin. The runs double in length."""
     runs, cost = 0, _SEEDS * _SEEDED_STEPS // _CHEAPER
@@ -116,6 +117,13 @@ def _attempts(
         steps = usual if budget >= 1.5 * usual else budget
         budget, runs = budget - steps, runs + 1
         yield steps, search.attempt(steps, rng, is_last=not budget), False
+        # Intensities that only allow a twin are most often of a single crystal with no centre.
+        if not (
+            is_evident
+            or runs >= 2 * _RUNS_PER_LENGTH
+            or any(it.evidence.overall < RULES.partly_right for it in found)
+        ):
+            continue
         steps = max(usual, 2 * _SHORTEST_RUN)
         count = min(len(twins), RULES.most_twins_tried, (budget - _SHORTEST_RUN) // steps)
         for twin in itertools.islice(laws, max(count, 0)):
@@ -125,13 +133,10 @@ def _attempts(
 
 def _is_suspect(best: Trial, search: Search) -> bool:
     """Whether a model that passes may yet be a false one, of a twin's intensities."""
-    is_unexplained = search.suspicion.is_evident and best.scattering.mixture is None
-    return (
-        best.is_foreign
-        or is_unexplained
-        or best.misfit > RULES.most_misfit_unchallenged
-        or objection(best.setting.frame, best.model) is not None
-    )
+    most = RULES.most_misfit_unchallenged / (2 if search.suspicion.is_evident else 1)
+    if best.misfit > most and best.scattering.mixture is None:
+        return True
+    return best.is_foreign or objection(best.setting.frame, best.model) is not None
 
 
 def _require_positive_scatterers(reflections: Reflections) -> None:

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxphase.crystals._frame import Data, Measured
-from jaxphase.crystals._laue import Intensities, lattice_rotations
-from jaxphase.crystals._reflections import distinct
+from jaxphase.crystals._frame import Data
+from jaxphase.crystals._laue import Discords
 from jaxphase.crystals._twins import Twin, domains_of, is_among
 
 # The mean |L| of Padilla and Yeates (2003) is 0.64 for a single crystal with a centre of inversion
@@ -39,34 +38,39 @@ def mean_l(data: Data) -> float:
     return float(values.mean()) if len(values) else 0.5
 
 
-def suspicion_of(measured: Measured, data: Data, is_stated: bool) -> Suspicion:
+def suspicion_of(discords: Discords, data: Data, is_stated: bool) -> Suspicion:
     """Any rotation of the lattice that relates the intensities is a symmetry, or else a law."""
     frame, statistic = data.frame, mean_l(data)
     if statistic > (_ACENTRIC_TWIN if frame.may_be_protein and is_stated else _CENTRIC_TWIN):
         return Suspicion()
-    rotations = lattice_rotations(frame.basis)
-    intensities = Intensities(frame.basis, *distinct(*measured[:3]))
-    discords = np.array([0, *(intensities.discord(it) or 0 for it in rotations[1:])])
-    limit = max(_ALIKE, _CLEARLY_MORE * min(discords[1:], default=0) * (len(rotations) > 2))
-    own = frame.group.rotations if is_stated else rotations[discords <= limit]
-    # A symmetry that is a law's square, as in a fourfold axis, is never the one that is lost.
-    known, twins = np.concatenate([own[: len(own) if is_stated else 1], _squares(rotations)]), []
-    for number in np.lexsort([discords * (discords > limit), discords <= limit]):
-        law, discord = rotations[number], discords[number]
-        count = len(domains_of(law, own[:1]))
-        if discord < _FAINTEST and count <= 3 and not is_among(law, known):
-            is_partial = not is_among(law, own)
-            if is_partial or count == 2:
-                twins.append(Twin(law, _fractions(discord, count)))
-            if is_partial:
-                known = np.concatenate([known, law @ own, law @ law @ own])
-    is_partial = any(not is_among(twin.law, own) for twin in twins)
-    return Suspicion(tuple(twins), bool(twins) and (is_partial or statistic < _ACENTRIC_TWIN))
-
-
-def _squares(rotations: np.ndarray) -> np.ndarray:
+    rotations, values = discords
+    is_alike = values <= max(_ALIKE, _CLEARLY_MORE * values[1:].min(initial=1) * (len(values) > 2))
+    own = frame.group.rotations if is_stated else rotations[is_alike]
     squares = rotations @ rotations
-    return squares[np.trace(squares, axis1=1, axis2=2) == -1]
+    # The square of a fourfold axis is never the symmetry that a twin has lost.
+    known = squares[np.trace(squares, axis1=1, axis2=2) != 0]
+    known = np.concatenate([known, own]) if is_stated else known
+    twins, is_evident = [], statistic < _ACENTRIC_TWIN
+    for law, discord in sorted(zip(*discords, strict=True), key=lambda it: _rarity(*it, own)):
+        count, is_partial = len(domains_of(law, rotations[:1])), not is_among(law, own)
+        is_likely = count == 2 or (count == 3 and (is_partial or statistic < _ACENTRIC_TWIN))
+        if discord < _FAINTEST and is_likely and not is_among(law, known):
+            twins.append(Twin(law, _fractions(discord, count)))
+            is_evident |= is_partial
+            # Laws that differ only by the crystal's symmetry are one.
+            others = own if is_partial else np.rint(np.linalg.inv(own)).astype(int)[:, None]
+            alike = own[:, None] @ np.stack([law, law @ law][: count - 1])[:, None, None] @ others
+            alike = alike.reshape(-1, 3, 3)
+            known = np.concatenate(
+                [known, alike[np.trace(alike, axis1=1, axis2=2) % 2 == np.trace(law) % 2]]
+            )
+    return Suspicion(tuple(twins), bool(twins) and is_evident)
+
+
+def _rarity(law: np.ndarray, discord: float, own: np.ndarray) -> tuple[bool, float]:
+    """Unequal domains show themselves, so they come first; then twofold axes."""
+    is_own = is_among(law, own)
+    return is_own, float(np.trace(law)) if is_own else discord
 
 
 def _fractions(discord: float, count: int) -> tuple[float, ...]:

@@ -2,15 +2,14 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxphase._util.status import Status
 from jaxphase.crystals._evidence import Evidence
 from jaxphase.crystals._groups import Ranked
 from jaxphase.crystals._rules import RULES
 from jaxphase.crystals._scattering import AtomicModel, Scattering
 from jaxphase.crystals._settings import Setting
-
-# Added to a misfit, since differences below this say little.
-_FLOOR = 0.01
 
 
 class Trial(NamedTuple):
@@ -20,11 +19,16 @@ class Trial(NamedTuple):
     scattering: Scattering
     model: AtomicModel
     evidence: Evidence
+    # R1 of unmerged reflections: as the fit foretells it for new ones, and of those held out.
+    misfit: float
+    held_misfit: float
     # How well the map obeyed this group.
     agreement: float
-    # Whether it has an element that the stated formula lacks; and whether it was held to that.
+    # Whether it has an element that the stated formula lacks.
     is_foreign: bool
-    is_strict: bool
+    held_out: np.ndarray
+    # Whether it was held to the formula.
+    is_strict: bool = False
     # The other groups that the map was tested against.
     rivals: tuple[Ranked, ...] = ()
 
@@ -33,26 +37,45 @@ class Trial(NamedTuple):
         return self.evidence.status == Status.SOLVED
 
     @property
+    def partial_share(self) -> float:
+        return float(np.average(self.model.occupancy < 0.9, weights=self.model.copies))
+
+    @property
     def order(self) -> int:
         return self.setting.frame.group.order
 
-    @property
-    def misfit(self) -> float:
-        return (self.evidence.r1 + self.evidence.r_free) / 2 + _FLOOR
+
+def handicap(trial: Trial, other: Trial) -> float:
+    """A model's misfit over another's, with a price on what it assumes. Under 1, it is better."""
+    if trial.order > other.order or (
+        trial.order == other.order and other.is_foreign > trial.is_foreign
+    ):
+        return 1 / handicap(other, trial)
+    # False symmetry shows as atoms that are only partly there.
+    wholeness = (1 + trial.partial_share) / (1 + other.partial_share)
+    ratio = trial.misfit / other.misfit * wholeness
+    if trial.order < other.order:
+        # Disorder lets any subgroup gain, but leaves it a poor fit too.
+        ratio *= 1 + RULES.price_of_less_symmetry * trial.misfit
+        if trial.held_out is other.held_out:
+            ratio = max(ratio, trial.held_misfit / other.held_misfit)
+    return ratio / RULES.worth_a_stranger ** (trial.is_foreign - other.is_foreign)
 
 
 def preferred(trials: list[Trial]) -> Trial:
-    """Of the models that fit about as well as the best, the one that assumes the least."""
+    """The model that no other betters; one that passes, if any does."""
     passed = [trial for trial in trials if trial.is_passed]
-    closest = min(passed or trials, key=lambda trial: trial.evidence.rank)
+    closest = min(
+        passed, key=lambda it: it.misfit, default=min(trials, key=lambda it: it.evidence.rank)
+    )
     # A large group leaves few reflections to hold out, so it may borrow a subgroup's evidence.
-    close = [
-        trial
-        for trial in trials
-        if trial.misfit * RULES.worth_less_symmetry <= closest.misfit
-        and (trial.is_passed or _is_larger(trial, closest) or trial is closest)
-    ]
-    best = min(close, key=lambda trial: (trial.is_foreign, -trial.order, trial.evidence.rank))
+    rivals = [it for it in trials if it.is_passed or it is closest or _is_larger(it, closest)]
+    best = min(
+        rivals,
+        key=lambda trial: max(
+            handicap(trial, other) for other in rivals if other is not trial or len(rivals) == 1
+        ),
+    )
     if best.is_passed or not passed:
         return best
     fit = {"r1": best.evidence.r1, "r_free": best.evidence.r_free}
@@ -65,13 +88,8 @@ def _is_larger(trial: Trial, other: Trial) -> bool:
 
 def runners_up(best: Trial, trials: list[Trial]) -> list[Trial]:
     """The best model in each other group that was nearly chosen, the likeliest first."""
-
-    def handicap(trial: Trial) -> float:
-        steps = (trial.order < best.order) - (trial.order > best.order)
-        return trial.misfit / best.misfit / RULES.worth_less_symmetry**steps
-
     close = {best.setting.name: best}
-    for trial in sorted(trials, key=handicap):
-        if trial.is_passed and handicap(trial) * RULES.close_call < 1:
+    for trial in sorted(trials, key=lambda it: handicap(it, best)):
+        if trial.is_passed and handicap(trial, best) * RULES.close_call < 1:
             close.setdefault(trial.setting.name, trial)
     return list(close.values())[1:3]

@@ -18,9 +18,6 @@ from jaxphase.crystals._grids import fits
 from jaxphase.crystals._twins import SHARING_STEPS, Twin
 from jaxphase.solvers._base import Dynamics, Wrapper
 
-# The outputs' share in the intensities that the sharing starts from. The rest is the readings.
-_TRUST = 0.8
-
 
 class UntwinningState(NamedTuple):
     inner: Any
@@ -34,16 +31,19 @@ class Untwinning(Wrapper):
     Attributes:
         observed: the twin's intensities, or 0 where there are none.
         mates: for each domain, the places that a reading draws on; and those that draw on it.
+        trust: the outputs' share in the intensities that the sharing starts from. The rest is the
+            readings, which speed a run but draw it to the sum of the domains.
     """
 
     solver: Dynamics
     observed: Array
     mates: Array
     fractions: Array
+    trust: Array
 
     def _untwinned(self, model: Model, guess: Array) -> Model:
         is_known, fractions = self.observed > 0, self.fractions[:, None]
-        own = _TRUST * guess + (1 - _TRUST) * jnp.where(is_known, self.observed, 1)
+        own = self.trust * guess + (1 - self.trust) * jnp.where(is_known, self.observed, 1)
         for _ in range(SHARING_STEPS):
             seen = jnp.sum(fractions * own[self.mates[0]], 0)
             ratio = jnp.where(is_known, self.observed / (seen + 1e-6), 1)
@@ -68,7 +68,7 @@ class Untwinning(Wrapper):
         return self.solver.estimate(self._untwinned(model, state.guess), state.inner, k)
 
 
-def untwinning(solver: Dynamics, magnitudes: np.ndarray, twin: Twin) -> Untwinning:
+def untwinning(solver: Dynamics, magnitudes: np.ndarray, twin: Twin, trust: float) -> Untwinning:
     """For magnitudes on a grid, with NaN where there are none."""
     grid = np.array(magnitudes.shape)
     hkl = (np.indices(magnitudes.shape).reshape(3, -1).T + grid // 2) % grid - grid // 2
@@ -81,4 +81,4 @@ def untwinning(solver: Dynamics, magnitudes: np.ndarray, twin: Twin) -> Untwinni
     mates = [[places(sign * d) for d in range(len(twin.fractions))] for sign in (1, -1)]
     observed = np.nan_to_num(magnitudes**2).astype(np.float32).ravel()
     arrays: Any = observed, np.array(mates, np.int32), np.array(twin.fractions, np.float32)
-    return Untwinning(solver, *arrays)
+    return Untwinning(solver, *arrays, np.float32(trust))
