@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="OUT.res, .cif, .pdb, .mmcif, .mtz, .ccp4 or .npz",
     )
     add("--plot", type=Path, metavar="OUT.png", help="draw the molecules")
+    add("--crystal", metavar="NAME", help="in a file of several, a CIF's block or an MTZ's crystal")
     add("--resolution", type=float, metavar="D", help="leave out data beyond D angstroms")
     add("--max-steps", type=int, metavar="N", help="the budget over all runs")
     add = parser.add_argument_group("in place of the .ins, .res or .cif beside FILE").add_argument
@@ -36,7 +37,7 @@ def run(options: argparse.Namespace) -> int:
 
     ending_of(options.output, ENDINGS)
     outputs.check_picture(options.plot)
-    names = "cell", "spacegroup", "contents", "radiation", "wavelength"
+    names = "cell", "spacegroup", "contents", "radiation", "wavelength", "crystal"
     stated = {name: getattr(options, name) for name in names}
     reflections = jp.crystals.read(options.file, options.instructions, **stated)
     sources = reflections.experiment.sources
@@ -65,6 +66,9 @@ def run(options: argparse.Namespace) -> int:
         "cell": list(structure.cell),
         "candidates": [candidate._asdict() for candidate in structure.candidates],
         "flack": structure.flack and structure.flack._asdict(),
+        "twin": structure.twin
+        and {"law": structure.twin.matrix, "fractions": structure.twin.fractions},
+        "runners_up": [other.spacegroup for other in structure.runners_up],
         "r1": structure.r1,
         "r_free": structure.r_free,
         "iterations": structure.iterations,

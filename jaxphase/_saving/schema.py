@@ -88,7 +88,8 @@ _RECORDS = {
     "Scan": "ptycho._scan kind intensity positions unit pixel wavelength probe centered missing "
     "detector transfer aperture upsampling voltage distance",
     "Structure": "crystals._structure atoms status r1 r_free iterations resolution reflections "
-    "group scale coefficients flack candidates doubt map_columns has_protein_hand",
+    "group scale coefficients flack candidates doubt map_columns has_protein_hand twin runners_up",
+    "Twin": "crystals._twins law fractions",
     "Atom": "crystals._structure label element site occupancy u_iso multiplicity molecule",
     "GroupChoice": "crystals._structure spacegroup agreement r1",
     "Flack": "crystals._hand x deviation",
@@ -96,7 +97,7 @@ _RECORDS = {
     "SpaceGroup": "crystals._symmetry rotations shifts centring",
     "Reflections": "crystals._reflections hkl intensity sigma cell contents radiation wavelength "
     "experiment is_stated group unmerged possible_rotations",
-    "Experiment": "crystals._files.facts layout rows cell_errors cards sources",
+    "Experiment": "crystals._files.facts layout rows cell_errors cards sources units",
     "Rows": "crystals._files.facts hkl values sigma batch",
     "HklFormat": "crystals._files.facts kind matrix",
 }

@@ -18,6 +18,7 @@ _LEAST_OCCUPANCY, _WHOLE = 0.33, 0.65
 _CYCLES, _MOST_ROUNDS, _MOMENTUM = 3, 7, 0.75
 # What a round must take off the mean error of the normalised magnitudes.
 _LEAST_GAIN = 0.008
+_UNTURNED = np.eye(3, dtype=int)
 
 
 def built(
@@ -109,11 +110,16 @@ def polished(
     return scattering, settled(scattering, model, everything)
 
 
-def spectrum_of(scattering: Scattering, model: AtomicModel, used: np.ndarray) -> np.ndarray:
-    """The measured E values with the model's phases, on a grid; the model's own where unused."""
+def spectrum_of(
+    scattering: Scattering, model: AtomicModel, used: np.ndarray, turn: np.ndarray = _UNTURNED
+) -> np.ndarray:
+    """The measured E values with the model's phases, on a grid; the model's own where unused.
+
+    Each index `h` gets the value of `h @ turn`.
+    """
     factors = scattering.scaled_factors(model, used)
     factors = np.where(used, phased(scattering, factors, used), factors)
-    return _on_grid(scattering.data, factors / scattering.data.typical)
+    return _on_grid(scattering.data, factors / scattering.data.typical, turn)
 
 
 def skeleton_of(scattering: Scattering, model: AtomicModel) -> np.ndarray:
@@ -123,9 +129,10 @@ def skeleton_of(scattering: Scattering, model: AtomicModel) -> np.ndarray:
     return _on_grid(scattering.data, scattering.round_factors(alike) / scattering.form(6))
 
 
-def _on_grid(data: Data, factors: np.ndarray) -> np.ndarray:
+def _on_grid(data: Data, factors: np.ndarray, turn: np.ndarray = _UNTURNED) -> np.ndarray:
     grid = grid_for(data.frame.basis, max(data.resolution, 0.9))
-    return on_grid(*data.frame.expanded(data.hkl, factors), grid)
+    hkl, factors = data.frame.expanded(data.hkl, factors)
+    return on_grid(np.rint(hkl @ np.linalg.inv(turn)).astype(int), factors, grid)
 
 
 def _reliability(scattering: Scattering, factors: np.ndarray) -> float:

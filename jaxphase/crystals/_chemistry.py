@@ -10,7 +10,7 @@ from jaxphase.crystals._strain import strain_of
 _SHORTEST_BOND, _MEDIAN_BOND = (1.08, 1.65), (1.31, 1.6)
 _MOST_ODD, _FEWEST_ATOMS = 0.25, 4
 # The most that bonds may be too long or short in one direction, beyond so many standard errors.
-_MOST_STRAIN, _SIGNIFICANT = 0.05, 2.5
+_MOST_STRAIN, _SIGNIFICANT = 0.04, 2.5
 # Cubic angstroms for each atom: no molecular crystal is denser.
 _DENSEST = 9.5
 

@@ -31,7 +31,8 @@ class Evidence(NamedTuple):
     """`unexplained` is the held-out error over that of the best guess that lacks the light atoms.
 
     That guess is the heavy atoms alone, or no atoms. `significance` is the gain in standard errors.
-    `overall` is that error over that of a guess which knows neither atoms nor weak classes.
+    `overall` is that error over that of a guess which knows no atoms, and no class that is
+    only weak.
     """
 
     r1: float
@@ -133,10 +134,14 @@ def evidence_for(scattering: Scattering, model: AtomicModel, used: np.ndarray) -
     """What the reflections outside `used` say of a model."""
     data, held = scattering.data, ~used
     levels = np.maximum(_class_levels(data), _FAINTEST_CLASS)
+    # Any atoms that repeat within the cell predict the classes that this leaves dark.
+    is_lit = (levels > _FAINTEST_CLASS) | (empty_share(data) == 0)
     heights = scattering.heights(model)
     sizes = scattering.sizes(scattering.scaled_factors(model, used))
     r1 = r_factor(data.intensity, data.sigma, sizes, used)
     heavy = model.only((heights > _HEAVY * np.median(heights)) | _is_skeleton(data, model, r1))
+
+    used, held = used & is_lit, held & is_lit
 
     def errors(sizes: np.ndarray | None, levels: np.ndarray | float = levels) -> np.ndarray:
         """Of the best straight-line guess from these sizes, with no fall-off left in them."""

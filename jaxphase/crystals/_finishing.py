@@ -15,12 +15,13 @@ from jaxphase.crystals._groups import Ranked, is_subgroup
 from jaxphase.crystals._hand import Flack, flack, mirror_image, protein_hand
 from jaxphase.crystals._molecules import gathered
 from jaxphase.crystals._reflections import Reflections
+from jaxphase.crystals._rules import RULES
 from jaxphase.crystals._scattering import AtomicModel, Scattering
 from jaxphase.crystals._search import Search
 from jaxphase.crystals._settings import Setting, setting_of
 from jaxphase.crystals._structure import Atom, GroupChoice, Structure, labels
 from jaxphase.crystals._symmetry import gemmi
-from jaxphase.crystals._trials import Trial, preferred, runners_up
+from jaxphase.crystals._trials import Trial, handicap, preferred, runners_up
 from jaxphase.crystals._twins import Twin, unmerged_law
 
 # How well a refined model must obey a larger group, for a warning to name that. A model with too
@@ -38,9 +39,16 @@ def finished(
     steps: int,
 ) -> Structure:
     """The preferred model as a structure, with its runners-up. Its doubts are also warnings."""
-    best = preferred(trials)
+    modeller, best = search.modeller, preferred(trials)
+    close = runners_up(best, trials, modeller.has_atoms_of) if best.is_passed else []
+    is_toss_up = bool(close) and handicap(close[0], best) < RULES.toss_up
+    best = modeller.upright(best) if best.is_passed else best
     structure, scattering, model = _structure(given, measured, search.setting, best, formula)
     doubt = _doubt(scattering, model, best.is_passed)
+    if doubt is not None:
+        close = []
+    elif is_toss_up:
+        doubt = f"a model in {close[0].setting.name} fits as well; refine both"
     if best.is_passed:
         _warn_of_symmetry(given, search, best, scattering, model)
         _warn_of_elements(formula, model)
@@ -51,7 +59,7 @@ def finished(
             doubt=f"{structure.spacegroup} is the likelier group",
             iterations=steps,
         )
-        for trial in (runners_up(best, trials) if best.is_passed and doubt is None else ())
+        for trial in close
     )
     return dataclasses.replace(
         structure,
@@ -79,6 +87,7 @@ def _structure(
         and given.radiation == "xray"
         and given.wavelength
         and not setting.group.is_centric
+        and scattering.mixture is None
     ):
         figure = flack(scattering, model, measured[:3], given.wavelength)
     hand = residues_hand = 0

@@ -34,7 +34,9 @@ def _model(structure: Answer) -> Any:
             residue.name, residue.het_flag, residue.seqid = "UNX", "H", library.SeqId(number, " ")
             atom.name, atom.element = found.element.upper(), library.Element(found.element)
             atom.pos = whole.cell.orthogonalize(library.Fractional(*found.site))
-            atom.occ, atom.b_iso = found.occupancy, 8 * np.pi**2 * found.u_iso
+            # Programs apply every operation to every atom, even to one on a special position.
+            atom.occ = found.occupancy * found.multiplicity / structure.group.order
+            atom.b_iso = 8 * np.pi**2 * found.u_iso
             residue.add_atom(atom)
             chain.add_residue(residue)
         model.add_chain(chain)
@@ -58,6 +60,7 @@ def as_mmcif(structure: Answer, remarks: list[str]) -> bytes:
 def as_mtz(structure: Answer, remarks: list[str]) -> bytes:
     """The magnitudes, the model's phases, and the two maps that Coot opens by itself."""
     library, (hkl, _), columns = gemmi(), structure.coefficients, structure.map_columns
+    assert columns is not None
     mtz = library.Mtz(with_base=True)
     mtz.spacegroup, mtz.title, mtz.history = (
         _listed_group(structure),

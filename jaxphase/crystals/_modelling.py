@@ -106,7 +106,9 @@ class Modeller:
         """
         found = [lead]
         if lead.is_foreign and lead.is_passed:
-            found.append(self._rebuilt(lead, held_out, is_strict=True))
+            own = self._map_of(lead, held_out)
+            strict = self._trial(lead.setting, own, held_out, lead.rivals, is_strict=True)
+            found.append(strict._replace(agreement=lead.agreement))
         if lead.setting.frame.may_be_protein:
             return found[1:]
         if not self._is_stated or lead.setting is not self.setting:
@@ -117,8 +119,7 @@ class Modeller:
             best = min(lower, key=lambda trial: handicap(trial, lead))
             if not _is_near(best, lead, RULES.handicap_to_follow):
                 break
-            lead = self._converged(best, held_out)
-            found += [lead, *self._ascended(lead, found[1:], held_out)]
+            found += self._ascended(lead := best, found, held_out)
             spectrum = self._map_of(lead, held_out)
         return found[1:]
 
@@ -141,8 +142,7 @@ class Modeller:
         found = [build(setting) for setting in settings[:1]]
         if not found:
             return []
-        atoms = skeleton_of(found[0].scattering, found[0].model)
-        is_same = self._agreement(lead.setting, atoms) > RULES.least_agreement_of_atoms
+        is_same = self.has_atoms_of(found[0], lead)
         is_idle = lead.evidence.is_ample and not _is_near(found[0], lead, RULES.handicap_to_refine)
         discord = self.discords.against(lead.setting.frame.group.rotations, self._radiation)
         if lead.is_passed and (is_same or is_idle) and not discord:
@@ -169,18 +169,27 @@ class Modeller:
                 break
         return found
 
-    def _converged(self, trial: Trial, held_out: np.ndarray) -> Trial:
-        """Built again from its own map while that pays: a false symmetry fades only slowly."""
-        while (again := self._rebuilt(trial, held_out)).evidence.r1 < 0.96 * trial.evidence.r1:
-            trial = again
+    def upright(self, trial: Trial) -> Trial:
+        """A twin's model, built again as that of its largest domain if it was of another."""
+        mixture = trial.scattering.mixture
+        if mixture is None or not (domain := int(np.argmax(mixture.twin.fractions))):
+            return trial
+        turn = np.linalg.matrix_power(mixture.twin.law, domain)
+        used = self.used(trial.scattering.data, trial.held_out)
+        spectrum = spectrum_of(trial.scattering, trial.model, used, turn)
+        ranked = self.tests.ranked(spectrum, self._points, least_order=trial.order)
+        alike = [it.setting for it in ranked if it.order == trial.order][:1]
+        for setting in [trial.setting] if trial.setting is self.setting else alike:
+            again = self._trial(setting, spectrum, trial.held_out, trial.rivals, trial.is_strict)
+            if again.misfit * RULES.close_call < trial.misfit:
+                evidence = trial.evidence._replace(r1=again.evidence.r1)
+                return again._replace(evidence=evidence, agreement=trial.agreement)
         return trial
 
-    def _rebuilt(self, trial: Trial, held_out: np.ndarray, is_strict: bool = False) -> Trial:
-        spectrum = self._map_of(trial, held_out)
-        again = self._trial(
-            trial.setting, spectrum, held_out, trial.rivals, is_strict or trial.is_strict
-        )
-        return again._replace(agreement=trial.agreement)
+    def has_atoms_of(self, trial: Trial, other: Trial) -> bool:
+        """Whether a model obeys another's group, and so only repeats it with less symmetry."""
+        atoms = skeleton_of(trial.scattering, trial.model)
+        return self._agreement(other.setting, atoms) > RULES.least_agreement_of_atoms
 
     def _map_of(self, trial: Trial, held_out: np.ndarray) -> np.ndarray:
         used = self.used(trial.scattering.data, held_out)
@@ -243,6 +252,6 @@ class Modeller:
 
 def _is_near(trial: Trial, lead: Trial, most: float) -> bool:
     """Whether more work may bring a model ahead. Against a lead that fails, only the fit counts."""
-    return (
-        handicap(trial, lead) < most if lead.is_passed else trial.misfit < lead.misfit * most / 1.35
-    )
+    if lead.is_passed:
+        return handicap(trial, lead) < most
+    return trial.misfit / lead.misfit < most / RULES.handicap_to_refine

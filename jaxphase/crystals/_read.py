@@ -33,6 +33,7 @@ def read(
     contents: Mapping[str, float] | str | None = None,
     radiation: str | None = None,
     wavelength: float | None = None,
+    crystal: str | None = None,
 ) -> Reflections:
     """Measured reflections, with their cell, symmetry and contents. No atom is ever read.
 
@@ -44,9 +45,12 @@ def read(
         cell, spacegroup, contents, radiation, wavelength: as for `Reflections`, in place of what
             the files say. With "auto", or if no file states a group, it is determined; a centring
             that the files state is kept.
+        crystal: in a file of several, the name of a CIF's block or of an MTZ's crystal.
     """
     gemmi()
-    facts, sources = _gathered(Path(path), instructions, cell is not None, spacegroup is not None)
+    facts, sources = _gathered(
+        Path(path), instructions, crystal, cell is not None, spacegroup is not None
+    )
     given = {"contents": contents or None, "radiation": radiation, "wavelength": wavelength}
     facts = Facts(cell=None if cell is None else tuple(cell), **given) | facts  # type: ignore[arg-type]
     if facts.cell is None:
@@ -63,7 +67,7 @@ def read(
     except ValueError as error:
         raise ValueError(f"{' with '.join(map(str, sources))}: {error}") from error
     experiment = Experiment(
-        cell_errors=facts.cell_errors, cards=facts.cards, sources=tuple(sources)
+        cell_errors=facts.cell_errors, cards=facts.cards, sources=tuple(sources), units=facts.units
     )
     if facts.rows is not None and not facts.is_looped:
         layout = facts.layout or experiment.layout
@@ -74,18 +78,18 @@ def read(
 
 
 def _gathered(
-    path: Path, instructions: PathLike | None, has_cell: bool, has_group: bool
+    path: Path, instructions: PathLike | None, crystal: str | None, has_cell: bool, has_group: bool
 ) -> tuple[Facts, list[Path]]:
     """What the file says, and those beside it; and the files that were used."""
-    sources, facts = [path], _facts(path)
+    sources, facts = [path], _facts(path, crystal)
     if instructions is not None:
         sources.append(Path(instructions))
-        named = _facts(sources[-1])
+        named = _facts(sources[-1], crystal)
         named = named if facts.rows is None else _without_layout(named)
         facts = Facts(facts.rows, facts.rows and facts.layout) | named | facts
     if facts.rows is None:
         for other in _beside(path, _MEASURED, may_differ=facts.cell is not None):
-            if (found := _facts(other)).rows is not None and _agree(facts, found):
+            if (found := _facts(other, crystal)).rows is not None and _agree(facts, found):
                 facts, sources = Facts(found.rows, found.layout) | facts | found, [*sources, other]
                 break
     if facts.rows is None:
@@ -100,7 +104,7 @@ def _gathered(
         if (facts.cell or has_cell) and is_ours(other):
             continue
         try:
-            found = _facts(other)
+            found = _facts(other, crystal)
         except ValueError:
             if is_needed:
                 raise
@@ -146,13 +150,13 @@ def _beside(path: Path, suffixes: tuple[str, ...], may_differ: bool) -> list[Pat
     return found if len({_stem(sibling) for sibling in found}) == 1 and not any(rivals) else []
 
 
-def _facts(path: Path) -> Facts:
+def _facts(path: Path, crystal: str | None) -> Facts:
     """By what the file holds, since names mislead: many an .hkl is a CIF."""
     contents = path.read_bytes()
     try:
         contents = gzip.decompress(contents) if contents[:2] == b"\x1f\x8b" else contents
         if contents[:4] == b"MTZ ":
-            return read_mtz(contents)
+            return read_mtz(contents, crystal)
         text = contents.decode(encoding_of(contents), "replace").removeprefix("\ufeff")
         text = text.replace("\r\n", "\n").replace("\r", "\n")
         if is_xds(text):
@@ -160,7 +164,7 @@ def _facts(path: Path) -> Facts:
         if _suffix(path) == ".p4p":
             return read_p4p(text)
         if _suffix(path) not in (".ins", ".res") and is_cif(text):
-            return read_cif(text)
+            return read_cif(text, crystal)
         if _suffix(path) in (".pdb", ".ent"):
             return read_pdb(text)
         if _suffix(path) in (".ins", ".res"):

@@ -81,6 +81,7 @@ class Reflections:
         if self.is_stated:
             _require_suitable_cell(self.basis, self.group)
         self.unmerged = rows = _usable_rows(hkl, intensity, sigma)
+        _require_within_reach(rows[0] @ np.linalg.inv(self.basis), wavelength)
         intensities = Intensities(self.basis, *distinct(*rows))
         if self.is_stated and (objection := intensities.objection(self.group, radiation)):
             warn(
@@ -234,6 +235,16 @@ def _merged(
     scatter = np.bincount(which, weights * (intensity - mean[which]) ** 2)
     variance = np.maximum(sigma.max() ** 2, scatter / np.maximum(counts - 1, 1)) / total
     return decoded(codes), mean, np.sqrt(variance)
+
+
+def _require_within_reach(vectors: np.ndarray, wavelength: float | None) -> None:
+    spacing = 1 / np.linalg.norm(vectors, axis=1).max()
+    if wavelength and spacing < 0.99 * wavelength / 2:
+        raise ValueError(
+            f"in this cell the reflections reach {spacing:.2f} A, but a wavelength of "
+            f"{wavelength:g} A cannot pass {wavelength / 2:.2f} A; the cell or the wavelength is "
+            "wrong, or is that of another crystal."
+        )
 
 
 def _require_suitable_cell(basis: np.ndarray, group: SpaceGroup) -> None:

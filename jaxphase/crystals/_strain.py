@@ -18,11 +18,14 @@ _BOND, _ACROSS = 1.41, 2.40
 _LONGEST = 1.36
 # In the logarithm: the scatter of a bond, of a distance across, and of a bond to a metal; and how
 # well the usual length of a kind is known, for light atoms and for others.
-_BOND_SCATTER, _ACROSS_SCATTER, _METAL_SCATTER = 0.05, 0.04, 0.09
-_LIGHT_DOUBT, _OTHER_DOUBT = 0.02, 0.3
-_ANY_STRAIN, _ROUNDS = 0.3, 6
+_BOND_SCATTER, _ACROSS_SCATTER, _METAL_SCATTER = 0.045, 0.04, 0.06
+_LIGHT_DOUBT, _OTHER_DOUBT = 0.02, 0.055
+_ANY_STRAIN, _ROUNDS = 0.2, 6
 # The most standard deviations that one distance can count for.
 _WILDEST = 4.0
+# Oxygen and fluorine bind to the other non-metals at this share of the sum of the radii.
+_POLAR = 0.87
+_DIRECTIONS = np.delete(np.indices((7, 7, 4)).reshape(3, -1).T - [3, 3, 0], 3 * 28 + 3 * 4, 0)
 
 
 class Strain(NamedTuple):
@@ -62,9 +65,10 @@ def strain_of(frame: Frame, model: AtomicModel) -> Strain:
     # Where the distances fit no strain well, as with unusual angles, the fit says less.
     misfits = np.minimum(((logs - terms @ fit) / scatter) ** 2, _WILDEST**2)
     covariance *= max(1.0, misfits.mean())
-    sizes, directions = np.linalg.eigh(fit[:9].reshape(3, 3))
+    directions = (_DIRECTIONS / np.linalg.norm(_DIRECTIONS, axis=1)[:, None]).T
     turned = frame.basis @ frame.group.rotations @ np.linalg.inv(frame.basis) @ directions
-    picks = np.einsum("gik,gjk->kij", turned, turned).reshape(3, 9) / len(turned)
+    picks = np.einsum("gik,gjk->kij", turned, turned).reshape(-1, 9) / len(turned)
+    sizes = picks @ fit[:9]
     errors = np.sqrt(np.sum(picks @ covariance[:9, :9] * picks, 1))
     worst = np.argmax(abs(sizes) - 2.5 * errors)
     return Strain(float(sizes[worst]), float(errors[worst]))
@@ -80,10 +84,15 @@ def _distances(frame: Frame, model: AtomicModel) -> list[_Distance]:
     sums = radii[first] + radii[second]
     is_bond = (lengths < _LONGEST * sums) & (is_light[first] | is_light[second])
     is_covalent = is_bond & ~is_metal[first] & ~is_metal[second]
+    is_oxide = (is_light & (model.z > 7))[[first, second]].any(0) & ~is_light[[first, second]].all(
+        0
+    )
+    is_polar = is_covalent & is_oxide
+    sums = np.where(is_polar, _POLAR * sums, sums)
     found = []
     for row in np.flatnonzero(is_bond & (first <= second)):
         scatter = _BOND_SCATTER if is_covalent[row] else _METAL_SCATTER
-        kind = tuple(sorted((z[first[row]], z[second[row]])))
+        kind = tuple(sorted((z[first[row]], z[second[row]]))) + (8,) * bool(is_polar[row])
         found.append(_Distance(gaps[row], sums[row], scatter, kind))
     for atom in range(len(z)):
         rows = np.flatnonzero(is_covalent & (first == atom))

@@ -66,6 +66,9 @@ class Structure:
         cell, spacegroup: as they were stated; or the group that was found, in a conventional cell.
         reflections: the data in that cell and group.
         candidates: that group, and the runners-up.
+        runners_up: structures in the other groups that were nearly chosen, if any were.
+        twin: its `law` and its domains' `fractions`, or None for a single crystal. Domain `d` adds
+            the intensity of `hkl @ law^d` to that of `hkl`, and the atoms are those of domain 0.
         flack: Flack's `x` and its `deviation`, or None if there are no Friedel pairs to judge by.
         density: the map of the whole cell, with a mean of zero, from the model's phases.
         r1: R1 of the reflections above twice their sigma.
@@ -122,6 +125,11 @@ class Structure:
                 f"The phases obey {self.spacegroup} with an agreement of "
                 f"{self.candidates[0].agreement:.2f}; the runners-up are {', '.join(others)}."
             )
+        if self.runners_up:
+            names = " and ".join(other.spacegroup for other in self.runners_up)
+            remarks.append(f"The choice was close, so there are models in {names} too.")
+        if self.twin is not None:
+            remarks.append(f"The crystal is a twin: {self.twin.description}.")
         if self.flack is not None and self.flack.is_decisive:
             remarks.append(
                 "Friedel pairs give this hand: Flack's x is {:.2f} +- {:.2f}.".format(*self.flack)
@@ -163,12 +171,18 @@ class Structure:
         The atoms go to SHELX's .res (or .ins), with the reflections in an .hkl beside it; to .cif;
         or to .pdb or .mmcif, with the phases in an .mtz beside it. The density goes to .ccp4.
         An .npz holds everything, for `jaxphase.load`. A file of that name which jaxphase did not
-        write is kept as NAME.bak.
+        write is kept as NAME.bak. Runners-up go to NAME_b and NAME_c, with the same ending.
         """
         path, suffix = Path(path), ending_of(path, ENDINGS)
         if suffix == ".npz":
             save(path, self)
             return [path]
+        written = self._write(path, suffix)
+        for letter, other in zip("bc", self.runners_up, strict=False):
+            written += other.write(path.with_stem(f"{path.stem}_{letter}"))
+        return written
+
+    def _write(self, path: Path, suffix: str) -> list[Path]:
         figures = f"R1 = {self.r1:.3f}, and {self.r_free:.3f} on held-out reflections."
         remarks = [*self._remarks(), figures]
         write_sealed(path, _FORMATS[suffix](self, remarks))
@@ -193,9 +207,10 @@ class Structure:
         elements = [atom.element for atom in self.atoms]
         names = sorted(set(elements), key=lambda name: (name != "C", name))
         formula = " ".join(f"{name}{elements.count(name)}" for name in names)
+        twinned = "" if self.twin is None else ", twinned"
         return (
-            f"Structure({self.status.name}, {formula} in {self.spacegroup}, R1 {self.r1:.3f}, "
-            f"held out {self.r_free:.3f}, {self.iterations:,} steps)"
+            f"Structure({self.status.name}, {formula} in {self.spacegroup}{twinned}, "
+            f"R1 {self.r1:.3f}, held out {self.r_free:.3f}, {self.iterations:,} steps)"
         )
 
 

@@ -51,7 +51,9 @@ def suspicion_of(discords: Discords, data: Data, is_stated: bool) -> Suspicion:
     known = squares[np.trace(squares, axis1=1, axis2=2) != 0]
     known = np.concatenate([known, own]) if is_stated else known
     twins, is_evident = [], statistic < _ACENTRIC_TWIN
-    for law, discord in sorted(zip(*discords, strict=True), key=lambda it: _rarity(*it, own)):
+    for law, discord in sorted(
+        zip(*discords, strict=True), key=lambda it: _rarity(it[0], it[1], own)
+    ):
         count, is_partial = len(domains_of(law, rotations[:1])), not is_among(law, own)
         is_likely = count == 2 or (count == 3 and (is_partial or statistic < _ACENTRIC_TWIN))
         if discord < _FAINTEST and is_likely and not is_among(law, known):

@@ -1,5 +1,6 @@
 """Models in one space group each, and which of them to believe."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -86,10 +87,14 @@ def _is_larger(trial: Trial, other: Trial) -> bool:
     return trial.order > other.order and trial.agreement > RULES.least_agreement_to_trust
 
 
-def runners_up(best: Trial, trials: list[Trial]) -> list[Trial]:
+def runners_up(
+    best: Trial, trials: list[Trial], repeats: Callable[[Trial, Trial], bool]
+) -> list[Trial]:
     """The best model in each other group that was nearly chosen, the likeliest first."""
     close = {best.setting.name: best}
     for trial in sorted(trials, key=lambda it: handicap(it, best)):
-        if trial.is_passed and handicap(trial, best) * RULES.close_call < 1:
-            close.setdefault(trial.setting.name, trial)
+        is_close = trial.is_passed and handicap(trial, best) * RULES.close_call < 1
+        is_new = trial.setting.name not in close
+        if is_close and is_new and (trial.order > best.order or not repeats(trial, best)):
+            close[trial.setting.name] = trial
     return list(close.values())[1:3]

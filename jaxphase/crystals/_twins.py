@@ -25,6 +25,12 @@ class Twin(NamedTuple):
         """The nine numbers of SHELX's TWIN, whose matrix acts on columns of indices."""
         return (self.law.T.round(6) + 0.0).ravel().tolist()
 
+    @property
+    def description(self) -> str:
+        shares = " and ".join(f"{fraction:.2f}" for fraction in self.fractions)
+        law = " ".join(f"{number:g}" for number in self.matrix)
+        return f"its law is {law}, and its domains make up {shares}"
+
 
 class Mixture(NamedTuple):
     """A twin, with the matrix that takes one domain's intensities to the measured ones."""

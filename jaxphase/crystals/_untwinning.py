@@ -80,5 +80,10 @@ def untwinning(solver: Dynamics, magnitudes: np.ndarray, twin: Twin, trust: floa
 
     mates = [[places(sign * d) for d in range(len(twin.fractions))] for sign in (1, -1)]
     observed = np.nan_to_num(magnitudes**2).astype(np.float32).ravel()
-    arrays: Any = observed, np.array(mates, np.int32), np.array(twin.fractions, np.float32)
-    return Untwinning(solver, *arrays, np.float32(trust))
+    arrays: Any = (
+        observed,
+        np.array(mates, np.int32),
+        np.array(twin.fractions, np.float32),
+        np.float32(trust),
+    )
+    return Untwinning(solver, *arrays)

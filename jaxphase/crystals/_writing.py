@@ -6,11 +6,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from jaxphase._saving.outputs import SEAL
+from jaxphase.crystals._building import MapColumns
 from jaxphase.crystals._files.cif import CELL_TAGS
 from jaxphase.crystals._files.facts import HklFormat, Rows
 from jaxphase.crystals._files.shelx import LATTICES
+from jaxphase.crystals._hand import Flack
 from jaxphase.crystals._reflections import Reflections
 from jaxphase.crystals._symmetry import SpaceGroup, gemmi, lattice_operations, triplet
+from jaxphase.crystals._twins import Twin
 
 # The usual wavelengths, for data that state none: molybdenum's, and that of electrons at 200 kV.
 _WAVELENGTHS = {"xray": 0.71073, "electron": 0.02508, "neutron": 1.0}
@@ -35,11 +38,13 @@ class Answer(Protocol):
     @property
     def scale(self) -> float: ...
     @property
-    def flack(self) -> Any: ...
+    def flack(self) -> Flack | None: ...
+    @property
+    def twin(self) -> Twin | None: ...
     @property
     def coefficients(self) -> tuple[np.ndarray, np.ndarray]: ...
     @property
-    def map_columns(self) -> Any: ...
+    def map_columns(self) -> MapColumns | None: ...
 
 
 def wrapped(remarks: list[str], width: int) -> list[str]:
@@ -83,6 +88,11 @@ def _unit(structure: Answer) -> dict[str, float]:
     }
 
 
+def _formula_units(structure: Answer) -> int:
+    """The most that a cell can hold, if each has whole atoms."""
+    return int(np.gcd.reduce([atom.multiplicity for atom in structure.atoms]))
+
+
 def _scattering_cards(names: list[str], radiation: str) -> list[str]:
     """A short SFAC card means X-rays, so electrons need each element's coefficients."""
     if radiation != "electron":
@@ -105,12 +115,16 @@ def _scattering_cards(names: list[str], radiation: str) -> list[str]:
     return cards
 
 
-def _twin_cards(source: Reflections) -> list[str]:
+def _twin_cards(source: Reflections, twin: Twin | None) -> list[str]:
     cards, rows = dict(source.experiment.cards or {}), source.experiment.rows
     if source.layout.kind == 5 and rows is not None and rows.batch is not None:
         cards.pop("TWIN", None)
         domains = max(int(abs(rows.batch).max()), 2)
         cards.setdefault("BASF", [round(1 / domains, 3)] * (domains - 1))
+    elif twin is not None:
+        cards.pop("BASF", None)
+        cards["TWIN"] = [*twin.matrix, len(twin.fractions)]
+        cards["BASF"] = np.round(twin.fractions[1:], 4).tolist()
     elif "TWIN" not in cards:
         cards.pop("BASF", None)
     return [_card(name, numbers) for name, numbers in cards.items()]
@@ -159,12 +173,12 @@ def as_res(structure: Answer, remarks: list[str]) -> bytes:
         "TITL jaxphase" + (f" in {group.name}" if group.listed else ""),
         *(f"REM {line}".replace(" =", "") for line in wrapped([*remarks, *assumed, SEAL], 72)),
         f"CELL {wavelength:.5f} " + " ".join(f"{n:.4f}" for n in source.cell),
-        f"ZERR {group.order} "
+        f"ZERR {source.experiment.units or _formula_units(structure):g} "
         + " ".join(f"{n:.5f}" for n in source.experiment.cell_errors or [0] * 6),
         *_symmetry_cards(group),
         *_scattering_cards(order, source.radiation),
         _card("UNIT", np.round(list(contents.values()), 2)),
-        *_twin_cards(source),
+        *_twin_cards(source, structure.twin),
         "L.S. 10",
         "FMAP 2",
         "PLAN 20",
@@ -211,6 +225,12 @@ def as_cif(structure: Answer, remarks: list[str]) -> bytes:
     loop = block.init_loop("_space_group_symop_", ["operation_xyz"])
     for operation in group.triplets:
         loop.add_row([cif.quote(operation)])
+    if (twin := structure.twin) is not None:
+        tags = [f"twin_matrix_{i}{j}" for i in "123" for j in "123"]
+        loop = block.init_loop("_twin_individual_", ["id", "mass_fraction_refined", *tags])
+        for domain, fraction in enumerate(twin.fractions):
+            own = twin._replace(law=np.linalg.matrix_power(twin.law, domain))
+            loop.add_row([str(domain + 1), f"{fraction:.3f}", *(f"{n:g}" for n in own.matrix)])
     columns = "label type_symbol fract_x fract_y fract_z U_iso_or_equiv occupancy adp_type"
     loop = block.init_loop("_atom_site_", columns.split())
     for atom in atoms:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxphase.crystals._files.facts import Facts, HklFormat, Rows
+from jaxphase.crystals._files.facts import Facts, HklFormat, Rows, chosen
 from jaxphase.crystals._symmetry import formula_counts, gemmi
 
 # MTZ's column types for values, each with that of its sigma and its layout; the best come first.
@@ -15,7 +15,7 @@ _TYPES = ("J", "Q", 4), ("K", "M", 4), ("F", "Q", 3), ("G", "L", 3)
 _RESIDUE = {"C": 4.9, "H": 7.7, "N": 1.35, "O": 1.5}
 
 
-def read_mtz(contents: bytes) -> Facts:
+def read_mtz(contents: bytes, crystal: str | None = None) -> Facts:
     """The first intensities, or else magnitudes. Only measured columns have a sigma after them."""
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "data.mtz")).write_bytes(contents)
@@ -33,9 +33,14 @@ def read_mtz(contents: bytes) -> Facts:
     types, table = [column.type for column in mtz.columns], np.array(mtz, float)
     if not np.isnan(mtz.valm):
         table[:, 3:][table[:, 3:] == mtz.valm] = np.nan
-    for kind, sigma_kind, layout in _TYPES:
-        found = [i for i in range(len(types)) if types[i : i + 2] == [kind, sigma_kind]]
-        found = [i for i in found if np.isfinite(table[:, i]).any()][: 2 if kind in "KG" else 1]
+    crystals: dict[str, list[int]] = {}
+    for i, column in enumerate(mtz.columns):
+        is_measured = any(types[i : i + 2] == list(kinds[:2]) for kinds in _TYPES)
+        if is_measured and np.isfinite(table[:, i]).any():
+            crystals.setdefault(column.dataset.crystal_name, []).append(i)
+    own = chosen(crystals, crystal) if crystals else []
+    for kind, _, layout in _TYPES:
+        found = [i for i in own if types[i] == kind][: 2 if kind in "KG" else 1]
         if found and types[:3] == ["H"] * 3:
             values, sigma = (table[:, np.add(found, step)].T.ravel() for step in (0, 1))
             group = mtz.spacegroup

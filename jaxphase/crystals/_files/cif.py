@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxphase._util.messages import warn
-from jaxphase.crystals._files.facts import Facts, HklFormat, Rows
+from jaxphase.crystals._files.facts import Facts, HklFormat, Rows, chosen
 from jaxphase.crystals._files.hkl import BEGINS_LIKE_A_ROW, read_rows
 from jaxphase.crystals._files.shelx import read_instructions
 from jaxphase.crystals._symmetry import formula_counts, gemmi
@@ -91,29 +91,36 @@ def _parsed(text: str) -> Any:
         return gemmi().cif.read_string(text)
 
 
-def read_cif(text: str) -> Facts:
-    """What the block with reflections says; with no reflections, the block with a cell."""
+def read_cif(text: str, crystal: str | None = None) -> Facts:
+    """What a crystal's blocks say. Of several crystals, one must be named by a block of its own."""
     try:
         document = _parsed(_mended(text))
     except (RuntimeError, ValueError) as error:
         raise ValueError(f"it is truncated, or no valid CIF ({error})") from error
-    blocks = [_facts(_Block(block)) for block in document]
-    measured = [block for block in blocks if block.rows is not None]
-    chosen = (measured or [block for block in blocks if block.cell] or [Facts()])[0]
-    if any(block.cell and not is_same_cell(block.cell, chosen.cell) for block in measured):
-        raise ValueError(
-            f"it holds the reflections of {len(measured)} crystals; give each block a file"
-        )
-    cells = [block.cell for block in blocks if block.cell]
-    are_alike = all(is_same_cell(cell, cells[0]) for cell in cells)
-    if not (are_alike or measured):
-        raise ValueError(f"it describes {len(cells)} crystals; give each block a file")
-    if chosen.cell is None and not are_alike:
-        return chosen
-    for other in blocks:
-        if other.cell is None or is_same_cell(other.cell, chosen.cell or other.cell):
-            chosen |= other
-    return chosen
+    blocks = [(block.name, _facts(_Block(block))) for block in document]
+    leads = [it for it in blocks if it[1].rows is not None] or [it for it in blocks if it[1].cell]
+    crystals: dict[str, Facts] = {}
+    for number, (name, facts) in enumerate(leads, 1):
+        if crystal or not any(_is_repeat(facts, other) for other in crystals.values()):
+            crystals[f"{name}_{number}" if name in crystals else name] = facts
+    found = chosen(crystals, crystal) if crystals else Facts()
+    others = [
+        facts for name, facts in blocks if facts is not found and not (crystal and name in crystals)
+    ]
+    cells = [facts.cell for facts in others if facts.cell]
+    if found.cell is None and not all(is_same_cell(cell, cells[0]) for cell in cells):
+        return found
+    for other in others:
+        if other.cell is None or is_same_cell(other.cell, found.cell or other.cell):
+            found |= other
+    return found
+
+
+def _is_repeat(facts: Facts, other: Facts) -> bool:
+    """Whether a block can be of another's measurement. Isomorphous cells differ only a little."""
+    if facts.contents and other.contents and set(facts.contents) != set(other.contents):
+        return False
+    return not (facts.cell and other.cell) or np.allclose(facts.cell, other.cell, 2e-4)
 
 
 def is_same_cell(first: tuple[float, ...], second: tuple[float, ...] | None) -> bool:
@@ -132,6 +139,7 @@ def _facts(block: _Block) -> Facts:
         wavelength=block.number("diffrn_radiation_wavelength")
         or block.number("diffrn_radiation_wavelength_wavelength"),
         cell_errors=_cell_errors(block),
+        units=block.number("cell_formula_units_z"),
     )
     kelvin = block.number("diffrn_ambient_temperature") or block.number(
         "cell_measurement_temperature"

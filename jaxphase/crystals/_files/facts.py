@@ -1,13 +1,16 @@
 """What one file says of a measurement. Atoms are never among it."""
 
 import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 # No X-ray source for crystals has a wavelength this short, in angstroms.
 _LONGEST_OF_ELECTRONS = 0.1
+
+T = TypeVar("T")
 
 
 class Rows(NamedTuple):
@@ -40,6 +43,8 @@ class Experiment(NamedTuple):
     cell_errors: tuple[float, ...] | None = None
     cards: dict[str, list[float]] | None = None
     sources: tuple[Path, ...] = ()
+    # Z, the formula units in the cell.
+    units: float | None = None
 
     def restated(self, axes: np.ndarray) -> "Experiment":
         """For the cell whose edges are the columns of `axes`."""
@@ -57,7 +62,8 @@ class Experiment(NamedTuple):
             shares = abs(axes) / abs(axes).max(0)
             lengths, angles = np.square(errors[:3]) @ axes**2, np.square(errors[3:]) @ shares**2
             errors = tuple(np.sqrt([*lengths, *angles]).tolist())
-        return self._replace(layout=layout, cards=cards, cell_errors=errors)
+        units = self.units and round(self.units * abs(np.linalg.det(axes)), 4)
+        return self._replace(layout=layout, cards=cards, cell_errors=errors, units=units)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +82,7 @@ class Facts:
     cell_errors: tuple[float, ...] | None = None
     # The numbers of SHELX's TEMP, SIZE, TWIN and BASF.
     cards: dict[str, list[float]] | None = None
+    units: float | None = None
 
     def __or__(self, other: "Facts") -> "Facts":
         """These, with their gaps filled from the other's."""
@@ -107,3 +114,14 @@ class Facts:
             # Overlapping spots share one total, which goes whole to the domain that has the most.
             kept &= abs(batch) == np.bincount(abs(batch[batch != 0]).astype(int)).argmax()
         return np.rint(hkl[kept]), values[kept], None if sigma is None else sigma[kept]
+
+
+def chosen(crystals: Mapping[str, T], name: str | None) -> T:
+    """A file's only crystal, or the one of this name."""
+    if name is None and len(crystals) == 1:
+        return next(iter(crystals.values()))
+    for own, crystal in crystals.items():
+        if name is not None and own.lower() == name.lower().removeprefix("data_"):
+            return crystal
+    cause = f"it holds {len(crystals)} crystals" if name is None else f"it has no crystal {name!r}"
+    raise ValueError(f"{cause}; choose one of {', '.join(crystals)} with crystal=")

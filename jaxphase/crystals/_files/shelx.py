@@ -48,7 +48,7 @@ def _as_fraction(decimal: re.Match[str]) -> str:
 
 def read_instructions(text: str) -> Facts:
     """The cell, symmetry, contents and layout."""
-    cell = wavelength = layout = radiation = errors = None
+    cell = wavelength = layout = radiation = errors = units = None
     cards: dict[str, list[float]] = {}
     is_whole = False
     lattice, operations, elements, counts = 1, [], [], []
@@ -65,6 +65,7 @@ def read_instructions(text: str) -> Facts:
             counts = _numbers(name, rest, 1)
         elif name == "ZERR":
             errors = tuple(numbers[1:7]) if len(numbers := _plain_numbers(rest)) > 6 else None
+            units = numbers[0] if numbers and numbers[0] > 0 else None
         elif name in _KEPT_CARDS:
             cards[name] = cards.get(name, []) * (name == "BASF") + _plain_numbers(rest)
         elif name == "NEUT":
@@ -92,7 +93,7 @@ def read_instructions(text: str) -> Facts:
         if gemmi().Element(name).atomic_number:
             contents[name] = contents.get(name, 0) + count
     stated = tuple(cell), operations, contents or None, radiation, wavelength
-    return Facts(None, layout, *stated, cell_errors=errors, cards=cards or None)
+    return Facts(None, layout, *stated, cell_errors=errors, cards=cards or None, units=units)
 
 
 def _layout(numbers: list[float]) -> HklFormat:
