@@ -92,7 +92,7 @@ def _common_rows(original, restated):
 
 
 def ours(name, resolution=None, change=lambda original: original, **options):
-    with warnings.catch_warnings(record=True, action="always") as said:
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         given, published = change(measured(name)), reference(name)
         structure, seconds = timed(lambda: jp.crystals.solve(given, resolution, key=KEY, **options))
     found = match_in(given, structure, published)
@@ -105,7 +105,6 @@ def ours(name, resolution=None, change=lambda original: original, **options):
         "nitrogens": found.nitrogens,
         "group": structure.group.listed.number
         == gemmi.SpaceGroup(str(published["spacegroup"])).number,
-        "warned": bool(said),
         "r1": structure.r1,
         "steps": structure.iterations,
         "seconds": seconds,
@@ -176,10 +175,11 @@ def coarse():
 
 def from_the_cell():
     """With the space group to be determined."""
-    yield (
-        "jaxphase",
-        over(ours, change=lambda it: jp.crystals.read(it.experiment.sources[0], spacegroup="auto")),
-    )
+    yield "jaxphase", over(ours, change=without_group)
+
+
+def without_group(original):
+    return jp.crystals.read(original.experiment.sources[0], spacegroup="auto")
 
 
 def proteins():
@@ -197,7 +197,7 @@ def without_contents(original):
     return jp.crystals.Reflections(*original.unmerged, original.cell, original.group.triplets)
 
 
-def _wrong_cell(original):
+def wrong_cell(original):
     """An edge that the symmetry leaves free is a quarter too long, or else all three are."""
     factors = (1, 1, 1.25) if len(original.group.rotations) < 12 else (1.25,) * 3
     cell = *np.multiply(original.cell[:3], factors), *original.cell[3:]
@@ -206,7 +206,7 @@ def _wrong_cell(original):
     )
 
 
-def _wrong_group(original):
+def wrong_group(original):
     """Its screws and glides become plain axes and mirrors; or else it gains or loses its centre."""
     group = original.group
     wrong = group._replace(shifts=0 * group.shifts)
@@ -222,19 +222,12 @@ def _wrong_group(original):
 
 
 def wrong_inputs():
-    """A `SOLVED` with a wrong cell or group must come with a warning."""
-    for label, change in (("cell", _wrong_cell), ("group", _wrong_group)):
+    """A `SOLVED` is wrong if it keeps a wrong cell, or is in another group than the true one."""
+    for label, change in (("cell", wrong_cell), ("group", wrong_group)):
         runs = {name: ours(name, change=change, max_steps=48) for name in names()}
-        silent = [name for name, run in runs.items() if run["solved"] and not run["warned"]]
-        figures = {"SOLVED": sum(run["solved"] for run in runs.values()), "of": len(runs)}
-        yield (
-            label,
-            figures
-            | {
-                "SOLVED with no warning": silent,
-                "right group": sum(run["group"] for run in runs.values()),
-            },
-        )
+        solved = {name: run for name, run in runs.items() if run["solved"]}
+        wrong = [name for name, run in solved.items() if label == "cell" or not run["group"]]
+        yield label, {"SOLVED": len(solved), "of": len(runs), "wrong but SOLVED": wrong}
 
 
 def all_groups():

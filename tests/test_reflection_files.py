@@ -10,6 +10,7 @@ import pytest
 import jaxphase as jp
 from bench import structures
 from jaxphase.crystals import Reflections
+from jaxphase.crystals._files.cif import CELL_TAGS
 from jaxphase.crystals._files.hkl import read_rows
 from jaxphase.crystals._files.shelx import read_instructions
 from jaxphase.crystals._symmetry import group_of
@@ -199,3 +200,17 @@ def test_xds_states_its_columns_and_its_misfits(tmp_path):
     path.write_text("\n".join(lines[:-1]))
     with pytest.raises(ValueError, match="truncated"):
         jp.crystals.read(path)
+
+
+def test_of_isomorphous_crystals_in_one_cif_one_must_be_chosen(tmp_path):
+    _, cell, rows = measured()
+    text = ""
+    for metal, growth in (("Co", 1), ("Ni", 1.005)):
+        sizes = zip(CELL_TAGS, (growth * cell[0], *cell[1:]), strict=True)
+        text += f"data_{metal}\n_chemical_formula_sum 'C8 {metal}'\n"
+        text += "".join(f"_cell_{tag} {size:.4f}\n" for tag, size in sizes)
+        text += f"_shelx_hkl_file\n;\n{as_hkl(*rows)};\n"
+    (path := tmp_path / "two.cif").write_text(text)
+    with pytest.raises(ValueError, match="2 crystals; choose one of Co, Ni"):
+        jp.crystals.read(path)
+    assert set(jp.crystals.read(path, crystal="Ni").contents) == {"C", "Ni"}

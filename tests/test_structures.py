@@ -230,3 +230,46 @@ def test_labels_stay_short_and_distinct():
 def test_a_measured_crystal(data_folder, name, elements):
     run = structures.ours(name)
     assert run["right"] and run["solved"] and run["elements"] > elements
+
+
+def test_a_centring_is_found_from_absences_in_weak_data():
+    hkl, intensity, _ = ROWS
+    exact = np.where(hkl[:, :2].sum(1) % 2, 0, intensity / intensity.mean())
+    sigma = np.sqrt(0.04 + 0.2 * abs(exact))
+    noisy = exact + sigma * np.random.default_rng(0).normal(size=len(hkl))
+    assert Reflections(hkl, noisy, sigma, CELL, "auto").spacegroup.startswith("C")
+    faint = noisy + np.where(exact == 0, 0.3 * intensity / intensity.mean(), 0)
+    assert Reflections(hkl, faint, sigma, CELL, "auto").spacegroup.startswith("P")
+
+
+def test_reflections_that_the_wavelength_cannot_reach_are_refused():
+    with pytest.raises(ValueError, match=r"reach 0\.85 A, .* cannot pass 1\.15 A"):
+        Reflections(*ROWS, CELL, "P 21", wavelength=2.3)
+
+
+def test_junk_that_repeats_within_the_cell_is_not_partly_right():
+    junk = structures.shuffled(Reflections(*ROWS, CELL))
+    rows = junk.hkl * [3, 1, 1], junk.intensity, junk.sigma
+    tripled = Reflections(
+        np.vstack([rows[0] + [j, 0, 0] for j in range(3)]),
+        np.r_[rows[1], 0.3 * np.random.default_rng(0).normal(size=2 * len(junk))],
+        np.r_[rows[2], np.full(2 * len(junk), 0.3)],
+        (3 * CELL[0], *CELL[1:]),
+    )
+    with pytest.warns(UserWarning, match="cell is too large"):
+        assert jp.crystals.solve(tripled, 1.1, max_steps=48).status == jp.Status.OUT_OF_STEPS
+
+
+@pytest.mark.heavy
+def test_an_atom_on_a_centre_counts_once_and_z_is_kept(data_folder, tmp_path):
+    found = jp.crystals.solve(structures.measured("mn_water"))
+    assert "\nZERR 2 " in found.write(tmp_path / "a.res")[0].read_text()
+    for name in ("a.pdb", "a.mmcif"):
+        sites = gemmi.read_structure(str(found.write(tmp_path / name)[0]))[0].all()
+        assert [site.atom.occ for site in sites][:2] == [0.5, 1]
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("name", ["fe_mesylate", "cod2240189", "cod2242045"])
+def test_bonds_to_heavier_atoms_show_a_wrong_cell(data_folder, name):
+    assert not structures.ours(name, change=structures.wrong_cell, max_steps=48)["solved"]

@@ -50,7 +50,7 @@ def opening(xp: ModuleType, compares: bool, plan: Plan, problems: Problem, neede
 def next_stage(xp: ModuleType, standing: Standing) -> Standing:
     """The same standing, for a plan of which no attempt has been made."""
     if (counts := standing.tally) is not None:
-        counts = counts._replace(partial=counts.partial._replace(earlier=counts.partial.number))
+        counts = tally.for_next_stage(counts, standing.best)
     return Standing(standing.best, xp.zeros_like(standing.attempted), counts)
 
 

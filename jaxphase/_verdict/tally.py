@@ -25,8 +25,9 @@ _IDENTICAL, _EXACT = 0.005, 2e-5
 # A search may ask for more finds than this, in the hope of a better answer; the verdict does not.
 # The first is for an image.
 _MOST_CONFIRMATIONS = 5, 12
-# Two runs repeat each other within this distance, a correlation of 0.92, and this ratio of scores.
-_ALIKE, _LEVEL = 0.4, 1.03
+# A run repeats another within this distance, a correlation of 0.87, and this ratio of scores.
+# Beyond the third, a correlation of 0.92, it also disputes it.
+_ALIKE, _LEVEL, _DISPUTING = 0.5, 1.08, 0.4
 # A closer fit than this may yet become exact, however often it is repeated.
 _ROUGH = 0.02
 
@@ -158,7 +159,7 @@ def updated(
 
 
 def _differ(distances: Any) -> Any:
-    return (distances >= _ALIKE) & (distances < np.inf)
+    return (distances >= _DISPUTING) & (distances < np.inf)
 
 
 def _rivalling(tally: Tally, best: Candidate) -> Any:
@@ -172,6 +173,13 @@ def has_reached_floor(tally: Tally, best: Candidate) -> Any:
     Two are enough while all runs agree. Where some do not, two may share a poor image by chance.
     """
     return (tally.repeats > tally.is_disputed.astype(np.int32)) & (best.residual > _ROUGH)
+
+
+def for_next_stage(tally: Tally, best: Candidate) -> Tally:
+    """Another method's failures say nothing against an answer on which this one's runs agree."""
+    repeats = tally.repeats + has_reached_floor(tally, best).astype(np.int32)
+    partial = tally.partial._replace(earlier=tally.partial.number)
+    return tally._replace(repeats=repeats, is_disputed=tally.is_disputed & False, partial=partial)
 
 
 def is_complete(tally: Tally, best: Candidate) -> Any:

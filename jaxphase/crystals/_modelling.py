@@ -117,7 +117,8 @@ class Modeller:
         while lower := self._descended(lead, spectrum, held_out):
             found += lower
             best = min(lower, key=lambda trial: handicap(trial, lead))
-            if not _is_near(best, lead, RULES.handicap_to_follow):
+            is_repeat = handicap(best, lead) >= 1 and self.has_atoms_of(best, lead)
+            if is_repeat or not _is_near(best, lead, RULES.handicap_to_follow):
                 break
             found += self._ascended(lead := best, found, held_out)
             spectrum = self._map_of(lead, held_out)

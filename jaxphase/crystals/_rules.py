@@ -31,9 +31,9 @@ class Rules:
     # An element that the formula lacks must leave this share.
     worth_a_stranger: float = 0.7
     # A group is a runner-up if this factor on its misfit would make it the choice.
-    close_call: float = 0.88
+    close_call: float = 0.85
     # And one with a handicap under this leaves the choice open.
-    toss_up: float = 1.05
+    toss_up: float = 1.1
     # A model needs this many times the evidence against a stated group.
     evidence_to_overturn: float = 3.0
     # Above this misfit, a model must stand against the twins that the intensities allow; above

@@ -17,14 +17,14 @@ _BOND, _ACROSS = 1.41, 2.40
 # A stretched bond is at most this many times the sum of the covalent radii.
 _LONGEST = 1.36
 # In the logarithm: the scatter of a bond, of a distance across, and of a bond to a metal; and how
-# well the usual length of a kind is known, for light atoms and for others.
+# well the usual length of a kind is known, for light atoms, other bonds, and other angles.
 _BOND_SCATTER, _ACROSS_SCATTER, _METAL_SCATTER = 0.045, 0.04, 0.06
-_LIGHT_DOUBT, _OTHER_DOUBT = 0.02, 0.055
+_LIGHT_DOUBT, _BOND_DOUBT, _ANGLE_DOUBT = 0.02, 0.07, 0.3
 _ANY_STRAIN, _ROUNDS = 0.2, 6
 # The most standard deviations that one distance can count for.
 _WILDEST = 4.0
 # Oxygen and fluorine bind to the other non-metals at this share of the sum of the radii.
-_POLAR = 0.87
+_POLAR = 0.9
 _DIRECTIONS = np.delete(np.indices((7, 7, 4)).reshape(3, -1).T - [3, 3, 0], 3 * 28 + 3 * 4, 0)
 
 
@@ -55,7 +55,10 @@ def strain_of(frame: Frame, model: AtomicModel) -> Strain:
     along = np.einsum("gni,gnj->nij", copies, copies).reshape(-1, 9)
     along /= len(copies) * lengths[:, None] ** 2
     terms = np.hstack([along, [[it.kind == kind for kind in kinds] for it in distances]])
-    doubts = [_LIGHT_DOUBT if set(kind) == {6} else _OTHER_DOUBT for kind in kinds]
+    doubts = [
+        _LIGHT_DOUBT if set(kind) == {6} else _BOND_DOUBT if len(kind) == 2 else _ANGLE_DOUBT
+        for kind in kinds
+    ]
     prior = np.diag(np.array([_ANY_STRAIN] * 9 + doubts) ** -2)
     logs, weights = np.log(lengths / usual), scatter**-2
     for _ in range(_ROUNDS):
@@ -92,7 +95,8 @@ def _distances(frame: Frame, model: AtomicModel) -> list[_Distance]:
     found = []
     for row in np.flatnonzero(is_bond & (first <= second)):
         scatter = _BOND_SCATTER if is_covalent[row] else _METAL_SCATTER
-        kind = tuple(sorted((z[first[row]], z[second[row]]))) + (8,) * bool(is_polar[row])
+        lighter, heavier = sorted((z[first[row]], z[second[row]]))
+        kind: tuple[int, ...] = 8 if is_polar[row] else lighter, heavier
         found.append(_Distance(gaps[row], sums[row], scatter, kind))
     for atom in range(len(z)):
         rows = np.flatnonzero(is_covalent & (first == atom))

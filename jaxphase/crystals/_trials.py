@@ -95,6 +95,10 @@ def runners_up(
     for trial in sorted(trials, key=lambda it: handicap(it, best)):
         is_close = trial.is_passed and handicap(trial, best) * RULES.close_call < 1
         is_new = trial.setting.name not in close
-        if is_close and is_new and (trial.order > best.order or not repeats(trial, best)):
+        if (
+            is_close
+            and is_new
+            and not any(trial.order <= it.order and repeats(trial, it) for it in close.values())
+        ):
             close[trial.setting.name] = trial
     return list(close.values())[1:3]

@@ -111,8 +111,8 @@ class Facts:
             sigma = None if sigma is None else sigma * (2 * abs(values) + abs(sigma))
             values = values * abs(values)
         if batch is not None and batch.any() and (layout.kind == 5 or self.rows.has_overlaps):
-            # Overlapping spots share one total, which goes whole to the domain that has the most.
-            kept &= abs(batch) == np.bincount(abs(batch[batch != 0]).astype(int)).argmax()
+            # Overlapping spots share one total, which goes whole to the first domain.
+            kept &= abs(batch) == abs(batch[batch != 0]).min()
         return np.rint(hkl[kept]), values[kept], None if sigma is None else sigma[kept]
 
 
