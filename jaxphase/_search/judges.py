@@ -17,9 +17,9 @@ from jaxphase._util.arrays import select, times
 from jaxphase._util.status import Status
 from jaxphase._verdict.atoms import explains_by_atoms
 from jaxphase._verdict.claims import Candidate, Claim, Ending
-from jaxphase._verdict.decision import CLOSE
 from jaxphase._verdict.fit import ROUNDING
 from jaxphase._verdict.judge import SOLVED_PREFERENCE, Verdict
+from jaxphase._verdict.rules import RULES as VERDICT
 
 # The distance within which two of a solver's preferred answers are one.
 _SAME = 0.05
@@ -65,7 +65,7 @@ class PreferenceVerdict(Verdict):
 
     def candidate(self, problem: Problem, model: Model, x: Array, ending: Ending) -> Candidate:
         found = super().candidate(problem, model, x, ending)
-        fits = (found.status == Status.AMBIGUOUS.value) | (found.residual < CLOSE)
+        fits = (found.status == Status.AMBIGUOUS.value) | (found.residual < VERDICT.close_residual)
         yes, like = jnp.asarray(True), found.residual
         finds = jnp.clip(ending.drafted / _MISFIT_PER_FIND, 2, _MOST_FINDS).astype(jnp.int32)
         reach, unweighed = jnp.full_like(like, _SAME), jnp.full_like(like, jnp.inf)
@@ -73,7 +73,9 @@ class PreferenceVerdict(Verdict):
             yes, finds, reach, unweighed, like * 0, unique=~yes, dense=yes, may_factor=~yes
         )
         preferred = found._replace(
-            status=jnp.int32(Status.AMBIGUOUS), score=ending.drafted * CLOSE, claim=claim
+            status=jnp.int32(Status.AMBIGUOUS),
+            score=ending.drafted * VERDICT.close_residual,
+            claim=claim,
         )
         return select(fits & (found.status != Status.SOLVED.value), preferred, found)
 

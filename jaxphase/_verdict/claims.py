@@ -12,10 +12,6 @@ from jaxphase._util.status import Status
 
 # Step counts are held as two digits of this base, so that no 32-bit counter overflows.
 STEP_BASE = 2**16
-# A residual above this is no better than chance, however often runs agree on it.
-CHANCE_RESIDUAL = 0.6
-# The most relative error that the noise may allow in an answer that the data determine.
-MOST_UNCERTAINTY = 0.15
 
 
 class Claim(NamedTuple):

@@ -13,29 +13,12 @@ from jaxphase._problem.model import Model, Signal
 from jaxphase._problem.problem import Problem
 from jaxphase._problem.similarity import contrast_of
 from jaxphase._util.status import Status
-from jaxphase._verdict.claims import CHANCE_RESIDUAL, MOST_UNCERTAINTY, Claim
+from jaxphase._verdict.claims import Claim
 from jaxphase._verdict.evidence import counted, over_chance, pattern_of
 from jaxphase._verdict.fit import ROUNDING, fit_of
+from jaxphase._verdict.rules import RULES
 from jaxphase._verdict.uncertainty import leeway_of
 from jaxphase.priors import Prior
-
-# What a fit within the noise must gain over chance for each unknown, in nats, beyond naming its
-# position. Wrong signals reach the first, rarely the second, and almost never the third.
-_PLAUSIBLE, _CONVINCING, _DECISIVE = 0.5, 1.6, 2.5
-# How often to find an answer that the data do not determine, since a sparser one may yet turn up;
-# and one that they determine narrowly.
-_FINDS_IF_UNDETERMINED, _FINDS_IF_DOUBTFUL = 24, 5
-# The distance within which two answers are one, for exact data and for noisy ones.
-_SPARSE_REACH, _DENSE_REACH = (0.015, 0.2), (0.08, 0.17)
-# The most that the noise may let a picture move, beside its contrast.
-MOST_ERROR_IN_CONTRAST = 0.35
-# The largest share of an answer's moves that the data may be blind to.
-_MOST_SLACK = 0.05
-# A rival's deviance is within this of the answer's, a likelihood ratio of 20. An answer with a
-# third more entries pays as much.
-_RIVAL_MARGIN, _PRICE_OF_ENTRIES = 6.0, 20.0
-# With more unknowns than values, a residual under this shows only that anything can be fitted.
-CLOSE = 0.02
 
 
 class Decision(NamedTuple):
@@ -66,27 +49,29 @@ def decide(
     fit = fit_of(problem, model, x, independent, counts.freedom, dense)
     evidence, pattern = over_chance(counts, fit), pattern_of(model, x, counts, fit, coordinates)
 
-    exact, convincing = residual <= ROUNDING, evidence > _CONVINCING
+    exact, convincing = residual <= ROUNDING, evidence > RULES.convincing_evidence
     overdetermined = (fit.values > counts.unknowns) | (counts.nonzeros <= 2 * is_fourier)
     too_free = (counts.measured <= counts.unknowns) & (model.sparsity is None)
     status = _first_that_holds(
         (exact & overdetermined, Status.SOLVED),
-        (exact | (too_free & (fit.within | (residual < CLOSE))), Status.AMBIGUOUS),
+        (exact | (too_free & (fit.within | (residual < RULES.close_residual))), Status.AMBIGUOUS),
         (fit.within & convincing, Status.SOLVED),
         (fit.within, Status.AMBIGUOUS),
-        (convincing & ~fit.known & (residual < CHANCE_RESIDUAL), Status.UNVERIFIED),
+        (convincing & ~fit.known & (residual < RULES.chance_residual), Status.UNVERIFIED),
         otherwise=unsolved,
     )
     fits = status == Status.SOLVED
-    hopeful = jnp.where(dense, fit.near & overdetermined, fit.within & (evidence > _PLAUSIBLE))
+    hopeful = jnp.where(
+        dense, fit.near & overdetermined, fit.within & (evidence > RULES.plausible_evidence)
+    )
     plausible = fits | (hopeful & ~exact)
 
     is_assessed = plausible | (status == Status.UNVERIFIED) | (dense & searching & ~too_free)
     leeway = leeway_of(model, x, counts, fit, constraint, is_assessed)
     # A symmetric signal's spectrum feels some moves only to second order, yet may have no rival.
-    is_held = pattern.suffices & ((leeway.slack < _MOST_SLACK) | is_fourier)
+    is_held = pattern.suffices & ((leeway.slack < RULES.most_slack) | is_fourier)
     contrast = contrast_of(jnp, x.box[None], problem)[0]
-    most_error = jnp.minimum(MOST_UNCERTAINTY, MOST_ERROR_IN_CONTRAST * contrast)
+    most_error = jnp.minimum(RULES.most_uncertainty, RULES.most_error_in_contrast * contrast)
     unique = is_held & (leeway.error < most_error)
     status = jnp.where(fits & ~unique, jnp.int32(Status.AMBIGUOUS), status)
 
@@ -95,17 +80,19 @@ def decide(
     has_gaps = dense & is_fourier & (jnp.min(model.weight) == 0)
     narrow = ~exact & ~dense & is_fourier & (fit.values < 0.7 * model.size / len(model.weights))
     finds = _first_that_holds(
-        (~is_held, _FINDS_IF_UNDETERMINED),
-        (pattern.is_thin | leeway.is_marginal | narrow, _FINDS_IF_DOUBTFUL),
-        (fits & ~faint & ~has_gaps & (exact | (evidence > _DECISIVE) & ~dense), 1),
+        (~is_held, RULES.finds_if_undetermined),
+        (pattern.is_thin | leeway.is_marginal | narrow, RULES.finds_if_doubtful),
+        (fits & ~faint & ~has_gaps & (exact | (evidence > RULES.decisive_evidence) & ~dense), 1),
         otherwise=2,
     )
-    reach = jnp.where(dense, jnp.where(exact, *_DENSE_REACH), jnp.where(exact, *_SPARSE_REACH))
+    reach = jnp.where(
+        dense, jnp.where(exact, *RULES.dense_reach), jnp.where(exact, *RULES.sparse_reach)
+    )
     reach = jnp.maximum(reach, jnp.where(exact, 3 * leeway.error, 0)).astype(residual.dtype)
     deviance = jnp.where(exact, residual, fit.deviance)
     # Runs on an image stop short of the bottom of their basin, by about the deviance's own scatter.
-    margin = _RIVAL_MARGIN + jnp.where(dense, jnp.sqrt(2 * counts.freedom), 0)
-    cost = deviance + _PRICE_OF_ENTRIES * jnp.log(jnp.maximum(counts.nonzeros, 1))
+    margin = RULES.rival_margin + jnp.where(dense, jnp.sqrt(2 * counts.freedom), 0)
+    cost = deviance + RULES.price_of_entries * jnp.log(jnp.maximum(counts.nonzeros, 1))
     return Decision(
         status,
         Claim(plausible, finds, reach, cost, margin, unique, dense, ~dense),

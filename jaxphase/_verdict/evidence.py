@@ -21,18 +21,10 @@ from jaxphase._problem.model import Model, Signal
 from jaxphase._util.arrays import count, inner, nonzero, pad_to, power
 from jaxphase._verdict.echoes import lag_lengths
 from jaxphase._verdict.fit import MOST_SPARSE, ROUNDING, Fit
+from jaxphase._verdict.rules import RULES
 from jaxphase.operators._base import probe
 from jaxphase.priors import Prior
 
-# One wrong entry in K adds about 1 / K to the relative misfit, which must stand out from the noise.
-_MOST_MISFIT_PER_ENTRY = 0.7
-# The surplus that is needed, in nats, where every lag is shared by several pairs of entries. Each
-# unknown adds to it: the less, the more lags there are for each entry.
-_LEAST_SURPLUS, _LAGS_PER_ENTRY, _SURPLUS_PER_UNKNOWN = 12.0, (1.7, 2.05), (1.6, 0.3)
-# A surplus within this of what is needed is thin.
-_THIN_MARGIN = 16.0
-# With fewer lags than this, signals of a few distinct values often share their exact magnitudes.
-_FEW_LAGS = 32
 # The misfit below which an image's entries and lags are not counted.
 _HAZE = 1e-3
 # The lags, in samples, that make up the smooth envelope of a spectrum.
@@ -89,7 +81,7 @@ def over_chance(counts: Counts, fit: Fit) -> Array:
     # Data with less contrast than speckle are half explained by any one strong entry.
     chance = jnp.where((nonzeros > 2) & ~dense, jnp.clip(fit.contrast / 0.7, 1e-3, 1), 1)
     gain = (fit.values - unknowns) / -2 * jnp.log(_resolved_misfit(fit) / chance)
-    blurred = fit.misfit * nonzeros > _MOST_MISFIT_PER_ENTRY * jnp.sqrt(counts.freedom / 48)
+    blurred = fit.misfit * nonzeros > RULES.most_misfit_per_entry * jnp.sqrt(counts.freedom / 48)
     is_void = (fit.values <= unknowns) | (blurred & (2 * nonzeros < places) & ~dense)
     return jnp.where(is_void, 0, (gain - positions) / nonzero(unknowns))
 
@@ -147,12 +139,14 @@ def pattern_of(model: Model, x: Signal, counts: Counts, fit: Fit, coordinates: i
 
     entries, samples, distinct = visible(sizes), visible(power(signal)), visible(lags) / 2
     crowding = jnp.clip(1 - (distinct + 0.5) / jnp.maximum(samples * (samples - 1) / 2, 0.5), 0, 1)
-    (few, many), (most, least) = _LAGS_PER_ENTRY, _SURPLUS_PER_UNKNOWN
+    (few, many), (most, least) = RULES.lags_per_entry, RULES.surplus_per_unknown
     shortage = jnp.clip((many - distinct / nonzero(entries)) / (many - few), 0, 1)
-    needed = crowding * (_LEAST_SURPLUS + (least + (most - least) * shortage) * share * entries) - 1
+    needed = (
+        crowding * (RULES.least_surplus + (least + (most - least) * shortage) * share * entries) - 1
+    )
     suffices = jnp.where(is_image, parts * distinct > share * entries, surplus > needed)
-    is_thin = surplus < needed + _THIN_MARGIN * crowding
-    is_thin |= (distinct < _FEW_LAGS) & (shortage > 0) & (crowding > 0.3)
+    is_thin = surplus < needed + RULES.thin_surplus * crowding
+    is_thin |= (distinct < RULES.fewest_lags) & (shortage > 0) & (crowding > 0.3)
     return Pattern(suffices | (counts.nonzeros <= 1), is_thin & ~is_image)
 
 

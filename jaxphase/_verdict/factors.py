@@ -13,12 +13,11 @@ import numpy as np
 from jaxphase._problem.similarity import unit
 from jaxphase._util.arrays import on_rows, repeated
 from jaxphase._verdict.echoes import Echoes, echoes_of
+from jaxphase._verdict.rules import RULES
 
 _GUESSES = 4
 # A rival may have one more entry for every so many of the signal's.
 _GROWTH, _REFITTING_STEPS = 3, 36
-# The share of the energy that a guess must promise, and the merit that it must soon reach.
-_PROMISING, _LIKELY = 0.2, 0.35
 _FIRST_ROUNDS, _MORE_ROUNDS = 3, 10
 # A factor's entries are shrunk by this share of its largest, and by less with every round.
 _FIRST_SHRINKAGE, _COOLING = 0.1, 0.8
@@ -38,17 +37,19 @@ def with_factor_reversed(xp: ModuleType, sparsity: int | None, x: Any, uncertain
         # Factors with as many entries as the signal explain nothing.
         spent = (_spread(source) + _spread(kernel)) / _spread(each)
         merit = xp.where(
-            promise > _PROMISING, explained - _PRICE * spent.reshape(promise.shape), -9
+            promise > RULES.promising_factor, explained - _PRICE * spent.reshape(promise.shape), -9
         )
         best = xp.arange(len(x)) * _GUESSES + merit.argmax(1)
-        return on_rows(xp, merit.max(1) > _LIKELY, finished, x, source[best], kernel[best])
+        return on_rows(
+            xp, merit.max(1) > RULES.likely_factor, finished, x, source[best], kernel[best]
+        )
 
     def finished(x: Any, source: Any, kernel: Any) -> Any:
         source, kernel = _improved(xp, x, source, kernel, _FIRST_ROUNDS, _MORE_ROUNDS)
         return _refitted(xp, _convolved(xp, source, kernel, reverse=True), x)
 
     guesses = echoes_of(xp, sparsity, x, uncertainty)
-    return on_rows(xp, guesses.promise.max(1) > _PROMISING, fitted, x, *guesses)
+    return on_rows(xp, guesses.promise.max(1) > RULES.promising_factor, fitted, x, *guesses)
 
 
 def _first_factors(xp: ModuleType, x: Any, guesses: Echoes) -> tuple[Any, Any, Any]:

@@ -10,18 +10,14 @@ from jaxphase._problem.model import Model, Signal
 from jaxphase._problem.noise import Gaussian
 from jaxphase._problem.problem import Problem
 from jaxphase._util.arrays import nonzero, root
+from jaxphase._verdict.rules import RULES
 
 # Residuals up to here are rounding: that of single precision, or of six printed digits.
 ROUNDING = 2e-5
 # No amplitude is known more finely than this.
 _FINEST = 1e-7
-# How many standard errors the misfit's variance may exceed the noise's by, and limits on that.
-_TOLERATED_ERRORS = 2.8
-_LEAST_EXCESS, _MOST_EXCESS = 1.25, 3.0
 # Beside the typical variance, that of the most exact reading that counts in full.
 _MOST_EXACT = 0.3
-# An image this near its noise is believed once another run finds it too.
-_CONFIRMABLE_EXCESS = 2.0
 # With more nonzeros than this, and no stated sparsity, an answer is judged as a dense one.
 MOST_SPARSE = 64
 
@@ -77,7 +73,11 @@ def fit_of(
         uncertainty = problem.estimate.uncertainty
     known = jnp.isfinite(uncertainty)
     error = jnp.sqrt(2 / freedom + jnp.where(known, uncertainty, 0))
-    excess = jnp.clip(jnp.exp(_TOLERATED_ERRORS * error), _LEAST_EXCESS, _MOST_EXCESS)
+    excess = jnp.clip(
+        jnp.exp(RULES.tolerated_errors * error),
+        RULES.least_tolerated_excess,
+        RULES.most_tolerated_excess,
+    )
 
     # A bin counts as far as its noise leaves the speckle visible.
     useful = independent / (1 + noise.variance(jnp.ones_like(fitted)) ** 2)
@@ -92,7 +92,7 @@ def fit_of(
         # Nor do they take out all of the noise that their unknowns could.
         ratio = jnp.where(dense, jnp.minimum(scatter * jnp.sqrt(measured / freedom), ratio), ratio)
     values = jnp.where(dense, measured, jnp.minimum(measured, 1.02 * jnp.sum(useful)))
-    near = ratio <= jnp.where(known, _CONFIRMABLE_EXCESS, excess)
+    near = ratio <= jnp.where(known, RULES.confirmable_excess, excess)
     misfit *= measured / freedom
     scatter = variance / (4 * fitted + 2 * jnp.sqrt(variance)) * jnp.maximum(ratio, 1)
     return Fit(

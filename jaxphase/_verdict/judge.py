@@ -16,12 +16,11 @@ from jaxphase._util.status import Status
 from jaxphase._verdict.claims import Candidate, Claim, Ending
 from jaxphase._verdict.decision import decide
 from jaxphase._verdict.echoes import NONE, STRONG, signs_of_echoes
+from jaxphase._verdict.rules import RULES
 from jaxphase.priors import Prior
 
 # In a search, a solution outranks a closer fit that had too much freedom to count as one.
 SOLVED_PREFERENCE = 1e-6
-# For an image, and for a sparse signal, whose search may well favour one of its factorisations.
-_FINDS_IF_ECHOED = 5, 16
 
 
 class Ranking(Node):
@@ -54,7 +53,7 @@ class Verdict(Node):
     def reviewed(self, xp: ModuleType, problems: Problem, found: Candidate, needed: Any) -> Claim:
         """The claims of a search's new best answers, after a look in NumPy or `jax.numpy`."""
         claim = found.claim
-        wanted = xp.where(claim.dense, *_FINDS_IF_ECHOED).astype(np.int32)
+        wanted = xp.where(claim.dense, *RULES.finds_if_echoed).astype(np.int32)
         needed = needed & claim.plausible & (claim.finds < wanted)
         if not is_fourier(problems) or (xp is np and not needed.any()):
             return claim

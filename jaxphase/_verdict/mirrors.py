@@ -18,18 +18,15 @@ from jaxphase._problem.similarity import unit
 from jaxphase._util.alignment import moved_inside
 from jaxphase._util.arrays import on_rows, select, take
 from jaxphase._util.status import Status
-from jaxphase._verdict.claims import MOST_UNCERTAINTY, Candidate
+from jaxphase._verdict.claims import Candidate
 from jaxphase._verdict.fit import ROUNDING
+from jaxphase._verdict.rules import RULES
 from jaxphase.operators import Fourier
 from jaxphase.operators._base import lenient
 
 # The most entries that are tried, and that are moved.
 _MOST_TRIED, _MOST_MOVED = 32, 3
 _VALUES_AT_ONCE = 2**17
-# The strongest entry's least share of the energy. Below it a mirroring shows to first order.
-_STRONG = 0.25
-# An answer is ambiguous if its mirrorings are this many times its other uncertainty.
-_MOST_DOUBT = 3
 # An entry may also be the sum of two, one on each side. Its odds of 1 in 20 cost this deviance.
 _SHARES, _PRICE_OF_AN_ENTRY = (1.0, 0.5), 6.0
 
@@ -65,7 +62,7 @@ def allowed_for(xp: ModuleType, problems: Problem, best: Candidate, mends: bool)
         return best
     axes, tried = tuple(range(1, best.x.ndim)), _tried(problems)
     with lenient(), np.errstate(all="ignore"):
-        needed &= xp.abs(unit(xp, best.x)).max(axes) ** 2 > _STRONG
+        needed &= xp.abs(unit(xp, best.x)).max(axes) ** 2 > RULES.least_share_to_mirror
         needed &= (best.x != 0).sum(axes) <= (problems.sparsity or tried)
         x, residual = best.x, best.residual
         if mends:
@@ -76,7 +73,8 @@ def allowed_for(xp: ModuleType, problems: Problem, best: Candidate, mends: bool)
         doubt = _on_rows(xp, needed, _doubt, residual, x, problems)
         uncertainty = xp.where(needed, xp.sqrt(best.uncertainty**2 + doubt), best.uncertainty)
         is_open = needed & (
-            (uncertainty > MOST_UNCERTAINTY) | (doubt**0.5 > _MOST_DOUBT * best.uncertainty)
+            (uncertainty > RULES.most_uncertainty)
+            | (doubt**0.5 > RULES.most_doubt_from_mirrors * best.uncertainty)
         )
         status = xp.where(is_open, np.int32(Status.AMBIGUOUS), best.status)
     return best._replace(x=x, residual=residual, uncertainty=uncertainty, status=status)

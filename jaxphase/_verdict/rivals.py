@@ -21,13 +21,9 @@ from jaxphase._verdict.claims import Candidate
 from jaxphase._verdict.factors import with_factor_reversed
 from jaxphase._verdict.fit import ROUNDING
 from jaxphase._verdict.roots import with_root_reflected
+from jaxphase._verdict.rules import RULES
 from jaxphase.operators import Fourier
 from jaxphase.operators._base import lenient
-
-# A sparse rival differs by this much more than the noise explains.
-_NEAREST = 0.05
-# A part of a signal that could change its sign unseen matters from this share of the energy.
-_LEAST_PART = 0.02
 
 
 def built_rival(xp: ModuleType, problems: Problem, best: Candidate, needed: Any) -> Any:
@@ -40,7 +36,7 @@ def built_rival(xp: ModuleType, problems: Problem, best: Candidate, needed: Any)
         # What a refit of the rival could still gain is of the size of the answer's own error.
         noise = xp.where(needed, xp.minimum(best.uncertainty, best.residual), 0)
         allowed = 1.3 * noise + 5 * ROUNDING
-        apart = xp.minimum(best.claim.apart, _NEAREST + 4 * noise)
+        apart = xp.minimum(best.claim.apart, RULES.nearest_rival + 4 * noise)
         apart = xp.where(best.claim.dense, best.claim.apart, apart)
         proposals = []
         if is_fourier(problems):
@@ -85,7 +81,7 @@ def _with_a_part_negated(xp: ModuleType, x: Any, axis: int) -> Any:
     before, length = xp.cumsum(profile, 1), profile.shape[1]
     reach, index = max(1, length // 64), np.arange(length)
     nearby = before[:, (index + reach).clip(max=length - 1)] - before[:, (index - reach).clip(0)]
-    is_inner = (before > _LEAST_PART) & (before < 1 - _LEAST_PART)
+    is_inner = (before > RULES.least_free_part) & (before < 1 - RULES.least_free_part)
     cut = xp.where(is_inner, nearby, np.inf).argmin(1)
     return xp.where(xp.expand_dims(index > cut[:, None], others), -x, x)
 

@@ -14,11 +14,10 @@ import numpy as np
 from jaxphase._problem.problem import Problem
 from jaxphase._util.arrays import on_rows, repeated
 from jaxphase._verdict.fit import ROUNDING
+from jaxphase._verdict.rules import RULES
 
 # The most sites of a cluster, and the steps that find its roots.
 _SITES, _ROOT_STEPS = 12, 30
-# A signal that repeats a pulse has a neighbour within two sites of this share of its entries.
-_PAIRED = 0.8
 # How many more entries a rival may have than the answer, and than the user allowed: for exact data,
 # and for noisy data, in which a sparser fit is more often luck.
 _EXTRA_ENTRIES, _BEYOND_BOUND = (1, 5), (0, 2)
@@ -33,7 +32,7 @@ def with_root_reflected(xp: ModuleType, x: Any, problems: Problem, noise: Any) -
     is_used, rows, n = x != 0, xp.arange(len(x))[:, None], x.shape[1]
     near = sum(is_used[rows, (np.arange(n) + k * step[:, None]) % n] for k in (-2, -1, 1, 2))
     entries = is_used.sum(1)
-    is_paired = (is_used & (near > 0)).sum(1) >= _PAIRED * entries
+    is_paired = (is_used & (near > 0)).sum(1) >= RULES.least_paired_entries * entries
     is_exact = noise < ROUNDING
     most = entries + xp.where(is_exact, *_EXTRA_ENTRIES)
     if problems.sparsity is not None:

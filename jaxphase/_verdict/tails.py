@@ -13,6 +13,7 @@ import numpy as np
 from jaxphase._util.segments import Segments
 from jaxphase._util.status import Status
 from jaxphase._verdict.claims import Candidate
+from jaxphase._verdict.rules import RULES
 
 # Attempts are compared from this one on, so that easy problems pay nothing.
 FIRST_COMPARED = 32
@@ -21,8 +22,6 @@ FIRST_COMPARED = 32
 _LEVEL, _ALIKE = 2.0, 0.45
 # False minima of a hard problem lie above this residual, and are not worth comparing.
 _MOST_RESIDUAL = 0.2
-# So many repeats show a tail, and so many end the stage.
-_TELLING, _ENOUGH = 12, 96
 # A fit that fewer of the attempts repeat than this may be a lucky one of the wrong entries.
 _LEAST_SHARE = 0.1
 # Half of what is left out turns the phases, which the residual does not show, and the entries
@@ -74,14 +73,14 @@ def updated(
 
 def is_exhausted(repeats: Repeats, best: Candidate) -> Any:
     """Whether more attempts of this stage would only repeat the best fit."""
-    return (repeats.number - repeats.earlier >= _ENOUGH) & _is_partial(best)
+    return (repeats.number - repeats.earlier >= RULES.repeats_to_end) & _is_partial(best)
 
 
 def settled(
     xp: ModuleType, repeats: Repeats, best: Candidate, attempts: Any
 ) -> tuple[Candidate, Any]:
     """A repeated fit is `UNVERIFIED`, with its error; and how many of its entries exceed that."""
-    has_tail = (repeats.number >= _TELLING) & _is_partial(best)
+    has_tail = (repeats.number >= RULES.repeats_to_tell_a_tail) & _is_partial(best)
     has_tail &= best.status != Status.AMBIGUOUS.value
     scatter = repeats.squares / xp.maximum(2 * repeats.number, 1).astype(repeats.squares.dtype)
     error = xp.sqrt(scatter + (_ERROR_PER_RESIDUAL * xp.minimum(best.residual, 1)) ** 2)

@@ -15,19 +15,10 @@ from jaxphase._util.arrays import select, take
 from jaxphase._util.segments import Segments
 from jaxphase._util.status import Status
 from jaxphase._verdict import tails
-from jaxphase._verdict.claims import CHANCE_RESIDUAL, MOST_UNCERTAINTY, Candidate
+from jaxphase._verdict.claims import Candidate
+from jaxphase._verdict.fit import ROUNDING
+from jaxphase._verdict.rules import RULES
 
-# An image that another run comes this close to is reproducible, whatever its noise.
-_REPRODUCIBLE = 0.9
-# An image within its noise stays solved if another run comes this close.
-_CONFIRMING = 0.96
-_IDENTICAL, _EXACT = 0.005, 2e-5
-# A search may ask for more finds than this, in the hope of a better answer; the verdict does not.
-# The first is for an image.
-_MOST_CONFIRMATIONS = 5, 12
-# A run repeats another within this distance, a correlation of 0.87, and this ratio of scores.
-# Beyond the third, a correlation of 0.92, it also disputes it.
-_ALIKE, _LEVEL, _DISPUTING = 0.5, 1.08, 0.4
 # A closer fit than this may yet become exact, however often it is repeated.
 _ROUGH = 0.02
 
@@ -109,8 +100,12 @@ def updated(
     gaps = xp.where(others, apart(found.x, best.x[rows], others), np.inf)
     solutions = others & found.claim.plausible
     same = solutions & (gaps <= best.claim.reach[rows])
-    repeats = (gaps < _ALIKE) & (found.score < _LEVEL * best.score[rows])
-    repeats_before = (from_before < _ALIKE) & (before.score < _LEVEL * best.score)
+    repeats = (gaps < RULES.repeating_distance) & (
+        found.score < RULES.repeating_score * best.score[rows]
+    )
+    repeats_before = (from_before < RULES.repeating_distance) & (
+        before.score < RULES.repeating_score * best.score
+    )
     earlier_repeats = xp.where(
         replaced, xp.where(repeats_before, tally.repeats + 1, 0), tally.repeats
     )
@@ -159,7 +154,7 @@ def updated(
 
 
 def _differ(distances: Any) -> Any:
-    return (distances >= _DISPUTING) & (distances < np.inf)
+    return (distances >= RULES.disputing_distance) & (distances < np.inf)
 
 
 def _rivalling(tally: Tally, best: Candidate) -> Any:
@@ -189,7 +184,9 @@ def is_complete(tally: Tally, best: Candidate) -> Any:
         _rivalling(tally, best).any(1) & (tally.seen >= 12)
     )
     # With no noise to compare with, the same fit twice is all that a search can show.
-    identical = (best.status == Status.UNVERIFIED.value) & (tally.nearest < _IDENTICAL)
+    identical = (best.status == Status.UNVERIFIED.value) & (
+        tally.nearest < RULES.identical_distance
+    )
     return (claim.plausible & counted) | identical
 
 
@@ -203,16 +200,22 @@ def settled(
     claim, compared = best.claim, tally.nearest < np.inf
     agreement = xp.where(compared, xp.maximum(1 - xp.minimum(tally.nearest, 2) ** 2 / 2, 0), 0)
     unexplained = (best.status == Status.OUT_OF_STEPS.value) | (best.status == Status.STALLED.value)
-    reproduced = claim.dense & (agreement > _REPRODUCIBLE) & (best.residual < CHANCE_RESIDUAL)
+    reproduced = (
+        claim.dense
+        & (agreement > RULES.reproducing_agreement)
+        & (best.residual < RULES.chance_residual)
+    )
     # The steps may have run out before an answer was found as often as it needed to be.
     confirmed = tally.agreeing >= xp.minimum(
-        claim.finds, xp.where(claim.dense, *_MOST_CONFIRMATIONS)
+        claim.finds, xp.where(claim.dense, *RULES.most_confirmations)
     )
     is_routine = claim.finds <= 2
-    excused = (best.residual <= _EXACT) & ~claim.dense
-    excused |= claim.dense & ((agreement >= _CONFIRMING) | (not is_fourier(problems)))
+    excused = (best.residual <= ROUNDING) & ~claim.dense
+    excused |= claim.dense & (
+        (agreement >= RULES.confirming_agreement) | (not is_fourier(problems))
+    )
     lacking = (best.status == Status.SOLVED.value) & ~confirmed & ~(is_routine & excused)
-    is_pinned = claim.unique & (scatter < MOST_UNCERTAINTY)
+    is_pinned = claim.unique & (scatter < RULES.most_uncertainty)
     rivalling, status = _rivalling(tally, best), best.status
     for condition, outcome in (
         (lacking | (unexplained & reproduced), Status.UNVERIFIED),

@@ -16,6 +16,7 @@ from jaxphase._problem.model import Model, Signal
 from jaxphase._util.arrays import inner, nonzero, power, root, times
 from jaxphase._verdict.evidence import Counts
 from jaxphase._verdict.fit import Fit
+from jaxphase._verdict.rules import RULES
 from jaxphase.operators._base import probe
 from jaxphase.priors import Prior
 
@@ -27,8 +28,6 @@ _CURVE = 0.12
 # Entries are kept from four standard errors up. About as many lie unseen below that as lie in the
 # octave above it, and each of those adds this many squared standard errors.
 _UNSEEN_ERROR = 6.0
-# With this share of such entries, or with this error, quite different answers may fit as well.
-_MOST_MARGINAL, _MARGINAL_ERROR = 0.2, 0.08
 
 
 class Leeway(NamedTuple):
@@ -108,5 +107,7 @@ def leeway_of(
     marginal = jnp.where(counts.dense, 0, marginal)
     error = root((squared_error + _UNSEEN_ERROR * each * marginal) / energy)
     slack = 1 / (last.reciprocals * nonzero(first))
-    is_marginal = (marginal > _MOST_MARGINAL * counts.nonzeros) | (error > _MARGINAL_ERROR)
+    is_marginal = (marginal > RULES.most_marginal_entries * counts.nonzeros) | (
+        error > RULES.marginal_error
+    )
     return Leeway(error, slack, is_marginal & (~counts.dense | model.transform.is_fourier))

@@ -3,14 +3,13 @@
 import numpy as np
 
 from jaxphase.crystals._frame import Frame
+from jaxphase.crystals._rules import RULES
 from jaxphase.crystals._scattering import AtomicModel, neighbours
 from jaxphase.crystals._strain import strain_of
 
 # In angstroms: the range of a carbon atom's shortest bond, and of the median bond in a chain.
 _SHORTEST_BOND, _MEDIAN_BOND = (1.08, 1.65), (1.31, 1.6)
 _MOST_ODD, _FEWEST_ATOMS = 0.25, 4
-# The most that bonds may be too long or short in one direction, beyond so many standard errors.
-_MOST_STRAIN, _SIGNIFICANT = 0.04, 2.5
 # Cubic angstroms for each atom: no molecular crystal is denser.
 _DENSEST = 9.5
 
@@ -21,7 +20,7 @@ def objection(frame: Frame, model: AtomicModel) -> str | None:
     if found := _objection_to_carbon(frame, whole):
         return found
     strain = strain_of(frame, whole)
-    if abs(strain.size) > _MOST_STRAIN + _SIGNIFICANT * strain.error:
+    if abs(strain.size) > RULES.most_strain + RULES.significant_strain * strain.error:
         fault = "long" if strain.size > 0 else "short"
         return f"its bonds are {abs(np.expm1(strain.size)):.0%} too {fault} in one direction"
     return None

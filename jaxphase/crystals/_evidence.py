@@ -6,15 +6,12 @@ import numpy as np
 
 from jaxphase._util.status import Status
 from jaxphase.crystals._frame import Data
+from jaxphase.crystals._rules import RULES
 from jaxphase.crystals._scattering import AtomicModel, Scattering, neighbours
 from jaxphase.crystals._symmetry import encoded
 
 # How many reflections are held out: a share, within limits.
 _SHARE, _FEWEST, _MOST, _LARGEST_SHARE = 0.05, 36, 300, 0.2
-# An atom this many times as high as the typical one is heavy.
-_HEAVY = 1.7
-_MOST_IF_SURE, _MOST_UNEXPLAINED, _AMPLE = 0.78, 0.7, 0.55
-_SIGNIFICANT, _BEYOND_DOUBT = 3.5, 9.0
 # Atoms with this many cubic angstroms each, that are further apart than this and leave this R1,
 # are only a structure's heavy ones.
 _ROOMY, _UNBONDED, _INCOMPLETE = 40.0, 2.0, 0.12
@@ -43,15 +40,22 @@ class Evidence(NamedTuple):
 
     @property
     def status(self) -> Status:
-        most = _MOST_IF_SURE if self.significance > _BEYOND_DOUBT else _MOST_UNEXPLAINED
-        if self.unexplained < most and self.significance > _SIGNIFICANT:
+        most = (
+            RULES.most_unexplained_if_sure
+            if self.significance > RULES.sure_significance
+            else RULES.most_unexplained
+        )
+        if self.unexplained < most and self.significance > RULES.least_significance:
             return Status.SOLVED
-        return Status.UNVERIFIED if self.overall < _MOST_UNEXPLAINED else Status.OUT_OF_STEPS
+        return Status.UNVERIFIED if self.overall < RULES.most_unexplained else Status.OUT_OF_STEPS
 
     @property
     def is_ample(self) -> bool:
         """Whether another attempt is unlikely to do better."""
-        is_clear = self.unexplained < _AMPLE or self.significance > _BEYOND_DOUBT
+        is_clear = (
+            self.unexplained < RULES.amply_unexplained
+            or self.significance > RULES.sure_significance
+        )
         return self.status == Status.SOLVED and is_clear
 
     @property
@@ -139,7 +143,9 @@ def evidence_for(scattering: Scattering, model: AtomicModel, used: np.ndarray) -
     heights = scattering.heights(model)
     sizes = scattering.sizes(scattering.scaled_factors(model, used))
     r1 = r_factor(data.intensity, data.sigma, sizes, used)
-    heavy = model.only((heights > _HEAVY * np.median(heights)) | _is_skeleton(data, model, r1))
+    heavy = model.only(
+        (heights > RULES.heavy_height * np.median(heights)) | _is_skeleton(data, model, r1)
+    )
 
     used, held = used & is_lit, held & is_lit
 

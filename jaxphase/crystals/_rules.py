@@ -1,14 +1,14 @@
-"""The thresholds by which attempts at a structure are made and compared."""
+"""The thresholds by which attempts at a structure are made, compared and judged."""
 
 import dataclasses
 
 
 @dataclasses.dataclass(frozen=True)
-class Rules:
-    """`python -m bench.rules crystals` switches each rule off in turn.
+class CrystalRules:
+    """`bench.twins` and `bench.structures` bear them out; `bench.rules` switches them off.
 
-    An agreement is how well a map obeys a group, up to 1. A misfit is a model's mean R1 over the
-    reflections that it was refined against and those that were held out.
+    An agreement is how well a map obeys a group, up to 1. A misfit is R1 of the unmerged
+    reflections, and a handicap one model's misfit over another's, with a price on what it assumes.
     """
 
     least_agreement_to_build: float = 0.62
@@ -43,5 +43,26 @@ class Rules:
     # Those of `Untwinning`, in turn.
     trusts_of_a_twins_run: tuple[float, ...] = (0.8, 0.8, 0.95, 0.9, 0.97)
 
+    # A model passes if it leaves this share of the held-out error, by so many standard errors; or
+    # the second share, by the second number. From the third share, or that number, it is ample.
+    most_unexplained: float = 0.7
+    least_significance: float = 3.5
+    most_unexplained_if_sure: float = 0.78
+    sure_significance: float = 9.0
+    amply_unexplained: float = 0.55
+    # An atom this many times as high as the typical one is heavy.
+    heavy_height: float = 1.7
+    # Atoms from this many times as high as carbon are given a shape while models are compared.
+    shaped_height: float = 2.5
+    # A twin law is taken up if it lowers the squared misfit of the intensities by this share.
+    worth_a_domain: float = 0.06
+    # The most that bonds may be too long or short in one direction, beyond so many standard errors.
+    most_strain: float = 0.04
+    significant_strain: float = 2.5
+    # After this many attempts, and at the end, a map that obeys no group gets a model with none.
+    doubting_attempt: int = 4
+    # A map from a seed is worth a model if held-out reflections correlate so well.
+    least_correlation_of_a_seed: float = 0.22
 
-RULES = Rules()
+
+RULES = CrystalRules()

@@ -10,6 +10,7 @@ import numpy as np
 from jaxphase.crystals._frame import Data, Frame
 from jaxphase.crystals._gridding import Gridding
 from jaxphase.crystals._peaks import close_pairs, on_special_positions
+from jaxphase.crystals._rules import RULES
 from jaxphase.crystals._symmetry import gemmi
 from jaxphase.crystals._twins import Laws, Mixture
 
@@ -22,8 +23,7 @@ _U_RANGE = 0.004, 0.35
 _DAMPING, _LONGEST_STEP = 0.75, 0.25
 # How far the logarithm of U strays from the typical one, among atoms of one structure.
 _U_SPREAD = 0.3
-# Atoms from this many times as high as carbon are given a shape, up to so many of them.
-_SHAPED_FROM, _MOST_SHAPED = 2.5, 8
+_MOST_SHAPED = 8
 
 
 class AtomicModel(NamedTuple):
@@ -102,7 +102,7 @@ class Scattering:
         It is small, so it is fitted to first order, and is no part of the model.
         """
         data, group, heights = self.data, self.data.frame.group, self.heights(model)
-        heavy = np.argsort(-heights)[: min(np.sum(heights > _SHAPED_FROM), _MOST_SHAPED)]
+        heavy = np.argsort(-heights)[: min(np.sum(heights > RULES.shaped_height), _MOST_SHAPED)]
         other = self.unshaped()
         if not len(heavy) or data.frame.may_be_protein:
             return other

@@ -25,10 +25,6 @@ from jaxphase.solvers._base import Dynamics
 
 # Finer data than this, in angstroms, make a step slower and a run no shorter.
 FINEST = 0.85
-# After this many attempts, and at the end, a map that obeys no group gets a model with none.
-_DOUBTING = 4
-# A map from a seed is worth a model if held-out reflections correlate so well.
-_PREDICTIVE = 0.22
 
 
 class Search:
@@ -57,7 +53,7 @@ class Search:
         self.modeller = Modeller(measured, setting, is_stated, radiation, formula, points)
         self.data = data = self.modeller.data(setting)
         self._absent = points[frame.group.is_absent(points)]
-        self._attempts, self._least_correlation = 0, _PREDICTIVE
+        self._attempts, self._least_correlation = 0, RULES.least_correlation_of_a_seed
         self._extension = Extension(data)
         self._seeds = seeds(data, self._extension, is_stated)
         self._trusts = itertools.cycle(RULES.trusts_of_a_twins_run)
@@ -73,7 +69,9 @@ class Search:
         held_out = self._held_out(rng)
         spectrum = np.fft.ifftn(self._run(held_out, steps, int(rng.integers(2**31)), twin))
         self._attempts += 1
-        return self.modeller.trials(spectrum, held_out, self._attempts == _DOUBTING or is_last)
+        return self.modeller.trials(
+            spectrum, held_out, self._attempts == RULES.doubting_attempt or is_last
+        )
 
     def seeded(self, count: int, steps: int, rng: np.random.Generator) -> list[Trial]:
         """What runs from the next few seeds find."""

@@ -8,10 +8,9 @@ import scipy.sparse
 
 from jaxphase.crystals._frame import Data
 from jaxphase.crystals._laue import lattice_rotations
+from jaxphase.crystals._rules import RULES
 
 SHARING_STEPS = 3
-# A law is taken up if it lowers the squared misfit of the intensities by this share.
-_LEAST_GAIN = 0.06
 
 
 class Twin(NamedTuple):
@@ -117,7 +116,9 @@ class Laws:
         for law, matrices in self._matrices:
             misfit, shares = fit([matrix @ own for matrix in matrices])
             # Each further domain must earn its place too.
-            if (misfit := misfit / (1 - _LEAST_GAIN) ** (len(shares) - 1)) < least and shares[0]:
+            if (
+                misfit := misfit / (1 - RULES.worth_a_domain) ** (len(shares) - 1)
+            ) < least and shares[0]:
                 least, best = misfit, (law, shares / shares.sum(), matrices)
         if best is None:
             return None

@@ -17,8 +17,9 @@ from jaxphase._detector.detector import Detector, variance
 from jaxphase._util.messages import Progress
 from jaxphase.operators import Propagation
 from jaxphase.optics._calibration import TrialRun, drifts, trial
-from jaxphase.optics._focus import CLEAR, focus_of
+from jaxphase.optics._focus import CLEAR, focus_of_each
 from jaxphase.optics._images import Images, binned, busiest_part, fringe_width, problem_of
+from jaxphase.optics._rules import RULES
 from jaxphase.optics._solver import STEPS, Belief
 
 ANY = Belief("no clear ground", grounded=0)
@@ -30,38 +31,6 @@ THICK = {
     for sign, it in THIN.items()
 }
 SIGNS = {"delay": 1, "advance": -1}
-
-
-class Margins(NamedTuple):
-    """The numbers that the choice rests on. `bench.optics` and `bench.holograms` bear them out."""
-
-    trial_size: int = 160
-    held_out_share: float = 0.08
-    block: int = 8
-    weight_factor: float = 4.0
-    # One sign is believed if it leaves under this share of the other's held-out error.
-    clearly_less: float = 0.65
-    # The most of that error which is put down to noise.
-    most_noise: float = 0.9
-    # In units of the noise, planes cost their misfit and this much of the wave's roughness.
-    price_of_roughness: float = 0.4
-    worth_moving: float = 0.92
-    # Only a clear ground shows the focus, so doing without one costs this many times as much.
-    for_no_ground: float = 1.15
-    # Rings may change a distance by this factor, and are good to this share of it.
-    reach: float = 1.15
-    error_of_rings: float = 0.025
-    # The held-out contrast's power that is left if the model holds; if the planes need no prior;
-    # and if it predicts at all.
-    holding: float = 0.25
-    determined: float = 0.1
-    predicting: float = 0.8
-    # Readings count photons if a fit with slight priors leaves under this many times their noise.
-    slight: float = 0.02
-    counting: float = 1.4
-
-
-_SET = Margins()
 
 
 class Choice(NamedTuple):
@@ -98,7 +67,7 @@ class Bench:
     """Trials on the busiest part of the images, which is binned if the fringes are very wide."""
 
     def __init__(self, images: Images, optics: Propagation, report: Progress) -> None:
-        size, self._report = _SET.trial_size, report
+        size, self._report = RULES.trial_size, report
         most = max(1, min(images.intensity.shape[1:]) // size)
         self._factor = int(
             np.clip(math.ceil(math.sqrt(fringe_width(optics) / (2 * size))), 1, most)
@@ -107,13 +76,14 @@ class Bench:
         self._part = busiest_part(binned(images, self._factor), size)
         planes, rows, columns = self._part.intensity.shape
         draws = np.random.default_rng(0).random(
-            (planes, rows // _SET.block + 1, columns // _SET.block + 1)
+            (planes, rows // RULES.block + 1, columns // RULES.block + 1)
         )
-        blocks = draws < np.quantile(draws, _SET.held_out_share)
-        blocks = blocks.repeat(_SET.block, 1).repeat(_SET.block, 2)[:, :rows, :columns]
+        blocks = draws < np.quantile(draws, RULES.held_out_share)
+        blocks = blocks.repeat(RULES.block, 1).repeat(RULES.block, 2)[:, :rows, :columns]
         self._hidden, self._noise = blocks & ~self._part.missing, images.noise / math.sqrt(planes)
         amplitude = np.sqrt(self._part.intensity)
         self._contrast = float(np.mean((amplitude[self._hidden] - amplitude.mean()) ** 2)) + 1e-20
+        self._floor = self._part.noise**2 / self._contrast
         self._tried: dict[Propagation, dict[tuple[Belief, float], float]] = {}
 
     @property
@@ -158,21 +128,22 @@ class Bench:
         elif self._is_determined():
             # A clear ground gives the coarse phase, so it wins unless it is clearly false.
             free, sign = self.best([ANY]), self.sign()[0]
-            is_false = free.left < _SET.clearly_less * self.best([THIN[sign]]).left
+            is_false = free.left < RULES.clearly_less * self.best([THIN[sign]]).left
             return free if is_false else self.best([THIN[sign], THICK[sign]])
         else:
             beliefs = self._likeliest()
-        first, factor = self.best(beliefs), _SET.weight_factor
+        first, factor = self.best(beliefs), RULES.weight_factor
         choice = self.best(beliefs, (1.0, factor))
-        if choice.left > _SET.predicting:
+        if choice.left > RULES.predicting:
             return first
         further = factor**2 if choice.weight > 1 else 1 / factor
         return self.best([choice.belief], (choice.weight, further))
 
     def _is_determined(self) -> bool:
         """Whether the planes predict each other. A false or heavy prior only bends the phase."""
-        floor = self._part.noise**2 / self._contrast
-        return len(self._part.intensity) > 2 and self.best([ANY]).left - floor < _SET.determined
+        return (
+            len(self._part.intensity) > 2 and self.best([ANY]).left - self._floor < RULES.determined
+        )
 
     def _likeliest(self) -> list[Belief]:
         """Held-out pixels hardly show the coarse phase, which a sign that is clear gives."""
@@ -194,8 +165,8 @@ class Bench:
 
     def _is_clearly_less(self, left: float, other: float) -> bool:
         """Beyond the noise, which no belief can predict."""
-        floor = min(self._part.noise**2 / self._contrast, _SET.most_noise * left)
-        return left - floor < _SET.clearly_less * (other - floor)
+        floor = min(self._floor, RULES.most_noise * left)
+        return left - floor < RULES.clearly_less * (other - floor)
 
     def refine(self, sample: str | None) -> bool:
         """Move the planes, if their rings or the misfit clearly ask for it. Whether they moved."""
@@ -207,7 +178,7 @@ class Bench:
             # The misfit knows better than the rings only where the model holds.
             if (
                 is_focused
-                and self.best([THIN[sign := self.sign()[0]], THICK[sign]]).left > _SET.holding
+                and self.best([THIN[sign := self.sign()[0]], THICK[sign]]).left > RULES.holding
             ):
                 return self.optics is not stated
         start = stated.replace(
@@ -216,11 +187,11 @@ class Bench:
         signs = [SIGNS[sample]] if sample in SIGNS else [] if sample == "any" else THIN
         beliefs = [THIN[sign] for sign in signs] + [ANY] * (not (is_single and signs))
         runs = parallel.map_on_threads(lambda it, _: self._run(it, 1.0, start, moves=True), beliefs)
-        prices = [1 if belief.grounded else _SET.for_no_ground for belief in beliefs]
+        prices = [1 if belief.grounded else RULES.for_no_ground for belief in beliefs]
         best = int(np.argmin(np.multiply(prices, [self._cost(it) for it in runs])))
         moved, still = runs[best], self._run(beliefs[best], 1.0)
         # A distance that the rings have changed is not the user's, and needs no margin.
-        margin = _SET.worth_moving if self.optics is stated else 1
+        margin = RULES.worth_moving if self.optics is stated else 1
         if self._cost(moved) < margin * self._cost(still):
             # The wave lies as in the image that is in focus, or else as in the first.
             shifts = (moved.shifts - moved.shifts[np.argmax(ringed == 0)]) * self._factor
@@ -229,26 +200,17 @@ class Bench:
 
     def _by_rings(self) -> tuple[np.ndarray, bool]:
         """The distances that each plane's rings ask for, and whether all of those are clear."""
-        zoom, wavelength = (
-            float(np.asarray(it)) for it in (self.optics.magnification, self.optics.wavelength)
+        stated = np.array(self.optics.distances, float)
+        found, clearness = focus_of_each(self._whole, self.optics, RULES.reach)
+        is_moved = (clearness > CLEAR) & (
+            abs(found - abs(stated)) > RULES.error_of_rings * abs(stated)
         )
-        distances, pixel = (
-            np.array(self.optics.distances, float),
-            np.resize(self.optics.pixel, 2) / zoom,
+        return np.where(is_moved, np.copysign(found, stated), stated), bool(
+            np.all(clearness > CLEAR)
         )
-        are_clear = []
-        for plane, image in enumerate(busiest_part(self._whole, 1024).intensity):
-            size = abs(distances[plane]) / zoom
-            found, clearness = focus_of(
-                image, pixel, wavelength, (size / _SET.reach, size * _SET.reach)
-            )
-            are_clear.append(clearness > CLEAR)
-            if are_clear[-1] and abs(found / size - 1) > _SET.error_of_rings:
-                distances[plane] *= found / size
-        return distances, all(are_clear)
 
     def _cost(self, found: TrialRun) -> float:
-        return self._misfit(found) + _SET.price_of_roughness * self._part.noise * float(
+        return self._misfit(found) + RULES.price_of_roughness * self._part.noise * float(
             found.roughness
         )
 
@@ -259,9 +221,9 @@ class Bench:
         if planes < 3 or (found.gain in (0, images.step) and not found.read_noise):
             return None
         # A wave has two numbers for each pixel, with which it can fit noise too.
-        share = self._misfit(self._run(ANY, _SET.slight)) / (1 - 2 / planes) / self._part.noise**2
+        share = self._misfit(self._run(ANY, RULES.slight)) / (1 - 2 / planes) / self._part.noise**2
         scatter = float(variance(found, images.light))
-        if min(share, 1) * scatter < _SET.counting * images.step * images.light:
+        if min(share, 1) * scatter < RULES.counting * images.step * images.light:
             return found.replace(gain=images.step, read_noise=0.0)
         quieter = found.replace(gain=share * found.gain, read_noise=share**0.5 * found.read_noise)
-        return quieter if 0 < share < _SET.worth_moving else None
+        return quieter if 0 < share < RULES.worth_moving else None

@@ -10,6 +10,9 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from jaxphase.operators import Propagation
+from jaxphase.optics._images import Images, busiest_part
+
 # Spreads, as `wavelength * z / pixel^2`: the least that is tried, and the most, in image widths.
 _NEAREST, _FARTHEST = 6.0, 3.5
 # The share by which one spread exceeds the last, and the rings' bins.
@@ -83,3 +86,17 @@ def _ring_profile(
         it.astype(np.float32)
         for it in (2 * np.pi * radii**2 / (1 + cosines), radii, ripples, counts)
     )
+
+
+def focus_of_each(
+    images: Images, optics: Propagation, reach: float | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each plane's distance and clearness; with a `reach`, within that factor of the stated one."""
+    zoom, wavelength = (float(np.asarray(it)) for it in (optics.magnification, optics.wavelength))
+    pixel, sizes = np.resize(optics.pixel, 2) / zoom, np.abs(optics.distances) / zoom
+    found = [
+        focus_of(image, pixel, wavelength, None if reach is None else (size / reach, size * reach))
+        for image, size in zip(busiest_part(images, 1024).intensity, sizes, strict=True)
+    ]
+    distances, clearness = np.transpose(found)
+    return distances * zoom, clearness

@@ -17,9 +17,10 @@ from jaxphase._util.status import Status
 from jaxphase.operators import Propagation
 from jaxphase.optics import _material, _verdict
 from jaxphase.optics._choice import SIGNS, Bench, Choice, run
-from jaxphase.optics._focus import CLEAR, focus_of
-from jaxphase.optics._images import Images, busiest_part, fringe_width, normalized
+from jaxphase.optics._focus import CLEAR, focus_of_each
+from jaxphase.optics._images import Images, fringe_width, normalized
 from jaxphase.optics._result import Reconstruction
+from jaxphase.optics._rules import RULES
 from jaxphase.optics._solver import STEPS, WaveSolver
 
 # Several planes say more of the coarse phase, but only to a long run. It has this many further
@@ -157,17 +158,13 @@ def _check_knowledge(sample: Any, delta_beta: Any) -> None:
 
 
 def _focused(images: Images, optics: Propagation) -> np.ndarray:
-    zoom, wavelength = (float(np.asarray(it)) for it in (optics.magnification, optics.wavelength))
-    pixel, distances = np.resize(optics.pixel, 2) / zoom, []
-    for number, image in enumerate(busiest_part(images, 1024).intensity):
-        distance, clearness = focus_of(image, pixel, wavelength)
-        if clearness < CLEAR:
-            raise ValueError(
-                f"image {number} has no clear focus: the sample may be too smooth, too thick or "
-                "periodic. Give a rough distance."
-            )
-        distances.append(distance * zoom)
-    return np.array(distances)
+    distances, clearness = focus_of_each(images, optics)
+    if len(unclear := np.flatnonzero(clearness < CLEAR)):
+        raise ValueError(
+            f"image {unclear[0]} has no clear focus: the sample may be too smooth, too thick or "
+            "periodic. Give a rough distance."
+        )
+    return distances
 
 
 def _remarks_on_geometry(optics: Propagation, planes: int, delta_beta: float | None) -> list[str]:
@@ -199,7 +196,7 @@ def _of_one_material(
     wave = np.exp(phase * (1j + 1 / delta_beta)).astype(np.result_type(images.intensity, 1j))
     status = (
         Status.AMBIGUOUS
-        if misfit < _verdict.MOST_MISFIT * images.noise or len(images.intensity) == 1
+        if misfit < RULES.most_misfit * images.noise or len(images.intensity) == 1
         else Status.UNVERIFIED
     )
     recipe = f"one material, with a delta over beta of {delta_beta:g}"
@@ -214,7 +211,7 @@ def _by_belief(images: Images, optics: Propagation, choice: Choice) -> Result:
     solver = choice.belief.solver(images.noise / math.sqrt(planes), choice.weight)
     further = min(_FURTHER_STEPS, int(_FURTHER_PIXELS / images.intensity.size))
     # Where the model errs by more than the noise, a longer run would only fit that.
-    steps = STEPS + further * (planes > 1 and choice.weight <= 1 and choice.left < _verdict.CLOSE)
+    steps = STEPS + further * (planes > 1 and choice.weight <= 1 and choice.left < RULES.close)
     found = run(images, optics, _for_a_long_run(solver) if steps > STEPS else solver, steps)
     result = _verdict.judged(images, optics, solver, found, steps, choice.left)
     recipe = f"total variation, {choice.belief.name}, weight {choice.weight:g}"

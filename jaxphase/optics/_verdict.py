@@ -10,20 +10,15 @@ from jaxphase._solve import solve
 from jaxphase._util.arrays import Shape
 from jaxphase._util.pytree import map_schedules, static
 from jaxphase._util.status import Status
-from jaxphase._verdict.claims import MOST_UNCERTAINTY
-from jaxphase._verdict.decision import MOST_ERROR_IN_CONTRAST
+from jaxphase._verdict.rules import RULES as VERDICT
 from jaxphase.operators import Propagation
 from jaxphase.optics._calibration import TrialRun
 from jaxphase.optics._images import Images, fringe_width, problem_of
+from jaxphase.optics._rules import RULES
 from jaxphase.optics._solver import WaveSolver
 from jaxphase.priors import Prior
 
-# A fit is close within this many times the noise, or if it leaves this share of the held-out
-# contrast's power; and it predicts those pixels if it leaves this share.
-MOST_MISFIT, CLOSE, _PREDICTING = 2.0, 0.05, 0.8
 _PLAIN_STEPS, _PLAIN_MOMENTUM = 24, 0.7
-# The priors may leave this much more residual than the noise would.
-_MOST_RESIDUAL = 1.1
 # The coarsest few waves of phase together have this many times the error of one.
 _COARSE_WAVES = 3.0
 # A run finds a wave of phase once its steps, times the contrast that the wave makes, reach this.
@@ -60,10 +55,10 @@ def judged(
 ) -> Result:
     """The result of this run. A trial `left` this share of the contrast in held-out pixels."""
     misfit = float(np.sqrt(np.mean(found.errors[~images.missing])))
-    planes, is_close = len(images.intensity), misfit < MOST_MISFIT * images.noise
-    if planes < 3 or not (is_close or left < CLOSE):
+    planes, is_close = len(images.intensity), misfit < RULES.most_misfit * images.noise
+    if planes < 3 or not (is_close or left < RULES.close):
         # One image is fitted by many waves, so a loose fit only shows how firm the priors are.
-        status = Status.UNVERIFIED if left < _PREDICTING else Status.OUT_OF_STEPS
+        status = Status.UNVERIFIED if left < RULES.predicting else Status.OUT_OF_STEPS
         status = Status.AMBIGUOUS if planes == 1 or (planes == 2 and is_close) else status
         return plain_result(np.asarray(found.wave), misfit, status, steps, "")
     problem, solver = problem_of(images, optics), solver.replace(prior=FieldOfView(optics.shape))
@@ -85,7 +80,9 @@ def judged(
     is_reached = problem.signal_shape == wave.shape
     is_reached &= coarsest_contrast * int(result.iterations) >= _REACHED
     is_reached |= bool(solver.grounded)
-    is_held = is_reached and error < min(MOST_UNCERTAINTY, MOST_ERROR_IN_CONTRAST * wave.std())
+    is_held = is_reached and error < min(
+        VERDICT.most_uncertainty, VERDICT.most_error_in_contrast * wave.std()
+    )
     return result.replace(
         solved=jnp.asarray(is_held),
         status=jnp.int32(Status.SOLVED if is_held else Status.AMBIGUOUS),
@@ -104,6 +101,6 @@ def _by_a_plain_fit(problem: Problem, solver: WaveSolver, result: Result, noise:
     )
     fitted = solve(problem, plain, x0=result.x, max_steps=_PLAIN_STEPS, tol=0)
     fitted = fitted.replace(iterations=result.iterations + fitted.iterations)
-    if fitted.solved and result.residual > _MOST_RESIDUAL * noise:
+    if fitted.solved and result.residual > RULES.most_residual * noise:
         return fitted
     return fitted.replace(x=result.x, residual=result.residual)

@@ -10,6 +10,7 @@ from jaxphase.ptycho import _depth, _gauge, _probes
 from jaxphase.ptycho._canvas import first_state, fitted_stage, round_canvas
 from jaxphase.ptycho._depth import THIN, Depth
 from jaxphase.ptycho._orientation import MIRROR, curl_free, parallax, square_symmetries, turn
+from jaxphase.ptycho._rules import RULES
 from jaxphase.ptycho._run import Misfits, Runner, split_frames, visiting_order
 from jaxphase.ptycho._solver import Rates, pretrained
 from jaxphase.ptycho._source import FrameSource
@@ -19,13 +20,7 @@ from jaxphase.ptycho._verdict import explained_share
 # A trial takes about this many samples, within these numbers of frames.
 _TRIAL_SAMPLES, _TRIAL_FRAMES = 3 * 2**17, (78, 182)
 _MOST_DIRECTIONS, _INNER_FRAMES = 65, 130
-_TRIAL_EPOCHS, _SETTLING_EPOCHS, _LEADERS = 5, 7, 4
-# From these shares of the held-out contrast, no other optics are tried; and no other scale.
-_PLAUSIBLE, _EXCELLENT = 0.6, 0.97
-# The stated stage, or a mere swap or flip of it, is kept unless another leaves this much less.
-_CLEARLY_LESS = 0.8
-# In radians.
-_PLAIN_TURN = 0.06
+_LEADERS = 4
 _SCALES, _LARGEST_SCALE = (0.8, 0.9, 1.11, 1.25), 1.5
 # Widths of the beam, as shares of a frame; and radians of defocus at the rim of a pupil.
 _WIDTHS, _BENDS = (0.07, 0.16, 0.3, 0.5), (1.5, 3.5, 6.0, 10.0)
@@ -180,7 +175,7 @@ class Trials:
         corners = self._canvas.corners((scan.positions - self._middle) @ guess.matrix.T, scan.unit)
         probe = first_probe(self.source, guess) if probe is None else probe
         state = first_state(self.source, self._canvas, probe, corners, guess.depth)
-        return self._advanced(guess, state, range(_TRIAL_EPOCHS), self._rates)
+        return self._advanced(guess, state, range(RULES.trial_epochs), self._rates)
 
     def add(self, guesses: Iterable[Guess]) -> None:
         """Try those that are new, on all cores."""
@@ -195,7 +190,7 @@ class Trials:
 
     def carried_on(self, trial: GuessRun, moves: bool) -> GuessRun:
         """The trial after more epochs, in which positions may be refined."""
-        epochs = range(_TRIAL_EPOCHS, _TRIAL_EPOCHS + _SETTLING_EPOCHS)
+        epochs = range(RULES.trial_epochs, RULES.trial_epochs + RULES.settling_epochs)
         rates = self._rates._replace(positions=float(moves), thickness=1.0)
         return self._advanced(trial.guess, trial.state, epochs, rates)
 
@@ -265,7 +260,7 @@ def _search(trials: Trials, finds_probe: bool, finds_stage: bool) -> None:
     plain = plain_guess(source)
     if plain.optics == "given" or not finds_probe:
         trials.add([plain])
-        if trials.best.explained >= _EXCELLENT:
+        if trials.best.explained >= RULES.excellent_share:
             return
     likely, orientations = _first_guesses(trials)
     squares = square_symmetries()
@@ -273,25 +268,25 @@ def _search(trials: Trials, finds_probe: bool, finds_stage: bool) -> None:
         if finds_stage:
             matrices = [likely[0].matrix, *orientations[:1]]
             trials.add(plain._replace(matrix=sign * m) for m in matrices for sign in (1, -1))
-            if trials.best.explained < _PLAUSIBLE:
+            if trials.best.explained < RULES.plausible_share:
                 trials.add(plain._replace(matrix=matrix) for matrix in squares)
-        if trials.best.explained >= 0.5 * _PLAUSIBLE or not finds_probe:
+        if trials.best.explained >= 0.5 * RULES.plausible_share or not finds_probe:
             return
     if not finds_stage:
         likely = [_without_twin(guess)._replace(matrix=identity) for guess in likely]
         orientations, squares = [], []
     plainer = likely[0]._replace(matrix=_squared_up(likely[0].matrix))
     trials.add([*likely, plainer, likely[-1]._replace(matrix=identity)])
-    if trials.best.explained < _PLAUSIBLE:
+    if trials.best.explained < RULES.plausible_share:
         leader = trials.best.guess
         probes = {(guess.optics, guess.size) for guess in (leader, likely[-1])}
         matrices = [identity, *orientations] + squares * (source.scan.kind != "far")
         trials.add(Guess(matrix, *probe) for matrix in matrices for probe in sorted(probes))
     ladder = _ladder(source)
     for matrix in [trials.best.guess.matrix, *orientations[:1], identity]:
-        if trials.best.explained < _PLAUSIBLE:
+        if trials.best.explained < RULES.plausible_share:
             trials.add(Guess(matrix, *probe) for probe in ladder)
-    if finds_stage and trials.best.explained < 0.6 * _PLAUSIBLE:
+    if finds_stage and trials.best.explained < 0.6 * RULES.plausible_share:
         angles = np.arange(0, 2 if source.scan.kind == "near" else 1, 1 / 8) * np.pi
         turns = [turn(angle) @ flip for angle in angles for flip in (identity, MIRROR)]
         trials.add(trials.best.guess._replace(matrix=matrix) for matrix in turns)
@@ -299,8 +294,8 @@ def _search(trials: Trials, finds_probe: bool, finds_stage: bool) -> None:
 
 def _with_learned_probes(trials: Trials) -> None:
     """A faint object shows only with the right probe, so the best trials restart from theirs."""
-    for _ in range(2):
-        if trials.best.explained < 0.6 * _PLAUSIBLE:
+    for _ in range(RULES.probe_restarts):
+        if trials.best.explained < 0.6 * RULES.plausible_share:
             leaders = sorted(trials.done, key=lambda trial: trial.total)[:_LEADERS]
             runs = _side_by_side(trials, [(it.guess, np.asarray(it.state.probe)) for it in leaders])
             trials.done = parallel.map_on_threads(
@@ -310,9 +305,9 @@ def _with_learned_probes(trials: Trials) -> None:
 
 def _polish(trials: Trials, finds_probe: bool, finds_stage: bool) -> None:
     """Move the best guess's probe, angle and scale for as long as that clearly helps."""
-    for _ in range(3):
+    for _ in range(RULES.polishing_rounds):
         leader = trials.best
-        if not 0 < leader.explained < _EXCELLENT:
+        if not 0 < leader.explained < RULES.excellent_share:
             return
         guess, nearby = leader.guess, []
         if finds_probe and guess.size:
@@ -321,12 +316,14 @@ def _polish(trials: Trials, finds_probe: bool, finds_stage: bool) -> None:
             nearby += [_scaled(guess, factor) for factor in _SCALES]
             nearby += [guess._replace(matrix=turn(angle) @ guess.matrix) for angle in (-0.1, 0.1)]
         trials.add(g for g in nearby if np.linalg.norm(g.matrix, 2) <= _LARGEST_SCALE)
-        if trials.best.misfits.excess > _CLEARLY_LESS * leader.misfits.excess:
+        if trials.best.misfits.excess > RULES.clearly_less_excess * leader.misfits.excess:
             return
 
 
 def _is_clearly_better(trial: GuessRun, other: GuessRun) -> bool:
-    margin = (1 - _CLEARLY_LESS) * other.misfits.excess + 0.01 * other.misfits.noise.sum()
+    margin = (
+        1 - RULES.clearly_less_excess
+    ) * other.misfits.excess + 0.01 * other.misfits.noise.sum()
     return bool(trial.total < other.total - margin)
 
 
@@ -340,7 +337,7 @@ def _side_by_side(
 def _settled(trials: Trials) -> GuessRun:
     """The best trial, with the stage that its positions move to, or a plainer one if as good."""
     best = trials.best
-    for _ in range(4):
+    for _ in range(RULES.stage_fits):
         moved = trials.carried_on(best, True)
         matrix = trials.fitted_matrix(moved)
         if not np.isfinite(moved.total) or abs(matrix - best.guess.matrix).max() < 0.004:
@@ -371,7 +368,7 @@ def _plainest(trials: Trials, best: GuessRun) -> GuessRun:
         runs = _side_by_side(trials, [(run.guess, np.asarray(run.state.probe)) for run in runs])
     least = min(runs, key=lambda run: run.total)
     # A small probe hardly shows a rotation, so one that its centres of mass show needs no margin.
-    is_turned = abs(square - left @ right).max() > _PLAIN_TURN
+    is_turned = abs(square - left @ right).max() > RULES.plain_turn
     runs = [run for run in runs if run is least or not (is_turned and run.guess.matrix is square)]
     return next(run for run in runs if not _is_clearly_better(least, run))
 
@@ -395,7 +392,7 @@ def _deepened(
     thick, is_ordered = min(_side_by_side(trials, starts), key=lambda run: run.total), False
     if finds_stage and thick.total < end.total:
         thick, is_ordered = _or_its_twin(trials, thick)
-    is_better = _is_clearly_better(thick, end) and thick.explained > 0.6 * _PLAUSIBLE
+    is_better = _is_clearly_better(thick, end) and thick.explained > 0.6 * RULES.plausible_share
     return (thick, is_ordered) if slices or is_better else (end, False)
 
 
@@ -434,7 +431,7 @@ def calibrated(trials: Trials, freedom: Freedom) -> Opening:
         trials.depth == THIN
         and slices != 1
         and source.scan.kind == "far"
-        and (slices or end.explained < _EXCELLENT)
+        and (slices or end.explained < RULES.excellent_share)
     ):
         end, is_ordered = _deepened(trials, end, slices, has_twin)
         moves &= end.guess.depth == THIN

@@ -10,28 +10,13 @@ import numpy as np
 from jaxphase.ptycho import _depth, _probes, _slow
 from jaxphase.ptycho._canvas import StageMap, fitted_stage
 from jaxphase.ptycho._gauge import gauged, light_centre
+from jaxphase.ptycho._rules import RULES
 from jaxphase.ptycho._run import Misfits, Runner, visiting_order
 from jaxphase.ptycho._solver import TRAINED_EPOCHS, Rates, ScanSolver
 from jaxphase.ptycho._state import ScanState, at_rest
 from jaxphase.ptycho._verdict import explained_share
 
 _MOST_EPOCHS = 600
-# A round must remove this share of the misfit beyond the noise, and this share of the noise.
-_PROGRESS = 0.08, 0.002
-# The legs of a large scan need this many times as much.
-_HASTE = 3.0
-# Until this share of the contrast is explained, a third of that will do.
-_WELL_EXPLAINED = 0.9
-# So must a further kind of unknown, to be refined; and by this factor more than chance would.
-_WORTH, _BEYOND_CHANCE = 0.05, 3.0
-# The object and the modes soak up most of a background, so a smaller gain betrays one.
-_BACKGROUND_WORTH = 0.02
-# The weakest mode's share of the light from which two more are tried, and the most that are.
-_STRONG_MODE, _MOST_MODES = 0.07, 7
-# From this share of the contrast on, no more slices are tried.
-_FINELY_SLICED = 0.98
-# Positions stay free while a round changes their stage by more than this.
-_STILL_STAGE = 0.003
 _FINAL_EPOCHS = 2
 # Amplitudes cannot be fitted more closely than this in single precision.
 _EXACT = 1e-10
@@ -212,10 +197,10 @@ class Rounds:
             self.is_finished = True
             return
         gain = before.total - point.total
-        wanted = np.dot(_PROGRESS, (point.misfits.excess, point.misfits.noise.sum()))
-        if explained_share(point.misfits, self.blind) < _WELL_EXPLAINED:
+        wanted = np.dot(RULES.least_progress, (point.misfits.excess, point.misfits.noise.sum()))
+        if explained_share(point.misfits, self.blind) < RULES.well_explained_share:
             wanted /= 3
-        elif leg != Leg.ONLY and gain < _HASTE * wanted:
+        elif leg != Leg.ONLY and gain < RULES.haste * wanted:
             self.is_finished = True
             return
         if not point.total < before.total + 5 * wanted:
@@ -297,10 +282,13 @@ class Rounds:
         ):
             return False
         gain, count = _slow.gain_of_descan(self._runner, state)
-        by_chance = _BEYOND_CHANCE * count * source.noise.quantum / 4
+        by_chance = RULES.beyond_chance * count * source.noise.quantum / 4
         # What is left of any other fault gains a little from so many numbers.
-        return gain > _WORTH * misfits.excess + by_chance + count / 4 * misfits.excess / len(
-            misfits.total
+        return (
+            gain
+            > RULES.worth_an_unknown * misfits.excess
+            + by_chance
+            + count / 4 * misfits.excess / len(misfits.total)
         )
 
     def _drifts(self, state: ScanState, misfits: Misfits) -> bool:
@@ -310,7 +298,9 @@ class Rounds:
             or state.drift is not None
         ):
             return False
-        least = _WORTH * misfits.excess + _PROGRESS[1] * misfits.noise.sum()
+        least = (
+            RULES.worth_an_unknown * misfits.excess + RULES.least_progress[1] * misfits.noise.sum()
+        )
         return _slow.gain_of_drift(self._runner, state) > least
 
     def _needs_slices(self, point: Checkpoint) -> bool:
@@ -318,7 +308,7 @@ class Rounds:
         if point.state.gap is None or self._choices.slices is not None:
             return False
         is_full = self._slices_tried == len(self.best.state.object) <= _depth.MOST_SLICES - 2
-        return is_full and explained_share(point.misfits, self.blind) < _FINELY_SLICED
+        return is_full and explained_share(point.misfits, self.blind) < RULES.finely_sliced_share
 
     def _make_way(self, state: ScanState, rates: Rates) -> None:
         """Prefer this state, which has fewer unknowns, to one that fitted the held-out frames."""
@@ -326,7 +316,7 @@ class Rounds:
 
     def _is_stage_moving(self, state: ScanState) -> bool:
         before, self._stage = self._stage, self._fitted_stage(state).matrix
-        return bool(abs(self._stage - before).max() > _STILL_STAGE)
+        return bool(abs(self._stage - before).max() > RULES.still_stage)
 
     def _fitted_stage(self, state: ScanState) -> StageMap:
         rows = self._runner.split.seen
@@ -347,8 +337,8 @@ class Rounds:
 
     def _is_worth(self, name: str, without: Misfits, fitted: Misfits) -> bool:
         gain = without.total.sum() - fitted.total.sum()
-        worth = _BACKGROUND_WORTH if name == "background" else _WORTH
-        return bool(gain > max(worth * without.excess, _BEYOND_CHANCE * self._chance(name)))
+        worth = RULES.worth_a_background if name == "background" else RULES.worth_an_unknown
+        return bool(gain > max(worth * without.excess, RULES.beyond_chance * self._chance(name)))
 
     def _with_useful_modes(
         self, state: ScanState, rates: Rates, misfits: Misfits, is_opening: bool
@@ -358,9 +348,11 @@ class Rounds:
         probe = _probes.orthogonal(probe) if state.drift is None else probe
         shares = _probes.mode_shares(probe)
         count = int(np.sum(shares > 1e-8))
-        allowed = self._misfits(state).total.sum() + 0.5 * _WORTH * misfits.excess
-        allowed += _PROGRESS[1] * misfits.noise.sum()
-        point_is_best = misfits.total.sum() <= self.best.total + _PROGRESS[1] * misfits.noise.sum()
+        allowed = self._misfits(state).total.sum() + 0.5 * RULES.worth_an_unknown * misfits.excess
+        allowed += RULES.least_progress[1] * misfits.noise.sum()
+        point_is_best = (
+            misfits.total.sum() <= self.best.total + RULES.least_progress[1] * misfits.noise.sum()
+        )
         while count > 1 and not is_opening:
             # Zeros in place of the dropped modes spare compiling for another shape.
             kept = (np.arange(len(probe)) < count - 1) / np.sqrt(shares[: count - 1].sum())
@@ -371,8 +363,10 @@ class Rounds:
             state, count = trial, count - 1
             if point_is_best:
                 self._make_way(state, rates)
-        is_full = count == self._modes_tried < _MOST_MODES and shares[count - 1] > _STRONG_MODE
-        if is_full and misfits.excess > _WORTH * misfits.noise.sum():
+        is_full = (
+            count == self._modes_tried < RULES.most_modes and shares[count - 1] > RULES.strong_mode
+        )
+        if is_full and misfits.excess > RULES.worth_an_unknown * misfits.noise.sum():
             self._modes_tried = count + 2
             return at_rest(state._replace(probe=_probes.with_modes(probe[:count], count + 2))), True
         if count == 1 < len(probe):

@@ -6,18 +6,9 @@ import numpy as np
 
 from jaxphase._util.status import Status
 from jaxphase.ptycho._canvas import fitted_stage
+from jaxphase.ptycho._rules import RULES
 from jaxphase.ptycho._run import Misfits, Runner
 from jaxphase.ptycho._state import ScanState
-
-# The share of the held-out frames' contrast that an answer must predict. Most frames of a Fourier
-# scan are dark fields, in which a camera's noise and stray light leave more unexplained.
-_ENOUGH = {"far": 0.7, "near": 0.7, "fourier": 0.6}
-# Under this share, a far closer fit of the frames that were seen is a sign of a false one.
-_NEARLY_ALL = 0.93
-# The stated positions must leave at most this share of the misfit that shuffled ones leave.
-_MOST_OF_CHANCE = 0.6
-# What an object predicts must stand this many standard deviations above the noise.
-_SIGNIFICANT = 6.0
 
 
 def explained_share(misfits: Misfits, blind: np.ndarray) -> float:
@@ -40,7 +31,7 @@ def findings_of(
     gain = blind.sum() - misfits.total.sum()
     rounding = 1e-9 * source.mean.size * len(held_out)
     quanta = source.noise.quantum * source.weights[held_out]
-    by_chance = _SIGNIFICANT * np.sqrt(quanta @ abs(blind - misfits.total)) + rounding
+    by_chance = RULES.least_significance * np.sqrt(quanta @ abs(blind - misfits.total)) + rounding
     # The formula for the noise is good to a few percent where counts are few.
     doubt = 3 * np.sqrt(quanta @ misfits.noise / 2) + 0.04 * noise
     is_visible = bool(gain > by_chance or misfits.excess > 2 * doubt + rounding)
@@ -80,7 +71,7 @@ def _trusts_positions(runner: Runner, state: ScanState, rows: np.ndarray) -> boo
         runner.misfits(state._replace(positions=positions), rows).excess
         for positions in (stated, rng.permutation(stated))
     )
-    return right <= _MOST_OF_CHANCE * shuffled
+    return right <= RULES.most_of_chance * shuffled
 
 
 class Findings(NamedTuple):
@@ -102,29 +93,30 @@ class Findings(NamedTuple):
 def judged(findings: Findings, kind: str) -> tuple[Status, str]:
     """The status and its message."""
     held_out, at_least, at_most, seen, is_quiet, is_visible, is_placed, is_finished = findings
+    enough = RULES.enough_of_a_fourier_scan if kind == "fourier" else RULES.enough_share
     if not is_visible:
         return Status.AMBIGUOUS, (
             "The frames hold nothing but the beam and its noise, so they show no object."
         )
-    is_overfitted = at_most < _NEARLY_ALL and 1 - seen < 0.5 * (1 - at_most) and is_quiet
+    is_overfitted = at_most < RULES.nearly_all and 1 - seen < 0.5 * (1 - at_most) and is_quiet
     # A pupil's modes and gains fit some of any image that they see.
     is_overfitted &= kind != "fourier"
     finding = f"It predicts {int(100 * held_out)}% of the contrast in frames that it did not see"
-    if held_out >= _ENOUGH[kind] and not is_placed:
+    if held_out >= enough and not is_placed:
         return Status.AMBIGUOUS, (
             f"{finding}, but only once they are moved: the stated positions fit hardly better than "
             "shuffled ones. Check that each frame has its right position."
         )
-    if at_least >= _ENOUGH[kind] and not is_overfitted:
+    if at_least >= enough and not is_overfitted:
         return Status.SOLVED, f"Solved. {finding}."
     if not is_finished:
         return Status.OUT_OF_STEPS, f"{finding}, and had not settled; go on with start=result."
-    if at_most >= _ENOUGH[kind] and is_placed and not is_overfitted:
+    if at_most >= enough and is_placed and not is_overfitted:
         return Status.UNVERIFIED, (
             "It predicts frames that it did not see far better than chance, but they are too noisy "
             "to say how much of the object it has. Compare two halves, with resolution=True."
         )
-    if seen >= _ENOUGH[kind] and 1 - seen < 0.5 * (1 - held_out):
+    if seen >= enough and 1 - seen < 0.5 * (1 - held_out):
         return Status.AMBIGUOUS, (
             f"{finding}, though it fits {seen:.0%} in the others. The frames overlap too little, "
             "or their positions are wrong."
