@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 demo: $(VENV)/has-plot
 	$(BIN)/jaxphase demo
 
-# ONLY holds more arguments for pytest, such as ONLY=tests/test_files.py.
+# ONLY holds more arguments for pytest, such as ONLY=tests/files.
 test: $(VENV)/has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not (heavy or slow or rate)" $(ONLY)
 

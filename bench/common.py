@@ -16,7 +16,7 @@ import scipy.stats
 
 import jaxphase as jp
 from jaxphase._backend.machine import core_count
-from jaxphase._saving.atomic import atomic_path
+from jaxphase._saving.outputs import atomic_path
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "bench" / "results"

@@ -31,7 +31,7 @@ from jaxphase._util.status import Status
 from jaxphase._verdict.claims import STEP_BASE, Candidate
 from jaxphase._verdict.outcome import Outcome, is_present
 from jaxphase._verdict.rivals import magnitudes
-from jaxphase.priors import Box, MaxModulus, Modulus, Prior
+from jaxphase.priors import L1, Box, MaxModulus, Modulus, Prior
 from jaxphase.solvers import Solver
 from jaxphase.solvers._base import require_solver
 
@@ -170,6 +170,7 @@ def solve(
         about.recipe,
         **extras,
         trained_steps=None if searching else _length_reached(solver, max_steps),
+        has_l1=not searching and any(isinstance(node, L1) for node in nodes(solver)),
     )
     return result if earlier is None or is_concrete(earlier) else _laid_out_like(earlier, result)
 

@@ -24,7 +24,7 @@ from jaxphase._util.messages import require
 from jaxphase._util.pytree import schedules as _schedules
 from jaxphase.imaging import PRTF
 from jaxphase.operators import STFT
-from jaxphase.solvers import Solver
+from jaxphase.solvers._base import Method
 
 if TYPE_CHECKING:
     from jaxphase.crystals import Structure
@@ -400,7 +400,7 @@ def schedules(solver: Any, *others: Any, ax: Any = None) -> Any:
     steps = np.arange(max([2, *lengths]))
     # The paper's momentum is no field of a solver until it is written out.
     found = {
-        label: _schedules(it.with_schedules(len(steps)) if isinstance(it, Solver) else it)
+        label: _schedules(it.with_schedules(len(steps)) if isinstance(it, Method) else it)
         for label, it in solvers.items()
     }
     names = list(dict.fromkeys(name for each in found.values() for name in each))

@@ -9,8 +9,10 @@ from typing import Any, NoReturn
 
 from jaxphase._cli import cache, demo, hologram, learn, ptycho, reconstruct, solve, structure
 from jaxphase._cli.outputs import say
+from jaxphase._cli.wording import in_flags
 from jaxphase._saving.outputs import reserved
 from jaxphase._startup import INTERRUPTED, interruptible
+from jaxphase._util.advice import worded
 from jaxphase._version import __version__
 
 _BAD_INPUT, _FAILED = 2, 3
@@ -56,7 +58,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             with interruptible():
                 options = parser.parse_args(sys.argv[1:] if arguments is None else arguments)
                 outputs = getattr(options, "output", None), options.plot
-                with cache.compiled_programs(not options.no_cache), reserved(outputs):
+                with (
+                    cache.compiled_programs(not options.no_cache),
+                    reserved(outputs),
+                    worded(in_flags(options)),
+                ):
                     return options.run(options)
         except KeyboardInterrupt:
             say("interrupted; finished chunks and checkpoints are kept for the same command.")

@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,30 +11,10 @@ import numpy as np
 import jaxphase as jp
 from jaxphase._cli import detectors, operators, patterns
 from jaxphase._problem import readings
-from jaxphase._util.messages import warn
 from jaxphase.files import _series
 from jaxphase.files._problem import stated
 from jaxphase.files._read import mask_from, read_contents
 from jaxphase.files._request import DEFAULT_MAX_BYTES, Request
-
-# The library's messages name arguments; here the user typed flags.
-_FLAG_FOR = {
-    r"missing=~np.isfinite\(\w+\)": "--mask-nonfinite",
-    r"pass 10 \*\* \(dB / \d+\)": "add --decibels",
-    "pass centered=True": "add --centered",
-    "pass centered=False": "say --no-centered",
-    "pass real=True": "add --real",
-    "state the detector": "give --dark, --saturation or --no-bad-pixels",
-    "pass real=False": "add --complex",
-    "is two-sided": "is two-sided (else add --one-sided N)",
-    "`centered`": "--centered",
-    "nonnegative=True needs real=True": "--nonnegative and --complex exclude each other",
-    "pass None": "leave it out",
-    r"move it with imaging.*subpixel=True\)": "add --recenter",
-    "mark them as missing": "give a mask with --missing",
-    "drop real=False": "drop --complex",
-    "centered=True means": "--centered means",
-}
 
 
 def add_arguments(parser: argparse.ArgumentParser, quantity: Any) -> None:
@@ -114,35 +93,17 @@ def support_of(options: argparse.Namespace) -> Any:
 
 
 def build_problem(options: argparse.Namespace, **data: Any) -> jp.Problem:
-    """`jaxphase.problem` with what the flags say, and messages that name flags."""
+    """`jaxphase.problem` with what the flags say."""
     if options.real and options.complex:
         raise ValueError("--real and --complex exclude each other.")
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            problem = jp.problem(
-                sparsity=options.sparsity,
-                real=False if options.complex else options.real or None,
-                noise=operators.noise_of(options),
-                nonnegative=options.nonnegative,
-                centered=options.centered,
-                **data,
-            )
-    except (ValueError, TypeError) as error:
-        raise ValueError(_with_flags(str(error), options)) from error
-    for warning in caught:
-        warn(_with_flags(str(warning.message), options))
-    return problem
-
-
-def _with_flags(message: str, options: argparse.Namespace) -> str:
-    def advice(found: re.Match) -> str:
-        is_given = getattr(options, found[2].replace("-", "_"), None) not in (None, False)
-        return f"check --{found[2]}" if is_given else found[0]
-
-    for pattern, flag in _FLAG_FOR.items():
-        message = re.sub(pattern, flag, message)
-    return re.sub(r"(add|give a mask with) --([a-z-]+)", advice, message)
+    return jp.problem(
+        sparsity=options.sparsity,
+        real=False if options.complex else options.real or None,
+        noise=operators.noise_of(options),
+        nonnegative=options.nonnegative,
+        centered=options.centered,
+        **data,
+    )
 
 
 def read_problem(options: argparse.Namespace) -> jp.Problem:

@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxphase as jp
-from jaxphase._saving.atomic import is_stream
-from jaxphase._saving.outputs import SEAL, ending_of, write_sealed
+from jaxphase._saving.outputs import SEAL, ending_of, is_stream, write_sealed
 from jaxphase._util.messages import require
 from jaxphase._util.pytree import digest
 

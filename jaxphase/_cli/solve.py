@@ -4,6 +4,7 @@ import argparse
 import math
 import shutil
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,17 @@ import jax
 import numpy as np
 
 import jaxphase as jp
-from jaxphase._cli import inputs, methods, outputs, stacks
-from jaxphase._problem.data import is_fourier
+from jaxphase._backend.parallel import to_host
+from jaxphase._cli import inputs, methods, outputs
+from jaxphase._problem.data import flatten_batch, is_fourier
 from jaxphase._saving.archive import write_archive
 from jaxphase._saving.formats import Writable, checked_ending
 from jaxphase._util.arrays import as_count
+from jaxphase._util.messages import Progress
 from jaxphase.files._wav import write_wav
 
 _ENDINGS = *Writable.ENDINGS, ".wav"
+_CHUNK_SAMPLES = 2**13
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,7 +56,7 @@ def run(options: argparse.Namespace) -> int:
         began, folder = time.perf_counter(), None
         if problem.batch:
             folder = outputs.beside(options, "parts", problem, solve.keywords)
-            result = stacks.solve_stack(problem, solve, folder, chunk, not options.quiet)
+            result = solve_stack(problem, solve, folder, chunk, not options.quiet)
         else:
             result = solve(problem, progress=not options.quiet)
         seconds = time.perf_counter() - began
@@ -111,10 +115,7 @@ def _write(
 def _report(options: argparse.Namespace, result: Any, seconds: float) -> None:
     solved, worst = np.asarray(result.solved), float(np.asarray(result.residual).max())
     if not solved.all() or np.asarray(getattr(result, "outliers", None)).any():
-        advice = "--noise states it" if options.noise is None else "check --noise"
-        message = result.message.replace("noise= states it", advice)
-        message = message.replace("solve(problem) with no solver", "no --solver")
-        outputs.say(message.replace("max_steps", "--max-steps"))
+        outputs.say(result.message)
     codes = np.unique(np.asarray(result.status))
     summary: dict[str, Any] = {
         "solved": bool(solved.all()),
@@ -144,3 +145,30 @@ def _report(options: argparse.Namespace, result: Any, seconds: float) -> None:
         )
         summary["positions"] = np.asarray(result.positions)[used].tolist()
     outputs.summarize(summary, f"{line}\nWritten to {options.output}", options.json)
+
+
+def solve_stack(
+    problem: jp.Problem,
+    solve: Callable[[jp.Problem], Any],
+    folder: Path,
+    chunk: int | None,
+    show: bool,
+) -> Any:
+    """The stack's result, from the chunks in `folder` and by solving those that are not."""
+    flat = flatten_batch(to_host(problem))
+    (total,) = flat.batch
+    chunk = chunk or max(1, _CHUNK_SAMPLES // math.prod(problem.grid))
+    folder.mkdir(exist_ok=True)
+    report, parts, reused = Progress("solve", show), [], 0
+    for first in range(0, total, chunk):
+        last = min(first + chunk, total)
+        path = folder / f"{first}-{last}.npz"
+        if path.exists():
+            reused += last - first
+        else:
+            jp.save(path, solve(flat[first:last]))
+        parts.append(to_host(jp.load(path)))
+        report.update(last / total, f"{last:,} of {total:,} problems")
+    report.finish(f"{total:,} problems" + (f", {reused:,} from an earlier run" if reused else ""))
+    whole = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    return jax.tree.map(lambda leaf: leaf.reshape(problem.batch + leaf.shape[1:]), whole)

@@ -57,7 +57,7 @@ def run(options: argparse.Namespace) -> int:
     written = structure.write(options.output)
     if options.plot is not None:
         outputs.write_picture(options.plot, lambda: jp.plot.structure(structure))
-    outputs.say(structure.message.replace("max_steps", "--max-steps"))
+    outputs.say(structure.message)
     summary = {
         "solved": structure.solved,
         "status": structure.status.name,

@@ -15,13 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._backend.dft import Spectrum
-from jaxphase._learn.agreement import agreement
+from jaxphase._backend.dft import Spectrum, WholeFFT
+from jaxphase._backend.dft.base import fftn
 from jaxphase._learn.lessons import Retrieval, Score
 from jaxphase._learn.smoothing import SmoothedSolver
+from jaxphase._problem.build import build_model
+from jaxphase._problem.data import is_fourier
+from jaxphase._problem.frequencies import envelope, informative, mean, radius
 from jaxphase._problem.model import Model, Signal
+from jaxphase._problem.problem import Problem
 from jaxphase._problem.similarity import likeness
-from jaxphase._util.arrays import nonzero, norm, times
+from jaxphase._util.alignment import best_shift
+from jaxphase._util.arrays import nonzero, norm, power, times
 from jaxphase._util.pytree import static
 from jaxphase.solvers._base import Dynamics, Solver, solver_model
 
@@ -31,6 +36,28 @@ _ACCURACY, _SCALE = 0.01, 30.0
 _SMOOTHING = (0.2, 0.1)
 _JUDGING_HELP = 0.15
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+def agreement(problem: Problem, x: Array, truth: Array) -> Array:
+    """That of `x`, at its best shift, reversal and phase."""
+    if not is_fourier(problem):
+        return likeness(jnp, x[None], truth[None], problem)[0]
+    # The whole spectrum, in its plain order.
+    transform = WholeFFT(problem.grid, problem.grid, False)
+    model = build_model(problem, True, transform)
+    radii = radius(model)
+    measured, fall = informative(model, radii), envelope(model, radii)
+    fall *= lax.rsqrt(mean(measured, fall**2) + 1e-20)
+    weight = measured * jnp.minimum(3 * fall, 1) / fall**2
+
+    def whitened(signal: Array) -> Array:
+        spectrum = fftn(times(signal, 1 / model.scale))
+        return times(spectrum, lax.rsqrt(jnp.sum(weight * power(spectrum)) + 1e-20))
+
+    wanted, found = times(whitened(truth), weight), whitened(x)
+    crossed = jnp.stack([wanted * found, wanted * found.conj()])
+    peaks = best_shift(jnp, crossed, refinements=1)[1] * model.size
+    return jnp.sqrt(jnp.max(power(peaks)) + 1e-12)
 
 
 class Aims(NamedTuple):

@@ -14,6 +14,7 @@ from jaxphase._problem.problem import Problem
 from jaxphase._util.pytree import map_schedules, nodes, schedules
 from jaxphase.priors import L0Penalty
 from jaxphase.solvers import FISTAPH, Solver
+from jaxphase.solvers._base import Method
 
 _FACTORS, _MOMENTA = (0.5, 0.7, 1, 1.4, 2), (0.7, 0.9, 1.0, 1.1, 1.2, 1.35)
 # A cooled lambda begins at one of these multiples, and ends at this share of that.
@@ -38,7 +39,7 @@ def rescaled_solvers(solver: Solver, names: tuple[str, ...], problems: Problem) 
     norm = float(np.median(np.asarray(jax.jit(jax.vmap(data_scale))(problems))))
     entry = norm / math.sqrt(problems.sparsity or math.prod(problems.box))
     counts = any(isinstance(node, L0Penalty) for node in nodes(solver))
-    degree = max(node.objective_degree for node in nodes(solver) if isinstance(node, Solver))
+    degree = max(node.objective_degree for node in nodes(solver) if isinstance(node, Method))
     reference = norm ** (degree - 2) * entry ** (2 if counts else 1)
     for octave in range(-9, 3):
 

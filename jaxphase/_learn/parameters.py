@@ -17,7 +17,7 @@ from jaxphase._saving.kinds import lookup
 from jaxphase._saving.schema import home_of
 from jaxphase._util.arrays import as_count, is_key, times, wide_norm
 from jaxphase._util.pytree import Node, map_schedules, nodes, schedules, static
-from jaxphase.solvers._base import Solver, require_solver
+from jaxphase.solvers._base import Method, Solver, require_solver
 
 # Where, as fractions of the run, a schedule may bend. The last steps differ most from the rest.
 _KNOTS = (0.0, 0.12, 0.3, 0.55, 0.78, 0.92, 1.0)
@@ -133,7 +133,7 @@ def coordinates(
     >>> space.solver(space.origin()).prior
     L1(lam=<24 values: 0.2 to 0.2>)
     """
-    require_solver(solver)
+    require_solver(solver, Method)
     start = solver.with_schedules(steps := as_count("steps", steps))
     names = trained_names(start, frozen if isinstance(frozen, str) else tuple(frozen))
     return spanned(start, names, steps, per_step, jnp.result_type(float))

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxphase._learn.migration import migrated
 from jaxphase._saving.archive import load, save
-from jaxphase._saving.atomic import PathLike
+from jaxphase._saving.outputs import PathLike
 from jaxphase.solvers import Solver
 
 _HISTORY = ("loss", "gradient_norm", "validation", "success", "solved", "validated_at")

@@ -28,13 +28,13 @@ from jaxphase._learn.settings import Arguments, Settings, checked, planned, sett
 from jaxphase._learn.state import TrainingState, read_state, require_same_run
 from jaxphase._learn.trainer import Trainer
 from jaxphase._problem.data import signal_dtype
-from jaxphase._saving.atomic import PathLike
+from jaxphase._saving.outputs import PathLike
 from jaxphase._util.arrays import as_key, key_words, take, wrap_key
 from jaxphase._util.messages import Progress
 from jaxphase._util.pytree import Node
 from jaxphase.operators._base import probe
 from jaxphase.solvers import Solver
-from jaxphase.solvers._base import Dynamics, require_solver
+from jaxphase.solvers._base import Dynamics, Method, require_solver
 
 # The share of the updates after which the last sampler of a curriculum has joined in.
 _JOINING = 0.15
@@ -147,7 +147,7 @@ def learn(
             how far, from 0 to 1. The solver that is returned is the one that does best by it. The
             default is `training.is_recovered`, and among equals the error.
     """
-    require_solver(solver)
+    require_solver(solver, Method)
     parallel.require_mesh(mesh)
     counts = steps, updates, restarts, roaming, generations, validate_every
     given = Arguments(*counts, per_step, method, frozen, loss, temperature, hints, measure)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxphase._detector.levels import step_of_counts
+from jaxphase._util.advice import Advice
 from jaxphase._util.arrays import Shape
 from jaxphase._util.messages import warn
 
@@ -26,7 +27,8 @@ def check_values(name: str, values: np.ndarray, missing: np.ndarray | None, ndim
         first = tuple(int(i) for i in np.unravel_index(finite.argmin(), finite.shape))
         raise ValueError(
             f"{name} has NaN or inf in {finite.size - finite.sum():,} measured entries, the first "
-            f"at index {first}; mark them as unmeasured with missing=~np.isfinite({name})."
+            f"at index {first}; mark them as unmeasured with "
+            f"{str(Advice.MASK_NONFINITE).format(name=name)}."
         )
     if missing is not None and missing.all():
         raise ValueError(
@@ -39,7 +41,7 @@ def check_values(name: str, values: np.ndarray, missing: np.ndarray | None, ndim
         exponent = 20 if name == "amplitude" else 10
         raise ValueError(
             f"{name} is mostly negative{in_problems(negative)}, which no magnitude is; if it is "
-            f"in decibels, pass 10 ** (dB / {exponent})."
+            f"in decibels, {str(Advice.DECIBELS).format(exponent=exponent)}."
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxphase._problem.support import Region, region_mask
+from jaxphase._util.advice import Advice
 from jaxphase._util.arrays import Shape, is_concrete, is_tracing
 from jaxphase.operators import STFT, Fourier, Masks, Matrix, Operator, Propagation
 from jaxphase.operators._base import ends_with, lenient, output_shape, probe
@@ -27,7 +28,7 @@ def shapes_of(
         )
     name = type(operator).__name__
     if isinstance(operator, STFT) and np.dtype(dtype).kind == "c":
-        raise ValueError("STFT is for real signals; drop real=False.")
+        raise ValueError(f"STFT is for real signals; {Advice.NOT_COMPLEX}.")
     candidates = [tuple(operator.signal_shape(shape if ndim is None else shape[-ndim:]))]
     if not isinstance(operator, _BUILT_IN) and hasattr(support, "shape") and support.shape:
         candidates.append(support.shape)

@@ -17,6 +17,7 @@ from jaxphase._problem.build import build_model
 from jaxphase._problem.data import ProblemData, has_support, signal_dtype, support_of
 from jaxphase._problem.model import Model
 from jaxphase._problem.support import as_sparsity, parse_support
+from jaxphase._util.advice import Advice
 from jaxphase._util.arrays import Shape, as_count, as_mask, is_concrete, namespace
 from jaxphase._util.pytree import Node
 from jaxphase.operators import Fourier, Masks, Operator, Propagation
@@ -130,7 +131,7 @@ def problem(
     is_stated = slips.Stated(real=real is not None, centered=centered is not None)
     real, centered, detector = real is None or bool(real), bool(centered), as_detector(detector)
     if nonnegative and not real:
-        raise ValueError("nonnegative=True needs real=True; drop one of them.")
+        raise ValueError(f"{Advice.SIGN_NEEDS_REAL}; drop one of them.")
     name, data = ("amplitude", amplitude) if intensity is None else ("intensity", intensity)
     given = values.as_values(name, data)
     dtype = values.working_dtype(given)
@@ -143,7 +144,9 @@ def problem(
         ndim = None if ndim is None else as_count("ndim", ndim)
         grid, signal = geometry.shapes_of(operator, given.shape, ndim, support, answer_dtype)
         if centered and not isinstance(operator, Fourier | Masks):
-            raise ValueError(f"centered=True means nothing for {type(operator).__name__}; drop it.")
+            raise ValueError(
+                f"{Advice.THE_CENTRING} means nothing for {type(operator).__name__}; drop it."
+            )
     batch = given.shape[: -len(grid)]
 
     if missing is not None:

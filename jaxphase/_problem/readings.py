@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxphase._detector import levels, pixels
 from jaxphase._detector.detector import Detector, inspected, unmeasured
+from jaxphase._util.advice import Advice
 from jaxphase._util.arrays import Shape, is_concrete, namespace
 from jaxphase._util.messages import warn
 
@@ -106,7 +107,7 @@ def _report(
         done.append(f"{saturated:,} entries are saturated at {level:.6g}, and are left out")
     if others:
         done.append(f"{others:,} entries are in gaps, bad pixels or a beamstop, and are left out")
-    warn(f"{'; '.join(done)}. To overrule this, state the detector.")
+    warn(f"{'; '.join(done)}. To overrule this, {Advice.STATE_DETECTOR}.")
 
 
 class Exposure(NamedTuple):

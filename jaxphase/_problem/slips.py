@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxphase._util.advice import Advice
 from jaxphase._util.arrays import mirror
 from jaxphase._util.messages import warn
 from jaxphase.operators import Fourier, Masks
@@ -42,9 +43,9 @@ def _readings(
     return (middle, corner) if centered else (corner, middle)
 
 
-def _object(is_stated: bool, finding: str, remedy: str, override: str) -> None:
+def _object(is_stated: bool, finding: str, remedy: str, override: Advice) -> None:
     if not is_stated:
-        raise ValueError(f"{finding}; {remedy}. If all is as it should be, pass {override}.")
+        raise ValueError(f"{finding}; {remedy}. If all is as it should be, {override}.")
     warn(f"{finding}; {remedy}.")
 
 
@@ -52,8 +53,9 @@ def _object_to_centring(centered: bool, is_stated: Stated) -> None:
     looks = (
         "uncentred (zero frequency first)" if centered else "centred (zero frequency in the middle)"
     )
-    remedy = f"pass centered={not centered} unless the spectrum really is high-pass"
-    _object(is_stated.centered, f"the data look {looks}", remedy, "centered=False")
+    advice = Advice.UNCENTERED if centered else Advice.CENTERED
+    remedy = f"{advice} unless the spectrum really is high-pass"
+    _object(is_stated.centered, f"the data look {looks}", remedy, Advice.UNCENTERED)
 
 
 def check_frames(
@@ -95,18 +97,17 @@ def check_pattern(
         _object(
             is_stated.real or not _is_smoothly_asymmetric(*declared),
             "the data are far from symmetric about the zero frequency, as a real signal's are",
-            "pass real=False for a complex signal, and check that the spectrum is two-sided and "
-            "its centre is where `centered` says",
-            "real=True",
+            f"{Advice.COMPLEX} for a complex signal, and check that the spectrum "
+            f"{Advice.TWO_SIDED} and its centre is where {Advice.THE_CENTRING} says",
+            Advice.REAL,
         )
     elif real and ndim > 1 and (offset := _centre_offset(declared[0][0], declared[1][0])):
         _object(
             is_stated.real,
             f"the pattern's centre seems to be about {offset} pixels from the zero frequency's "
             "place, which ruins a real object",
-            "move it with imaging.recenter(intensity, imaging.find_center(intensity), "
-            "subpixel=True), or pass real=False",
-            "real=True",
+            f"{Advice.RECENTER}, or {Advice.COMPLEX}",
+            Advice.REAL,
         )
 
 

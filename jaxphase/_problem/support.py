@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxphase._util.advice import Advice
 from jaxphase._util.arrays import Shape, as_count, as_mask, is_concrete
 
 # Boxes around irregular masks grow to a multiple of this, so similar masks share a compilation.
@@ -110,6 +111,6 @@ def as_sparsity(
     if (bad := (wanted < 1) | (wanted > room)).any():
         raise ValueError(
             f"sparsity is {wanted[bad][0]:g} but must be between 1 and the support's size, "
-            f"{room[bad].min()}; pass None if it is unknown."
+            f"{room[bad].min()}; {Advice.LEAVE_OUT} if it is unknown."
         )
     return int(each.max()), np.broadcast_to(each, batch).astype(np.int32) if each.ndim else None

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxphase._saving.formats import Image, Writable
+from jaxphase._util.advice import Advice
 from jaxphase._util.arrays import Shape, is_concrete
 from jaxphase._util.pytree import Batched, Node, added_later, static
 from jaxphase._util.status import Status, describe
@@ -63,6 +64,8 @@ class Result(Node, Batched, Writable):
     sure_entries: Array | None = added_later()
     # The length that the solver was trained for, if its runs were at least that long.
     trained_steps: int | None = added_later(static=True)
+    # Whether the solver had an L1 prior.
+    has_l1: bool = added_later(False, static=True)
 
     @property
     def batch(self) -> Shape:
@@ -81,10 +84,10 @@ class Result(Node, Batched, Writable):
 
     def _remarks(self) -> Iterator[str]:
         codes = np.unique(np.asarray(self.status))
-        if Status.UNVERIFIED in codes and "CustomNode(L1[" in self.state_kind:
+        if Status.UNVERIFIED in codes and self.has_l1:
             yield "An L1 prior leaves some bias, which a search from x0=result.x removes."
         if Status.STALLED in codes and self.state_kind:
-            yield "Or try solve(problem) with no solver."
+            yield f"Or try {Advice.NO_SOLVER}."
         if self.outliers is not None and (bad := np.argwhere(np.asarray(self.outliers))).size:
             places = ", ".join(str(tuple(at) if len(at) > 1 else at[0]) for at in bad[:5].tolist())
             yield f"{len(bad):,} bad entries were left out ({places}{', ...' * (len(bad) > 5)})."

@@ -20,10 +20,9 @@ import numpy as np
 
 from jaxphase._backend.machine import require_memory
 from jaxphase._saving import foreign
-from jaxphase._saving.atomic import PathLike
 from jaxphase._saving.kinds import Kinds, Undefined, Unlisted
 from jaxphase._saving.migrations import from_format_1, up_to_date
-from jaxphase._saving.outputs import HEADER, output_path
+from jaxphase._saving.outputs import HEADER, PathLike, output_path
 from jaxphase._saving.schema import RECORDS, SCHEMA, home_of
 from jaxphase._util.arrays import is_concrete, is_key, wrap_key
 from jaxphase._util.messages import require

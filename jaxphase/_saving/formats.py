@@ -7,8 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxphase._saving import archive
-from jaxphase._saving.atomic import PathLike
-from jaxphase._saving.outputs import SEAL, ending_of, write_sealed
+from jaxphase._saving.outputs import SEAL, PathLike, ending_of, write_sealed
 from jaxphase._util.messages import require
 from jaxphase._version import __version__
 

@@ -51,6 +51,10 @@ def up_to_date(tree: Any) -> None:
         and "slices" not in tree["fields"]
     ):
         tree["fields"]["slices"] = {"stack of": tree["fields"]["object"]}
+    if isinstance(tree, dict) and tree.get("class") == "Result":
+        # A result once showed its prior only in the kind of its state.
+        fields = tree["fields"]
+        fields.setdefault("has_l1", "CustomNode(L1[" in str(fields.get("_state_kind")))
     for item in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
         up_to_date(item)
 

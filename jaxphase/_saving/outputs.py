@@ -1,4 +1,4 @@
-"""What an output may replace: only this library's own, untouched file, and never an input."""
+"""Outputs are written whole or not at all, and replace only this library's untouched files."""
 
 import contextlib
 import contextvars
@@ -7,14 +7,17 @@ import itertools
 import mmap
 import os
 import re
+import secrets
+import shutil
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
-from jaxphase._saving.atomic import PathLike, atomic_path, is_stream
 from jaxphase._util.messages import warn
 
+PathLike = str | os.PathLike[str]
 # A writer puts this in a comment, and a checksum then takes the place of the zeros. A title
 # would not do, since refinement keeps it. In a PNG, whose parts have checksums, they stay.
 SEAL = "jaxphase-00000000"
@@ -25,6 +28,37 @@ _NEAR_AN_END = 2**16
 HEADER = "jaxphase"
 
 _reserved = contextvars.ContextVar[tuple[Path, ...]]("outputs", default=())
+
+
+def is_stream(path: PathLike) -> bool:
+    """Whether this is a device or a pipe, which is written to and never replaced."""
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+@contextlib.contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """A temporary path whose contents go to `path` if the block succeeds."""
+    streamed, target = is_stream(path), Path(os.path.realpath(path))
+    folder = Path(tempfile.gettempdir()) if streamed else target.parent
+    if not folder.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: its folder does not exist; create it first.")
+    temporary = folder / f".{target.stem[:64]}.{secrets.token_hex(4)}.part{Path(path).suffix}"
+    try:
+        yield temporary
+        if streamed:
+            with open(temporary, "rb") as written, open(path, "wb") as stream:
+                shutil.copyfileobj(written, stream)
+            return
+        with open(temporary, "rb+") as written:
+            os.fsync(written.fileno())
+        if target.is_file():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
 
 
 def _seal_in(contents: bytes | mmap.mmap) -> re.Match[bytes] | None:

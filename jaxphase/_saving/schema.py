@@ -11,7 +11,7 @@ _LEARNED = f"{_SOLVER} prior {_RELAXED} jump width slope knee tail"
 _RESULT = (
     "x residual solved status iterations restart_residuals _state=state _state_kind=state_kind "
     "recipe rivals agreement outliers uncertainty history history_steps trained_steps "
-    "sure_entries"
+    "sure_entries has_l1"
 )
 _TABLE = {
     "Problem": "_problem.Problem amplitude missing noise _mask=mask _origin=origin _valid=valid "

@@ -6,8 +6,7 @@ from jaxphase._backend.layout import device_lanes
 from jaxphase._problem.data import footprint, is_fourier, samples_of
 from jaxphase._problem.problem import Problem
 from jaxphase._search import starts, views
-from jaxphase._search.judges import CrystalVerdict, SmoothVerdict
-from jaxphase._search.merit import Merit, SmoothMerit
+from jaxphase._search.judges import CrystalVerdict, Merit, SmoothMerit, SmoothVerdict
 from jaxphase._search.parts import Lengths, View, equal_lengths
 from jaxphase._search.plan import Plan
 from jaxphase._search.refinements.descent import STEPS_PER_ROUND, Descent

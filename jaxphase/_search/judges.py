@@ -1,4 +1,4 @@
-"""The verdicts of stages whose answers are of a special kind."""
+"""What ranks a stage's attempts, and the verdicts on answers of a special kind."""
 
 from types import ModuleType
 from typing import Any
@@ -13,13 +13,18 @@ from jaxphase._problem.data import has_support, signal_dtype
 from jaxphase._problem.model import Model
 from jaxphase._problem.problem import Problem
 from jaxphase._problem.trains import Train, signal_of
-from jaxphase._util.arrays import select, times
+from jaxphase._search.refinements.descent import noise_variance, with_lambda
+from jaxphase._search.refinements.smoothing import strength
+from jaxphase._util.arrays import count, select, times
+from jaxphase._util.pytree import static
 from jaxphase._util.status import Status
 from jaxphase._verdict.atoms import explains_by_atoms
 from jaxphase._verdict.claims import Candidate, Claim, Ending
 from jaxphase._verdict.fit import ROUNDING
-from jaxphase._verdict.judge import SOLVED_PREFERENCE, Verdict
+from jaxphase._verdict.judge import SOLVED_PREFERENCE, Ranking, Verdict
 from jaxphase._verdict.rules import RULES as VERDICT
+from jaxphase.priors import Prior, TotalVariation
+from jaxphase.solvers._smoothing import total_variation
 
 # The distance within which two of a solver's preferred answers are one.
 _SAME = 0.05
@@ -112,3 +117,31 @@ class SpikeVerdict(Verdict):
                 times(train.amplitudes, model.scale),
             ),
         )
+
+
+class Merit(Ranking):
+    """The residual, with the prior's penalty added in the same units."""
+
+    prior: Prior | None = None
+    counts_area: bool = static(False)
+    handicap: float = static(1.0)
+
+    def of(self, model: Model, residual: Array, x: Array) -> Array:
+        if self.prior is not None:
+            penalty = model.penalty(with_lambda(model, x, self.prior), x, 2**30)
+            residual = jnp.sqrt(residual**2 + 2 * penalty)
+        return self.handicap * (by_area(residual, x) if self.counts_area else residual)
+
+
+class SmoothMerit(Merit):
+    """What `Smoothing` lowers."""
+
+    def of(self, model: Model, residual: Array, x: Array) -> Array:
+        assert isinstance(self.prior, TotalVariation)
+        lam = strength(model, self.prior, noise_variance(model, x))
+        return jnp.sqrt(2 * model.distance(model.lift(x)) + 2 * lam * total_variation(model, x))
+
+
+def by_area(residual: Array, x: Array) -> Array:
+    """A larger support fits anything better, so the area counts against an answer."""
+    return residual * jnp.sqrt(jnp.maximum(count(x != 0, residual.dtype), 1) / x.size)

@@ -14,7 +14,7 @@ from jaxphase._run.jobs import Group
 from jaxphase._run.loop import Work
 from jaxphase._search.plan import Plan
 from jaxphase._util.arrays import select, take
-from jaxphase._util.segments import Segments
+from jaxphase._util.selection import Segments
 from jaxphase._verdict import tails, tally
 from jaxphase._verdict.claims import Candidate, carried, no_candidates
 

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 Shape = tuple[int, ...]
+# For code that is written for both NumPy and `jax.numpy`.
+AnyArray = np.ndarray | Array
 # The most pixels of a camera's image, or of a modulator.
 MOST_PIXELS = 2**26
 

@@ -1,6 +1,10 @@
-"""Exact selection of the k largest entries."""
+"""Picking entries: the largest of an array, and those that belong to each row."""
+
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxphase._util.arrays import count
@@ -78,3 +82,36 @@ def _by_bisection(values: Array, k: int | Array) -> Array:
     last = jnp.where(low < high, jnp.int32(values.size), jnp.int32(0))
     end, _ = lax.while_loop(lambda b: b[0] < b[1], narrow_ties, (jnp.zeros_like(last), last))
     return kept(end)
+
+
+class Segments(NamedTuple):
+    """Entry `i` of the values belongs to row `rows[i]`, one of `size`."""
+
+    xp: ModuleType
+    rows: Any
+    size: int
+
+    def sum(self, values: Any) -> Any:
+        """Flags are counted."""
+        values = values if values.dtype.kind == "f" else values.astype(np.int32)
+        totals = self.xp.zeros((self.size, *values.shape[1:]), values.dtype)
+        if self.xp is not np:
+            return totals.at[self.rows].add(values)
+        np.add.at(totals, self.rows, values)
+        return totals
+
+    def min(self, values: Any, empty: float = np.inf) -> Any:
+        """It is `empty` for a row that has no entries."""
+        least = self.xp.full(self.size, empty, values.dtype)
+        if self.xp is not np:
+            return least.at[self.rows].min(values)
+        with np.errstate(invalid="ignore"):
+            np.minimum.at(least, self.rows, values)
+        return least
+
+    def argmin(self, values: Any) -> Any:
+        """The first entry that has its row's least value; any entry for a row that has none."""
+        last, is_least = len(values) - 1, values == self.min(values)[self.rows]
+        return self.min(
+            self.xp.where(is_least, self.xp.arange(last + 1, dtype=np.int32), last), last
+        )

@@ -5,6 +5,8 @@ import enum
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxphase._util.advice import Advice
+
 
 class Status(enum.IntEnum):
     """The values of `result.status`. Only `SOLVED` sets `result.solved`."""
@@ -20,7 +22,7 @@ class Status(enum.IntEnum):
     @property
     def message(self) -> str:
         """What happened, and what to do about it."""
-        return _MESSAGES[self]
+        return _MESSAGES[self].format(Advice)
 
 
 def describe(status: ArrayLike, residual: ArrayLike = 0, trained_steps: int | None = None) -> str:
@@ -54,10 +56,10 @@ _RUNAWAY = (
 _MESSAGES = {
     Status.SOLVED: "x explains the data down to their noise or to rounding, and they determine it.",
     Status.STALLED: "the solver stopped moving without explaining the data; try more restarts.",
-    Status.OUT_OF_STEPS: "the steps ran out before the data were explained; raise max_steps, or "
-    "check what the problem states.",
+    Status.OUT_OF_STEPS: "the steps ran out before the data were explained; raise "
+    "{0.MAX_STEPS}, or check what the problem states.",
     Status.UNVERIFIED: "x fits better than chance, but nothing confirms it: the noise is unknown "
-    "(noise= states it) or does not account for the rest, or too few other runs found it. "
+    "({0.STATE_NOISE}) or does not account for the rest, or too few other runs found it. "
     "Check the answer on held-out data.",
     Status.AMBIGUOUS: "x explains the data, but other signals may do so too; more measurements, a "
     "tighter support, a lower sparsity or less noise would tell them apart.",

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxphase._util.segments import Segments
+from jaxphase._util.selection import Segments
 from jaxphase._util.status import Status
 from jaxphase._verdict.claims import Candidate
 from jaxphase._verdict.rules import RULES

@@ -12,7 +12,7 @@ from jaxphase._problem.data import is_fourier, signal_dtype
 from jaxphase._problem.problem import Problem
 from jaxphase._problem.similarity import distance, error
 from jaxphase._util.arrays import select, take
-from jaxphase._util.segments import Segments
+from jaxphase._util.selection import Segments
 from jaxphase._util.status import Status
 from jaxphase._verdict import tails
 from jaxphase._verdict.claims import Candidate

@@ -7,8 +7,7 @@ import zlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from jaxphase._saving.atomic import PathLike
-from jaxphase._saving.outputs import is_ours
+from jaxphase._saving.outputs import PathLike, is_ours
 from jaxphase._util.text import encoding_of
 from jaxphase.crystals._files.ccp4 import read_mtz, read_pdb
 from jaxphase.crystals._files.cif import is_cif, is_same_cell, read_cif

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxphase._saving.archive import save
-from jaxphase._saving.atomic import PathLike
-from jaxphase._saving.outputs import ending_of, is_ours, write_sealed
+from jaxphase._saving.outputs import PathLike, ending_of, is_ours, write_sealed
+from jaxphase._util.advice import Advice
 from jaxphase._util.messages import warn
 from jaxphase._util.status import Status
 from jaxphase.crystals._building import MapColumns
@@ -32,7 +32,7 @@ _MESSAGES = {
     Status.UNVERIFIED: "the atoms predict held-out reflections better than chance, but not well "
     "enough to be believed whole; some may be right, such as the heavy ones.",
     Status.OUT_OF_STEPS: "no run gave atoms that predict the held-out reflections, so do not "
-    "trust these; raise max_steps, or check the space group and the resolution.",
+    "trust these; raise {0.MAX_STEPS}, or check the space group and the resolution.",
 }
 
 
@@ -117,7 +117,9 @@ class Structure:
 
     def _remarks(self) -> list[str]:
         reason = (
-            f"the atoms fit the data, but {self.doubt}." if self.doubt else _MESSAGES[self.status]
+            f"the atoms fit the data, but {self.doubt}."
+            if self.doubt
+            else _MESSAGES[self.status].format(Advice)
         )
         remarks = [f"{self.status.name}: {reason}", "This is a start for refinement."]
         if others := [f"{it.spacegroup} ({it.agreement:.2f})" for it in self.candidates[1:]]:

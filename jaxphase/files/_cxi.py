@@ -9,9 +9,8 @@ import numpy as np
 from jaxphase._problem.data import has_support
 from jaxphase._problem.problem import Problem
 from jaxphase._run.result import Result
-from jaxphase._saving.atomic import PathLike
 from jaxphase._saving.formats import INSIDE_SUPPORT, Image, as_cxi
-from jaxphase._saving.outputs import write_sealed
+from jaxphase._saving.outputs import PathLike, write_sealed
 from jaxphase.files._datasets import mask_fits, read_dataset, spread_mask, text_of
 from jaxphase.files._request import Request
 

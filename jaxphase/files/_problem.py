@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxphase._problem.problem import Problem, problem
-from jaxphase._saving.atomic import PathLike
+from jaxphase._saving.outputs import PathLike
 from jaxphase.files._read import read_contents
 from jaxphase.files._request import Contents, Request
 

@@ -12,8 +12,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxphase._saving.atomic import PathLike
-from jaxphase.files import _binary, _detectors, _fits, _hdf5, _pictures, _series, _text
+from jaxphase._saving.outputs import PathLike
+from jaxphase.files import _binary, _detectors, _hdf5, _pictures, _series, _text
 from jaxphase.files._request import (
     DEFAULT_MAX_BYTES,
     Contents,
@@ -32,7 +32,7 @@ _MAGIC: tuple[tuple[tuple[bytes, ...], Reader], ...] = (
     ((b"MATLAB 5.0",), _binary.read_mat),
     ((b"\x89HDF",), _hdf5.read_hdf5),
     ((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), _pictures.read_tiff),
-    ((b"SIMPLE  =",), _fits.read_fits),
+    ((b"SIMPLE  =",), _detectors.read_fits),
     ((b"\x89PNG",), _pictures.read_png),
     ((b"\xff\xd8\xff",), _pictures.read_jpeg),
     ((b"###CBF", b"{\nHEADER_BYTES", b"FORMAT :"), _detectors.read_detector),
@@ -45,7 +45,7 @@ _SUFFIXES: dict[str, Reader] = {
     ".edf": _detectors.read_edf,
     ".png": _pictures.read_png,
     ".bmp": _pictures.read_bmp,
-    **dict.fromkeys((".fits", ".fit", ".fts"), _fits.read_fits),
+    **dict.fromkeys((".fits", ".fit", ".fts"), _detectors.read_fits),
     **dict.fromkeys((".h5", ".hdf5", ".nxs", ".cxi"), _hdf5.read_hdf5),
     **dict.fromkeys((".tif", ".tiff"), _pictures.read_tiff),
     **dict.fromkeys((".mrc", ".mrcs"), _detectors.read_mrc),

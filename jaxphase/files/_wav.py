@@ -5,8 +5,7 @@ import wave
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxphase._saving.atomic import PathLike
-from jaxphase._saving.outputs import output_path
+from jaxphase._saving.outputs import PathLike, output_path
 from jaxphase._util.messages import warn
 
 _FAINT = 0.02

@@ -95,7 +95,9 @@ def focus_of_each(
     zoom, wavelength = (float(np.asarray(it)) for it in (optics.magnification, optics.wavelength))
     pixel, sizes = np.resize(optics.pixel, 2) / zoom, np.abs(optics.distances) / zoom
     found = [
-        focus_of(image, pixel, wavelength, None if reach is None else (size / reach, size * reach))
+        focus_of(
+            image, pixel, wavelength, (0, np.inf) if reach is None else (size / reach, size * reach)
+        )
         for image, size in zip(busiest_part(images, 1024).intensity, sizes, strict=True)
     ]
     distances, clearness = np.transpose(found)

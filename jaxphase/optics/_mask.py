@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxphase._saving.atomic import PathLike
 from jaxphase._saving.formats import Image, Writable
-from jaxphase._saving.outputs import SEAL, ending_of, write_sealed
+from jaxphase._saving.outputs import SEAL, PathLike, ending_of, write_sealed
+from jaxphase._util.advice import Advice
 from jaxphase._util.arrays import Shape, as_count, is_concrete, namespace, power
 from jaxphase._util.messages import require
 from jaxphase._util.pytree import Batched, Node
@@ -67,7 +67,9 @@ class Hologram(Node, Batched, Writable):
         status = Status(int(np.max(self.status)))
         if status == Status.BAD_INPUT:
             return f"{status.name}: {status.message}"
-        remedy = "; raise max_steps or levels, or give a free zone" * (status != Status.SOLVED)
+        remedy = f"; raise {Advice.MAX_STEPS} or levels, or give a free zone" * (
+            status != Status.SOLVED
+        )
         return f"{status.name}: the light is within {np.max(self.error):.1%} of the target{remedy}."
 
     def images(self) -> list[Image]:

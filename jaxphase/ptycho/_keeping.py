@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxphase._backend import parallel
 from jaxphase._saving.archive import load, save
-from jaxphase._saving.atomic import PathLike
+from jaxphase._saving.outputs import PathLike
 from jaxphase.ptycho._canvas import Canvas
 from jaxphase.ptycho._rounds import Rounds
 from jaxphase.ptycho._source import FrameSource

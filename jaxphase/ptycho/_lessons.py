@@ -212,7 +212,9 @@ def _lesson(
         source.frames(source.intensity(seen), seen, canvas.view),
         source.frames(judges.astype(np.float32), held_out, canvas.view),
         _first_state(source, canvas, _centred(scan, places), _depth(source, thickness, slices)),
-        Rates(*np.array([1, 1, moves, 0, 0, (source.descan is not None), 0, 1], np.float32)),
+        jax.tree.map(
+            np.float32, Rates(positions=moves, descan=source.descan is not None, thickness=1)
+        ),
     )
 
 

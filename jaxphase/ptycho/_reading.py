@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxphase._detector.detector import as_detector
-from jaxphase._saving.atomic import PathLike
+from jaxphase._saving.outputs import PathLike
 from jaxphase._util.messages import require
 from jaxphase.files._cxi import main_datasets
 from jaxphase.files._request import FileError, Request

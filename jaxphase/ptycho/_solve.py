@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from jaxphase._backend import parallel
 from jaxphase._saving import archive
-from jaxphase._saving.atomic import PathLike
+from jaxphase._saving.outputs import PathLike
 from jaxphase._util.arrays import as_count, as_key, key_words
 from jaxphase._util.messages import Progress, warn
 from jaxphase._util.pytree import digest, require_valid_schedules

@@ -15,7 +15,7 @@ from jaxphase._util.pytree import Schedule, at_step, map_schedules, schedule
 from jaxphase.priors import Prior
 from jaxphase.ptycho._model import Sums, sums_of
 from jaxphase.ptycho._state import Frames, ScanState, projected
-from jaxphase.solvers._base import Solver
+from jaxphase.solvers._base import Method
 
 BATCHES = 12
 # The epochs that the schedules which ship were trained for.
@@ -46,7 +46,7 @@ class Rates(NamedTuple):
     thickness: Any = 0.0
 
 
-class ScanSolver(Solver):
+class ScanSolver(Method):
     """The iteration of `ptycho.solve`. Its schedules have one entry for each epoch.
 
     A step projects the waves of a batch onto their magnitudes, goes back to the object and the
@@ -92,10 +92,7 @@ class ScanSolver(Solver):
     depth_boost: Schedule = schedule(2.0, nonnegative=True)
     thickness_step: Schedule = schedule(0.01, nonnegative=True)
 
-    def init(self, model: Any, start: Any, key: Array) -> Any:
-        raise TypeError("a ScanSolver solves scans; pass it to jaxphase.ptycho.solve.")
-
-    def step(self, model: Frames, state: ScanState, k: Any, rates: Rates = Rates()) -> ScanState:  # type: ignore[override]  # noqa: B008
+    def step(self, model: Frames, state: ScanState, k: Any, rates: Rates = Rates()) -> ScanState:  # noqa: B008
         """The state after one batch of frames, `model`, in epoch `k`."""
         sums = sums_of(model, state, rates.positions > 0)
         return self.updated(model, state, sums, k, rates)

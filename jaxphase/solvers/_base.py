@@ -17,18 +17,8 @@ from jaxphase.priors import Prior
 from jaxphase.priors._base import needs_whole_grid
 
 
-class Solver(Node):
-    """One algorithm, for one start of one problem. The loops, restarts and batches are shared.
-
-    A subclass declares its hyperparameters as fields and defines `init`, `step` and `estimate`.
-    The state is any pytree of arrays, and `k` counts the steps already taken.
-
-    Attributes:
-        trained_steps: the length of run that `learn` made the schedules for, or None. It is the
-            default length in `solve` and `unroll`.
-            A longer run is safe: `FISTAPH` goes on with a calm momentum, and `solve` ends the runs
-            of a solver that would not descend.
-    """
+class Method(Node):
+    """Hyperparameters that `learn` can train: those of a `Solver`, or of a scan's iteration."""
 
     _: KW_ONLY
     trained_steps: int | None = added_later(static=True)
@@ -47,6 +37,34 @@ class Solver(Node):
                 f"{type(self).__name__}'s prior must be a prior or None, not {prior!r}; "
                 "pass one such as jaxphase.priors.L1(0.2), or wrap a prox in priors.Custom."
             )
+
+    def planned_steps(self) -> int | None:
+        """The length of a run, for a solver that has one of its own."""
+        return self.trained_steps
+
+    def with_length(self, steps: int | None) -> Self:
+        """The same solver with other `trained_steps`. No constructor runs, so any class has it."""
+        copied = copy.copy(self)
+        vars(copied)["trained_steps"] = steps
+        return copied
+
+    def with_schedules(self, steps: int) -> Self:
+        """The same solver, with implicit schedules written out so that they can be trained."""
+        return self
+
+
+class Solver(Method):
+    """One algorithm, for one start of one problem. The loops, restarts and batches are shared.
+
+    A subclass declares its hyperparameters as fields and defines `init`, `step` and `estimate`.
+    The state is any pytree of arrays, and `k` counts the steps already taken.
+
+    Attributes:
+        trained_steps: the length of run that `learn` made the schedules for, or None. It is the
+            default length in `solve` and `unroll`.
+            A longer run is safe: `FISTAPH` goes on with a calm momentum, and `solve` ends the runs
+            of a solver that would not descend.
+    """
 
     def init(self, model: Model, start: Signal, key: Array) -> Any:
         """The state before the first step."""
@@ -80,20 +98,6 @@ class Solver(Node):
     def is_entrywise(self) -> bool:
         """Whether a step is only transforms and work on entries in any order, with no loop."""
         return False
-
-    def planned_steps(self) -> int | None:
-        """The length of a run, for a solver that has one of its own."""
-        return self.trained_steps
-
-    def with_length(self, steps: int | None) -> Self:
-        """The same solver with other `trained_steps`. No constructor runs, so any class has it."""
-        copied = copy.copy(self)
-        vars(copied)["trained_steps"] = steps
-        return copied
-
-    def with_schedules(self, steps: int) -> Self:
-        """The same solver, with implicit schedules written out so that they can be trained."""
-        return self
 
 
 class Dynamics(Solver):
@@ -173,9 +177,11 @@ def require_fourier(solver: Solver, model: Model) -> None:
         )
 
 
-def require_solver(value: Any) -> None:
-    """Raise unless `value` is a `Solver`."""
-    if not isinstance(value, Solver):
+def require_solver(value: object, kind: type[Method] = Solver) -> None:
+    """Raise unless `value` is a solver of this kind."""
+    if isinstance(value, Method) and not isinstance(value, kind):
+        raise TypeError(f"a {type(value).__name__} solves scans; pass it to jaxphase.ptycho.solve.")
+    if not isinstance(value, kind):
         raise TypeError(
             f"solver must be a solver instance, not {value!r}; pass one such as "
             "jaxphase.FISTAPH(jaxphase.priors.L1(0.2))."

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxphase._problem.model import Model, Signal
 from jaxphase._util.arrays import nonzero, norm, select, times
 from jaxphase.solvers._base import Solver, require_fourier
-from jaxphase.solvers._line_search import halve_while
+from jaxphase.solvers._wirtinger import halve_while
 
 _NEWTON_STEPS = 100
 _HALVINGS = 24

@@ -1,5 +1,6 @@
 """Proximal Wirtinger flow."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,11 +10,21 @@ from jaxphase._problem.model import Model, Signal
 from jaxphase._util.arrays import inner, power, rescaled, times
 from jaxphase.priors import Prior
 from jaxphase.solvers._base import Solver, never
-from jaxphase.solvers._line_search import halve_while
 
 _FIRST_STEP = 0.125
 _SMALLEST_STEP = 2.0**-60
 _LARGEST_STEP = 2.0**10
+
+
+def halve_while(too_long: Callable[[Array], Array], first: Array) -> Array:
+    """The first of `first`, `first / 2`, ... that is not `too_long`."""
+
+    # The test is carried: in a mapped loop's condition it could round two ways and never end.
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        t = carry[0] / 2
+        return t, too_long(t)
+
+    return lax.while_loop(lambda carry: carry[1], halve, (2 * first, jnp.asarray(True)))[0]
 
 
 class WirtingerState(NamedTuple):

@@ -10,7 +10,7 @@ from jaxphase._backend.dft.base import fftn
 from jaxphase._problem.build import build_model
 from jaxphase._problem.model import Model
 from jaxphase._problem.problem import Problem
-from jaxphase._search.merit import by_area
+from jaxphase._search.judges import by_area
 from jaxphase._search.parts import Refinement
 from jaxphase._search.refinements.descent import Descent, descend
 from jaxphase._search.views import SUPPORT_THRESHOLD, low_frequencies

@@ -7,6 +7,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxphase._util.advice import Advice
+
 # No X-ray source for crystals has a wavelength this short, in angstroms.
 _LONGEST_OF_ELECTRONS = 0.1
 
@@ -124,4 +126,4 @@ def chosen(crystals: Mapping[str, T], name: str | None) -> T:
         if name is not None and own.lower() == name.lower().removeprefix("data_"):
             return crystal
     cause = f"it holds {len(crystals)} crystals" if name is None else f"it has no crystal {name!r}"
-    raise ValueError(f"{cause}; choose one of {', '.join(crystals)} with crystal=")
+    raise ValueError(f"{cause}; choose one of {', '.join(crystals)} with {Advice.CHOOSE_CRYSTAL}")
