@@ -205,7 +205,7 @@ def _check_method(solver: Solver | None, prior: Prior | None) -> None:
     require_valid_schedules((solver, prior)[solver is None])
 
 
-def _without_gradient(leaf: Any) -> Any:
+def _without_gradient(leaf: object) -> Any:
     return leaf if is_concrete(leaf) else jax.lax.stop_gradient(leaf)
 
 

@@ -68,7 +68,9 @@ def gradient_mapping(problem: Problem, z: Any, prior: Prior | None = None) -> Ar
     return _evaluate(_gradient_mapping, problem, prior, z)
 
 
-def _evaluate(function: Callable[..., Array], problem: Problem, prior: Any, *signals: Any) -> Array:
+def _evaluate(
+    function: Callable[..., Array], problem: Problem, prior: Prior | None, *signals: Any
+) -> Array:
     require_problem(problem)
     for signal in signals:
         if jnp.asarray(signal).shape != problem.batch + problem.signal_shape:
@@ -80,7 +82,9 @@ def _evaluate(function: Callable[..., Array], problem: Problem, prior: Any, *sig
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _mapped(function: Callable[..., Array], problem: Problem, prior: Any, signals: Any) -> Array:
+def _mapped(
+    function: Callable[..., Array], problem: Problem, prior: Prior | None, signals: Any
+) -> Array:
     dtype = signal_dtype(problem.replace(real=False))
     flat = [signal.astype(dtype).reshape(-1, *problem.signal_shape) for signal in signals]
     values = jax.vmap(lambda one, *signals: function(one, prior, *signals))(
@@ -111,14 +115,16 @@ def _residual(problem: Problem, _: None, x: Array) -> Array:
     return model.residual(_lifted(model, x))
 
 
-def _prox(problem: Problem, prior: Any, z: Array, step: float = 1.0) -> tuple[Array, Array]:
+def _prox(
+    problem: Problem, prior: Prior | None, z: Array, step: float = 1.0
+) -> tuple[Array, Array]:
     """The prox at `z`, and the finite part of `g` there."""
     model = build_model(problem, needs_whole_grid(prior))
     x = model.prox(prior, model.start(z.real if problem.real else z).box, 0, step)
     return model.answer(x).astype(z.dtype), model.penalty(prior, x, 0) * model.scale * model.scale
 
 
-def _prior_value(problem: Problem, prior: Any, x: Array) -> Array:
+def _prior_value(problem: Problem, prior: Prior | None, x: Array) -> Array:
     # With a step of 0 the prox is the projection onto the constraints.
     feasible, value = _prox(problem, prior, x, 0.0)
     unit = 1 / lax.stop_gradient(_complex_model(problem).scale)
@@ -126,24 +132,24 @@ def _prior_value(problem: Problem, prior: Any, x: Array) -> Array:
     return jnp.where(norm(times(x - feasible, unit)) > slack, jnp.inf, value)
 
 
-def _objective(problem: Problem, prior: Any, x: Array) -> Array:
+def _objective(problem: Problem, prior: Prior | None, x: Array) -> Array:
     model = _complex_model(problem)
     misfit = model.misfit(_lifted(model, x)) * model.scale * model.scale
     return misfit + _prior_value(problem, prior, x)
 
 
-def _majorizer(problem: Problem, prior: Any, x: Array, y: Array) -> Array:
+def _majorizer(problem: Problem, prior: Prior | None, x: Array, y: Array) -> Array:
     return jnp.sum(power(y - _project(problem, None, x))) / 2 + _prior_value(problem, prior, y)
 
 
-def _envelope(problem: Problem, prior: Any, z: Array) -> Array:
+def _envelope(problem: Problem, prior: Prior | None, z: Array) -> Array:
     x, value = _prox(problem, prior, z)
     return jnp.sum(power(x - z)) / 2 + value
 
 
-def _envelope_gradient(problem: Problem, prior: Any, z: Array) -> Array:
+def _envelope_gradient(problem: Problem, prior: Prior | None, z: Array) -> Array:
     return z - _prox(problem, prior, z)[0]
 
 
-def _gradient_mapping(problem: Problem, prior: Any, z: Array) -> Array:
+def _gradient_mapping(problem: Problem, prior: Prior | None, z: Array) -> Array:
     return z - _project(problem, None, _prox(problem, prior, z)[0])

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxphase._util.arrays import Shape, as_count, as_key, root
 
@@ -88,7 +89,7 @@ def measure(
     x: Any,
     *,
     snr: float | None = None,
-    key: Any = None,
+    key: ArrayLike | None = None,
     noise_on: Literal["intensity", "amplitude"] = "intensity",
     ndim: int | None = None,
 ) -> Array:

@@ -62,7 +62,7 @@ def _within_shard_map(function: Function, shared: Any, rows: Any) -> Any:
     if not varying:
         return function(shared, rows, None)
 
-    def marked(leaf: Any) -> Any:
+    def marked(leaf: object) -> Any:
         lacking = varying - jax.typeof(leaf).manual_axis_type.varying
         return lax.pcast(leaf, tuple(sorted(lacking)), to="varying")
 

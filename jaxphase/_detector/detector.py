@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxphase._detector import levels, pixels
 from jaxphase._detector.transfer import Curve, transfer_curve
@@ -104,7 +105,7 @@ class Detector(Node):
         return f"The detector {', and '.join(parts or ['is not known'])}."
 
 
-def as_detector(detector: Any, saturation: Any = None) -> Detector:
+def as_detector(detector: Any, saturation: ArrayLike | None = None) -> Detector:
     """The argument `detector`, joined with a `saturation` that was given beside it."""
     if not isinstance(detector, Detector | None):
         raise TypeError(f"detector is a {type(detector).__name__}; pass a jaxphase.Detector.")

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
+from jaxphase._util.arrays import AnyArray
+
 # A pixel does not keep one value by chance while those on both sides leave it this many times.
 _LEFT = 20
 # A line with this many lit pixels does not have an empty neighbour by chance.
@@ -116,7 +118,7 @@ def shadow(pattern: np.ndarray, noise: float) -> np.ndarray:
     return found if is_sharp else nothing
 
 
-def unmasked_gaps(xp: ModuleType, intensity: Any, measured: Any, centered: bool) -> Any:
+def unmasked_gaps(xp: ModuleType, intensity: AnyArray, measured: AnyArray, centered: bool) -> Any:
     """In a flat batch of images, the bands of empty rows or columns that lie between lit ones.
 
     One empty line whose mirror image is empty too is left alone: a box has such lines.

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxphase._saving.kinds import lookup
 from jaxphase._saving.schema import home_of
@@ -144,7 +145,7 @@ def spanned(
     names: tuple[str, ...],
     steps: int,
     per_step: bool,
-    dtype: Any,
+    dtype: DTypeLike,
     gradient: str = "smoothed",
 ) -> Coordinates:
     """The coordinates that suit this kind of gradient."""
@@ -227,7 +228,7 @@ def statistics(tree: Any) -> set[str]:
         lookup, ("flax.nnx:Variable", "flax.nnx:Param", "equinox.nn:State")
     )
 
-    def is_record(item: Any) -> bool:
+    def is_record(item: object) -> bool:
         if variable is not None and isinstance(item, variable):
             return not isinstance(item, parameter)
         return state is not None and isinstance(item, state)

@@ -62,7 +62,7 @@ class Trainer:
         """The figures of a solver on the held-out problems."""
         return self._validator.measure(self._from(start), offsets)
 
-    def opening(self, problems: Any) -> Solver:
+    def opening(self, problems: Problem) -> Solver:
         """The solver to set out from: the given one, or the same with better plain schedules."""
         start, origin, names = (
             self.coordinates.start,

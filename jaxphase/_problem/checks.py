@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxphase._detector.levels import step_of_counts
 from jaxphase._util.advice import Advice
@@ -54,7 +55,7 @@ def in_problems(flagged: Any) -> str:
     return f" in problem{'s' * (len(places) > 1)} {', '.join(places[:5])}{more}"
 
 
-def check_range(name: str, peaks: np.ndarray, dtype: Any) -> None:
+def check_range(name: str, peaks: np.ndarray, dtype: DTypeLike) -> None:
     """Raise where the largest amplitude of a problem is too extreme for `dtype`."""
     info = np.finfo(dtype)
     lowest, highest = float(info.tiny) / float(info.eps), float(info.max) * float(info.eps)

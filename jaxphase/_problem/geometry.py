@@ -115,7 +115,7 @@ def _check_users_operator(
 def batched(operator: Operator, batch: Shape, dtype: DTypeLike) -> Operator:
     """The operator in the problem's precision, with the batch's axes on every leaf."""
 
-    def spread(leaf: Any) -> Any:
+    def spread(leaf: object) -> Any:
         xp = np if is_concrete(leaf) else jnp
         leaf = xp.asarray(leaf)
         if leaf.dtype.kind in "fc":

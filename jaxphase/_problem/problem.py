@@ -68,7 +68,7 @@ def _by(shape: Shape) -> str:
     return " x ".join(map(str, shape))
 
 
-def require_problem(value: Any) -> None:
+def require_problem(value: object) -> None:
     """Raise unless `value` is a `Problem`."""
     if not isinstance(value, Problem):
         raise TypeError(

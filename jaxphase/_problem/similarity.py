@@ -10,6 +10,7 @@ from jax import lax
 from jaxphase._problem.data import has_support, is_fourier
 from jaxphase._problem.problem import Problem
 from jaxphase._util.alignment import best_shift
+from jaxphase._util.arrays import AnyArray
 from jaxphase.operators import Fourier
 from jaxphase.operators._base import lenient
 
@@ -17,7 +18,7 @@ from jaxphase.operators._base import lenient
 _LEAST_CONTRAST = 0.05
 
 
-def distance(xp: ModuleType, x: Any, reference: Any, problem: Problem) -> Any:
+def distance(xp: ModuleType, x: AnyArray, reference: AnyArray, problem: Problem) -> Any:
     """For each pair along the first axis, the least distance once both have norm 1.
 
     Any two pictures in one frame are alike in their mean, so theirs is over the norm of the rest.
@@ -26,12 +27,12 @@ def distance(xp: ModuleType, x: Any, reference: Any, problem: Problem) -> Any:
     return apart / contrast_of(xp, reference, problem)
 
 
-def error(xp: ModuleType, x: Any, reference: Any, problem: Problem) -> Any:
+def error(xp: ModuleType, x: AnyArray, reference: AnyArray, problem: Problem) -> Any:
     """For each pair, about `metrics.relative_error`: it allows shifts by whole samples only."""
     return xp.sqrt(xp.maximum(2 - 2 * overlap(xp, x, reference, problem, finely=False), 0))
 
 
-def likeness(xp: ModuleType, x: Any, reference: Any, problem: Problem) -> Any:
+def likeness(xp: ModuleType, x: AnyArray, reference: AnyArray, problem: Problem) -> Any:
     """`overlap`; or for pictures, which any blank one resembles, one about the mean."""
     plain = overlap(xp, x, reference, problem)
     if not is_picture(problem):
@@ -52,7 +53,7 @@ def is_picture(problem: Problem) -> bool:
     return problem.ndim > 1 and has_support(problem) and problem.mask is None
 
 
-def contrast_of(xp: ModuleType, x: Any, problem: Problem) -> Any:
+def contrast_of(xp: ModuleType, x: AnyArray, problem: Problem) -> Any:
     """For each picture along the first axis, the share of its norm that is not its mean; else 1."""
     if not is_picture(problem):
         return xp.ones(len(x), x.real.dtype)
@@ -60,7 +61,7 @@ def contrast_of(xp: ModuleType, x: Any, problem: Problem) -> Any:
     return xp.sqrt(xp.maximum(1 - flat, _LEAST_CONTRAST**2))
 
 
-def unit(xp: ModuleType, x: Any) -> Any:
+def unit(xp: ModuleType, x: AnyArray) -> Any:
     """Each signal along the first axis, scaled to norm 1 unless it is zero."""
     axes = tuple(range(1, x.ndim))
     with lenient():
@@ -69,7 +70,9 @@ def unit(xp: ModuleType, x: Any) -> Any:
         return x / xp.sqrt(xp.maximum((x * x.conj()).real.sum(axes, keepdims=True), 0.5))
 
 
-def overlap(xp: ModuleType, x: Any, reference: Any, problem: Problem, finely: bool = True) -> Any:
+def overlap(
+    xp: ModuleType, x: AnyArray, reference: AnyArray, problem: Problem, finely: bool = True
+) -> Any:
     """For each pair along the first axis, the largest normalised inner product.
 
     If `finely`, an image may be shifted by a fraction of a sample.

@@ -36,13 +36,13 @@ def with_checked_derivative(
 
     @same.defjvp
     def derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        def checked(_: Any, change: Array) -> Array:
+        def checked(_: object, change: Array) -> Array:
             return unless(is_wrong(primals[1], change), message, change)
 
         # Solving with the identity is the one way to run code of our own in both directions.
         return primals[0], lax.custom_linear_solve(lambda x: x, tangents[0], checked, checked)
 
-    def is_real(leaf: Any) -> bool:
+    def is_real(leaf: object) -> bool:
         return not is_key(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
 
     return jax.tree.map(lambda leaf: same(leaf, about) if is_real(leaf) else leaf, tree)

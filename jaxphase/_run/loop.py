@@ -20,7 +20,16 @@ from jaxphase._problem.data import samples_of
 from jaxphase._problem.model import Model, Signal
 from jaxphase._problem.problem import Problem
 from jaxphase._run.states import restored, stored
-from jaxphase._util.arrays import is_key, over_rows, picked, rescaled, select, take, wrap_key
+from jaxphase._util.arrays import (
+    AnyArray,
+    is_key,
+    over_rows,
+    picked,
+    rescaled,
+    select,
+    take,
+    wrap_key,
+)
 from jaxphase._util.pytree import Node, static
 from jaxphase._util.status import Status
 from jaxphase._verdict.claims import Ending, digits
@@ -238,7 +247,7 @@ class Runs(Node):
         """The size of the work's largest arrays, over all its lanes."""
         return self.lanes * len(work.runs) * samples_of(work.problems)
 
-    def starts_of(self, xp: ModuleType, given: Any, rows: Any, attempts: Any) -> Any:
+    def starts_of(self, xp: ModuleType, given: Any, rows: AnyArray, attempts: AnyArray) -> Any:
         """The user's starts for the lanes of these attempts, on these `rows` of the problems."""
         if given is None or self.given_starts is None:
             return None

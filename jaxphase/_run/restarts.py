@@ -20,7 +20,7 @@ from jaxphase._run.jobs import Group, Job, SolveOptions
 from jaxphase._run.loop import Chosen, Runs, Work, suits_lanes_last
 from jaxphase._run.result import Result
 from jaxphase._run.states import box_of, resumable_kinds, transform_for
-from jaxphase._util.arrays import is_concrete, over_rows, picked, select, take
+from jaxphase._util.arrays import AnyArray, is_concrete, over_rows, picked, select, take
 from jaxphase._util.pytree import static
 from jaxphase._verdict.claims import Candidate, Ending, carried, no_candidates, with_history
 from jaxphase._verdict.judge import Verdict
@@ -145,7 +145,9 @@ def _even_lanes(most: int, restarts: int) -> int:
     return -(-restarts // attempts)
 
 
-def _work(xp: ModuleType, each: int, job: Restarts, group: Group, needed: Any, wave: Any) -> Work:
+def _work(
+    xp: ModuleType, each: int, job: Restarts, group: Group, needed: AnyArray, wave: AnyArray
+) -> Work:
     """The attempts of one wave: `each` for every problem, in a row."""
     rows, turn = np.divmod(np.arange(len(needed) * each, dtype=np.int32), each)
     lanes, attempts = job.runs.lanes, xp.asarray(wave * each + turn)

@@ -35,7 +35,7 @@ FORMAT_VERSION = 2
 WITHIN_CXI = "entry_1/image_1/process_1/jaxphase_result"
 
 
-def save(path: PathLike, obj: Any) -> None:
+def save(path: PathLike, obj: object) -> None:
     """Write a solver, prior, operator, problem or result to exactly `path`, atomically.
 
     Tuples, lists and string-keyed dicts of those, of arrays and of numbers work too. Nothing is
@@ -44,13 +44,13 @@ def save(path: PathLike, obj: Any) -> None:
     write_archive(path, obj, {})
 
 
-def write_archive(path: PathLike, obj: Any, extras: dict[str, Any]) -> None:
+def write_archive(path: PathLike, obj: object, extras: dict[str, Any]) -> None:
     """`save`, with `extras` as further entries for readers that use plain `np.load`."""
     with output_path(path) as temporary, open(temporary, "wb") as file:
         write_into(file, obj, extras)
 
 
-def write_into(file: IO[bytes], obj: Any, extras: dict[str, Any]) -> None:
+def write_into(file: IO[bytes], obj: object, extras: dict[str, Any]) -> None:
     """The same, to an open file."""
     if not is_concrete(obj):
         raise TypeError("cannot save traced values; call save outside jit, grad and vmap.")
@@ -79,7 +79,7 @@ def _saved_fields(cls: type) -> dict[str, str]:
 
 
 def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
-    def child(key: Any, item: Any) -> Any:
+    def child(key: Any, item: object) -> Any:
         return _encode(item, f"{name}.{key}" if name else str(key), arrays)
 
     if value is None or type(value) in (bool, int, float, str):
@@ -242,7 +242,7 @@ class _Reader:
     kinds: Kinds
 
     def decode(self, tree: Any, like: Any = None) -> Any:
-        def child(key: Any, item: Any) -> Any:
+        def child(key: Any, item: object) -> Any:
             if isinstance(like, dict | list | tuple):
                 parts = dict(like) if isinstance(like, dict) else dict(enumerate(like))
                 return self.decode(item, parts.get(key))
@@ -346,7 +346,7 @@ def _rebuild(cls: type, values: dict[str, Any]) -> Any:
     return node
 
 
-def _suits(field: dataclasses.Field, value: Any) -> bool:
+def _suits(field: dataclasses.Field, value: object) -> bool:
     """Whether a field of this library's may hold this. Masks of a tree may stand for its arrays."""
     options: Any = typing.get_args(field.type) or [field.type]
     wanted = [option for option in options if option is not type(None)]

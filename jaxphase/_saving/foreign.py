@@ -28,7 +28,7 @@ def _in_libraries(module: str) -> bool:
     return module.partition(".")[0] in _LIBRARIES
 
 
-def _name_of(item: Any) -> str:
+def _name_of(item: object) -> str:
     home = getattr(item, "__module__", None) or ""
     if isinstance(item, type) and lookup(f"{home}:{item.__qualname__}") is item:
         return f"{home}:{item.__qualname__}"
@@ -40,12 +40,12 @@ def _name_of(item: Any) -> str:
     raise Unnamed(repr(item))
 
 
-def is_pytree(value: Any) -> bool:
+def is_pytree(value: object) -> bool:
     """Whether JAX looks inside this."""
     return not jax.tree_util.all_leaves([value])
 
 
-def encode(value: Any, child: Callable[[Any, Any], Any]) -> Any:
+def encode(value: object, child: Callable[[Any, Any], Any]) -> Any:
     """The description of `value`, with `child(key, item)` for its parts."""
     if isinstance(value, np.dtype):
         return {"dtype": value.name}
@@ -76,7 +76,7 @@ def encode(value: Any, child: Callable[[Any, Any], Any]) -> Any:
     return {"object": _name_of(kind), "fields": fields}
 
 
-def _is_named(value: Any) -> bool:
+def _is_named(value: object) -> bool:
     if is_pytree(value) and jax.tree.leaves(value) and not isinstance(value, type):
         return False
     try:

@@ -87,7 +87,7 @@ class Kinds:
             raise Unlisted(name)
         return item
 
-    def _is_listed(self, name: str, item: Any) -> bool:
+    def _is_listed(self, name: str, item: object) -> bool:
         module, _, path = name.partition(":")
         if name in _CONTAINERS or name in _MARKERS:
             return True

@@ -15,7 +15,7 @@ from jaxphase._problem.problem import Problem
 from jaxphase._problem.trains import Train, signal_of
 from jaxphase._search.refinements.descent import noise_variance, with_lambda
 from jaxphase._search.refinements.smoothing import strength
-from jaxphase._util.arrays import count, select, times
+from jaxphase._util.arrays import AnyArray, count, select, times
 from jaxphase._util.pytree import static
 from jaxphase._util.status import Status
 from jaxphase._verdict.atoms import explains_by_atoms
@@ -56,7 +56,9 @@ class CrystalVerdict(Verdict):
         solved = found._replace(status=jnp.int32(Status.SOLVED), claim=claim, final=sure)
         return select(sure, solved._replace(score=found.score * SOLVED_PREFERENCE), found)
 
-    def reviewed(self, xp: ModuleType, problems: Problem, found: Candidate, needed: Any) -> Claim:
+    def reviewed(
+        self, xp: ModuleType, problems: Problem, found: Candidate, needed: AnyArray
+    ) -> Claim:
         return found.claim
 
 

@@ -17,7 +17,7 @@ from jaxphase._run.jobs import Group, Job, has_users_code
 from jaxphase._search import queue
 from jaxphase._search.plan import Plan
 from jaxphase._search.queue import Standing
-from jaxphase._util.arrays import select, take
+from jaxphase._util.arrays import AnyArray, select, take
 from jaxphase._util.pytree import static
 from jaxphase._verdict import mirrors, tails, tally
 from jaxphase._verdict.claims import Candidate
@@ -119,7 +119,12 @@ class StagedSearch(Job):
 
 
 def _outcome(
-    xp: ModuleType, mends: bool, given: Problem, problems: Problem, suspect: Any, standing: Standing
+    xp: ModuleType,
+    mends: bool,
+    given: Problem,
+    problems: Problem,
+    suspect: AnyArray,
+    standing: Standing,
 ) -> Outcome:
     """`problems` are the `given` ones without their `suspect` entries."""
     best, _, counts = standing

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxphase._util.arrays import mirror, select
+from jaxphase._util.arrays import AnyArray, mirror, select
 
 # Each refinement of a shift tries these steps, in units that shrink by the factor.
 _STEPS, _SHRINKING = np.linspace(-0.5, 0.5, 9), 8
@@ -45,7 +45,7 @@ def _ramps(xp: ModuleType, shifts: Any, n: int) -> Any:
     return xp.exp(1j * angles.astype(np.result_type(angles.dtype, np.complex64)))
 
 
-def rolled(xp: ModuleType, x: Any, shift: Any) -> Any:
+def rolled(xp: ModuleType, x: AnyArray, shift: Any) -> Any:
     """Each signal, moved by whole samples."""
     for axis, n in enumerate(x.shape[1:], 1):
         index = (xp.arange(n, dtype=shift.dtype)[None] - shift[:, axis - 1, None]) % n
@@ -54,7 +54,7 @@ def rolled(xp: ModuleType, x: Any, shift: Any) -> Any:
     return x
 
 
-def ramped(xp: ModuleType, spectrum: Any, shift: Any) -> Any:
+def ramped(xp: ModuleType, spectrum: AnyArray, shift: Any) -> Any:
     """The spectrum of each signal, once that is moved by any amount."""
     for axis, n in enumerate(spectrum.shape[1:], 1):
         others = tuple(other for other in range(1, spectrum.ndim) if other != axis)
@@ -62,7 +62,7 @@ def ramped(xp: ModuleType, spectrum: Any, shift: Any) -> Any:
     return spectrum
 
 
-def moved_inside(xp: ModuleType, x: Any, inside: Any) -> Any:
+def moved_inside(xp: ModuleType, x: AnyArray, inside: Any) -> Any:
     """The shift of each signal, or of its twin, that has the most of it `inside` the support."""
     axes, shape = tuple(range(-x.ndim + 1, 0)), x.shape[1:]
     window = xp.fft.rfftn(inside.astype(x.real.dtype), axes=axes)

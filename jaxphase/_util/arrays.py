@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 Shape = tuple[int, ...]
 # For code that is written for both NumPy and `jax.numpy`.
@@ -22,7 +23,7 @@ def is_concrete(tree: Any) -> bool:
     return all(_is_readable(leaf) for leaf in jax.tree.leaves(tree))
 
 
-def _is_readable(leaf: Any) -> bool:
+def _is_readable(leaf: object) -> bool:
     if type(leaf) is np.ndarray or not isinstance(leaf, jax.Array):
         return True
     try:
@@ -96,7 +97,7 @@ def inner(a: Array, b: Array) -> Array:
     return jnp.sum((a.conj() * b).real)
 
 
-def count(mask: Array, dtype: Any) -> Array:
+def count(mask: Array, dtype: DTypeLike) -> Array:
     """The number of True entries, as a `dtype`."""
     return jnp.sum(mask.astype(dtype), dtype=dtype)
 
@@ -196,7 +197,7 @@ def wrap_key(data: Any) -> Array:
     )
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: object) -> bool:
     """Whether this is a typed random key."""
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
@@ -240,7 +241,7 @@ def as_count(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> in
     return int(value)
 
 
-def repeated(xp: ModuleType, function: Callable[[Any], Any], value: Any, times: int) -> Any:
+def repeated(xp: ModuleType, function: Callable[[Any], Any], value: object, times: int) -> Any:
     """`function`, applied this many times."""
     if xp is not np:
         return lax.fori_loop(0, times, lambda _, now: function(now), value)
@@ -268,7 +269,7 @@ def on_rows(xp: ModuleType, needed: Any, function: Callable[..., Any], *arrays: 
     return result
 
 
-def as_mask(name: str, value: Any, batch: Shape, grid: Shape) -> Any:
+def as_mask(name: str, value: object, batch: Shape, grid: Shape) -> Any:
     """A boolean array of shape `batch + grid`."""
     xp = namespace(value)
     mask = xp.asarray(value)

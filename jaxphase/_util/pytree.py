@@ -18,18 +18,18 @@ from jaxphase._util.arrays import Shape, is_concrete, namespace, take_from_batch
 Schedule = ArrayLike | list[float] | tuple[float, ...]
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(default: object = dataclasses.MISSING) -> Any:
     """Declare a hashable field that is no leaf: changing it compiles anew."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-def added_later(default: Any = None, *, static: bool = False) -> Any:
+def added_later(default: object = None, *, static: bool = False) -> Any:
     """Declare a field that is passed by name only, and not shown while it has its default."""
     metadata = {"static": static, "added_later": True}
     return dataclasses.field(default=default, kw_only=True, metadata=metadata)
 
 
-def schedule(default: Any = dataclasses.MISSING, *, nonnegative: bool = False) -> Any:
+def schedule(default: object = dataclasses.MISSING, *, nonnegative: bool = False) -> Any:
     """Declare a real hyperparameter: a scalar, or an array with one entry a step.
 
     Schedules are checked on construction and trained by `learn`, which keeps the
@@ -53,7 +53,7 @@ def optional_schedule() -> Any:
     return dataclasses.field(default=OFF, kw_only=True, metadata=metadata)
 
 
-def is_off(value: Any) -> bool:
+def is_off(value: object) -> bool:
     """Whether an optional schedule is known to be 0."""
     return isinstance(value, _Off)
 
@@ -63,7 +63,7 @@ def stored_schedule(field: dataclasses.Field, value: Any) -> Any:
     return OFF if field.default is OFF and value == 0 else np.float64(value)
 
 
-def trainable(default: Any = dataclasses.MISSING) -> Any:
+def trainable(default: object = dataclasses.MISSING) -> Any:
     """Declare a tree of weights, all of about size 1, that `learn` trains."""
     return dataclasses.field(default=default, metadata={"trainable": True})
 
@@ -151,7 +151,7 @@ _PLAIN = np.ndarray, float, Node, np.generic, jax.Array
 _LAYOUTS = "_layouts"
 
 
-def is_equinox_module(value: Any) -> bool:
+def is_equinox_module(value: object) -> bool:
     """Whether this is a module of Equinox, which need not be installed."""
     equinox = sys.modules.get("equinox")
     return equinox is not None and isinstance(value, equinox.Module)
@@ -193,7 +193,7 @@ def numbers_in(tree: Any) -> list[Any]:
     return found
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     if not isinstance(value, np.ndarray | jax.Array) or not is_concrete(value):
         return repr(float(value) if isinstance(value, float) else value)
     if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -227,7 +227,7 @@ def _schedule_fields(node: Node) -> list[dataclasses.Field]:
     return [field for field in dataclasses.fields(node) if field.metadata.get("schedule")]
 
 
-def _checked_schedule(owner: str, field: dataclasses.Field, value: Any) -> Any:
+def _checked_schedule(owner: str, field: dataclasses.Field, value: object) -> Any:
     name = f"{owner}'s {field.name}" + (" (lambda)" if field.name == "lam" else "")
     concrete = is_concrete(value)
     array = np.asarray(value) if concrete else jnp.asarray(value)

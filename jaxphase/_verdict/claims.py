@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxphase._problem.data import signal_dtype
 from jaxphase._problem.problem import Problem
+from jaxphase._util.arrays import AnyArray
 from jaxphase._util.status import Status
 
 # Step counts are held as two digits of this base, so that no 32-bit counter overflows.
@@ -71,12 +72,12 @@ class Ending(NamedTuple):
     spent: Array
 
 
-def digits(xp: ModuleType, steps: Any) -> Any:
+def digits(xp: ModuleType, steps: AnyArray) -> Any:
     """The sum of `steps` along their last axis, as a high and a low digit."""
     return carried(xp, xp.stack(xp.divmod(steps, np.int32(STEP_BASE)), -1).sum(-2, dtype=np.int32))
 
 
-def carried(xp: ModuleType, spent: Any) -> Any:
+def carried(xp: ModuleType, spent: AnyArray) -> Any:
     """A sum of `digits`, with its low digit back in range."""
     carry, low = xp.divmod(spent[..., 1], np.int32(STEP_BASE))
     return xp.stack([spent[..., 0] + carry, low], -1)

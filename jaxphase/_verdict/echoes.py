@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxphase._problem.problem import Problem
 from jaxphase._problem.similarity import unit
-from jaxphase._util.arrays import on_rows
+from jaxphase._util.arrays import AnyArray, on_rows
 from jaxphase._verdict.claims import Candidate
 from jaxphase.operators._base import lenient
 
@@ -61,7 +61,7 @@ def echoes_of(xp: ModuleType, sparsity: int | None, x: Any, uncertainty: Any) ->
     return Echoes(xp.where(matches.sum(2) > 1, energy, 0), lags, ratios, matches, places)
 
 
-def signs_of_echoes(xp: ModuleType, problems: Problem, found: Candidate, needed: Any) -> Any:
+def signs_of_echoes(xp: ModuleType, problems: Problem, found: Candidate, needed: AnyArray) -> Any:
     """For each answer that is `needed`: `NONE`, `FAINT` or `STRONG`."""
     with lenient():
         x, is_sparse = unit(xp, found.x), needed & ~found.claim.dense
@@ -74,7 +74,9 @@ def signs_of_echoes(xp: ModuleType, problems: Problem, found: Candidate, needed:
     return signs
 
 
-def _entries_repeat(xp: ModuleType, sparsity: int | None, _: Any, x: Any, uncertainty: Any) -> Any:
+def _entries_repeat(
+    xp: ModuleType, sparsity: int | None, _: object, x: AnyArray, uncertainty: AnyArray
+) -> Any:
     """Strong if more of a sparse signal has one and the same echo than chance would give it."""
     echoes = echoes_of(xp, sparsity, x, uncertainty)
     sizes = abs(x.reshape(len(x), -1)[xp.arange(len(x))[:, None], echoes.places])
@@ -86,7 +88,7 @@ def _entries_repeat(xp: ModuleType, sparsity: int | None, _: Any, x: Any, uncert
     return xp.where(promise > chance, STRONG, xp.where(promise > 0, FAINT, NONE)).astype(np.int32)
 
 
-def _image_repeats(xp: ModuleType, _: Any, x: Any) -> Any:
+def _image_repeats(xp: ModuleType, _: object, x: AnyArray) -> Any:
     """The factors of a convolution add in the cepstrum, where a copy of an image is one spike."""
     axes, grid = tuple(range(1, x.ndim)), x.shape[1:]
     intensity = abs(xp.fft.fftn(x, axes=axes)) ** 2

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxphase._problem.similarity import unit
-from jaxphase._util.arrays import on_rows, repeated
+from jaxphase._util.arrays import AnyArray, on_rows, repeated
 from jaxphase._verdict.echoes import Echoes, echoes_of
 from jaxphase._verdict.rules import RULES
 
@@ -25,10 +25,12 @@ _FIRST_SHRINKAGE, _COOLING = 0.1, 0.8
 _PRICE = 0.5
 
 
-def with_factor_reversed(xp: ModuleType, sparsity: int | None, x: Any, uncertainty: Any) -> Any:
+def with_factor_reversed(
+    xp: ModuleType, sparsity: int | None, x: AnyArray, uncertainty: AnyArray
+) -> Any:
     """About `a * reversed(b)` where `x`, of norm 1, is about `a * b`; and otherwise zeros."""
 
-    def fitted(x: Any, *parts: Any) -> Any:
+    def fitted(x: AnyArray, *parts: Any) -> Any:
         promise, source, kernel = _first_factors(xp, x, Echoes(*parts))
         each = xp.repeat(x, _GUESSES, 0)
         source, kernel = _improved(xp, each, source, kernel, 0, _FIRST_ROUNDS)
@@ -44,7 +46,7 @@ def with_factor_reversed(xp: ModuleType, sparsity: int | None, x: Any, uncertain
             xp, merit.max(1) > RULES.likely_factor, finished, x, source[best], kernel[best]
         )
 
-    def finished(x: Any, source: Any, kernel: Any) -> Any:
+    def finished(x: AnyArray, source: Any, kernel: Any) -> Any:
         source, kernel = _improved(xp, x, source, kernel, _FIRST_ROUNDS, _MORE_ROUNDS)
         return _refitted(xp, _convolved(xp, source, kernel, reverse=True), x)
 
@@ -52,7 +54,7 @@ def with_factor_reversed(xp: ModuleType, sparsity: int | None, x: Any, uncertain
     return on_rows(xp, guesses.promise.max(1) > RULES.promising_factor, fitted, x, *guesses)
 
 
-def _first_factors(xp: ModuleType, x: Any, guesses: Echoes) -> tuple[Any, Any, Any]:
+def _first_factors(xp: ModuleType, x: AnyArray, guesses: Echoes) -> tuple[Any, Any, Any]:
     """For the best guesses: their promise, and along one axis their sources and their two taps."""
     promise, lags, ratios, matches, places = guesses
     flat, rows = x.reshape(len(x), -1), xp.arange(len(x))[:, None]
@@ -71,7 +73,7 @@ def _first_factors(xp: ModuleType, x: Any, guesses: Echoes) -> tuple[Any, Any, A
 
 
 def _improved(
-    xp: ModuleType, x: Any, source: Any, kernel: Any, done: int, rounds: int
+    xp: ModuleType, x: AnyArray, source: Any, kernel: Any, done: int, rounds: int
 ) -> tuple[Any, Any]:
     """Each factor in turn takes a step of sparse deconvolution, after `done` such rounds.
 
@@ -103,7 +105,7 @@ def _improved(
     return source[0], kernel[0]
 
 
-def _refitted(xp: ModuleType, rival: Any, x: Any) -> Any:
+def _refitted(xp: ModuleType, rival: Any, x: AnyArray) -> Any:
     """`rival`, brought closer to the magnitudes of `x`, with about as many entries as that has."""
     forward, inverse = _transforms(xp, x)
     wanted, rows = abs(forward(x)), xp.arange(len(x))
@@ -128,7 +130,7 @@ def _spread(x: Any) -> Any:
     return (sizes / (sizes + 0.1 * sizes.max(1, keepdims=True) + 1e-20)).sum(1) + 1e-20
 
 
-def _transforms(xp: ModuleType, x: Any) -> tuple[Any, ...]:
+def _transforms(xp: ModuleType, x: AnyArray) -> tuple[Any, ...]:
     """The FFT of signals like `x`, and its inverse."""
     axes, is_real = tuple(range(1, x.ndim)), x.dtype.kind == "f"
     pair = (xp.fft.rfftn, xp.fft.irfftn) if is_real else (xp.fft.fftn, xp.fft.ifftn)

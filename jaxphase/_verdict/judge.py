@@ -11,6 +11,7 @@ from jaxphase._problem.coefficients import OfCoefficients
 from jaxphase._problem.data import is_fourier
 from jaxphase._problem.model import Model, Signal
 from jaxphase._problem.problem import Problem
+from jaxphase._util.arrays import AnyArray
 from jaxphase._util.pytree import Node, static
 from jaxphase._util.status import Status
 from jaxphase._verdict.claims import Candidate, Claim, Ending
@@ -50,7 +51,9 @@ class Verdict(Node):
         signal = model.lift(jnp.where(problem.valid & ~lost & ~blank, x, 0))
         return self.of_signal(problem, model, signal, ending._replace(lost=lost))
 
-    def reviewed(self, xp: ModuleType, problems: Problem, found: Candidate, needed: Any) -> Claim:
+    def reviewed(
+        self, xp: ModuleType, problems: Problem, found: Candidate, needed: AnyArray
+    ) -> Claim:
         """The claims of a search's new best answers, after a look in NumPy or `jax.numpy`."""
         claim = found.claim
         wanted = xp.where(claim.dense, *RULES.finds_if_echoed).astype(np.int32)

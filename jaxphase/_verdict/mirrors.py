@@ -16,7 +16,7 @@ from jaxphase._problem.data import is_fourier, support_of
 from jaxphase._problem.problem import Problem
 from jaxphase._problem.similarity import unit
 from jaxphase._util.alignment import moved_inside
-from jaxphase._util.arrays import on_rows, select, take
+from jaxphase._util.arrays import AnyArray, on_rows, select, take
 from jaxphase._util.status import Status
 from jaxphase._verdict.claims import Candidate
 from jaxphase._verdict.fit import ROUNDING
@@ -81,12 +81,17 @@ def allowed_for(xp: ModuleType, problems: Problem, best: Candidate, mends: bool)
 
 
 def _on_rows(
-    xp: ModuleType, needed: Any, function: Callable[..., Any], like: Any, x: Any, problems: Problem
+    xp: ModuleType,
+    needed: AnyArray,
+    function: Callable[..., Any],
+    like: Any,
+    x: AnyArray,
+    problems: Problem,
 ) -> Any:
     """`on_rows`, a few at a time, since each row holds a spectrum for each of its entries."""
     size = max(1, _VALUES_AT_ONCE // (_tried(problems) * x[0].size))
 
-    def in_slices(_: Any, *rows: Any) -> Any:
+    def in_slices(_: object, *rows: Any) -> Any:
         if xp is np:
             slices = (slice(first, first + size) for first in range(0, len(rows[0]), size))
             return np.concatenate([function(np, *take(rows, part)) for part in slices])
@@ -103,7 +108,7 @@ def _tried(problems: Problem) -> int:
     return min(problems.sparsity or _MOST_TRIED, _MOST_TRIED, int(np.prod(problems.box)))
 
 
-def _flat(xp: ModuleType, problems: Problem, values: Any) -> Any:
+def _flat(xp: ModuleType, problems: Problem, values: AnyArray) -> Any:
     """Values for each reading or each problem, in rows with the zero frequency first."""
     values = values.reshape(values.shape + (1,) * (1 + problems.ndim - values.ndim))
     values = xp.broadcast_to(values, problems.amplitude.shape)
@@ -112,7 +117,7 @@ def _flat(xp: ModuleType, problems: Problem, values: Any) -> Any:
     return values.reshape(len(values), -1)
 
 
-def _data(xp: ModuleType, x: Any, problems: Problem) -> _Data:
+def _data(xp: ModuleType, x: AnyArray, problems: Problem) -> _Data:
     amplitude, axes = _flat(xp, problems, problems.amplitude), tuple(range(1, x.ndim))
     norm = (x * unit(xp, x).conj()).real.sum(axes)[:, None]
     intensity, peak = (amplitude / norm) ** 2, amplitude.max(1, keepdims=True)
@@ -139,17 +144,17 @@ def _data(xp: ModuleType, x: Any, problems: Problem) -> _Data:
     return _Data(intensity, precision, xp.ones_like(relative))
 
 
-def _power(xp: ModuleType, x: Any) -> Any:
+def _power(xp: ModuleType, x: AnyArray) -> Any:
     return xp.abs(xp.fft.fftn(x, axes=tuple(range(1, x.ndim)))).reshape(len(x), -1) ** 2
 
 
-def _residual(xp: ModuleType, x: Any, problems: Problem) -> Any:
+def _residual(xp: ModuleType, x: AnyArray, problems: Problem) -> Any:
     intensity, precision, transfer = _data(xp, x, problems)
     gaps = (xp.sqrt(transfer * _power(xp, unit(xp, x))) - xp.sqrt(intensity)) ** 2
     return xp.sqrt(xp.where(precision > 0, gaps, 0).sum(1) / intensity.sum(1))
 
 
-def _mirrorings(xp: ModuleType, x: Any, problems: Problem) -> _Mirrorings:
+def _mirrorings(xp: ModuleType, x: AnyArray, problems: Problem) -> _Mirrorings:
     (intensity, precision, transfer), grid = _data(xp, x, problems), x.shape[1:]
     flat, rows = unit(xp, x).reshape(len(x), -1), xp.arange(len(x))[:, None]
     places = xp.argsort(-xp.abs(flat), 1)[:, : _tried(problems)]
@@ -195,7 +200,9 @@ def _mirrorings(xp: ModuleType, x: Any, problems: Problem) -> _Mirrorings:
     )
 
 
-def _refitted(xp: ModuleType, misfits: Any, slopes: Any, precision: Any) -> tuple[Any, Any]:
+def _refitted(
+    xp: ModuleType, misfits: AnyArray, slopes: AnyArray, precision: AnyArray
+) -> tuple[Any, Any]:
     """What one step of descent on the entries' values leaves of each misfit, and that step."""
     weighted = (precision[:, None] * slopes).swapaxes(1, 2)
     with jax.default_matmul_precision("highest"):
@@ -207,7 +214,7 @@ def _refitted(xp: ModuleType, misfits: Any, slopes: Any, precision: Any) -> tupl
     return left, steps * length[..., None]
 
 
-def _mended(xp: ModuleType, x: Any, problems: Problem) -> Any:
+def _mended(xp: ModuleType, x: AnyArray, problems: Problem) -> Any:
     if xp is not np:
         return jax.lax.fori_loop(0, _MOST_MOVED, lambda _, x: _with_one_moved(xp, x, problems), x)
     for _ in range(_MOST_MOVED):
@@ -234,7 +241,7 @@ def _with_one_moved(xp: ModuleType, x: Any, problems: Problem) -> Any:
     return select((cost[:, 0] < 0) & is_inside, moved, x)
 
 
-def _doubt(xp: ModuleType, x: Any, problems: Problem) -> Any:
+def _doubt(xp: ModuleType, x: AnyArray, problems: Problem) -> Any:
     """The squared relative error to expect from entries on the wrong side."""
     tried = _mirrorings(xp, x, problems)
     shape = len(x), len(_SHARES), -1

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxphase._problem.problem import Problem
+from jaxphase._util.arrays import AnyArray
 from jaxphase._util.status import Status
 from jaxphase._verdict.claims import Candidate
 from jaxphase._verdict.rivals import built_rival
@@ -37,7 +38,7 @@ def outcome_of(xp: ModuleType, best: Candidate, rival: Any, **extras: Any) -> Ou
     return Outcome(best._replace(history=()), extras)
 
 
-def is_present(signals: Any) -> Any:
+def is_present(signals: AnyArray) -> Any:
     """Which of these signals are not all zeros."""
     return (signals != 0).reshape(len(signals), -1).any(1)
 

@@ -16,7 +16,7 @@ from jaxphase._problem.data import is_fourier, support_of
 from jaxphase._problem.problem import Problem
 from jaxphase._problem.similarity import distance, unit
 from jaxphase._util.alignment import moved_inside
-from jaxphase._util.arrays import mirror, on_rows, select, take
+from jaxphase._util.arrays import AnyArray, mirror, on_rows, select, take
 from jaxphase._verdict.claims import Candidate
 from jaxphase._verdict.factors import with_factor_reversed
 from jaxphase._verdict.fit import ROUNDING
@@ -26,7 +26,7 @@ from jaxphase.operators import Fourier
 from jaxphase.operators._base import lenient
 
 
-def built_rival(xp: ModuleType, problems: Problem, best: Candidate, needed: Any) -> Any:
+def built_rival(xp: ModuleType, problems: Problem, best: Candidate, needed: AnyArray) -> Any:
     """For each answer that is `needed`, another signal with its magnitudes; or zeros."""
     rival = xp.zeros_like(best.x)
     if xp is np and not needed.any():
@@ -63,7 +63,7 @@ def built_rival(xp: ModuleType, problems: Problem, best: Candidate, needed: Any)
 
 
 def _if_it_rivals(
-    xp: ModuleType, proposal: Any, x: Any, problems: Problem, allowed: Any, apart: Any
+    xp: ModuleType, proposal: Any, x: AnyArray, problems: Problem, allowed: Any, apart: Any
 ) -> Any:
     """The proposal, made feasible, if it is `apart` from `x` and its misfit is `allowed`."""
     proposal = _feasible(xp, problems, proposal)
@@ -74,7 +74,7 @@ def _if_it_rivals(
     return select(fits, proposal, xp.zeros_like(proposal))
 
 
-def _with_a_part_negated(xp: ModuleType, x: Any, axis: int) -> Any:
+def _with_a_part_negated(xp: ModuleType, x: AnyArray, axis: int) -> Any:
     """`x` with the other sign beyond its quietest place along this axis."""
     others = tuple(other for other in range(1, x.ndim) if other != axis)
     profile = (xp.abs(x) ** 2).sum(others)
@@ -86,14 +86,14 @@ def _with_a_part_negated(xp: ModuleType, x: Any, axis: int) -> Any:
     return xp.where(xp.expand_dims(index > cut[:, None], others), -x, x)
 
 
-def _feasible(xp: ModuleType, problems: Problem, x: Any) -> Any:
+def _feasible(xp: ModuleType, problems: Problem, x: AnyArray) -> Any:
     """`x` within the support and of the stated sign. Under the DFT it is first moved inside."""
     support = support_of(xp, problems)
     x = xp.where(support, moved_inside(xp, x, support) if is_fourier(problems) else x, 0)
     return xp.maximum(x, 0) if problems.nonnegative else x
 
 
-def magnitudes(xp: ModuleType, problems: Problem, x: Any) -> Any:
+def magnitudes(xp: ModuleType, problems: Problem, x: AnyArray) -> Any:
     """The magnitudes of `x` in the data's layout, with zeros where nothing was measured."""
     axes = tuple(range(-problems.ndim, 0))
     if is_fourier(problems):
@@ -109,9 +109,9 @@ def magnitudes(xp: ModuleType, problems: Problem, x: Any) -> Any:
     return sizes if problems.missing is None else xp.where(problems.missing, 0, sizes)
 
 
-def _through_operator(operators: Any, x: Any) -> Any:
+def _through_operator(operators: Any, x: AnyArray) -> Any:
     return jax.vmap(lambda operator, signal: abs(operator(signal)))(operators, x)
 
 
-def _norms(values: Any) -> Any:
+def _norms(values: AnyArray) -> Any:
     return (values**2).sum(tuple(range(1, values.ndim))) ** 0.5

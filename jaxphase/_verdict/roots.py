@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxphase._problem.problem import Problem
-from jaxphase._util.arrays import on_rows, repeated
+from jaxphase._util.arrays import AnyArray, on_rows, repeated
 from jaxphase._verdict.fit import ROUNDING
 from jaxphase._verdict.rules import RULES
 
@@ -25,7 +25,7 @@ _EXTRA_ENTRIES, _BEYOND_BOUND = (1, 5), (0, 2)
 _MOST_ALIKE = 0.969
 
 
-def with_root_reflected(xp: ModuleType, x: Any, problems: Problem, noise: Any) -> Any:
+def with_root_reflected(xp: ModuleType, x: AnyArray, problems: Problem, noise: Any) -> Any:
     """The nearest to sparse of these rivals, cut to the entries that it may have; or zeros."""
     step = _lattice_step(xp, x)
     cluster, is_whole = _cluster(xp, x, step)
@@ -49,7 +49,7 @@ def _offsets(xp: ModuleType, x: Any) -> Any:
     return (np.arange(n, dtype=np.int32) - abs(x).argmax(1)[:, None] + n // 2) % n - n // 2
 
 
-def _lattice_step(xp: ModuleType, x: Any) -> Any:
+def _lattice_step(xp: ModuleType, x: AnyArray) -> Any:
     """The spacing of the lattice that all entries lie on, if some of them are near in it."""
     offsets = xp.where(x != 0, abs(_offsets(xp, x)), 0)
     nearest = xp.where(offsets > 0, offsets, x.shape[1]).min(1)
@@ -102,7 +102,7 @@ def _roots(xp: ModuleType, cluster: Any) -> Any:
 
 
 def _sparsest_reflection(
-    xp: ModuleType, nonnegative: bool, x: Any, cluster: Any, step: Any, most: Any
+    xp: ModuleType, nonnegative: bool, x: AnyArray, cluster: Any, step: Any, most: Any
 ) -> Any:
     roots, n, rows = _roots(xp, cluster)[..., None], x.shape[1], xp.arange(len(x))
     turns = (np.arange(n) * step[:, None] % n).astype(x.real.dtype)[:, None]

@@ -14,7 +14,7 @@ from jaxphase._detector.levels import step_of_counts
 from jaxphase._detector.pixels import unmasked_gaps
 from jaxphase._problem.data import NoiseEstimate, is_fourier, without_entries
 from jaxphase._problem.problem import Problem
-from jaxphase._util.arrays import mirror, repeated
+from jaxphase._util.arrays import AnyArray, mirror, repeated
 from jaxphase._verdict.rivals import magnitudes
 from jaxphase.operators import Fourier
 from jaxphase.operators._base import lenient
@@ -92,7 +92,7 @@ def _inspect(xp: ModuleType, problem: Problem) -> tuple[Any, NoiseEstimate | Non
     )
 
 
-def _size_of_a_count(xp: ModuleType, problem: Problem, measured: Any) -> Any:
+def _size_of_a_count(xp: ModuleType, problem: Problem, measured: AnyArray) -> Any:
     """1 for photons. Counts that were divided by an exposure are less noisy than they claim."""
     counts, axes = problem.amplitude**2, tuple(range(1, measured.ndim))
     size = step_of_counts(xp, counts.reshape(len(counts), -1))
@@ -106,12 +106,14 @@ def _size_of_a_count(xp: ModuleType, problem: Problem, measured: Any) -> Any:
     return size.astype(counts.dtype)
 
 
-def _mirrored(xp: ModuleType, problem: Problem, values: Any) -> Any:
+def _mirrored(xp: ModuleType, problem: Problem, values: AnyArray) -> Any:
     shift = [-(n % 2) * problem.centered for n in problem.grid]
     return xp.roll(mirror(values, problem.ndim), shift, tuple(range(-problem.ndim, 0)))
 
 
-def _pairs(xp: ModuleType, problem: Problem, intensity: Any, measured: Any) -> tuple[Any, Any]:
+def _pairs(
+    xp: ModuleType, problem: Problem, intensity: AnyArray, measured: AnyArray
+) -> tuple[Any, Any]:
     """The intensity at each entry's opposite frequency, and where that is a second reading."""
     partner, index = _mirrored(xp, problem, intensity), np.arange(intensity[0].size)
     index = index.reshape(problem.grid)
@@ -123,7 +125,7 @@ def _pairs(xp: ModuleType, problem: Problem, intensity: Any, measured: Any) -> t
     return partner, paired & (intensity + partner > 0)
 
 
-def _hot(xp: ModuleType, problem: Problem, intensity: Any, measured: Any) -> Any:
+def _hot(xp: ModuleType, problem: Problem, intensity: AnyArray, measured: AnyArray) -> Any:
     """Bins that stand out from their neighbours more than an oversampled spectrum allows."""
     axes = tuple(range(1, intensity.ndim))
     if any(2 * b > n + 1 for b, n in zip(problem.box, problem.grid, strict=True)):
@@ -141,7 +143,7 @@ def _hot(xp: ModuleType, problem: Problem, intensity: Any, measured: Any) -> Any
 
 
 def _from_asymmetry(
-    xp: ModuleType, problem: Problem, intensity: Any, partner: Any, paired: Any, peak: Any
+    xp: ModuleType, problem: Problem, intensity: AnyArray, partner: Any, paired: Any, peak: Any
 ) -> tuple[Any, NoiseEstimate]:
     shape, size = intensity.shape, len(intensity)
     reading, other, paired = (a.reshape(size, -1) for a in (intensity, partner, paired))
@@ -186,7 +188,9 @@ def _from_asymmetry(
     )
 
 
-def _variance_weights(xp: ModuleType, terms: Any, squares: Any, used: Any, robust: bool) -> Any:
+def _variance_weights(
+    xp: ModuleType, terms: Any, squares: AnyArray, used: AnyArray, robust: bool
+) -> Any:
     """The non-negative mix of `terms` that best explains `squares`, by maximum likelihood."""
     count = xp.maximum(used.sum(1), 1)[:, None, None]
     used, squares = used[:, None], squares[:, None]
@@ -202,7 +206,7 @@ def _variance_weights(xp: ModuleType, terms: Any, squares: Any, used: Any, robus
     most = 4 * whole / (xp.where(used, terms, 0).sum(2, keepdims=True) + _TINY)
     most = xp.where(np.arange(terms.shape[1])[:, None] == 2, most + _TINY, np.inf)
 
-    def improved(weights: Any) -> Any:
+    def improved(weights: AnyArray) -> Any:
         parts = weights * terms
         variance = xp.maximum(parts.sum(1, keepdims=True), _TINY)
         ratio = xp.minimum(squares / variance, 1e12)
@@ -225,7 +229,7 @@ def _is_white(xp: ModuleType, errors: Any, count: Any) -> Any:
     return white
 
 
-def _is_rooted(xp: ModuleType, level: Any, squares: Any, used: Any) -> Any:
+def _is_rooted(xp: ModuleType, level: Any, squares: AnyArray, used: AnyArray) -> Any:
     """Whether it is the squared intensities that are evenly noisy, as amplitudes' would be.
 
     No detector's faint readings scatter more than its bright ones.
@@ -236,7 +240,7 @@ def _is_rooted(xp: ModuleType, level: Any, squares: Any, used: Any) -> Any:
     return (count / 2 * xp.log(plain / squared) + xp.log(level).sum(1)) / 2 > _ROOTED
 
 
-def outliers_of(xp: ModuleType, problem: Problem, suspect: Any, x: Any) -> Any:
+def outliers_of(xp: ModuleType, problem: Problem, suspect: AnyArray, x: AnyArray) -> Any:
     """The suspect entries that the answer contradicts, more than it does their opposites."""
     axes = tuple(range(1, x.ndim))
     with lenient():
@@ -249,7 +253,7 @@ def outliers_of(xp: ModuleType, problem: Problem, suspect: Any, x: Any) -> Any:
         return bad & (3 * errors > _mirrored(xp, problem, errors)) if problem.real else bad
 
 
-def rounding_variance(xp: ModuleType, amplitude: Any, peak: Any) -> Any:
+def rounding_variance(xp: ModuleType, amplitude: AnyArray, peak: Any) -> Any:
     """The variance that rounding gave each intensity, in units of the peak's; 0 if none shows.
 
     Either the amplitudes or the intensities may have been rounded, to significant digits or to
@@ -276,7 +280,7 @@ def rounding_variance(xp: ModuleType, amplitude: Any, peak: Any) -> Any:
     return variance
 
 
-def _decade(xp: ModuleType, values: Any) -> Any:
+def _decade(xp: ModuleType, values: AnyArray) -> Any:
     """The power of ten at or below each value, or a tiny one for zero."""
     # A table, because a computed power would be a few roundings off.
     exponents = xp.clip(xp.floor(xp.log10(xp.maximum(values, 1e-36)) + 1e-6), -36, 36)

@@ -9,7 +9,9 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
+from jaxphase._util.arrays import AnyArray
 from jaxphase._util.selection import Segments
 from jaxphase._util.status import Status
 from jaxphase._verdict.claims import Candidate
@@ -39,7 +41,7 @@ class Repeats(NamedTuple):
     earlier: Any
 
 
-def none(xp: ModuleType, size: int, dtype: Any) -> Repeats:
+def none(xp: ModuleType, size: int, dtype: DTypeLike) -> Repeats:
     """Those before any attempt."""
     return Repeats(*(xp.zeros(size, kind) for kind in (np.int32, dtype, np.int32)))
 
@@ -77,7 +79,7 @@ def is_exhausted(repeats: Repeats, best: Candidate) -> Any:
 
 
 def settled(
-    xp: ModuleType, repeats: Repeats, best: Candidate, attempts: Any
+    xp: ModuleType, repeats: Repeats, best: Candidate, attempts: AnyArray
 ) -> tuple[Candidate, Any]:
     """A repeated fit is `UNVERIFIED`, with its error; and how many of its entries exceed that."""
     has_tail = (repeats.number >= RULES.repeats_to_tell_a_tail) & _is_partial(best)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxphase._problem.data import is_fourier, signal_dtype
 from jaxphase._problem.problem import Problem
 from jaxphase._problem.similarity import distance, error
-from jaxphase._util.arrays import select, take
+from jaxphase._util.arrays import AnyArray, select, take
 from jaxphase._util.selection import Segments
 from jaxphase._util.status import Status
 from jaxphase._verdict import tails
@@ -66,7 +66,7 @@ def updated(
     before: Candidate,
     best: Candidate,
     round_: tuple[Candidate, Any, Any],
-    attempts: Any,
+    attempts: AnyArray,
 ) -> Tally:
     """The tally after a round: its candidates, their problems' rows, and which are not `best`."""
     found, rows, others = round_
@@ -78,7 +78,7 @@ def updated(
     news = (best.score != before.score) & best.claim.plausible
     tally = tally._replace(seen=tally.seen + news.astype(np.int32))
 
-    def apart(x: Any, reference: Any, needed: Any, measure: Any = distance) -> Any:
+    def apart(x: AnyArray, reference: AnyArray, needed: AnyArray, measure: Any = distance) -> Any:
         if xp is not np:
             return measure(xp, x, reference, problems)
         # On the host, most rounds have nothing to compare.
@@ -138,7 +138,7 @@ def updated(
     slots, reach = tally.costs.shape[1], best.claim.apart[:, None]
     kept = tally.rivals.reshape(-1, *x.shape[1:])
 
-    def is_kept(signal: Any, asked: Any) -> Any:
+    def is_kept(signal: AnyArray, asked: Any) -> Any:
         needed = ((tally.costs < np.inf) & asked[:, None]).ravel()
         gaps = apart(kept, xp.repeat(signal, slots, 0), needed)
         return (needed & (gaps < np.inf)).reshape(-1, slots) & (gaps.reshape(-1, slots) <= reach)
@@ -153,7 +153,7 @@ def updated(
     return tally._replace(rivals=rivals, costs=xp.where(place, cost[:, None], costs))
 
 
-def _differ(distances: Any) -> Any:
+def _differ(distances: AnyArray) -> Any:
     return (distances >= RULES.disputing_distance) & (distances < np.inf)
 
 

@@ -83,7 +83,7 @@ def _variable(file: IO[bytes], name: str) -> Any:
     return scipy.io.loadmat(file, variable_names=[name])[name]
 
 
-def _arrays_within(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+def _arrays_within(name: str, value: object) -> Iterator[tuple[str, np.ndarray]]:
     """The numeric arrays in a struct or a cell, named as `scan/pattern` or `cells/2`."""
     if not isinstance(value, np.ndarray):
         return

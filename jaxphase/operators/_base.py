@@ -117,7 +117,7 @@ def derived_adjoint(operator: Operator, y: Array, shape: Shape, dtype: DTypeLike
         return pull(y.conj().astype(value.dtype))[0].conj()
 
 
-def checked_array(name: str, value: Any, ranks: range) -> Any:
+def checked_array(name: str, value: object, ranks: range) -> Any:
     """An operator's array, finite and of an allowed rank."""
     array = namespace(value).asarray(value)
     if array.dtype.kind not in "biufc":

@@ -173,14 +173,14 @@ class Filters(Operator):
             return self._signal(self._gathered(y) / jnp.maximum(passed, 0.1))
 
 
-def _lengths(name: str, value: Any, ranks: range) -> Any:
+def _lengths(name: str, value: object, ranks: range) -> Any:
     array = namespace(value).asarray(value)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must hold real numbers, not {value!r}.")
     return checked_array(name, array if array.dtype.kind == "f" else array.astype(float), ranks)
 
 
-def _positive(name: str, value: Any, shapes: list[Shape]) -> Any:
+def _positive(name: str, value: object, shapes: list[Shape]) -> Any:
     array = _lengths(name, value, range(2))
     if array.shape not in shapes or (is_concrete(array) and not (np.asarray(array) > 0).all()):
         counts = "one positive number" + ", or one for each axis" * (len(shapes) > 1)

@@ -92,7 +92,7 @@ class Hologram(Node, Batched, Writable):
         write_sealed(path, buffer.getvalue())
 
 
-def of_shape(name: str, value: Any, shape: Shape, kinds: str) -> Any:
+def of_shape(name: str, value: object, shape: Shape, kinds: str) -> Any:
     """The array, if it has this shape and one of these kinds of dtype."""
     array = namespace(value).asarray(value)
     if array.dtype.kind not in kinds:

@@ -12,7 +12,7 @@ HC, JOULES = 1.239841984e-6, 1.602176634e-19
 _ELECTRON_MASS = 510998.95
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     """The number, if it is one."""
     array = np.asarray(value)
     if array.dtype.kind not in "iuf" or array.size != 1 or not 0 < array.item() < np.inf:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxphase._backend import parallel
 from jaxphase._learn.lessons import Lesson, Score
@@ -91,7 +92,7 @@ def unroll(
     state: ScanState,
     epochs: int,
     *,
-    key: Any = None,
+    key: ArrayLike | None = None,
     rates: Rates = Rates(),  # noqa: B008
 ) -> ScanState:
     """The state after so many epochs. It is pure, and has a gradient in all of its arrays."""

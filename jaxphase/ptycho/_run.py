@@ -178,7 +178,7 @@ class Runner:
         if self._mesh is not None:
             return [self._on_mesh(shares, state, moves, self._mesh)]
 
-        def work(numbers: np.ndarray, _: Any = None) -> Sums:
+        def work(numbers: np.ndarray, _: object = None) -> Sums:
             total = None
             for share in numbers:
                 frames = self._template.replace(intensity=self._read(share), numbers=share)

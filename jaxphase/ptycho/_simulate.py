@@ -41,7 +41,7 @@ class SimulatedScan(NamedTuple):
 
 
 def simulate(
-    key: Any = None,
+    key: ArrayLike | None = None,
     *,
     optics: str = "lens",
     sample: str | None = None,

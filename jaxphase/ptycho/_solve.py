@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from jaxphase._backend import parallel
 from jaxphase._saving import archive
@@ -29,7 +30,7 @@ def solve(
     solver: ScanSolver | None = None,
     *,
     epochs: int | None = None,
-    key: Any = None,
+    key: ArrayLike | None = None,
     progress: bool = False,
     prior: Prior | None = None,
     modes: int | None = None,

@@ -1,10 +1,10 @@
 """From a rough sparse candidate to the exact fit on its support."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxphase._backend import blocks
 from jaxphase._backend.dft import Transform
@@ -51,7 +51,7 @@ def _has_one_lag(problem: Problem) -> Array:
     return jnp.all(measured) & (count(shown, lags.dtype) <= 3)
 
 
-def _negligible(dtype: Any) -> float:
+def _negligible(dtype: DTypeLike) -> float:
     """1e-5 in single precision."""
     return float(jnp.finfo(dtype).eps) ** 0.72
 
