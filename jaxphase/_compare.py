@@ -116,7 +116,7 @@ def compare(
     hits: dict[str, list[list[Any]]] = {name: [[] for _ in batches] for name in solvers}
     times: dict[str, list[list[float]]] = {name: [[] for _ in batches] for name in solvers}
 
-    def timed(solver: Solver | None, problems: Problem, starts: Any) -> tuple[Any, float]:
+    def timed(solver: Solver | None, problems: Problem, starts: ArrayLike) -> tuple[Any, float]:
         options: dict[str, Any] = {"x0": starts, "max_steps": max_steps, "tol": tol}
         if solver is None:
             options = {"max_steps": max_steps and min(restarts * max_steps, 2**31 - 1)}

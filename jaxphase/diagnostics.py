@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxphase._problem.build import build_model
 from jaxphase._problem.data import flatten_batch, signal_dtype
@@ -33,37 +34,37 @@ __all__ = [
 ]
 
 
-def project(problem: Problem, x: Any) -> Array:
+def project(problem: Problem, x: ArrayLike) -> Array:
     """`P(x)`: the nearest complex signal whose Fourier magnitudes are the measured ones."""
     return _evaluate(_project, problem, None, x)
 
 
-def residual(problem: Problem, x: Any) -> Array:
+def residual(problem: Problem, x: ArrayLike) -> Array:
     """`norm(abs(F x) - c) / norm(c)` over the measured entries."""
     return _evaluate(_residual, problem, None, x)
 
 
-def objective(problem: Problem, x: Any, prior: Prior | None = None) -> Array:
+def objective(problem: Problem, x: ArrayLike, prior: Prior | None = None) -> Array:
     """`F(x) = norm(abs(F x) - c)^2 / (2 n) + g(x)`, which is inf where `x` breaks a constraint."""
     return _evaluate(_objective, problem, prior, x)
 
 
-def majorizer(problem: Problem, x: Any, y: Any, prior: Prior | None = None) -> Array:
+def majorizer(problem: Problem, x: ArrayLike, y: Any, prior: Prior | None = None) -> Array:
     """`h(x, y) = norm(y - P(x))^2 / 2 + g(y)`: at least `F(y)`, and equal to it at `y = x`."""
     return _evaluate(_majorizer, problem, prior, x, y)
 
 
-def envelope(problem: Problem, z: Any, prior: Prior | None = None) -> Array:
+def envelope(problem: Problem, z: ArrayLike, prior: Prior | None = None) -> Array:
     """The paper's `H(Re z, Im z) = min over x of norm(x - z)^2 / 2 + g(x)`."""
     return _evaluate(_envelope, problem, prior, z)
 
 
-def envelope_gradient(problem: Problem, z: Any, prior: Prior | None = None) -> Array:
+def envelope_gradient(problem: Problem, z: ArrayLike, prior: Prior | None = None) -> Array:
     """The gradient of `H` as one complex array, `z - prox(Re z)`."""
     return _evaluate(_envelope_gradient, problem, prior, z)
 
 
-def gradient_mapping(problem: Problem, z: Any, prior: Prior | None = None) -> Array:
+def gradient_mapping(problem: Problem, z: ArrayLike, prior: Prior | None = None) -> Array:
     """`z - P(z - grad H(z))`, which vanishes at the fixed points of Fienup's iteration."""
     return _evaluate(_gradient_mapping, problem, prior, z)
 

@@ -8,7 +8,6 @@ allowed for. `align_object` and `object_error` are for the objects of ptychograp
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -84,7 +83,7 @@ def align_object(
     grid = np.maximum(x.shape, reference.shape) * 5 // 4
     x = np.pad(x, [(0, size - n) for size, n in zip(grid, x.shape, strict=True)], "symmetric")
 
-    def slopes(field: np.ndarray, weight: Any) -> np.ndarray:
+    def slopes(field: np.ndarray, weight: ArrayLike) -> np.ndarray:
         # A ramp adds a constant to these, and a factor leaves them alone.
         ratios = np.stack([np.roll(field, -1, axis) * field.conj() for axis in (0, 1)])
         ratios /= np.mean(abs(ratios)) + 1e-300
@@ -107,7 +106,7 @@ def align_object(
 
 
 def _aligned_from(
-    x: np.ndarray, reference: np.ndarray, weights: Any, shift: np.ndarray
+    x: np.ndarray, reference: np.ndarray, weights: ArrayLike, shift: np.ndarray
 ) -> np.ndarray:
     grid, window = np.array(x.shape), (slice(reference.shape[0]), slice(reference.shape[1]))
     places = np.indices(x.shape) / grid[:, None, None]

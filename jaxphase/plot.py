@@ -149,7 +149,7 @@ def comparison(result: Comparison, *, ax: Any = None) -> Any:
     return rates.figure
 
 
-def signal(x: Any, truth: ArrayLike | None = None, *, ax: Any = None) -> Any:
+def signal(x: ArrayLike, truth: ArrayLike | None = None, *, ax: Any = None) -> Any:
     """A signal or a result, aligned with the truth if given: stems in 1-D, else images."""
     x = _answer(x)
     if truth is not None:

@@ -18,7 +18,7 @@ _FAMILIES = ("paper", "gaussian", "uniform", "binary", "wide")
 
 
 def sparse(
-    key: Any,
+    key: ArrayLike,
     grid: int | Shape,
     sparsity: int,
     *,
@@ -77,7 +77,7 @@ def _as_shape(size: int | Shape, ndim: int = 1) -> Shape:
     return tuple(size) if isinstance(size, tuple | list) else (int(size),) * ndim
 
 
-def noise_level(values: Any, snr: float, ndim: int | None = None) -> Array:
+def noise_level(values: ArrayLike, snr: float, ndim: int | None = None) -> Array:
     """The standard deviation that gives `snr` decibels: `rms(values) / 10^(snr / 20)`."""
     values = jnp.asarray(values)
     axes = tuple(range(-(ndim or values.ndim), 0))

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxphase._learn.parameters import Coordinates
 from jaxphase._problem.build import data_scale
@@ -43,7 +44,9 @@ def rescaled_solvers(solver: Solver, names: tuple[str, ...], problems: Problem) 
     reference = norm ** (degree - 2) * entry ** (2 if counts else 1)
     for octave in range(-9, 3):
 
-        def moved(name: str, values: Any, _: bool, level: float = reference * 2.0**octave) -> Any:
+        def moved(
+            name: str, values: ArrayLike, _: bool, level: float = reference * 2.0**octave
+        ) -> Any:
             if name not in lambdas:
                 return values
             shape = np.asarray(values, float)
@@ -59,7 +62,7 @@ def with_constants(solver: Solver, names: tuple[str, ...]) -> Iterator[Solver]:
     has_lambda = any(name.split(".")[-1] == "lam" for name in names)
     for factor, momentum in itertools.product(_FACTORS if has_lambda else [1], _MOMENTA):
 
-        def constant(name: str, values: Any, _: bool, pair: Any = (factor, momentum)) -> Any:
+        def constant(name: str, values: ArrayLike, _: bool, pair: Any = (factor, momentum)) -> Any:
             if name == "momentum":
                 return np.full(np.shape(values), pair[1])
             if name in names and name.split(".")[-1] == "lam":
@@ -80,7 +83,7 @@ def with_falling_lambda(solver: Solver, names: tuple[str, ...], steps: int) -> I
     for factor, end in itertools.product(_WARMER, _COOLED):
         shape = factor * end ** np.linspace(-1, 1, steps).clip(0)
 
-        def cooled(name: str, values: Any, _: bool, shape: np.ndarray = shape) -> Any:
+        def cooled(name: str, values: ArrayLike, _: bool, shape: np.ndarray = shape) -> Any:
             return np.median(values) * shape if name in lambdas else values
 
         yield map_schedules(cooled, solver)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxphase._saving.kinds import lookup
 from jaxphase._saving.schema import home_of
@@ -69,7 +69,7 @@ class Coordinates(Node):
         rows = jnp.matmul(table.reshape(-1, width), self.basis.T, precision=lax.Precision.HIGHEST)
         changes, unit_free = dict(zip(sizes, rest, strict=False)), weights(self.start, users=False)
 
-        def shifted(name: str, weight: Any) -> Any:
+        def shifted(name: str, weight: ArrayLike) -> Any:
             if name not in changes:
                 return weight
             weight, change = jnp.asarray(weight), changes[name]
@@ -79,7 +79,7 @@ class Coordinates(Node):
                 change = times(change, jnp.where(unit > 0, unit, _UNIT_OF_ZEROS))
             return weight + change.reshape(weight.shape).astype(weight.dtype)
 
-        def moved(name: str, values: Any, nonnegative: bool) -> Any:
+        def moved(name: str, values: ArrayLike, nonnegative: bool) -> Any:
             if name not in self.names:
                 return values
             values, row = jnp.asarray(values, rows.dtype), rows[names.index(name)]

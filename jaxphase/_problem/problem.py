@@ -213,7 +213,7 @@ def _checked_ndim(name: str, ndim: int | None, shape: Shape) -> int:
     return ndim
 
 
-def as_starts(problem: Problem, x0: Any) -> tuple[Any, bool]:
+def as_starts(problem: Problem, x0: ArrayLike) -> tuple[Any, bool]:
     """`x0` in the problem's dtype with a starts axis, and whether the user gave that axis."""
     xp = namespace(x0)
     starts = xp.asarray(x0)

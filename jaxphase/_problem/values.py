@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxphase._backend.machine import require_memory
 from jaxphase._problem import checks
 from jaxphase._util.arrays import Shape, is_concrete, namespace, root
 
 
-def as_values(name: str, data: Any) -> Any:
+def as_values(name: str, data: ArrayLike) -> Any:
     """The data as an array of real numbers."""
     try:
         values = namespace(data).asarray(data)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from jaxphase._backend import closures, executors, kept, offload
 from jaxphase._backend.executors import Executor
@@ -59,7 +60,9 @@ class Job(Node):
         """How many problems form a group, and how many runs are in memory at once."""
         raise NotImplementedError
 
-    def of_group(self, executor: Executor, batch: Problem, group: Group, needed: Any) -> Outcome:
+    def of_group(
+        self, executor: Executor, batch: Problem, group: Group, needed: ArrayLike
+    ) -> Outcome:
         """Where each problem of one `group` of the `batch` ends."""
         raise NotImplementedError
 

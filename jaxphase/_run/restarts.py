@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from jaxphase._backend import layout, parallel
 from jaxphase._backend.executors import Executor
@@ -52,7 +53,9 @@ class Restarts(Job):
     steps: Any
     count: int = static()
 
-    def of_group(self, executor: Executor, batch: Problem, group: Group, needed: Any) -> Outcome:
+    def of_group(
+        self, executor: Executor, batch: Problem, group: Group, needed: ArrayLike
+    ) -> Outcome:
         laid_out = self._layout(batch, executor.mesh)
         # A wave gives each problem of the group this many attempts.
         each = layout.evenly(self._attempts, min(laid_out.attempts, _MOST_IN_A_WAVE))
@@ -62,7 +65,7 @@ class Restarts(Job):
         judge = Part(_judge_of(needs_whole_grid(self.runs.solver)), self.runs.is_light)
         judged = executor.mapper(judge, self.verdict, like, laid_out)
 
-        def best_of_wave(wave: Any) -> Chosen:
+        def best_of_wave(wave: ArrayLike) -> Chosen:
             work = executor.call(_work, self, group, needed, wave, static=(each,))
             chosen = executor.attempts(self.runs, work, laid_out)
             return executor.call(_best_of_each, self, work, chosen, static=(each,))

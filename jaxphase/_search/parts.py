@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxphase._backend.dft import Transform
 from jaxphase._problem.build import build_model
@@ -27,13 +28,13 @@ class Lengths(Node):
     # Attempts of each length before the length doubles.
     per_length: Any
 
-    def of(self, attempts: Any) -> Any:
+    def of(self, attempts: ArrayLike) -> Any:
         """The number of steps of each of these attempts."""
         xp = namespace(attempts, self.longest)
         doublings = xp.minimum(attempts // self.per_length, 16)
         return xp.minimum(self.shortest << doublings, self.longest)
 
-    def alike(self, attempts: Any) -> Any:
+    def alike(self, attempts: ArrayLike) -> Any:
         """How many attempts, from each of these on, are as long as it is."""
         xp = namespace(attempts, self.longest)
         grows = (self.of(attempts) < self.longest) & (attempts // self.per_length < 16)

@@ -2,11 +2,12 @@
 
 import functools
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from jaxphase._backend import layout
 from jaxphase._backend.executors import Executor
@@ -36,7 +37,9 @@ class StagedSearch(Job):
     # Whether entries may be moved afterwards, which a prior of the user's might forbid.
     mends: bool = static(False)
 
-    def of_group(self, executor: Executor, batch: Problem, group: Group, needed: Any) -> Outcome:
+    def of_group(
+        self, executor: Executor, batch: Problem, group: Group, needed: ArrayLike
+    ) -> Outcome:
         given = group.problems
         problems, suspect = executor.call(screened, given, static=(True,))
         group = group._replace(problems=problems)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 Shape = tuple[int, ...]
 # For code that is written for both NumPy and `jax.numpy`.
@@ -180,7 +180,7 @@ def as_complex(x: Array) -> Array:
     return x if jnp.iscomplexobj(x) else lax.complex(x, jnp.zeros_like(x))
 
 
-def mirror(x: Any, ndim: int) -> Any:
+def mirror(x: ArrayLike, ndim: int) -> Any:
     """`x[-j]` over the trailing `ndim` axes, with periodic indices."""
     xp = np if isinstance(x, np.ndarray) else jnp
     axes = tuple(range(-ndim, 0))

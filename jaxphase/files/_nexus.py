@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxphase._util.arrays import Shape
 from jaxphase.files._datasets import is_numeric, mask_fits, read_dataset, spread_mask, text_of
@@ -61,7 +62,7 @@ def corrected(file: Any, name: str, values: np.ndarray, request: Request) -> np.
 
 
 def find_mask(
-    items: dict[str, Any], name: str, data: Any, values: np.ndarray, request: Request
+    items: dict[str, Any], name: str, data: ArrayLike, values: np.ndarray, request: Request
 ) -> np.ndarray | None:
     """The bad pixels of the detector that recorded `data`."""
     fields = _of_detector(items, name, data, values.shape, r"pixel_mask(_\d+)?", request)
@@ -72,7 +73,7 @@ def find_mask(
 
 
 def find_saturated(
-    items: dict[str, Any], name: str, data: Any, values: np.ndarray, request: Request
+    items: dict[str, Any], name: str, data: ArrayLike, values: np.ndarray, request: Request
 ) -> np.ndarray | None:
     """The readings beyond the range that the detector states for itself."""
     beyond = np.zeros((), bool)
@@ -83,7 +84,7 @@ def find_saturated(
 
 
 def _of_detector(
-    items: dict[str, Any], name: str, data: Any, shape: Shape, pattern: str, request: Request
+    items: dict[str, Any], name: str, data: ArrayLike, shape: Shape, pattern: str, request: Request
 ) -> list[Any]:
     if re.search(r"(mask(_\d+)?|flatfield)$", name):
         return []

@@ -1,11 +1,12 @@
 """Turn data as instruments deliver them into what `problem` takes. Masks are kept."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from jax.typing import ArrayLike
 
 
-def from_decibels(values: Any, quantity: Literal["amplitude", "intensity"]) -> np.ndarray:
+def from_decibels(values: ArrayLike, quantity: Literal["amplitude", "intensity"]) -> np.ndarray:
     """`10^(dB / 20)` for amplitudes and `10^(dB / 10)` for intensities. -inf becomes 0."""
     if quantity not in ("amplitude", "intensity"):
         raise ValueError(f"quantity is {quantity!r}; choose 'amplitude' or 'intensity'.")
@@ -14,7 +15,7 @@ def from_decibels(values: Any, quantity: Literal["amplitude", "intensity"]) -> n
         return np.exp(decibels * (np.log(10) / (20 if quantity == "amplitude" else 10)))
 
 
-def from_one_sided(values: Any, n: int, ndim: int | None = None) -> np.ndarray:
+def from_one_sided(values: ArrayLike, n: int, ndim: int | None = None) -> np.ndarray:
     """The whole spectrum of a real signal from `rfftn`'s half, whose last axis was `n` long.
 
     >>> import jaxphase as jp
@@ -35,7 +36,7 @@ def from_one_sided(values: Any, n: int, ndim: int | None = None) -> np.ndarray:
     return half[tuple(index)]
 
 
-def mask_saturated(values: Any, level: float | None = None) -> np.ma.MaskedArray:
+def mask_saturated(values: ArrayLike, level: float | None = None) -> np.ma.MaskedArray:
     """Mask the entries at or above `level`: by default the largest value of their integer type."""
     values = np.asanyarray(values)
     if level is None:

@@ -94,7 +94,7 @@ def lenient() -> Iterator[None]:
         yield
 
 
-def as_inexact(x: Any) -> Array:
+def as_inexact(x: ArrayLike) -> Array:
     """`x` as a real or complex floating-point array."""
     x = jnp.asarray(x)
     return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float)

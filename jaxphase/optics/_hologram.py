@@ -130,7 +130,13 @@ class _Design(NamedTuple):
 
 @jax.jit
 def _designs(
-    targets: Array, beam: Any, free: Any, levels: Any, fill: Any, steps: Array, key: Array
+    targets: Array,
+    beam: Any,
+    free: ArrayLike,
+    levels: ArrayLike,
+    fill: Any,
+    steps: Array,
+    key: Array,
 ) -> Hologram:
     batch, shape = targets.shape[:-2], targets.shape[-2:]
     beam = jnp.ones(shape, targets.dtype) if beam is None else beam
@@ -147,7 +153,13 @@ def _designs(
 
 
 def _design(
-    target: Array, beam: Array, free: Any, levels: Any, falloff: Array, steps: Array, key: Array
+    target: Array,
+    beam: Array,
+    free: ArrayLike,
+    levels: ArrayLike,
+    falloff: Array,
+    steps: Array,
+    key: Array,
 ) -> Hologram:
     is_valid = jnp.all(target >= 0)
     target = target if free is None else jnp.where(free, 0, target)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxphase._saving.formats import Image, Writable
 from jaxphase._saving.outputs import SEAL, PathLike, ending_of, write_sealed
@@ -138,7 +139,7 @@ def unit(values: Array) -> Array:
     return values * lax.rsqrt(power(values))
 
 
-def phase_of(mask: Array, levels: Any) -> Array:
+def phase_of(mask: Array, levels: ArrayLike) -> Array:
     """From 0 up to 2 pi, in so many levels or in any."""
     turns = jnp.angle(mask) / (2 * jnp.pi)
     if levels is not None:

@@ -240,7 +240,7 @@ def _for_a_long_run(solver: WaveSolver) -> WaveSolver:
         {} if solver.grounded else {"momentum": _LATE_MOMENTUM, "lam": _LATE_LAMBDA}
     )
 
-    def extended(name: str, values: Any, _: bool) -> Any:
+    def extended(name: str, values: ArrayLike, _: bool) -> Any:
         values = np.broadcast_to(values, STEPS)
         usual = np.median(values[STEPS // 2 :])
         return np.append(values, late.get(name, usual)).astype(np.float32)

@@ -98,7 +98,7 @@ def spots(
     )
 
 
-def _for_each(name: str, values: Any, count: int) -> np.ndarray:
+def _for_each(name: str, values: ArrayLike, count: int) -> np.ndarray:
     if np.shape(values) not in ((), (count,)) or not np.isfinite(values).all():
         raise ValueError(f"{name} must be one finite number, or one for each of the {count} spots.")
     return np.broadcast_to(np.asarray(values, float), count)

@@ -106,7 +106,7 @@ def weight(lam: Schedule, x: Array, step: ArrayLike = 1.0) -> Array:
     return jnp.asarray(lam, dtype) * jnp.asarray(step, dtype)
 
 
-def as_signal(x: Any) -> Array:
+def as_signal(x: ArrayLike) -> Array:
     """`x` as a real or complex floating-point array."""
     x = jnp.asarray(x)
     return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float)

@@ -6,10 +6,10 @@ A bowl of phase can pass between the object and a descan. And a far field has a 
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.ndimage
+from jax.typing import ArrayLike
 
 from jaxphase._util.alignment import best_shift
 from jaxphase.ptycho._canvas import Canvas
@@ -134,7 +134,9 @@ def gauged(scan: Scan, state: ScanState, centre: np.ndarray) -> ScanState:
     return at_rest(changed)
 
 
-def _levelled(slices: np.ndarray, ramp: np.ndarray, factor: Any, light: np.ndarray) -> np.ndarray:
+def _levelled(
+    slices: np.ndarray, ramp: np.ndarray, factor: ArrayLike, light: np.ndarray
+) -> np.ndarray:
     """The first slice takes the ramp. All but it get a mean phase of 0 and an rms modulus of 1."""
     sizes = np.sqrt(np.sum(abs(slices[1:]) ** 2 * light, (1, 2)) / light.sum())
     means = sizes * np.exp(1j * np.angle(np.sum(slices[1:] * light, (1, 2))))
@@ -145,7 +147,7 @@ def _levelled(slices: np.ndarray, ramp: np.ndarray, factor: Any, light: np.ndarr
 def twin(canvas: Canvas, state: ScanState) -> tuple[Canvas, ScanState]:
     """A far field's conjugate, turned by half a turn about the middle of the scan."""
 
-    def turned(values: Any) -> np.ndarray:
+    def turned(values: ArrayLike) -> np.ndarray:
         return np.asarray(values)[..., ::-1, ::-1].conj()
 
     room = np.subtract(canvas.shape, state.probe.shape[1:])

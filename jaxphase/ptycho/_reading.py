@@ -141,7 +141,7 @@ def _joined(fields: Fields, given: Fields, request: Request) -> Fields:
     return fields | given
 
 
-def _raster(request: Request, shape: tuple[int, ...], step: Any) -> np.ndarray:
+def _raster(request: Request, shape: tuple[int, ...], step: ArrayLike) -> np.ndarray:
     if len(shape) != 2 or np.size(step) not in (1, 2):
         raise request.error("a step, of one number or two, is for a 4-D array of frames.")
     return np.indices(shape).reshape(2, -1).T * np.ravel(step)

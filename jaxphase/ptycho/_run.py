@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from jaxphase._backend import kept, parallel
 from jaxphase._backend.layout import evenly
@@ -96,12 +97,17 @@ def _device_sums(shared: tuple[Frames, ScanState, Any], share: tuple[Any, Any]) 
 
 
 def _updated(
-    solver: ScanSolver, frames: Frames, state: ScanState, parts: list[Sums], k: Any, rates: Rates
+    solver: ScanSolver,
+    frames: Frames,
+    state: ScanState,
+    parts: list[Sums],
+    k: ArrayLike,
+    rates: Rates,
 ) -> ScanState:
     return solver.updated(frames, state, functools.reduce(_added, parts), k, rates)
 
 
-def _stored_sums(moves: bool, frames: Frames, state: ScanState, numbers: Any) -> Sums:
+def _stored_sums(moves: bool, frames: Frames, state: ScanState, numbers: ArrayLike) -> Sums:
     """The sums of some of the `frames`, which are all that the scan has."""
     some = frames.replace(intensity=frames.intensity[jnp.maximum(numbers, 0)], numbers=numbers)
     return sums_of(some, state, moves)
@@ -113,10 +119,10 @@ def _stored_epoch(
     frames: Frames,
     state: ScanState,
     batches: Any,
-    k: Any,
+    k: ArrayLike,
     rates: Rates,
 ) -> tuple[ScanState, Any]:
-    def step(state: ScanState, numbers: Any) -> tuple[ScanState, Any]:
+    def step(state: ScanState, numbers: ArrayLike) -> tuple[ScanState, Any]:
         sums = _stored_sums(moves, frames, state, numbers)
         return solver.updated(frames, state, sums, k, rates), sums.misfits.sum()
 

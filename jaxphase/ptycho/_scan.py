@@ -264,7 +264,7 @@ def fourier_scan(
     )
 
 
-def checked_positions(positions: Any, name: str) -> np.ndarray:
+def checked_positions(positions: ArrayLike, name: str) -> np.ndarray:
     """Finite (row, column) pairs, as `(J, 2)`."""
     places = np.asarray(positions)
     if places.dtype.kind not in "iuf" or places.ndim not in (1, 2, 3) or places.shape[-1] != 2:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxphase._saving.archive import load
 from jaxphase._util.arrays import power, times
@@ -92,7 +93,9 @@ class ScanSolver(Method):
     depth_boost: Schedule = schedule(2.0, nonnegative=True)
     thickness_step: Schedule = schedule(0.01, nonnegative=True)
 
-    def step(self, model: Frames, state: ScanState, k: Any, rates: Rates = Rates()) -> ScanState:  # noqa: B008
+    def step(
+        self, model: Frames, state: ScanState, k: ArrayLike, rates: Rates = Rates()
+    ) -> ScanState:
         """The state after one batch of frames, `model`, in epoch `k`."""
         sums = sums_of(model, state, rates.positions > 0)
         return self.updated(model, state, sums, k, rates)
@@ -101,7 +104,7 @@ class ScanSolver(Method):
         self,
         frames: Frames,
         state: ScanState,
-        k: Any,
+        k: ArrayLike,
         order: Any,
         rates: Rates = Rates(),  # noqa: B008
     ) -> ScanState:
@@ -114,7 +117,7 @@ class ScanSolver(Method):
         return lax.scan(step, state, filled.reshape(BATCHES, -1))[0]
 
     def updated(
-        self, frames: Frames, state: ScanState, sums: Sums, k: Any, rates: Rates
+        self, frames: Frames, state: ScanState, sums: Sums, k: ArrayLike, rates: Rates
     ) -> ScanState:
         """The second half of a step: the state after a batch that has these sums."""
         now = map_schedules(lambda _, values, __: at_step(values, k, sums.misfits), self)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
+from jax.typing import ArrayLike
 
 from jaxphase._util.pytree import Node, static
 
@@ -25,7 +26,7 @@ class FrameNoise(NamedTuple):
     # The squared error of that root with no light, as a share of its value in bright light.
     in_the_dark: Any
 
-    def root(self, intensity: Any) -> Any:
+    def root(self, intensity: ArrayLike) -> Any:
         """The amplitude in which misfits are measured."""
         return ((intensity + self.offset).clip(0) + TINY) ** 0.5
 

@@ -1,4 +1,4 @@
-"""Ctrl-C during jitted searches that would run for hours: `python -m tests.backend.interrupted_program`."""
+"""Ctrl-C during endless jitted searches: `python -m tests.backend.interrupted_program`."""
 
 import signal
 import threading

@@ -1,4 +1,4 @@
-"""Compare sharded answers with single-device ones: `python -m tests.backend.sharded_program [RANK]`."""
+"""Sharded answers beside single-device ones: `python -m tests.backend.sharded_program [RANK]`."""
 
 import sys
 
