@@ -34,7 +34,7 @@ def pattern():
     _, counts, missing = objects.make_pattern("discs", 128, 1000)
     problem = jp.problem(intensity=counts, missing=missing, centered=True, real=False)
     result = jp.solve(problem)
-    yield _saved(jp.plot.image(result, problem), "pattern", result)
+    yield _saved(jp.plot.reconstruction(problem, result), "pattern", result)
 
 
 if __name__ == "__main__":

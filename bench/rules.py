@@ -37,7 +37,7 @@ OFF = {
     },
     "crystals": {
         "twin laws": {"worth_a_domain": 0.999},
-        "runs with a law": {"trusts_of_a_twins_run": (0.0,)},
+        "sharing by the outputs": {"trusts_of_a_twins_run": (0.0,)},
         "varied trust": {"trusts_of_a_twins_run": (0.8,)},
         "subgroups": {"most_subgroups_built": 0},
         "subgroups of subgroups": {"handicap_to_follow": 0.0},

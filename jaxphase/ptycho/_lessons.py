@@ -22,7 +22,7 @@ from jaxphase.ptycho._model import sums_of
 from jaxphase.ptycho._run import split_frames
 from jaxphase.ptycho._scan import Scan
 from jaxphase.ptycho._simulate import SimulatedScan
-from jaxphase.ptycho._solver import BATCHES, Rates, ScanSolver
+from jaxphase.ptycho._solver import BATCHES, USUAL_RATES, Rates, ScanSolver
 from jaxphase.ptycho._source import FrameSource, solver_layout
 from jaxphase.ptycho._state import Frames, ScanState, at_rest
 from jaxphase.solvers import Solver
@@ -93,7 +93,7 @@ def unroll(
     epochs: int,
     *,
     key: ArrayLike | None = None,
-    rates: Rates = Rates(),  # noqa: B008
+    rates: Rates = USUAL_RATES,
 ) -> ScanState:
     """The state after so many epochs. It is pure, and has a gradient in all of its arrays."""
     key = as_key(key)

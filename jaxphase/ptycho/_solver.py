@@ -47,6 +47,9 @@ class Rates(NamedTuple):
     thickness: Any = 0.0
 
 
+USUAL_RATES = Rates()
+
+
 class ScanSolver(Method):
     """The iteration of `ptycho.solve`. Its schedules have one entry for each epoch.
 
@@ -94,7 +97,7 @@ class ScanSolver(Method):
     thickness_step: Schedule = schedule(0.01, nonnegative=True)
 
     def step(
-        self, model: Frames, state: ScanState, k: ArrayLike, rates: Rates = Rates()
+        self, model: Frames, state: ScanState, k: ArrayLike, rates: Rates = USUAL_RATES
     ) -> ScanState:
         """The state after one batch of frames, `model`, in epoch `k`."""
         sums = sums_of(model, state, rates.positions > 0)
@@ -106,7 +109,7 @@ class ScanSolver(Method):
         state: ScanState,
         k: ArrayLike,
         order: Any,
-        rates: Rates = Rates(),  # noqa: B008
+        rates: Rates = USUAL_RATES,
     ) -> ScanState:
         """The state after epoch `k`, which visits the frames in this `order`."""
         filled = jnp.pad(order, (0, -len(order) % BATCHES), constant_values=-1)
