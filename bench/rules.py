@@ -10,7 +10,18 @@ from unittest import mock
 import numpy as np
 
 import jaxphase as jp
-from bench import composer, instruments, objects, optics, samples, scenes, structures, trust, twins
+from bench import (
+    composer,
+    instruments,
+    objects,
+    optics,
+    samples,
+    scenes,
+    shapes,
+    structures,
+    trust,
+    twins,
+)
 from bench.common import run_parts, sparse_batch
 from jaxphase._search import choice
 from jaxphase._verdict.rules import RULES as VERDICT
@@ -37,8 +48,7 @@ OFF = {
     },
     "crystals": {
         "twin laws": {"worth_a_domain": 0.999},
-        "sharing by the outputs": {"trusts_of_a_twins_run": (0.0,)},
-        "varied trust": {"trusts_of_a_twins_run": (0.8,)},
+        "sharing by the outputs": {"trust_in_outputs": 0.0},
         "subgroups": {"most_subgroups_built": 0},
         "subgroups of subgroups": {"handicap_to_follow": 0.0},
         "larger groups": {"least_agreement_to_ascend": 2.0},
@@ -142,6 +152,23 @@ def _patterns():
     return list(zip(errors < 0.1, result.solved, errors, strict=True))
 
 
+def _exact_patterns():
+    rng, x = np.random.default_rng(5), []
+    for number in range(24):
+        n = rng.integers(12, 22)
+        kinds = (
+            rng.random((n, n)),
+            scenes.dead_leaves(rng, 32)[:n, :n],
+            rng.random((n, n)) ** 4 * (rng.random((n, n)) > 0.4),
+            np.kron(rng.random((n, n)) > 0.5, np.ones((3, 3)))[:n, :n],
+        )
+        phase = rng.uniform(0.3, 1.5) * shapes.field(rng, (n, n), 3)
+        x.append(np.pad(kinds[number % 4] * np.exp(1j * phase), (0, 48 - n)))
+    result = jp.solve(jp.problem(amplitude=abs(np.fft.fft2(x)), real=False, ndim=2))
+    errors = np.asarray(jp.metrics.relative_error(result.x, np.array(x), ndim=2))
+    return list(zip(errors < 0.01, result.solved, errors, strict=True))
+
+
 def _stars():
     x = np.zeros((12, 32, 32))
     for row, rng in zip(x, np.random.default_rng(2).spawn(len(x)), strict=True):
@@ -158,6 +185,7 @@ STAGES = {
     "a low band": (_sparse, (128, 5, 24, 0.125), ["spikes off the grid"]),
     "photographs": (_photographs, (), ["RRR from a cooling total variation"]),
     "stars of unknown number": (_stars, (), ["sparse search"]),
+    "exact patterns": (_exact_patterns, (), ["HIO on the support found"]),
     "patterns with no support": (
         _patterns,
         (),

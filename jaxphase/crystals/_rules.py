@@ -40,8 +40,9 @@ class CrystalRules:
     # half of it, if they look twinned.
     most_misfit_unchallenged: float = 0.15
     most_twins_tried: int = 3
-    # Those of `Untwinning`, in turn.
-    trusts_of_a_twins_run: tuple[float, ...] = (0.8, 0.8, 0.95, 0.9, 0.97)
+    # The outputs' share in the intensities from which a twin's run shares its readings. The rest is
+    # the readings, which speed a run but draw it to the sum of the domains.
+    trust_in_outputs: float = 0.8
 
     # A model passes if it leaves this share of the held-out error, by so many standard errors; or
     # the second share, by the second number. From the third share, or that number, it is ample.

@@ -56,7 +56,6 @@ class Search:
         self._attempts, self._least_correlation = 0, RULES.least_correlation_of_a_seed
         self._extension = Extension(data)
         self._seeds = seeds(data, self._extension, is_stated)
-        self._trusts = itertools.cycle(RULES.trusts_of_a_twins_run)
         can_untwin = isinstance(solver, Dynamics)
         self.suspicion = (
             suspicion_of(self.modeller.discords, data, is_stated) if can_untwin else Suspicion()
@@ -114,6 +113,6 @@ class Search:
         kept = np.linalg.norm(data.frame.vectors(hkl), axis=1) * self._resolution < 1 + 1e-9
         magnitudes = on_grid(hkl[kept], known[kept], self.grid, np.nan)
         if twin is not None and isinstance(solver, Dynamics):
-            solver = untwinning(solver, magnitudes, twin, next(self._trusts))
+            solver = untwinning(solver, magnitudes, twin)
         problem = as_problem(data.frame.basis, magnitudes)
         return np.asarray(solve(problem, solver, key=seed, restarts=1, max_steps=steps, tol=0).x)

@@ -15,6 +15,7 @@ from jaxphase._backend.dft.base import fftn
 from jaxphase._problem.model import Model, Signal
 from jaxphase._util.arrays import power
 from jaxphase.crystals._grids import fits
+from jaxphase.crystals._rules import RULES
 from jaxphase.crystals._twins import SHARING_STEPS, Twin
 from jaxphase.solvers._base import Dynamics, Wrapper
 
@@ -31,19 +32,17 @@ class Untwinning(Wrapper):
     Attributes:
         observed: the twin's intensities, or 0 where there are none.
         mates: for each domain, the places that a reading draws on; and those that draw on it.
-        trust: the outputs' share in the intensities that the sharing starts from. The rest is the
-            readings, which speed a run but draw it to the sum of the domains.
     """
 
     solver: Dynamics
     observed: Array
     mates: Array
     fractions: Array
-    trust: Array
 
     def _untwinned(self, model: Model, guess: Array) -> Model:
         is_known, fractions = self.observed > 0, self.fractions[:, None]
-        own = self.trust * guess + (1 - self.trust) * jnp.where(is_known, self.observed, 1)
+        trust = RULES.trust_in_outputs
+        own = trust * guess + (1 - trust) * jnp.where(is_known, self.observed, 1)
         for _ in range(SHARING_STEPS):
             seen = jnp.sum(fractions * own[self.mates[0]], 0)
             ratio = jnp.where(is_known, self.observed / (seen + 1e-6), 1)
@@ -68,7 +67,7 @@ class Untwinning(Wrapper):
         return self.solver.estimate(self._untwinned(model, state.guess), state.inner, k)
 
 
-def untwinning(solver: Dynamics, magnitudes: np.ndarray, twin: Twin, trust: float) -> Untwinning:
+def untwinning(solver: Dynamics, magnitudes: np.ndarray, twin: Twin) -> Untwinning:
     """For magnitudes on a grid, with NaN where there are none."""
     grid = np.array(magnitudes.shape)
     hkl = (np.indices(magnitudes.shape).reshape(3, -1).T + grid // 2) % grid - grid // 2
@@ -84,6 +83,5 @@ def untwinning(solver: Dynamics, magnitudes: np.ndarray, twin: Twin, trust: floa
         observed,
         np.array(mates, np.int32),
         np.array(twin.fractions, np.float32),
-        np.float32(trust),
     )
     return Untwinning(solver, *arrays)
