@@ -75,7 +75,7 @@ class Scattering:
         self.data, self.radiation, self._laws = data, radiation, Laws(data)
         self.mixture: Mixture | None = None
         # What the unequal motion of heavy atoms adds to the factors of round ones.
-        self._shapes = np.zeros(len(data), complex)
+        self.shapes = np.zeros(len(data), complex)
         # A protein's lattice is often looser in one direction, which round atoms cannot show.
         overall = data.anisotropy() if data.frame.may_be_protein else 1.0
         self._form = functools.cache(
@@ -93,7 +93,7 @@ class Scattering:
     def unshaped(self) -> "Scattering":
         """With round atoms alone."""
         other = copy.copy(self)
-        other._shapes = np.zeros(len(self.data), complex)
+        other.shapes = np.zeros(len(self.data), complex)
         return other
 
     def shaped_for(self, model: AtomicModel, used: np.ndarray) -> "Scattering":
@@ -121,7 +121,7 @@ class Scattering:
         weights = used / np.hypot(data.typical / 4, data.error)
         design = slopes * (weights * scaled / sizes**2)[:, None]
         shares = np.linalg.lstsq(design, weights * (data.magnitude - scaled), rcond=1e-3)[0]
-        other._shapes = terms @ shares
+        other.shapes = terms @ shares
         return other
 
     def sizes(self, factors: np.ndarray) -> np.ndarray:
@@ -193,7 +193,7 @@ class Scattering:
 
     def factors(self, model: AtomicModel) -> np.ndarray:
         """The model's structure factors, in electrons for X-rays."""
-        return self.round_factors(model) + self._shapes
+        return self.round_factors(model) + self.shapes
 
     def round_factors(self, model: AtomicModel) -> np.ndarray:
         """The same of round atoms."""
@@ -264,7 +264,7 @@ class Scattering:
         # A twin's reflections lean on those of other blocks, so they need a pass of their own.
         whole = None if self.mixture is None else self._pull(self.factors(model), used, scale)
         for rows, real, imaginary, sizes in self._blocks(model):
-            factors[rows] = real.sum((0, 2)) + 1j * imaginary.sum((0, 2)) + self._shapes[rows]
+            factors[rows] = real.sum((0, 2)) + 1j * imaginary.sum((0, 2)) + self.shapes[rows]
             if whole is None:
                 pull, weights, part = self._pull(factors[rows], used, scale, rows)
                 misfit += part
