@@ -16,7 +16,7 @@ from jaxphase.crystals._scattering import form_factor
 from jaxphase.crystals._symmetry import basis_of, closed, group_of
 
 # The search was developed on lower seeds.
-FIRST_SEED = 1000
+FIRST_SEED = 2000
 ABOUT_A, ABOUT_C = np.diag([1, -1, -1]), np.diag([-1, -1, 1])
 ABOUT_DIAGONAL = np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1]])
 # For each kind of lattice: the law, which acts on rows of indices, and the groups that it twins.

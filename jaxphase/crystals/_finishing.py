@@ -49,6 +49,13 @@ def finished(
         close = []
     elif is_toss_up:
         doubt = f"a model in {close[0].setting.name} fits as well; refine both"
+    elif (
+        best.is_passed
+        and best.is_foreign
+        and search.suspicion.twins
+        and best.misfit > RULES.most_misfit_unchallenged
+    ):
+        doubt = "poorly and against the formula, as a twin's false model would"
     if best.is_passed:
         _warn_of_symmetry(given, search, best, scattering, model)
         _warn_of_elements(formula, model)

@@ -80,14 +80,14 @@ def solve(
     budget = usual if max_steps is None else as_count("max_steps", max_steps, least=0)
     rng = np.random.default_rng(np.asarray(raw_key(key)))
     report, found, spent = Progress("structure", progress), list[Trial](), 0
-    untried, passes = min(len(search.suspicion.twins), RULES.most_twins_tried), 0
+    wanted, tried, passes = min(len(search.suspicion.twins), RULES.most_twins_tried), 0, 0
     for steps, trials, is_of_twin in _attempts(search, budget, is_untuned, rng, found):
-        spent, untried = spent + steps, untried - is_of_twin
+        spent, tried = spent + steps, tried + is_of_twin
         found.extend(trials)
         passes += any(trial.is_passed for trial in trials)
         # A pass that is not ample must come again, from another attempt.
         is_borne_out = passes > 1 or (passes and preferred(found).evidence.is_ample)
-        if is_borne_out and (untried <= 0 or not _is_suspect(preferred(found), search)):
+        if is_borne_out and (tried >= wanted or not _is_suspect(preferred(found), search, tried)):
             break
         report.update(spent / max(budget, 1), f"{spent:,} steps")
     if not passes:
@@ -131,10 +131,10 @@ def _attempts(
             yield steps, search.attempt(steps, rng, False, twin), True
 
 
-def _is_suspect(best: Trial, search: Search) -> bool:
+def _is_suspect(best: Trial, search: Search, twins_tried: int) -> bool:
     """Whether a model that passes may yet be a false one, of a twin's intensities."""
     most = RULES.most_misfit_unchallenged / (2 if search.suspicion.is_evident else 1)
-    if best.misfit > most and best.scattering.mixture is None:
+    if best.misfit > most and not (twins_tried and best.scattering.mixture):
         return True
     return best.is_foreign or objection(best.setting.frame, best.model) is not None
 
