@@ -17,6 +17,8 @@ from jaxphase.crystals._symmetry import basis_of, closed, group_of
 
 # The search was developed on lower seeds.
 FIRST_SEED = 2000
+# About a minute's worth, so that a failure does not take the whole default budget.
+BUDGET = 1000
 ABOUT_A, ABOUT_C = np.diag([1, -1, -1]), np.diag([-1, -1, 1])
 ABOUT_DIAGONAL = np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1]])
 # For each kind of lattice: the law, which acts on rows of indices, and the groups that it twins.
@@ -162,10 +164,10 @@ def _origin_of(group, larger):
     raise ValueError(f"{group.name} is no subgroup of {larger.name}")
 
 
-def outcome(case, **options):
+def outcome(case, max_steps=BUDGET):
     """It is right if it has the true group, 80% of the atoms, and no element that is not there."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        found, seconds = timed(lambda: jp.crystals.solve(case.reflections, **options))
+        found, seconds = timed(lambda: jp.crystals.solve(case.reflections, max_steps=max_steps))
     domains = (np.linalg.matrix_power(case.law, d) for d in range(len(case.fractions)))
     turned = (case.atoms | {"sites": case.atoms["sites"] @ it.T % 1} for it in domains)
     share = max(match_in(case.reflections, found, atoms).found for atoms in turned)
@@ -210,4 +212,4 @@ def near_symmetry():
 
 
 if __name__ == "__main__":
-    run_parts("twins", __doc__, [twins, held_out, near_symmetry])
+    run_parts("twins", __doc__, [near_symmetry, twins, held_out])
