@@ -20,7 +20,7 @@ def small_card(monkeypatch):
     monkeypatch.setattr(layout, "_DEVICE_SAMPLES", 2**17)
 
 
-@pytest.mark.slow
+@pytest.mark.rate
 def test_a_batch_goes_up_once_and_keeps_the_lanes_busy(small_card):
     problems, x = sparse_problem(sparsity=12, count=640)
     with counted() as counts:

@@ -48,7 +48,7 @@ def test_training_raises_the_success_rate_in_any_units(scale):
     assert learned.solver.prior.lam.shape == (16,) and learned.solver.prior.lam.min() > 0
 
 
-@pytest.mark.slow
+@pytest.mark.rate
 @pytest.mark.parametrize("method", ["backprop", "evolution"])
 def test_both_methods_improve_momentum_with_lambda_frozen(method):
     solver = jp.FISTAPH(jp.priors.L1(0.05), momentum=0.0)

@@ -33,7 +33,7 @@ def test_one_hologram_gives_the_cells_but_is_not_vouched_for(sign):
     assert np.median(errors) < 0.25
 
 
-@pytest.mark.heavy
+@pytest.mark.rate
 def test_three_planes_are_no_worse_than_a_start_from_the_truth():
     for family in samples.CELLS:
         counts = counts_of(RNG, wave := family(RNG, N), THREE)

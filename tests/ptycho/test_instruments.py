@@ -61,6 +61,7 @@ def test_absorption_settles_the_sign_for_xrays():
     assert result.calibration.sign == "absorption" and abs(result.calibration.rotation) > 178
 
 
+@pytest.mark.rate
 def test_a_thick_sample_is_noticed_sliced_and_written(tmp_path):
     made = ptycho.simulate(
         1, optics="electron lens", size=48, frames=225, counts=1000, slices=3, thickness=38
@@ -118,6 +119,7 @@ def test_large_frames_go_from_coarse_to_fine(monkeypatch):
     assert result.misfit < 1.3 * ptycho.solve(made.scan).misfit
 
 
+@pytest.mark.rate
 def test_the_measured_chart_as_published(data_folder):
     result = ptycho.solve(ptycho.read(data_folder / "ptycho" / "chart_leds.npz"))
     assert result.solved and np.allclose(result.calibration.offset / result.unit, -3.3, atol=1)

@@ -236,7 +236,7 @@ def test_a_schedule_is_learned():
     assert learned.solver.object_step[0] > 0.11
 
 
-@pytest.mark.heavy
+@pytest.mark.rate
 def test_a_measured_near_field(data_folder):
     result = ptycho.solve(
         ptycho.read(data_folder / "ptycho" / "near_field.cxi", focus=3.65e-3), epochs=12

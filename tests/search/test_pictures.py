@@ -12,6 +12,8 @@ from jaxphase._problem.data import flatten_batch
 from jaxphase._problem.similarity import distance
 from jaxphase._run.jobs import SolveOptions, raw_key
 from jaxphase._search.choice import search_job
+from jaxphase._verdict import tally
+from jaxphase._verdict.claims import no_candidates
 from jaxphase.priors import Modulus, TotalVariation
 
 
@@ -99,3 +101,12 @@ def test_a_modulus_keeps_phases_and_has_a_gradient_at_zero():
 def test_a_bad_modulus_is_named(values, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         Modulus(values).prox(np.ones(2))
+
+
+@pytest.mark.parametrize(("repeats", "is_over"), [(0, False), (1, True)])
+def test_a_later_stages_failures_do_not_reopen_an_agreed_image(repeats, is_over):
+    problems = flatten_batch(jp.problem(amplitude=np.ones((16, 16)), real=False))
+    best = no_candidates(np, problems)._replace(residual=np.float32([0.07]))
+    counts = tally.empty(np, problems)._replace(repeats=np.int32([repeats]))
+    disputed = tally.for_next_stage(counts, best)._replace(is_disputed=np.array([True]))
+    assert tally.has_reached_floor(disputed, best) == is_over

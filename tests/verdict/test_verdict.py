@@ -59,7 +59,7 @@ def test_echoes_come_with_a_rival_that_fits(placement):
     assert np.isinf(np.asarray(result.uncertainty)[found]).all()
 
 
-@pytest.mark.heavy
+@pytest.mark.rate
 @pytest.mark.parametrize("decibels", [20, 45])
 def test_the_uncertainty_is_about_the_error(decibels):
     x = sparse_signals(21, 12, COUNT)
