@@ -49,6 +49,8 @@ def finished(
         close = []
     elif is_toss_up:
         doubt = f"a model in {close[0].setting.name} fits as well; refine both"
+    elif best.is_passed and modeller.may_be_single(best):
+        doubt = "many are only partly there, so the twin law may be a symmetry of a single crystal"
     elif (
         best.is_passed
         and best.is_foreign

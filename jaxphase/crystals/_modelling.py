@@ -170,6 +170,13 @@ class Modeller:
                 break
         return found
 
+    def may_be_single(self, trial: Trial) -> bool:
+        """Whether a twin's model may be a muddled one of a crystal whose symmetry its law is."""
+        mixture = trial.scattering.mixture
+        if mixture is None or trial.partial_share < RULES.most_partial_share_of_a_twin:
+            return False
+        return not self.discords.against(mixture.twin.law[None], self._radiation)
+
     def upright(self, trial: Trial) -> Trial:
         """A twin's model, built again as that of its largest domain if it was of another."""
         mixture = trial.scattering.mixture

@@ -40,6 +40,8 @@ class CrystalRules:
     # half of it, if they look twinned.
     most_misfit_unchallenged: float = 0.15
     most_twins_tried: int = 3
+    # Equal domains with more of their atoms only partly there may be one crystal's, superposed.
+    most_partial_share_of_a_twin: float = 0.3
     # The outputs' share in the intensities from which a twin's run shares its readings. The rest is
     # the readings, which speed a run but draw it to the sum of the domains.
     trust_in_outputs: float = 0.8

@@ -87,6 +87,7 @@ def solve(
         passes += any(trial.is_passed for trial in trials)
         # A pass that is not ample must come again, from another attempt.
         is_borne_out = passes > 1 or (passes and preferred(found).evidence.is_ample)
+        is_borne_out = is_borne_out and not search.modeller.may_be_single(preferred(found))
         if is_borne_out and (tried >= wanted or not _is_suspect(preferred(found), search, tried)):
             break
         report.update(spent / max(budget, 1), f"{spent:,} steps")

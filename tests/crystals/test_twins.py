@@ -92,7 +92,7 @@ def test_a_measured_twin_with_equal_domains(data_folder):
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("name", ["p21n_cf3", "bruce_twin"])
-def test_disorder_does_not_pass_for_less_symmetry(data_folder, name):
+@pytest.mark.parametrize("name", ["p21n_cf3", "bruce_twin", "biotin_ed"])
+def test_disorder_or_multiple_scattering_does_not_pass_for_less_symmetry(data_folder, name):
     run = structures.ours(name, change=structures.without_group)
     assert run["group"] and run["solved"]
