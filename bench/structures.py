@@ -222,7 +222,7 @@ def wrong_group(original):
 
 
 def wrong_inputs():
-    """A `SOLVED` is wrong if it keeps a wrong cell, or is in another group than the true one."""
+    """Here a `SOLVED` counts as wrong in any group but the true one, even in a stated subgroup."""
     for label, change in (("cell", wrong_cell), ("group", wrong_group)):
         runs = {name: ours(name, change=change, max_steps=48) for name in names()}
         solved = {name: run for name, run in runs.items() if run["solved"]}

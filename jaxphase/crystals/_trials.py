@@ -91,14 +91,18 @@ def runners_up(
     best: Trial, trials: list[Trial], repeats: Callable[[Trial, Trial], bool]
 ) -> list[Trial]:
     """The best model in each other group that was nearly chosen, the likeliest first."""
-    close = {best.setting.name: best}
+    close = [best]
     for trial in sorted(trials, key=lambda it: handicap(it, best)):
         is_close = trial.is_passed and handicap(trial, best) * RULES.close_call < 1
-        is_new = trial.setting.name not in close
-        if (
-            is_close
-            and is_new
-            and not any(trial.order <= it.order and repeats(trial, it) for it in close.values())
+        if is_close and not any(
+            _kind(trial) == _kind(it) or (trial.order <= it.order and repeats(trial, it))
+            for it in close
         ):
-            close[trial.setting.name] = trial
-    return list(close.values())[1:3]
+            close.append(trial)
+    return close[1:3]
+
+
+def _kind(trial: Trial) -> int | str:
+    """A twin's other domain may have the same group in another setting."""
+    listed = trial.setting.group.listed
+    return trial.setting.name if listed is None else listed.number
