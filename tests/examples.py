@@ -44,8 +44,8 @@ def scan():
 
 def raster():
     positions = 3.0 * np.indices((10, 10)).reshape(2, -1).T
-    made = jp.ptycho.simulate(1, size=32, positions=positions, counts=300)
-    frames = np.pad(made.scan.intensity, ((0, 0), (4, 4), (4, 4)))
+    made = jp.ptycho.simulate(0, optics="electron lens", size=32, positions=positions, counts=300)
+    frames = np.pad(np.fft.fftshift(made.scan.intensity, (1, 2)), ((0, 0), (4, 4), (4, 4)))
     np.save("raster.npy", frames.reshape(10, 10, 40, 40))
 
 
